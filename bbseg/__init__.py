@@ -1,0 +1,31 @@
+"""Segment individual neurons in 3-D multichannel (Brainbow) microscope stacks.
+
+The names in `__all__` are the public interface; every submodule is internal.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from bbseg.errors import BbsegError
+
+if TYPE_CHECKING:
+    from bbseg.api import segment
+    from bbseg.result import Result, open_result
+    from bbseg.voxels.denoise import denoise
+
+__version__ = "1.0.0"
+__all__ = ["BbsegError", "Result", "denoise", "open_result", "segment"]
+
+# Imported on first use, so that `bbseg --help` does not wait for Dask and numba.
+_HOMES = {
+    "segment": "bbseg.api",
+    "denoise": "bbseg.voxels.denoise",
+    "Result": "bbseg.result",
+    "open_result": "bbseg.result",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'bbseg' has no attribute {name!r}")
+    return getattr(import_module(_HOMES[name]), name)

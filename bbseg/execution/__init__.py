@@ -1,0 +1,1 @@
+"""Where and how tasks run: clusters, the resumable block map and progress."""

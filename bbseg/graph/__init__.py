@@ -1,0 +1,1 @@
+"""Supervoxel graph algorithms: tables in, tables out."""

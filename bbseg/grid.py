@@ -1,0 +1,110 @@
+"""A stack's geometry, and its division into blocks with halos."""
+
+import itertools
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+
+Shape = tuple[int, ...]
+Region = tuple[slice, ...]
+
+
+@dataclass(frozen=True)
+class Block:
+    """A box of voxels, `start` to `stop` in (z, y, x), at `index` in its grid's C order."""
+
+    index: int
+    start: Shape
+    stop: Shape
+
+    @property
+    def region(self) -> Region:
+        return tuple(map(slice, self.start, self.stop))
+
+    @property
+    def shape(self) -> Shape:
+        return tuple(b - a for a, b in zip(self.start, self.stop, strict=True))
+
+    def grown(self, halo: int | Sequence[int], limit: Shape) -> "Block":
+        """This block with a halo, cut off at the faces of a stack of shape `limit`."""
+        halos = [halo] * 3 if isinstance(halo, int) else halo
+        start = tuple(max(a - h, 0) for a, h in zip(self.start, halos, strict=True))
+        stop = tuple(min(b + h, n) for b, h, n in zip(self.stop, halos, limit, strict=True))
+        return Block(self.index, start, stop)
+
+    def within(self, outer: "Block") -> Region:
+        """Where this block lies in an array that holds `outer`."""
+        corners = zip(self.start, self.stop, outer.start, strict=True)
+        return tuple(slice(a - origin, b - origin) for a, b, origin in corners)
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Blocks of shape `block` that tile a volume of shape `shape`."""
+
+    shape: Shape
+    block: Shape
+
+    @property
+    def counts(self) -> Shape:
+        return tuple(-(-n // b) for n, b in zip(self.shape, self.block, strict=True))
+
+    def __len__(self) -> int:
+        return math.prod(self.counts)
+
+    def __iter__(self) -> Iterator[Block]:
+        return map(self.at, itertools.product(*map(range, self.counts)))
+
+    def __getitem__(self, index: int) -> Block:
+        _, rows, columns = self.counts
+        z, rest = divmod(int(index), rows * columns)
+        return self.at((z, *divmod(rest, columns)))
+
+    def at(self, position: Sequence[int]) -> Block:
+        """The block at a (z, y, x) position in the grid."""
+        _, rows, columns = self.counts
+        start = tuple(int(p) * b for p, b in zip(position, self.block, strict=True))
+        stop = tuple(min(a + b, n) for a, b, n in zip(start, self.block, self.shape, strict=True))
+        return Block(int((position[0] * rows + position[1]) * columns + position[2]), start, stop)
+
+    def covering(self, start: Iterable[int], stop: Iterable[int]) -> list[Block]:
+        """The blocks that overlap the box from `start` to `stop`."""
+        sides = zip(start, stop, self.block, self.counts, strict=True)
+        spans = [range(max(a // size, 0), min(-(-b // size), n)) for a, b, size, n in sides]
+        return [self.at(position) for position in itertools.product(*spans)]
+
+
+@dataclass(frozen=True)
+class Geometry:
+    """Where a result's voxels lie. Voxel i is centred on `origin_um + i * voxel_size_um`."""
+
+    shape: Shape
+    voxel_size_um: tuple[float, ...]
+    origin_um: tuple[float, ...]
+    channel_names: tuple[str, ...]
+    block: Shape
+
+    @property
+    def channels(self) -> int:
+        return len(self.channel_names)
+
+    @property
+    def grid(self) -> Grid:
+        return Grid(self.shape, self.block)
+
+
+def default_block(shape: Shape, channels: int) -> Shape:
+    """Even blocks that need about 1 GB of working memory.
+
+    The choice depends on the stack alone, never on the machine, so labels do not either.
+    """
+    # Small stacks are still cut in four, to keep a laptop's cores busy.
+    most = min(2**25 // max(channels, 4), max(math.prod(shape) // 3, 2**20))
+    counts = [1, 1, 1]
+    while True:
+        sides = [-(-n // count) for n, count in zip(shape, counts, strict=True)]
+        if math.prod(sides) <= most:
+            break
+        counts[max((2, 1, 0), key=lambda axis: sides[axis])] += 1
+    # Multiples of 16 divide into storage chunks.
+    return tuple(-(-side // 16) * 16 if side > 16 else side for side in sides)

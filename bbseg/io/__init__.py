@@ -1,0 +1,1 @@
+"""Readers, the result store and text files."""

@@ -1,0 +1,118 @@
+"""A folder, local or behind an fsspec URL, that holds JSON, tables and Zarr arrays."""
+
+import io
+import json
+import uuid
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import fsspec
+import numpy as np
+import zarr
+from numpy.typing import DTypeLike
+from zarr.codecs import BloscCodec
+
+from bbseg.grid import Shape
+
+Table = dict[str, np.ndarray]
+CHUNK_SIDE = 128
+
+
+@dataclass(frozen=True)
+class Folder:
+    """Holds only its address, so it can be sent to a task, which opens what it needs."""
+
+    url: str
+
+    @classmethod
+    def at(cls, location: str | Path) -> "Folder":
+        text = str(location)
+        return cls(text.rstrip("/") if "://" in text else str(Path(text).expanduser().resolve()))
+
+    @property
+    def local(self) -> bool:
+        return "://" not in self.url
+
+    def __truediv__(self, name: str) -> "Folder":
+        return Folder(f"{self.url}/{name}")
+
+    def _locate(self, name: str) -> tuple[Any, str]:
+        url = f"{self.url}/{name}" if name else self.url
+        if self.local:
+            return fsspec.filesystem("file"), url
+        return fsspec.url_to_fs(url, use_listings_cache=False)
+
+    def exists(self, name: str = "") -> bool:
+        system, path = self._locate(name)
+        return bool(system.exists(path))
+
+    def names(self) -> list[str]:
+        system, path = self._locate("")
+        found = system.ls(path, detail=False) if system.exists(path) else []
+        return sorted(entry.rstrip("/").rsplit("/", 1)[-1] for entry in found)
+
+    def remove(self, name: str = "") -> None:
+        system, path = self._locate(name)
+        if system.exists(path):
+            system.rm(path, recursive=True)
+
+    def read_bytes(self, name: str) -> bytes:
+        system, path = self._locate(name)
+        return bytes(system.cat_file(path))
+
+    def write_bytes(self, name: str, data: bytes) -> None:
+        """Write all of `data` or nothing: a file that exists is whole."""
+        system, path = self._locate(name)
+        if not self.local:
+            system.pipe_file(path, data)
+            return
+        Path(path).parent.mkdir(parents=True, exist_ok=True)
+        draft = Path(f"{path}.{uuid.uuid4().hex}.partial")
+        try:
+            draft.write_bytes(data)
+            draft.replace(path)
+        finally:
+            draft.unlink(missing_ok=True)
+
+    def read_json(self, name: str) -> Any:
+        return json.loads(self.read_bytes(name))
+
+    def write_json(self, name: str, value: Any) -> None:
+        self.write_bytes(name, json.dumps(value, indent=1).encode())
+
+    def read_table(self, name: str | int) -> Table:
+        with np.load(io.BytesIO(self.read_bytes(f"{name}.npz"))) as columns:
+            return dict(columns)
+
+    def write_table(self, name: str | int, table: Table) -> None:
+        buffer = io.BytesIO()
+        np.savez(buffer, allow_pickle=False, **table)
+        self.write_bytes(f"{name}.npz", buffer.getvalue())
+
+    def array(self, name: str) -> zarr.Array:
+        return zarr.open_array((self / name).url, mode="r")
+
+    def writable_array(self, name: str) -> zarr.Array:
+        return zarr.open_array((self / name).url, mode="r+")
+
+    def create_array(self, name: str, shape: Shape, dtype: DTypeLike, block: Shape) -> None:
+        """Make an empty (z, y, x) or (c, z, y, x) array with one shard, and one writer, a block."""
+        leading = shape[:-3]
+        zarr.create_array(
+            (self / name).url,
+            shape=shape,
+            dtype=np.dtype(dtype),
+            shards=(*leading, *block),
+            chunks=(*[1] * len(leading), *map(_chunk_side, block)),
+            compressors=BloscCodec(cname="zstd", clevel=1, shuffle="shuffle"),
+            fill_value=0,
+            dimension_names=list("czyx"[-len(shape) :]),
+            overwrite=True,
+        )
+
+
+def _chunk_side(block_side: int) -> int:
+    """Chunks smaller than a block spare a halo from decoding the whole of each neighbour."""
+    fitting = [side for side in range(32, CHUNK_SIDE + 1) if block_side % side == 0]
+    return max(fitting, default=block_side)

@@ -1,0 +1,1 @@
+"""Pipeline stages: each joins kernels to the store through the block map."""
