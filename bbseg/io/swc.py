@@ -1,0 +1,88 @@
+"""SWC files: neurons as trees of points."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from bbseg.errors import BbsegError
+from bbseg.io.text import data_rows, number
+
+_COLUMNS = "id, type, x, y, z, radius, parent"
+
+
+@dataclass(frozen=True)
+class Tree:
+    """One or more trees. `parents` holds row numbers, -1 for a root; parents precede children."""
+
+    points: np.ndarray  # (n, 3) as z, y, x
+    radii: np.ndarray
+    parents: np.ndarray
+
+
+def read_swc(path: str | Path) -> Tree:
+    """Read nodes in any order, with any numbering and any number of roots."""
+    lines, nodes = [], []
+    for line, cells in data_rows(path):
+        if len(cells) < 7:
+            raise BbsegError(
+                f"{path}, line {line}: {len(cells)} values, but a node has 7 ({_COLUMNS})."
+            )
+        lines.append(line)
+        nodes.append([number(cell, path, line) for cell in cells[:7]])
+    if not nodes:
+        raise BbsegError(f"{path} holds no SWC nodes ({_COLUMNS}).")
+    table = np.array(nodes)
+    parents = _parent_rows(table[:, 0].tolist(), table[:, 6].tolist(), lines, path)
+    order = np.array(_parents_first(parents, lines, path))
+    new_rows = np.append(np.argsort(order), -1)  # the extra entry keeps a root's -1
+    return Tree(table[order][:, [4, 3, 2]], table[order, 5], new_rows[np.array(parents)[order]])
+
+
+def _parent_rows(
+    ids: list[float], parent_ids: list[float], lines: list[int], path: str | Path
+) -> list[int]:
+    rows: dict[float, int] = {}
+    for row, node in enumerate(ids):
+        if rows.setdefault(node, row) != row:
+            raise BbsegError(
+                f"{path}, line {lines[row]}: node {node:.15g} is also on line {lines[rows[node]]}. "
+                "Give each node its own id."
+            )
+    for parent, line in zip(parent_ids, lines, strict=True):
+        # Some tracers mark a root with 0, not -1.
+        if parent > 0 and parent not in rows:
+            raise BbsegError(
+                f"{path}, line {line}: parent {parent:.15g} is not in the file. "
+                "A root's parent is -1."
+            )
+    return [rows.get(parent, -1) for parent in parent_ids]
+
+
+def _parents_first(parents: list[int], lines: list[int], path: str | Path) -> list[int]:
+    """Rows in the file's order, except that a node's ancestors are moved ahead of it."""
+    order: list[int] = []
+    placed = {-1}
+    for row in range(len(parents)):
+        chain: dict[int, None] = {}
+        while row not in placed:
+            if row in chain:
+                raise BbsegError(
+                    f"{path}, line {lines[row]}: this node is its own ancestor. "
+                    "Break the cycle by setting one parent to -1."
+                )
+            chain[row] = None
+            row = parents[row]
+        order.extend(reversed(chain))
+        placed.update(chain)
+    return order
+
+
+def write_swc(path: str | Path, tree: Tree, header_lines: Iterable[str] = ()) -> None:
+    """Write nodes numbered from 1, all of type 0 (undefined), below a commented header."""
+    ids = np.arange(1, len(tree.parents) + 1)
+    parents = np.where(tree.parents < 0, -1, tree.parents + 1)
+    table = np.column_stack([ids, tree.points[:, ::-1], tree.radii, parents])
+    header = "\n".join([*"\n".join(header_lines).splitlines(), _COLUMNS])
+    np.savetxt(path, table, fmt="%d 0 %.4f %.4f %.4f %.4f %d", header=header, encoding="utf-8")
