@@ -1,0 +1,1 @@
+"""Simulated Brainbow stacks with their ground truth."""

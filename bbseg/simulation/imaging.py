@@ -1,0 +1,128 @@
+"""From the light of the neurons in a block to its pixel values."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from bbseg.grid import Block, Grid, Shape, default_block
+from bbseg.io.folder import Table
+from bbseg.simulation.scene import NOISE, OPTICS, stream
+from bbseg.simulation.settings import Microscope, Simulation
+
+EXPOSURE = 0.4  # under the microscope, colour 1 takes this share of the detector's range
+HAZE_SCALE_UM = 20.0
+BLUR_SIGMAS = 4
+
+
+@dataclass(frozen=True)
+class Optics:
+    """The faults of one microscope, channel by channel."""
+
+    mixing: np.ndarray  # (C, C): channel i sees mixing[i, j] of dye j
+    shifts_voxels: np.ndarray  # (C, 3): what lies at p appears at p + shift, in the first slice
+    shift_growth_voxels: np.ndarray  # (C,): added to the z shift by the last slice
+    transmission: np.ndarray  # (C,): share of the light that is left at the last slice
+
+    @classmethod
+    def of(cls, settings: Simulation) -> "Optics":
+        microscope, count = settings.microscope or Microscope(fading=0), settings.channels
+        rng = stream(settings, OPTICS)
+        shifts = rng.normal(size=(count, 3))
+        shifts *= microscope.shift_voxels / np.linalg.norm(shifts, axis=1, keepdims=True)
+        shifts[0] = 0
+        return cls(
+            mixing=np.eye(count) + microscope.cross_talk * np.eye(count, k=-1),
+            shifts_voxels=shifts,
+            shift_growth_voxels=np.linspace(0, microscope.shift_growth_voxels, count),
+            transmission=(1 - microscope.fading) ** rng.uniform(0.6, 1.4, count),
+        )
+
+
+def grid_of(settings: Simulation) -> Grid:
+    """Noise is seeded block by block, so the blocks depend on the settings alone."""
+    return Grid(settings.shape, default_block(settings.shape, settings.channels))
+
+
+def halo_of(settings: Simulation) -> Shape:
+    """How far outside a block a voxel can be and still light it."""
+    if not (microscope := settings.microscope):
+        return (0, 0, 0)
+    shifts = microscope.shift_voxels + np.array([microscope.shift_growth_voxels, 0, 0])
+    sides = zip(microscope.blur_voxels, shifts, strict=True)
+    return tuple(math.ceil(BLUR_SIGMAS * sigma) + math.ceil(shift) + 1 for sigma, shift in sides)
+
+
+def expected_light(block: Block, voxels: Table, settings: Simulation, channel: int) -> np.ndarray:
+    """The light that reaches one channel, in colour units, from `voxels` in and around a block."""
+    optics, outer = Optics.of(settings), block.grown(halo_of(settings), settings.shape)
+    near = ((voxels["voxel"] >= outer.start) & (voxels["voxel"] < outer.stop)).all(axis=1)
+    light = np.zeros(outer.shape, np.float32)
+    seen = (voxels["light"][near] @ optics.mixing[channel]).astype(np.float32)
+    np.add.at(light, tuple((voxels["voxel"][near] - outer.start).T), seen)
+    if not (microscope := settings.microscope):
+        return light
+
+    at = [np.arange(a, b) for a, b in zip(block.start, block.stop, strict=True)]
+    depth = at[0] / max(settings.shape[0] - 1, 1)
+    sources = [
+        place - shift for place, shift in zip(at, optics.shifts_voxels[channel], strict=True)
+    ]
+    sources[0] -= optics.shift_growth_voxels[channel] * depth
+    for axis, sigma in enumerate(microscope.blur_voxels):
+        weights = _blur_matrix(sources[axis] - outer.start[axis], outer.shape[axis], sigma)
+        # Each product moves its axis to the end; after three they are in order again.
+        light = np.tensordot(light, weights, axes=(0, 1))
+    if microscope.haze:
+        light += microscope.haze * _haze(at, settings, channel)
+    light *= (optics.transmission[channel] ** depth).astype(np.float32)[:, None, None]
+    return light
+
+
+def record(block: Block, light: np.ndarray, settings: Simulation, channel: int) -> np.ndarray:
+    """`expected_light` with its noise, as uint16 pixel values."""
+    rng = stream(settings, NOISE, block.index, channel)
+    noisy = rng.standard_normal(light.shape, np.float32)
+    noisy *= settings.white_noise
+    if microscope := settings.microscope:
+        for plane, expected in zip(noisy, light, strict=True):
+            plane += rng.poisson(microscope.photons * expected) / microscope.photons
+    else:
+        noisy += light
+    return np.rint(pixel_values(noisy, settings)).astype(np.uint16)
+
+
+def pixel_values(light: np.ndarray, settings: Simulation) -> np.ndarray:
+    """Saturate light and scale it: to 16 bits, or to a microscope's 12 above its offset."""
+    if not settings.microscope:
+        return (light * (65535 / settings.saturation)).clip(0, 65535)
+    gain = EXPOSURE * 4095 / settings.saturation
+    return (light * gain + settings.microscope.offset_counts).clip(0, 4095)
+
+
+def _blur_matrix(sources: np.ndarray, length: int, sigma: float) -> np.ndarray:
+    """Row i blurs a line of `length` voxels and reads it at the fractional place `sources[i]`."""
+    reach = math.ceil(BLUR_SIGMAS * sigma)
+    offsets = np.arange(-reach, reach + 1)
+    bell = np.exp(-0.5 * (offsets / max(sigma, 1e-3)) ** 2)
+    bell /= bell.sum()
+    left = np.floor(sources).astype(int)[:, None]
+    beyond = sources[:, None] - left
+    rows = np.arange(len(sources))[:, None]
+    matrix = np.zeros((len(sources), length), np.float32)
+    np.add.at(matrix, (rows, (left + offsets).clip(0, length - 1)), (1 - beyond) * bell)
+    np.add.at(matrix, (rows, (left + offsets + 1).clip(0, length - 1)), beyond * bell)
+    return matrix
+
+
+def _haze(at: list[np.ndarray], settings: Simulation, channel: int) -> np.ndarray:
+    """A smooth positive field near 1, the same whichever block it is computed for."""
+    rng, waves = stream(settings, OPTICS, channel), 8
+    z, y, x = (
+        np.cos(
+            np.outer(place * size_um / HAZE_SCALE_UM, rng.normal(size=waves))
+            + rng.uniform(0, 2 * np.pi, waves)
+        ).astype(np.float32)
+        for place, size_um in zip(at, settings.voxel_size_um, strict=True)
+    )
+    return np.exp((0.3 * z[:, None] * y) @ x.T)

@@ -1,0 +1,56 @@
+"""What a simulation can vary, and the defaults."""
+
+from typing import Annotated, Literal
+
+from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveInt
+
+from bbseg.config import Positive, Section
+
+Share = Annotated[float, Field(ge=0, le=1)]
+Voxels = Annotated[float, Field(ge=0, le=20)]
+
+
+class Microscope(Section):
+    """What happens to the light between the dye and the file."""
+
+    blur_voxels: tuple[Voxels, Voxels, Voxels] = (1.0, 0.6, 0.6)  # Gaussian σ
+    photons: Annotated[float, Field(gt=0, le=1e9)] = 120  # caught from a voxel of colour 1
+    offset_counts: Annotated[float, Field(ge=0, lt=4095)] = 100
+    uneven: Annotated[float, Field(ge=0, le=2)] = 0.35  # σ of log brightness along a neuron
+    fading: Annotated[float, Field(ge=0, lt=1)] = 0.3  # share of light lost at the last slice
+    haze: Share = 0.025  # background light, as a colour
+    cross_talk: Share = 0.0  # share of each dye's light that the next channel also sees
+    shift_voxels: Voxels = 0.0  # each channel's distance from the first
+    shift_growth_voxels: Voxels = 0.0  # the last channel's further z shift at the last slice
+    membrane_um: Positive | None = None  # if given, only this depth below the surface is bright
+
+
+class Simulation(Section):
+    """The defaults are those of the paper's figure 3."""
+
+    neurons: PositiveInt = 9
+    channels: PositiveInt = 4
+    shape: tuple[PositiveInt, PositiveInt, PositiveInt] = (100, 200, 200)
+    voxel_size_um: tuple[Positive, Positive, Positive] = (0.5, 0.4, 0.4)
+    colour_step: Share = 0.04  # the paper's σ1
+    noise: NonNegativeFloat | None = None  # the paper's σ2; see `white_noise`
+    anchored: Share = 0.1  # the paper's r: share of voxels that have the neuron's own colour
+    saturation: Positive = 1.0  # the paper's M
+    placements: NonNegativeInt = 8  # shifts and turns tried per neuron; 0 leaves it where it is
+    layout: Literal["slab", "volume"] = "slab"
+    radius_um: Positive = 0.45  # of the thinnest twigs, where the shapes give none
+    foreground: Annotated[float, Field(gt=0, le=0.5)] | None = None  # aim of generated arbors
+    somata: bool = False
+    microscope: Microscope | None = None
+    seed: NonNegativeInt = 0
+
+    @property
+    def white_noise(self) -> float:
+        """Under the microscope most noise is shot noise, and this is only the detector's."""
+        if self.noise is not None:
+            return self.noise
+        return 0.005 if self.microscope else 0.1
+
+    @property
+    def size_um(self) -> tuple[float, ...]:
+        return tuple(n * size for n, size in zip(self.shape, self.voxel_size_um, strict=True))
