@@ -1,42 +1,55 @@
 """Running tasks on a Dask cluster, and the resumable block map."""
 
 import itertools
-from collections.abc import Callable, Iterator, Sequence
+import queue
+import time
+import uuid
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import CancelledError
+from contextlib import closing, contextmanager
 from typing import Any, TypeVar
 
-from distributed import Client, as_completed
+from distributed import Client, Future, KilledWorker
+from distributed.comm import CommClosedError
 
+from bbseg.errors import BbsegError
+from bbseg.execution.progress import counting
+from bbseg.execution.tasks import LESS_MEMORY, RESUME, run_task
 from bbseg.grid import Block, Grid
 from bbseg.io.folder import Folder, Table
 
 T = TypeVar("T")
+# The scheduler knows of this many tasks at a time, or of four a thread if that is more.
 WINDOW = 256
+WATCH_INTERVAL_S = 2.0
+KEY_PREFIX = "bbseg_"
 
 
 class Runner:
-    """Runs functions on `client`, or in this process if it is None."""
+    """Runs functions on `client`, or in this process if it is None.
 
-    def __init__(self, client: Client | None = None) -> None:
+    `watch` is called every few seconds while tasks run. It returns the number of worker
+    threads, and raises if the cluster is beyond hope.
+    """
+
+    def __init__(self, client: Client | None = None, watch: Callable[[], int] = lambda: 1) -> None:
         self.client = client
+        self._watch = watch
+        self._watched = time.monotonic()
+        self._window = WINDOW
 
     def call(self, function: Callable[..., T], *args: Any) -> T:
         """`function(*args)` as one task."""
         if self.client is None:
             return function(*args)
-        return self.client.submit(function, *args, pure=False).result()
+        (result,) = self._results(getattr(function, "__name__", "call"), function, [args])
+        return result
 
     def map(
         self, title: str, function: Callable[..., T], items: Sequence[Any] | Grid, *args: Any
     ) -> Iterator[T]:
         """`function(item, *args)` for each item, yielded as they finish, in no fixed order."""
-        if self.client is None:
-            yield from (function(item, *args) for item in items)
-            return
-        submitted = (self.client.submit(function, item, *args, pure=False) for item in items)
-        running = as_completed(list(itertools.islice(submitted, WINDOW)))
-        for future in running:
-            yield future.result()
-            running.update(list(itertools.islice(submitted, 1)))
+        return self._counted(title, function, ((item, *args) for item in items), len(items), 0)
 
     def map_blocks(
         self,
@@ -52,8 +65,77 @@ class Runner:
         """
         done = set(marks.names())
         left = [block for block in blocks if f"{block.index}.npz" not in done]
-        for _ in self.map(title, _run_and_mark, left, function, marks, *args):
+        calls = ((block, function, marks, *args) for block in left)
+        for _ in self._counted(title, _run_and_mark, calls, len(blocks), len(blocks) - len(left)):
             pass
+
+    def _counted(
+        self, title: str, function: Callable[..., T], calls: Iterable[tuple], total: int, done: int
+    ) -> Iterator[T]:
+        if self.client is None:
+            yield from itertools.starmap(function, calls)
+            return
+        results: Any = self._results(title, function, calls)
+        with counting(title, total, done) as advance, closing(results):
+            for result in results:
+                advance()
+                yield result
+
+    def _results(
+        self, title: str, function: Callable[..., T], calls: Iterable[tuple]
+    ) -> Iterator[T]:
+        assert self.client is not None
+        # Keys of one group wait on the scheduler, not on a worker that may be slow or may die.
+        group = f"{KEY_PREFIX}{title}-{uuid.uuid4().hex}"
+        waiting = enumerate(calls)
+        running: set[Future] = set()
+        finished: queue.SimpleQueue[Future] = queue.SimpleQueue()
+        try:
+            with cluster_failures(title):
+                while True:
+                    room = max(self._window - len(running), 0)
+                    for number, args in itertools.islice(waiting, room):
+                        future = self.client.submit(run_task, function, *args, key=(group, number))
+                        future.add_done_callback(finished.put)
+                        running.add(future)
+                    if not running:
+                        return
+                    batch = self._next_finished(finished)
+                    results = self.client.gather(batch, direct=False)
+                    running.difference_update(batch)
+                    for future in batch:
+                        future.release()
+                    yield from results
+        finally:
+            for future in running:
+                future.release()
+
+    def _next_finished(self, finished: "queue.SimpleQueue[Future]") -> list[Future]:
+        while True:
+            if time.monotonic() - self._watched >= WATCH_INTERVAL_S:
+                self._window = max(WINDOW, 4 * self._watch())
+                self._watched = time.monotonic()
+            try:
+                first = finished.get(timeout=WATCH_INTERVAL_S)
+            except queue.Empty:
+                continue
+            return [first, *(finished.get() for _ in range(min(finished.qsize(), 31)))]
+
+
+@contextmanager
+def cluster_failures(title: str) -> Iterator[None]:
+    """Explain the loss of workers or of the scheduler."""
+    try:
+        yield
+    except KilledWorker as error:
+        raise BbsegError(
+            f"Workers died {error.allowed_failures + 1} times on one task of '{title}', most "
+            f"likely for lack of memory. {LESS_MEMORY}"
+        ) from error
+    except (CancelledError, CommClosedError) as error:
+        raise BbsegError(
+            f"The Dask scheduler was lost or restarted during '{title}'. Once it is back, {RESUME}."
+        ) from error
 
 
 def _run_and_mark(

@@ -2,6 +2,7 @@
 
 import io
 import json
+import shutil
 import uuid
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,6 +14,7 @@ import zarr
 from numpy.typing import DTypeLike
 from zarr.codecs import BloscCodec
 
+from bbseg.errors import BbsegError
 from bbseg.grid import Shape
 
 Table = dict[str, np.ndarray]
@@ -27,7 +29,7 @@ class Folder:
 
     @classmethod
     def at(cls, location: str | Path) -> "Folder":
-        text = str(location)
+        text = str(location).removeprefix("file://")
         return cls(text.rstrip("/") if "://" in text else str(Path(text).expanduser().resolve()))
 
     @property
@@ -47,6 +49,19 @@ class Folder:
         system, path = self._locate(name)
         return bool(system.exists(path))
 
+    def reachable(self) -> bool:
+        """Like `exists`, for first contact: explains a storage that cannot be used at all."""
+        try:
+            system, path = self._locate("")
+            system.info(path)
+        except (FileNotFoundError, NotADirectoryError):
+            return False
+        except Exception as error:  # each storage library has errors of its own
+            raise BbsegError(
+                f"Cannot reach {self.url} ({error}). Check the address and your access to it."
+            ) from error
+        return True
+
     def names(self) -> list[str]:
         system, path = self._locate("")
         found = system.ls(path, detail=False) if system.exists(path) else []
@@ -54,8 +69,13 @@ class Folder:
 
     def remove(self, name: str = "") -> None:
         system, path = self._locate(name)
-        if system.exists(path):
-            system.rm(path, recursive=True)
+        if not self.local:
+            if system.exists(path):
+                system.rm(path, recursive=True)
+        elif Path(path).is_dir() and not Path(path).is_symlink():
+            shutil.rmtree(path)
+        else:
+            Path(path).unlink(missing_ok=True)
 
     def read_bytes(self, name: str) -> bytes:
         system, path = self._locate(name)

@@ -1,9 +1,14 @@
 """The layout of a result: one OME-Zarr image, its labels, and bbseg's own records."""
 
+import hashlib
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
-from bbseg.grid import Geometry
+from numpy.typing import DTypeLike
+
+from bbseg.errors import BbsegError
+from bbseg.grid import Geometry, Shape
 from bbseg.io.folder import Folder
 
 FORMAT_VERSION = 1
@@ -34,3 +39,51 @@ class Store:
     def record(self) -> dict[str, Any]:
         """Format version, whether finished, settings, input, geometry, timings and warnings."""
         return dict(self.root.read_json("zarr.json")["attributes"]["bbseg"])
+
+    def ensure_array(self, path: str, shape: Shape, dtype: DTypeLike, marks: Folder) -> None:
+        """Create an empty array, unless it was created since `marks` was last wiped."""
+        flag = f"created-{path.replace('/', '-')}"
+        if not marks.exists(flag):
+            self.root.create_array(path, shape, dtype, self.geometry.block)
+            marks.write_bytes(flag, b"")
+
+    def warn(self, stage: str, text: str) -> None:
+        """Have `text` shown and recorded, once, when `stage` ends. Tasks may call this too."""
+        name = hashlib.sha256(text.encode()).hexdigest()[:16]
+        (self.work(stage) / "warnings").write_json(f"{name}.json", text)
+
+    def warnings(self, stage: str) -> list[str]:
+        folder = self.work(stage) / "warnings"
+        return sorted(folder.read_json(name) for name in folder.names() if name.endswith(".json"))
+
+
+def read_record(root: Folder) -> dict[str, Any] | None:
+    """The record of the result at `root`, finished or not; None if `root` is no result."""
+    try:
+        record = dict(root.read_json("zarr.json")["attributes"]["bbseg"])
+        newer = record["format_version"] > FORMAT_VERSION
+    except (FileNotFoundError, NotADirectoryError, ValueError, KeyError, TypeError):
+        return None
+    if newer:
+        raise BbsegError(
+            f"{root.url} was written by bbseg {record.get('version', 'of a later version')} in "
+            f"format {record['format_version']}, and this bbseg knows formats up to "
+            f"{FORMAT_VERSION}. Update bbseg to use it."
+        )
+    return record
+
+
+def open_store(location: str | Path) -> Store:
+    """The finished result at a path or URL."""
+    root = Folder.at(location)
+    if not root.reachable():
+        raise BbsegError(f"{location} does not exist. Give the output of `bbseg segment`.")
+    record = read_record(root)
+    if record is None:
+        raise BbsegError(f"{location} is not a bbseg result. Give the output of `bbseg segment`.")
+    if not record["finished"]:
+        raise BbsegError(
+            f"{location} is unfinished: its run is still going, or was interrupted. "
+            "The same `bbseg segment` command resumes it."
+        )
+    return Store(root, Geometry(**{key: tuple(value) for key, value in record["geometry"].items()}))

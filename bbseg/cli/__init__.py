@@ -1,0 +1,39 @@
+"""The `bbseg` command. Nothing heavy is imported until a command runs."""
+
+import os
+import signal
+import sys
+from collections.abc import Sequence
+
+from cyclopts import App
+
+import bbseg
+from bbseg.errors import BbsegError
+
+app = App(
+    name="bbseg",
+    help="Segment individual neurons in 3-D multichannel (Brainbow) microscope stacks.",
+    version=bbseg.__version__,
+    help_format="plaintext",
+    result_action="return_value",
+    suppress_keyboard_interrupt=False,
+)
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Run one command. Exits with 1 on a problem the user can mend, and 130 if interrupted."""
+    # SLURM and `kill` send SIGTERM: stop workers and jobs just as on Ctrl-C.
+    before = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        app(arguments)
+    except BbsegError as error:
+        print(f"bbseg: {error}", file=sys.stderr)
+        sys.exit(1)
+    except KeyboardInterrupt:
+        print("bbseg: interrupted.", file=sys.stderr)
+        sys.exit(130)
+    except BrokenPipeError:  # as in `bbseg info ... | head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        sys.exit(1)
+    finally:
+        signal.signal(signal.SIGTERM, before)

@@ -1,0 +1,56 @@
+"""What surrounds every task on a worker: one thread, and errors that a user can act on."""
+
+import errno
+import functools
+import os
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from importlib import import_module
+from typing import Any, TypeVar
+
+from threadpoolctl import ThreadpoolController
+
+from bbseg.errors import BbsegError
+
+T = TypeVar("T")
+RESUME = "the same command resumes from the finished blocks"
+LESS_MEMORY = "Give each worker more memory, use fewer --workers, or choose a smaller --block."
+
+
+def run_task(function: Callable[..., T], *args: Any) -> T:
+    # Never lifted here: other threads of this worker may be in the middle of a task.
+    one_thread()
+    with known_causes():
+        return function(*args)
+
+
+def one_thread() -> AbstractContextManager[Any]:
+    """Hold BLAS and OpenMP to one thread from now on; leaving the context lifts the limit."""
+    return _thread_pools().limit(limits=1)
+
+
+@functools.cache
+def _thread_pools() -> ThreadpoolController:
+    if any(os.environ.get(name) != "1" for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS")):
+        import_module("sklearn.cluster")  # a library loaded later would escape the limit
+    return ThreadpoolController()
+
+
+@contextmanager
+def known_causes() -> Iterator[None]:
+    """Turn failures of the machine, as opposed to bugs, into a `BbsegError`."""
+    try:
+        yield
+    except MemoryError as error:
+        raise BbsegError(f"Out of memory ({error}). {LESS_MEMORY}") from error
+    except OSError as error:
+        where = f" at {error.filename}" if error.filename else ""
+        if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            message = f"The disk is full{where} ({error.strerror}). Free some space; {RESUME}."
+        elif isinstance(error, PermissionError) or error.errno == errno.EROFS:
+            message = f"Access is denied{where} ({error.strerror or error}). Check the permissions."
+        elif error.errno in (errno.EIO, errno.ESTALE):
+            message = f"The disk failed{where} ({error.strerror}). Once it is back, {RESUME}."
+        else:
+            raise
+        raise BbsegError(message) from error

@@ -1,0 +1,129 @@
+"""Checking that there are workers, and that each can do the work."""
+
+import time
+from dataclasses import dataclass
+from typing import Any
+
+import dask
+from dask.utils import format_bytes, parse_timedelta
+from distributed import Client
+
+import bbseg
+from bbseg.errors import BbsegError
+from bbseg.execution.progress import duration, say
+from bbseg.execution.runner import KEY_PREFIX, cluster_failures
+from bbseg.execution.tasks import LESS_MEMORY, RESUME
+
+
+@dataclass(frozen=True)
+class Needs:
+    """What a worker must have: memory for each of its threads, and sight of some paths."""
+
+    task_bytes: int = 0
+    paths: tuple[str, ...] = ()
+
+
+def check_memory(needs: Needs, thread_bytes: float) -> None:
+    if 0 < thread_bytes < needs.task_bytes:
+        raise BbsegError(
+            f"A block needs about {format_bytes(needs.task_bytes)} of memory, but the workers "
+            f"have {format_bytes(int(thread_bytes))} for each thread. {LESS_MEMORY}"
+        )
+
+
+class Watch:
+    """Call it now and then: it checks workers as they join, and gives up if there are none."""
+
+    def __init__(self, client: Client, needs: Needs) -> None:
+        self.client = client
+        self.needs = needs
+        self.patience_s = parse_timedelta(dask.config.get("bbseg.worker-timeout", "60s"))
+        self._checked: set[str] = set()
+        self._empty_since: float | None = None
+
+    def __call__(self) -> int:
+        """The number of worker threads."""
+        if self.client.status != "running":
+            raise BbsegError(f"The Dask scheduler was lost. Once it is back, {RESUME}.")
+        with cluster_failures("checking the workers"):
+            threads = self.client.nthreads()
+            if joined := sorted(set(threads) - self._checked):
+                self._check(joined)
+        if threads:
+            self._empty_since = None
+        elif self._empty_since is None:
+            self._empty_since = time.monotonic()
+        elif time.monotonic() - self._empty_since > self.patience_s:
+            raise BbsegError(f"No worker for {duration(self.patience_s)}. {self.advice()}")
+        return sum(threads.values())
+
+    def advice(self) -> str:
+        address = self.client.scheduler.address
+        return f"Start some with `dask worker {address}`, or read their logs; {RESUME}."
+
+    def wait_for_workers(self) -> None:
+        if not self():
+            say(f"Waiting for workers, for up to {duration(self.patience_s)}")
+            while not self():
+                time.sleep(0.25)
+
+    def _check(self, addresses: list[str]) -> None:
+        first = not self._checked
+        replies = self.client.run(
+            _describer(), self.needs.paths, first, workers=addresses, on_error="ignore"
+        )
+        for address, found in replies.items():
+            if found["version"] != bbseg.__version__:
+                raise BbsegError(
+                    f"The worker at {address} has {found['problem'] or 'bbseg ' + found['version']}"
+                    f", but this is bbseg {bbseg.__version__}. Start the workers from an "
+                    "environment with the same version."
+                )
+            if found["unseen"]:
+                raise BbsegError(
+                    f"The worker at {address} cannot see {found['unseen'][0]}. The input and the "
+                    "output must have the same path on every worker: use a shared file system, or "
+                    "a URL whose credentials the workers have."
+                )
+            check_memory(self.needs, found["thread_bytes"])
+            self._checked.add(address)
+
+
+def _describer() -> Any:
+    """A nested function is sent whole, so it runs even on a worker that has no bbseg."""
+    prefix = KEY_PREFIX
+
+    def look(paths: tuple[str, ...]) -> dict[str, Any]:
+        import os
+
+        import fsspec
+
+        def visible(path: str) -> bool:
+            if "://" not in path:
+                return os.access(path, os.R_OK)
+            try:
+                system, inner = fsspec.url_to_fs(path, use_listings_cache=False)
+                return bool(system.exists(inner))
+            except Exception:  # each storage library has errors of its own
+                return False
+
+        try:
+            from bbseg import __version__ as version
+        except ImportError as error:
+            return {"version": None, "problem": f"no working bbseg ({error})"}
+        return {"version": version, "problem": "", "unseen": [p for p in paths if not visible(p)]}
+
+    async def describe(paths: tuple[str, ...], settle: bool, dask_worker: Any) -> dict[str, Any]:
+        import asyncio
+
+        # Tasks of an interrupted run cannot be stopped, and must not write into the next one.
+        while settle and any(
+            task.state == "cancelled" and prefix in str(task.key)
+            for task in dask_worker.state.executing
+        ):
+            await asyncio.sleep(0.1)
+        memory = dask_worker.memory_manager.memory_limit or 0
+        found = await asyncio.to_thread(look, paths)
+        return {**found, "thread_bytes": memory / dask_worker.state.nthreads}
+
+    return describe
