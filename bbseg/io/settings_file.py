@@ -21,7 +21,7 @@ def read_toml(path: str | Path) -> dict[str, Any]:
     except tomllib.TOMLDecodeError as error:
         raise BbsegError(
             f"{path} is not valid TOML: {error}. Write one `name = value` a line, with text in "
-            'straight quotes ("auto"), lists in brackets ([1, 0.5]) and true or false in lower case.'
+            'straight quotes ("auto"), lists in brackets ([1, 0.5]) and lower-case true or false.'
         ) from error
 
 

@@ -1,0 +1,110 @@
+"""Choosing a scene, a time point, channels and a region, or saying which flag would."""
+
+import math
+from collections.abc import Sequence
+
+from bbseg.config import Span
+from bbseg.errors import BbsegError
+from bbseg.grid import Region, Shape
+from bbseg.io.readers.image import Image
+
+_USUAL_ARRAY_NAMES = ("raw", "image", "data")
+_MOST_LISTED = 12
+
+
+def listing(names: Sequence[str]) -> str:
+    shown = [f"{number}: {name}" for number, name in enumerate(names[:_MOST_LISTED])]
+    return "; ".join(shown + ["…"] * (len(names) > _MOST_LISTED))
+
+
+def scenes(images: Sequence[Image]) -> list[str]:
+    return [f"{image.name} ({image.outline()})".strip() for image in images]
+
+
+def usual_scene(images: Sequence[Image]) -> int | None:
+    """The only scene, or the only array whose name marks it as the raw data."""
+    names = [image.name.rpartition("/")[2].lower() for image in images]
+    usual = [n for n, name in enumerate(names) if name in _USUAL_ARRAY_NAMES or len(names) == 1]
+    return usual[0] if len(usual) == 1 else None
+
+
+def choose_scene(
+    images: Sequence[Image], scene: int | str | None, source: str
+) -> tuple[Image, tuple[str, ...]]:
+    """The image to read, and a note if bbseg made the choice."""
+    found = (
+        f"{source} holds {len(images)} image{'s' * (len(images) > 1)}: {listing(scenes(images))}."
+    )
+    number = usual_scene(images) if scene is None else _find(scene, [i.name for i in images])
+    if number is None:
+        problem = "" if scene is None else f"--scene {scene} does not pick one image. "
+        raise BbsegError(f"{problem}{found} Choose one by number or name, as in --scene 0.")
+    note = f"{found} Reading {images[number].name}; choose another with --scene."
+    return images[number], (note,) if scene is None and len(images) > 1 else ()
+
+
+def choose_index(chosen: int | str | None, count: int, flag: str, found: str) -> int:
+    """A time point or a stage position, of `count`."""
+    if chosen is None and count == 1:
+        return 0
+    if isinstance(chosen, int) and chosen < count:
+        return chosen
+    problem = "" if chosen is None else f"There is no {flag} {chosen}. "
+    raise BbsegError(
+        f"{problem}{found} Choose one with {flag} 0{f' to {count - 1}' * (count > 1)}."
+    )
+
+
+def channel_names(image: Image, axes: str) -> list[str]:
+    """A distinct name for every channel; the samples of an RGB pixel count as channels."""
+    lengths = dict(zip(axes, image.shape, strict=True))
+    count = math.prod(lengths.get(letter, 1) for letter in "CS")
+    names = [name.strip() for name in image.channel_names]
+    if len(names) != count:
+        rgb = lengths.get("S") == count == 3
+        names = ["red", "green", "blue"] if rgb else [""] * count
+    return [
+        name if name and names.count(name) == 1 else f"{name or 'channel'} {number}"
+        for number, name in enumerate(names)
+    ]
+
+
+def choose_channels(
+    names: Sequence[str], chosen: Sequence[int | str] | None, source: str
+) -> tuple[int, ...]:
+    numbers: list[int] = []
+    for channel in range(len(names)) if chosen is None else chosen:
+        number = channel if chosen is None else _find(channel, names)
+        if not isinstance(number, int):
+            raise BbsegError(
+                f"{source} has no channel {channel!r}. Give --channels numbers or names from: "
+                f"{listing(names)}."
+            )
+        numbers.append(number)
+    if not numbers or len(set(numbers)) < len(numbers):
+        raise BbsegError("--channels must list at least one channel, and none twice.")
+    return tuple(numbers)
+
+
+def _find(wanted: int | str, names: Sequence[str]) -> int | None:
+    """A number, else a name. Channels named by wavelength, such as 488, arrive as numbers."""
+    if isinstance(wanted, int) and wanted < len(names):
+        return wanted
+    text = str(wanted).strip("/")
+    exact = [n for n, name in enumerate(names) if name == text]
+    loose = [n for n, name in enumerate(names) if f"/{name}".lower().endswith(f"/{text}".lower())]
+    matches = exact or loose
+    return matches[0] if len(matches) == 1 else None
+
+
+def choose_region(shape: Shape, roi: Sequence[Span] | None) -> Region:
+    region = []
+    for axis, length, (start, stop) in zip("zyx", shape, roi or [(None, None)] * 3, strict=True):
+        side = slice(start or 0, length if stop is None else stop)
+        if not side.start < side.stop <= length:
+            raise BbsegError(
+                f"--roi asks for {axis} {side.start}:{side.stop}, which is empty or outside the "
+                f"stack. The whole stack is {','.join(f'0:{n}' for n in shape)} (z, y, x)."
+            )
+        region.append(side)
+    return tuple(region)
