@@ -13,7 +13,7 @@ from bbseg.simulation.settings import Simulation
 
 # Independent random streams, so that changing the noise, say, moves no neuron.
 SHAPES, PLACES, COLOURS, WALKS, OPTICS, NOISE, SOMATA = range(7)
-TARGETS_PER_UM2 = {"slab": 0.115, "volume": 0.022}
+TARGETS_PER_UM2 = {"slab": 0.135, "volume": 0.022}
 MOST_TARGETS = 50_000
 MOST_CELLS = 2**26
 SLAB_SHIFT_UM = 4.0
