@@ -24,11 +24,11 @@ COARSEST_VOXEL_UM = (500.0, 40.0, 40.0)
 
 @dataclass(frozen=True)
 class View:
-    """The chosen time point, position, channels and region of an image."""
+    """The chosen time point, channels and region of an image."""
 
     image: Image
     axes: str
-    fixed: dict[str, int]
+    time: int
     channels: tuple[int, ...]
     roi: Region
 
@@ -70,8 +70,7 @@ class View:
         return [(int(run[0]), len(run)) for run in runs]
 
     def _key(self, box: Region, first: int, count: int) -> Region:
-        sides = {letter: slice(index, index + 1) for letter, index in self.fixed.items()}
-        sides |= zip("ZYX", box, strict=True)
+        sides = dict(zip("TZYX", (slice(self.time, self.time + 1), *box), strict=True))
         for letter in "CS":
             whole = self._has_samples_within_channels
             sides[letter] = slice(0, self._length(letter)) if whole else slice(first, first + count)
@@ -117,10 +116,7 @@ def open_stack(source: Any, settings: Input | None = None) -> Stack:
 def select_stack(images: list[Image], settings: Input, name: str) -> Stack:
     """The stack that `settings` picks from the images of the source called `name`."""
     label = files.name(name)
-    positions = len(images) == 1 and "P" in (settings.axes or images[0].axes).upper()
-    image, scene_notes = selection.choose_scene(
-        images, None if positions else settings.scene, label
-    )
+    image, scene_notes = selection.choose_scene(images, settings.scene, label)
     dtype = _check_image(image, name)
     axes, axis_notes = resolve_axes(image, settings.axes, label)
     lengths = dict(zip(axes, image.shape, strict=True))
@@ -131,9 +127,9 @@ def select_stack(images: list[Image], settings: Input, name: str) -> Stack:
             f"{label} ({image.outline()}) would have {len(channels)} channels; the limit is "
             f"{MOST_CHANNELS}. Correct the order with --axes, or pick some with --channels."
         )
-    fixed = _fixed_indices(image, axes, settings, settings.scene if positions else None, label)
+    time = selection.choose_time(image, axes, settings.time, label)
     whole = tuple(lengths.get(letter, 1) for letter in "ZYX")
-    view = View(image, axes, fixed, channels, selection.choose_region(whole, settings.roi))
+    view = View(image, axes, time, channels, selection.choose_region(whole, settings.roi))
     size_um, size_notes = _voxel_size(image, settings, whole, label)
     corner = zip(image.origin_um, view.roi, size_um, strict=True)
     chunk = dict(zip(axes, image.chunk, strict=True))
@@ -178,25 +174,6 @@ def _check_image(image: Image, name: str) -> np.dtype:
         )
     widened = {"bool": "uint8", "float16": "float32"}
     return np.dtype(widened.get(image.dtype.name, image.dtype.name))
-
-
-def _fixed_indices(
-    image: Image, axes: str, settings: Input, position: int | str | None, label: str
-) -> dict[str, int]:
-    lengths = dict(zip(axes, image.shape, strict=True))
-    times, positions = lengths.get("T", 1), lengths.get("P", 1)
-    found = f"{label} is {image.outline()}, with {times} time point{'s' * (times > 1)}"
-    found += f" and {positions} positions" * (positions > 1) + "."
-    if times > 1 and "Z" not in axes:
-        found += (
-            f" If its time points are slices, use --axes {axes.replace('T', 'Z').replace('-', '')}."
-        )
-    if times > 1 and positions > 1 and settings.time is None and position is None:
-        raise BbsegError(f"{found} Choose one of each, as in --time 0 --scene 0.")
-    return {
-        "T": selection.choose_index(settings.time, times, "--time", found),
-        "P": selection.choose_index(position, positions, "--scene", found),
-    }
 
 
 def _voxel_size(

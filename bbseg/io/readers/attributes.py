@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from bbseg.io.readers.image import Sizes, length_um, unnamed_axes
+from bbseg.io.readers.image import Sizes, length_um
 
 _LETTERS = {"ch": "C", "channel": "C", "channels": "C", "time": "T"} | {
     a: a.upper() for a in "tczyx"
@@ -28,7 +28,7 @@ def axes(attributes: Mapping[str, Any], dimensions: int) -> str:
     if "axistags" in attributes:  # ilastik
         listed.append([axis["key"] for axis in json.loads(text(attributes["axistags"]))["axes"]])
     fitting = (axis_letters(names) for names in listed if len(names) == dimensions)
-    return next(fitting, unnamed_axes(dimensions))
+    return next(fitting, "Q" * dimensions)
 
 
 def voxel_size_um(attributes: Mapping[str, Any]) -> Sizes:

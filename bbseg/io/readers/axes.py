@@ -8,7 +8,7 @@ from bbseg.io.readers.image import Image
 # Without names, an axis is taken for channels only if it is this short and all others are long.
 _FEW = 8
 _MANY = 16
-_LETTERS = "TCZYXSP"
+_LETTERS = "TCZYXS"
 
 
 def resolve_axes(image: Image, given: str | None, source: str) -> tuple[str, tuple[str, ...]]:
@@ -37,7 +37,7 @@ def resolve_axes(image: Image, given: str | None, source: str) -> tuple[str, tup
                 "If that is wrong, give the order with --axes."
             )
             return axes, (note,) if unknown else ()
-    pool = (lacking + "T" * ("T" not in letters) + "P")[: max(len(unknown), len(lacking))]
+    pool = (lacking + "T" * ("T" not in letters))[: max(len(unknown), len(lacking))]
     options = [
         _filled(letters, unknown, order) for order in itertools.permutations(pool, len(unknown))
     ]
@@ -73,8 +73,8 @@ def _is_sound(axes: str) -> bool:
 def _given_axes(image: Image, given: str, source: str) -> str:
     if not _is_sound(given) or "-" in given:
         raise BbsegError(
-            f"--axes {given} is not an order of axes. Use Y, X and any of Z, C (channel), T (time), "
-            f"S (RGB) and P (position), each once, as in ZCYX; {source} is {image.outline()}."
+            f"--axes {given} is not an order of axes. Use Y, X and any of Z, C (channel), "
+            f"T (time) and S (RGB), each once, as in ZCYX; {source} is {image.outline()}."
         )
     # Axes of length 1 may be left out or added: programs differ in whether they show them.
     single = [i for i, n in enumerate(image.shape) if n == 1]
@@ -85,8 +85,8 @@ def _given_axes(image: Image, given: str, source: str) -> str:
         given = present
     if len(given) + len(spare) != len(image.shape):
         raise BbsegError(
-            f"--axes {given} names {len(given)} axes, but {source} has {len(image.shape)}: "
-            f"{image.outline()}. Give one letter for each."
+            f"--axes {given} names {len(given)} axes, but {source} is {image.outline()}. "
+            "Give one letter for each of its axes."
         )
     letters = iter(given)
     return "".join("-" if i in spare else next(letters) for i in range(len(image.shape)))

@@ -29,6 +29,13 @@ def absolute(source: str | os.PathLike[str]) -> str:
     return str(Path(text).expanduser().absolute()) if is_local(text) else text.rstrip("/")
 
 
+def local(path: str) -> str:
+    """For readers that open nothing but files on disk."""
+    if not is_local(path):
+        raise BbsegError(f"{suffix(path)} files cannot be read from a URL. Copy {path} to a disk.")
+    return path
+
+
 def locate(path: str) -> tuple[Any, str]:
     """The file system that holds `path`, and the path within it."""
     if is_local(path):

@@ -3,14 +3,21 @@
 from collections.abc import Callable
 
 from bbseg.errors import BbsegError
-from bbseg.io.readers import files, raw, tiff
+from bbseg.io.readers import files, hdf5, leica, nikon, olympus, png, raw, tiff, zeiss
 from bbseg.io.readers.image import Image, damaged, reading
 
 READERS: dict[str, Callable[[str], list[Image]]] = {
     **dict.fromkeys((".tif", ".tiff", ".btf", ".tf8", ".tf2", ".lsm"), tiff.images),
+    **dict.fromkeys((".h5", ".hdf5", ".hdf", ".ims"), hdf5.images),
+    ".czi": zeiss.images,
+    ".lif": leica.images,
+    ".nd2": nikon.images,
+    ".oib": olympus.images,
+    ".png": png.images,
     ".npy": raw.npy_images,
 }
-_SIGNATURES = {b"II*\0": ".tif", b"MM\0*": ".tif", b"II+\0": ".tif", b"MM\0+": ".tif"}
+# For files with no ending, or an unusual one.
+_SIGNATURES = dict.fromkeys((b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"), ".tif") | {b"\x89HDF": ".h5"}
 
 
 def file_images(path: str) -> list[Image]:

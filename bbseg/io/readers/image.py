@@ -4,7 +4,7 @@ import importlib
 import itertools
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from bbseg.grid import Region, Shape
 
 Sizes = tuple[float | None, ...]
 
+_MOST_POSITIONS = 100_000
 _UNITS_UM = {
     **dict.fromkeys(("um", "µm", "μm", "\\u00b5m", "micron", "micrometer", "micrometre"), 1.0),
     **dict.fromkeys(("nm", "nanometer", "nanometre"), 1e-3),
@@ -30,8 +31,8 @@ class Image:
     """One scene or array, in the file's own axis order.
 
     `axes` has a letter for each dimension: T, C, Z, Y, X, S for the samples of an RGB pixel, P for
-    stage positions, or Q where the file does not say. `pixels` takes a slice with explicit bounds
-    for each dimension; it must be picklable, and open the file itself.
+    stage positions, Q where the file does not say, or - for a spare one of length 1. `pixels` takes
+    a slice with explicit bounds for each dimension; it must be picklable, and open the file itself.
     """
 
     axes: str
@@ -47,7 +48,11 @@ class Image:
     warnings: tuple[str, ...] = ()
 
     def outline(self) -> str:
-        return f"{self.axes} {'×'.join(map(str, self.shape))} {self.dtype.name}"
+        """Axes, shape and type, without the named axes of length 1."""
+        sides = zip(self.axes, self.shape, strict=True)
+        shown = [(axis, str(n)) for axis, n in sides if n != 1 or axis in "QYX"]
+        axes, shape = "".join(axis for axis, _ in shown), "×".join(n for _, n in shown)
+        return f"{axes} {shape} {self.dtype.name}"
 
 
 def length_um(value: Any, unit: Any) -> float | None:
@@ -57,10 +62,6 @@ def length_um(value: Any, unit: Any) -> float | None:
         return None if factor is None else float(f"{float(value) * factor:.9g}")
     except (TypeError, ValueError):
         return None
-
-
-def unnamed_axes(dimensions: int) -> str:
-    return "Q" * dimensions
 
 
 def extent(region: Region) -> Shape:
@@ -122,3 +123,35 @@ class Stacked:
 
     def __call__(self, region: Region) -> np.ndarray:
         return gather(region, 1, self.dtype, lambda index, rest: self.parts[index[0]](rest))
+
+
+@dataclass(frozen=True)
+class _Position:
+    pixels: Callable[[Region], np.ndarray]
+    axis: int
+    index: int
+
+    def __call__(self, region: Region) -> np.ndarray:
+        key = (*region[: self.axis], slice(self.index, self.index + 1), *region[self.axis :])
+        return self.pixels(key).squeeze(self.axis)
+
+
+def split_positions(image: Image) -> list[Image]:
+    """An image for each stage position or tile, so that these are chosen like any other scene."""
+    axis = image.axes.find("P")
+    if axis < 0:
+        return [image]
+    rest = replace(
+        image,
+        axes=image.axes[:axis] + image.axes[axis + 1 :],
+        shape=image.shape[:axis] + image.shape[axis + 1 :],
+        chunk=image.chunk[:axis] + image.chunk[axis + 1 :],
+    )
+    return [
+        part
+        for index in range(min(image.shape[axis], _MOST_POSITIONS))
+        for name in [f"{image.name} position {index}".strip()]
+        for part in split_positions(
+            replace(rest, name=name, pixels=_Position(image.pixels, axis, index))
+        )
+    ]

@@ -7,7 +7,7 @@ import numpy as np
 
 from bbseg.grid import Region, Shape
 from bbseg.io.readers import files
-from bbseg.io.readers.image import Image, damaged, extent, gather, unnamed_axes
+from bbseg.io.readers.image import Image, damaged, extent, gather
 
 # A span this short is read in one go, though it holds voxels that are not wanted.
 _SPAN_BYTES = 2**22
@@ -72,5 +72,5 @@ def npy_images(path: str) -> list[Image]:
     if fortran_order:
         strides = RawPixels.packed(path, offset, shape[::-1], dtype).strides[::-1]
         pixels = RawPixels(path, offset, shape, dtype, strides)
-    axes, chunk = unnamed_axes(len(shape)), (1,) * len(shape)
+    axes, chunk = "Q" * len(shape), (1,) * len(shape)
     return [Image(axes, shape, dtype, chunk, pixels.checked(), (path,))]

@@ -38,20 +38,23 @@ def choose_scene(
     number = usual_scene(images) if scene is None else _find(scene, [i.name for i in images])
     if number is None:
         problem = "" if scene is None else f"--scene {scene} does not pick one image. "
-        raise BbsegError(f"{problem}{found} Choose one by number or name, as in --scene 0.")
+        timed = dict(zip(images[0].axes, images[0].shape, strict=True)).get("T", 1) > 1
+        also = ", and one of its time points (T), as in --time 0" * timed
+        raise BbsegError(f"{problem}{found} Choose one by number or name, as in --scene 0{also}.")
     note = f"{found} Reading {images[number].name}; choose another with --scene."
     return images[number], (note,) if scene is None and len(images) > 1 else ()
 
 
-def choose_index(chosen: int | str | None, count: int, flag: str, found: str) -> int:
-    """A time point or a stage position, of `count`."""
-    if chosen is None and count == 1:
-        return 0
-    if isinstance(chosen, int) and chosen < count:
-        return chosen
-    problem = "" if chosen is None else f"There is no {flag} {chosen}. "
+def choose_time(image: Image, axes: str, time: int | None, source: str) -> int:
+    count = dict(zip(axes, image.shape, strict=True)).get("T", 1)
+    if (time is None and count == 1) or (time is not None and time < count):
+        return time or 0
+    found = f"{source} is {image.outline()}, with {count} time point{'s' * (count > 1)}"
+    remedy = f"Choose one with --time 0{f' to {count - 1}' * (count > 1)}"
+    if count > 1 and "Z" not in axes:
+        remedy += f"; if they are slices, use --axes {axes.replace('T', 'Z').replace('-', '')}"
     raise BbsegError(
-        f"{problem}{found} Choose one with {flag} 0{f' to {count - 1}' * (count > 1)}."
+        f"{'' if time is None else f'There is no time point {time}: '}{found}. {remedy}."
     )
 
 

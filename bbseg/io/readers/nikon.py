@@ -1,0 +1,61 @@
+"""Nikon ND2 files."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bbseg.grid import Region, Shape
+from bbseg.io.readers import files
+from bbseg.io.readers.image import Image, damaged, gather, optional_library
+
+
+@contextmanager
+def _opened(path: str) -> Iterator[Any]:
+    nd2 = optional_library("nd2", path)
+    with files.open_binary(path) as stream, nd2.ND2File(stream) as file:
+        yield file
+
+
+@dataclass(frozen=True)
+class Nd2Pixels:
+    path: str
+    shape: Shape
+    leading: int  # how many of the first axes count frames
+
+    def __call__(self, region: Region) -> np.ndarray:
+        def part(index: Shape, rest: Region) -> np.ndarray:
+            frame = file.read_frame(np.ravel_multi_index(index, self.shape[: self.leading]))
+            return frame.reshape(self.shape[self.leading :])[rest].copy()
+
+        with _opened(self.path) as file:
+            return gather(region, self.leading, file.dtype, part)
+
+
+def images(path: str) -> list[Image]:
+    with _opened(path) as file:
+        axes = "".join(axis if axis in "TPZCYXS" else "Q" for axis in file.sizes)
+        shape = tuple(file.sizes.values())
+        leading = sum(axis not in "CYXS" for axis in axes)
+        if not file.is_legacy and file.attributes.sequenceCount < math.prod(shape[:leading]):
+            frames = f"{file.attributes.sequenceCount} of {math.prod(shape[:leading])} frames"
+            raise damaged(path, f"it holds only {frames}")
+        channels = file.metadata.channels or []
+        calibrated = channels[0].volume.axesCalibrated if channels else (False,) * 3
+        sizes = [
+            s if known else None for s, known in zip(file.voxel_size(), calibrated, strict=True)
+        ]
+        image = Image(
+            axes,
+            shape,
+            np.dtype(file.dtype),
+            (1,) * leading + shape[leading:],
+            Nd2Pixels(path, shape, leading),
+            (path,),
+            voxel_size_um=tuple(sizes[::-1]),
+            channel_names=tuple(channel.channel.name for channel in channels),
+        )
+    return [image]

@@ -1,0 +1,53 @@
+"""Olympus OIB files: a compound document with one TIFF file for each plane."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bbseg.grid import Region, Shape
+from bbseg.io.readers import files
+from bbseg.io.readers.image import Image, damaged, gather, length_um, optional_library
+
+
+def _opened(path: str) -> Any:
+    return optional_library("oiffile", path).OifFile(files.local(path))
+
+
+@dataclass(frozen=True)
+class OibPixels:
+    path: str
+    planes: dict[Shape, str]
+    dtype: np.dtype
+
+    def __call__(self, region: Region) -> np.ndarray:
+        def part(index: Shape, rest: Region) -> np.ndarray:
+            return file.asarray(self.planes[index])[rest]
+
+        with _opened(self.path) as file:
+            return gather(region, len(region) - 2, self.dtype, part)
+
+
+def images(path: str) -> list[Image]:
+    with _opened(path) as file:
+        series, settings = file.series[0], file.mainfile
+        plane = file.asarray(series[0])
+    if series.files_missing:
+        raise damaged(path, f"it lacks {series.files_missing} of its planes")
+    reference, z = settings["Reference Image Parameter"], settings["Axis 3 Parameters Common"]
+    channels = [settings.get(f"Channel {c + 1} Parameters", {}) for c in range(64)]
+    image = Image(
+        "".join(axis if axis in "TCZ" else "Q" for axis in series.axes) + "YX",
+        (*series.shape, *plane.shape),
+        plane.dtype,
+        (1,) * len(series.shape) + plane.shape,
+        OibPixels(path, dict(zip(series.indices, series, strict=True)), plane.dtype),
+        (path,),
+        voxel_size_um=(
+            length_um(z.get("Interval"), z.get("PixUnit")),
+            length_um(reference.get("HeightConvertValue"), reference.get("HeightUnit")),
+            length_um(reference.get("WidthConvertValue"), reference.get("WidthUnit")),
+        ),
+        channel_names=tuple(str(c.get("DyeName") or c.get("CH Name", "")) for c in channels if c),
+    )
+    return [image]

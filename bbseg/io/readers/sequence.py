@@ -1,0 +1,197 @@
+"""A stack spread over files: one for each slice, each channel, or both."""
+
+import itertools
+import math
+import re
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bbseg.errors import BbsegError
+from bbseg.grid import Region, Shape
+from bbseg.io.readers import files
+from bbseg.io.readers.formats import file_images
+from bbseg.io.readers.image import Image, gather, reading
+
+_FILES_CHECKED = 24
+_TOKEN = re.compile(r"\d+|[^\W\d_]+")
+# The word before a number in a file's name tells which axis the number counts.
+_WORDS = {
+    "Z": ("z", "slice", "plane", "section", "sec"),
+    "C": ("c", "ch", "chan", "channel", "w"),
+    "T": ("t", "time", "tp", "tl"),
+    "P": ("p", "pos", "position", "scene", "series", "tile", "m", "xy"),
+}
+
+
+@dataclass(frozen=True)
+class Field:
+    """A part of the files' names that varies, and its value in each name."""
+
+    axis: str
+    word: str
+    values: tuple[int | str, ...]
+
+    @property
+    def levels(self) -> list[int | str]:
+        return sorted(set(self.values), key=lambda value: files.natural_order(str(value)))
+
+
+@dataclass(frozen=True)
+class SequencePixels:
+    paths: tuple[str, ...]  # in the C order of `counts`
+    counts: Shape
+    shape: Shape  # of each file's image
+    dtype: np.dtype
+
+    def __call__(self, region: Region) -> np.ndarray:
+        def part(index: Shape, rest: Region) -> np.ndarray:
+            path = self.paths[int(np.ravel_multi_index(index, self.counts))]
+            with reading(path):
+                return self.member(path).pixels(rest)
+
+        return gather(region, len(self.counts), self.dtype, part)
+
+    def member(self, path: str) -> Image:
+        found = file_images(path)
+        if [(image.shape, image.dtype.name) for image in found] != [(self.shape, self.dtype.name)]:
+            raise BbsegError(
+                f"{path} ({', '.join(image.outline() for image in found)}) does not match "
+                f"{files.name(self.paths[0])} ({'×'.join(map(str, self.shape))} {self.dtype}). "
+                "The files of a stack must each hold one image, of one size and type; "
+                "select them with a pattern in quotes, such as 'folder/stack_*.tif'."
+            )
+        return found[0]
+
+
+def images(paths: list[str]) -> list[Image]:
+    found = file_images(paths[0])
+    # Each file of a multi-file OME-TIFF describes the whole set.
+    if set(paths) <= {path for image in found for path in image.paths}:
+        return found
+    first = found[0]
+    fields = _fields(paths)
+    if len(fields) == 1 and _is_whole_stack(first) and fields[0].axis != "T":
+        fields = [replace(fields[0], axis="P")] if fields[0].axis != "Z" else fields
+    _check_numbering(fields, paths, first)
+    counts = tuple(len(field.levels) for field in fields)
+    pixels = SequencePixels(_in_grid_order(fields, paths), counts, first.shape, first.dtype)
+    # A cut-off or foreign file most likely has an unusual size.
+    by_size = sorted(paths, key=files.size) if files.is_local(paths[0]) else paths
+    for path in dict.fromkeys([*by_size[:4], by_size[-1], *files.spread(paths, _FILES_CHECKED)]):
+        pixels.member(path)
+    names = [
+        tuple(f"{field.word}{level}" for level in field.levels)
+        for field in fields
+        if field.axis == "C"
+    ]
+    inner = "".join(
+        a if n > 1 or a in "YX" else "-" for a, n in zip(first.axes, first.shape, strict=True)
+    )
+    image = replace(
+        first,
+        axes="".join(field.axis for field in fields) + inner,
+        shape=counts + first.shape,
+        chunk=(1,) * len(counts) + first.chunk,
+        pixels=pixels,
+        paths=pixels.paths,
+        name="",
+        channel_names=names[0] if names else first.channel_names,
+    )
+    return [image]
+
+
+def _is_whole_stack(image: Image) -> bool:
+    """Files that each have slices and channels are separate stacks."""
+    long = {axis for axis, n in zip(image.axes, image.shape, strict=True) if n > 1}
+    return {"Z", "C"} <= long or {"Z", "S"} <= long
+
+
+def _fields(paths: list[str]) -> list[Field]:
+    stems = [path[: -len(files.suffix(path)) or None] for path in paths]
+    tokens = [_TOKEN.findall(stem) for stem in stems]
+    if len(set(map(len, tokens))) > 1:
+        return [_unpatterned(stems)]
+    fields: list[Field] = []
+    for place, column in enumerate(zip(*tokens, strict=True)):
+        if all(token.isdecimal() for token in column):
+            word = tokens[0][place - 1] if place and not tokens[0][place - 1].isdecimal() else ""
+            axis = next((a for a, words in _WORDS.items() if word.lower() in words), "Q")
+            field = Field(axis, word * (axis != "Q"), tuple(map(int, column)))
+        else:
+            field = Field("C", "", column)
+        if len(field.levels) > 1:
+            fields = _with_field(fields, field)
+    # A running number, or a time of day, says nothing that the other fields do not.
+    named = [field for field in fields if field.axis != "Q"]
+    if named and math.prod(len(field.levels) for field in named) == len(paths):
+        return named
+    return fields or [_unpatterned(stems)]
+
+
+def _unpatterned(stems: list[str]) -> Field:
+    names = tuple(map(files.name, stems))
+    if len(stems) > _FILES_CHECKED // 3:
+        usual = np.median([len(_TOKEN.findall(name)) for name in names])
+        odd = next((name for name in names if len(_TOKEN.findall(name)) != usual), names[0])
+        raise BbsegError(
+            f"The name of {odd} does not follow the pattern of the other {len(stems) - 1} files. "
+            "Select the stack's files with a pattern in quotes, such as 'folder/stack_*.tif'."
+        )
+    return Field("Q", "", names)
+
+
+def _with_field(fields: list[Field], new: Field) -> list[Field]:
+    """Fields that vary together, as in w1GFP and w2RFP, are one: the first gives the order."""
+    for place, old in enumerate(fields):
+        pairs = set(zip(old.values, new.values, strict=True))
+        if len(pairs) == len(old.levels) == len(new.levels):
+            if old.axis == "Q" and new.axis != "Q":
+                merged = replace(old, axis="C") if isinstance(new.values[0], str) else new
+                return [*fields[:place], merged, *fields[place + 1 :]]
+            return fields
+    return [*fields, new]
+
+
+def _check_numbering(fields: list[Field], paths: list[str], first: Image) -> None:
+    """Refuse a gap in the numbers of slices. Channels may be numbered by wavelength."""
+    lengths = dict(zip(first.axes, first.shape, strict=True))
+    slices = [field for field in fields if field.axis == "Z"]
+    if not slices and lengths.get("Z", 1) == lengths.get("Q", 1) == 1:
+        slices = [field for field in fields if field.axis == "Q"]
+    if not slices:
+        return
+    field = max(slices, key=lambda field: len(field.levels))
+    numbers = [level for level in field.levels if isinstance(level, int)]
+    steps = np.diff(numbers)
+    if len(steps) < 2 or (field.axis == "Q" and np.median(steps) > 10 and len(steps) < 8):
+        return
+    for number, step in zip(numbers, steps, strict=False):
+        if step > 1.5 * steps.min():
+            before = files.name(paths[field.values.index(number)])
+            raise BbsegError(
+                f"A slice is missing: after {before}, the numbers jump from {number} to "
+                f"{number + step}. Restore slice {number + steps.min()}, or select an unbroken "
+                "run of files with a pattern in quotes, such as 'folder/s_z0*.tif'."
+            )
+
+
+def _in_grid_order(fields: list[Field], paths: list[str]) -> tuple[str, ...]:
+    by_place: dict[tuple[int | str, ...], str] = {}
+    for place, path in zip(zip(*(f.values for f in fields), strict=True), paths, strict=True):
+        if by_place.setdefault(place, path) != path:
+            raise BbsegError(
+                f"{by_place[place]} and {path} name the same part of the stack. Remove one, or "
+                "select files with a pattern in quotes, such as 'folder/*.tif'."
+            )
+    ordered = []
+    for place in itertools.product(*(field.levels for field in fields)):
+        if place not in by_place:
+            absent = ", ".join(f"{f.word}{value}" for f, value in zip(fields, place, strict=True))
+            raise BbsegError(
+                f"A file is missing: none of the {len(paths)} from {files.name(paths[0])} to "
+                f"{files.name(paths[-1])} has {absent}. Restore it, or select one stack's files "
+                "with a pattern in quotes, such as 'folder/stack_*.tif'."
+            )
+        ordered.append(by_place[place])
+    return tuple(ordered)
