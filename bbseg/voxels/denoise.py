@@ -7,11 +7,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bbseg.errors import BbsegError
-from bbseg.voxels.bm4d.cube import SIDE
+from bbseg.voxels.bm4d.lines import restore_lines
 from bbseg.voxels.bm4d.stages import filter_stack
 
 METHODS = ("builtin", "bm4d", "none")
-HALO = 10  # voxels of context with which a block agrees with the whole stack
+HALO = 8  # voxels of context with which a block agrees with the whole stack
 PACKAGE_SIDE = 8  # thinner arrays are mirrored to this size for the bm4d package
 
 
@@ -53,11 +53,11 @@ def denoise(image: ArrayLike, sigma: ArrayLike) -> np.ndarray:
     scaled = np.empty((noisy.size, *stack.shape[1:]), np.float32)
     for channel, c in zip(scaled, noisy, strict=True):
         np.subtract(stack[c], low[c], out=channel)
-        channel /= sigmas[c].item()
+        channel /= sigmas[c]
     scaled = _builtin(scaled, (0, 0, 0))
     for channel, c in zip(scaled, noisy, strict=True):
-        channel *= sigmas[c].item()
-        channel += low[c].item()
+        channel *= sigmas[c]
+        channel += low[c]
     if noisy.size == len(stack):
         return scaled
     result = stack.astype(np.float32)
@@ -92,18 +92,9 @@ def require(method: str) -> None:
 
 
 def _builtin(image: np.ndarray, origin: Sequence[int]) -> np.ndarray:
-    channels, *shape = image.shape
-    repeats = [-(-SIDE // n) for n in shape]
-    if max(repeats) == 1:
-        return filter_stack(image, origin)
-    # A side thinner than a block is stretched. Repeating each voxel r times multiplies the noise
-    # in the Haar coefficients by √r.
-    gain = float(np.prod(repeats)) ** 0.5
-    for axis, repeat in enumerate(repeats, 1):
-        image = image.repeat(repeat, axis)
-    image /= gain
-    split = [n for pair in zip(shape, repeats, strict=True) for n in pair]
-    return filter_stack(image, origin).reshape(channels, *split).mean((2, 4, 6)) * gain
+    estimate = filter_stack(image, origin)
+    restore_lines(image, estimate, origin)
+    return estimate
 
 
 def _package(image: np.ndarray) -> np.ndarray:

@@ -5,7 +5,6 @@ cubes is vectorised by construction. Lane 16z + 4y + x holds voxel (z, y, x). Cu
 `+ - * /` with cubes or numbers, and `>`, which gives 1 or 0 in each lane.
 
 Arrays must be C-contiguous float32. Positions index the flattened array and are not checked.
-Numba's cache does not notice edits to this file: delete `__pycache__` after one.
 """
 
 import operator
@@ -22,6 +21,9 @@ LANES = SIDE**3
 
 _FLOAT, _INT = ir.FloatType(), ir.IntType(32)
 _VECTOR, _ROW = ir.VectorType(_FLOAT, LANES), ir.VectorType(_FLOAT, SIDE)
+_ZEROS = _VECTOR([0.0] * LANES)
+_TRUTH = _VECTOR([1.0] * LANES), _ZEROS
+_FUSE = ["contract"]  # allows fused multiply-add
 # Each Haar step pairs lanes this far apart, and skips the detail lanes of the step before it.
 _HAAR_STEPS = [(1, 0), (2, 1), (4, 0), (8, 4), (16, 0), (32, 16)]
 
@@ -40,12 +42,15 @@ def _shuffle(builder: Any, first: Any, second: Any, lanes: Iterable[int]) -> Any
     return builder.shuffle_vector(first, second, ir.VectorType(_INT, len(order))(order))
 
 
+def _broadcast(builder: Any, number: Any) -> Any:
+    single = builder.insert_element(_VECTOR(ir.Undefined), number, _INT(0))
+    return _shuffle(builder, single, single, [0] * LANES)
+
+
 def _as_vector(context: Any, builder: Any, value: Any, kind: Any) -> Any:
     if kind == _cube:
         return value
-    number = context.cast(builder, value, kind, types.float32)
-    single = builder.insert_element(_VECTOR(ir.Undefined), number, _INT(0))
-    return _shuffle(builder, single, single, [0] * LANES)
+    return _broadcast(builder, context.cast(builder, value, kind, types.float32))
 
 
 def _define(operation: Any, emit: Callable[[Any, Any, Any], Any]) -> None:
@@ -59,12 +64,11 @@ def _define(operation: Any, emit: Callable[[Any, Any, Any], Any]) -> None:
         lower_builtin(operation, *kinds)(lower)
 
 
-_FUSE = ["contract"]
 _define(operator.add, lambda builder, a, b: builder.fadd(a, b, flags=_FUSE))
 _define(operator.sub, lambda builder, a, b: builder.fsub(a, b, flags=_FUSE))
 _define(operator.mul, lambda builder, a, b: builder.fmul(a, b, flags=_FUSE))
 _define(operator.truediv, lambda builder, a, b: builder.fdiv(a, b))
-_define(operator.gt, lambda builder, a, b: builder.uitofp(builder.fcmp_ordered(">", a, b), _VECTOR))
+_define(operator.gt, lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), *_TRUTH))
 
 
 def _instruction(result: Any) -> Callable[[Callable[..., Any]], Any]:
@@ -137,7 +141,22 @@ def deposit(builder: Any, volume: Any, corner: Any, cube: Any) -> None:
 @_instruction(_cube)
 def zeros(_: Any) -> Any:
     """A cube of zeros."""
-    return _VECTOR([0.0] * LANES)
+    return _ZEROS
+
+
+@_instruction(_cube)
+def larger(builder: Any, a: Any, b: Any) -> Any:
+    """The lane-wise maximum."""
+    return builder.select(builder.fcmp_ordered(">", a, b), a, b)
+
+
+@_instruction(_cube)
+def insert_sorted(builder: Any, cube: Any, value: Any) -> Any:
+    """Insert a positive float32 among ascending lanes, without branching. The last drops out."""
+    new = _broadcast(builder, value)
+    before = _shuffle(builder, cube, _ZEROS, [LANES, *range(LANES - 1)])
+    new = builder.select(builder.fcmp_ordered(">", before, new), before, new)
+    return builder.select(builder.fcmp_ordered("<", new, cube), new, cube)
 
 
 @_instruction(types.float32)

@@ -1,7 +1,6 @@
-"""One group of similar blocks: matching, the transform, and shrinkage.
+"""What is done to one group of similar blocks: transform, turn the colours, shrink, put back.
 
-A group's spectrum is an array (channel, member, lane). Nothing here allocates, so the functions
-are compiled without reference counting, which would cost more than their arithmetic.
+A group's spectrum is an array (channel, member, lane), of which `size` members are in use.
 """
 
 import numpy as np
@@ -9,7 +8,6 @@ import numpy as np
 from bbseg.jit import compiled
 from bbseg.voxels.bm4d.cube import (
     LANES,
-    SIDE,
     cut,
     deposit,
     haar,
@@ -19,76 +17,54 @@ from bbseg.voxels.bm4d.cube import (
     total,
     zeros,
 )
+from bbseg.voxels.bm4d.matching import GROUP
 
-GROUP = 16  # most blocks in a group; a power of two
-CHANNEL = GROUP * LANES  # the distance between channels in a flattened spectrum
+CHANNEL = GROUP * LANES  # the step between channels in a flattened spectrum
+LEVELS = GROUP.bit_length() - 1
 DETAIL = (np.arange(LANES) > 0).astype(np.float32)  # every lane but the block's mean
+MAIN_THRESHOLD = 2.6  # for the group's main colour, in deviations of the noise
+OTHER_THRESHOLD = 3.0  # for the other colours, which are mostly noise
+POWER_ITERATIONS = 2
 
-kernel = compiled(_nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True)
-
-
-@kernel
-def match(guide, z, y, x, limit, members, distances, spectrum, p):
-    channels, depth, height, width = guide.shape
-    voxels = depth * height * width
-    own = (z * height + y) * width + x
-    for c in range(channels):
-        store(spectrum, c * LANES, cut(guide, c * voxels + own))
-    members[0], distances[0] = own, -1
-    count = 1
-    rz, r = int(p[0]), int(p[1])
-    for k in range(max(z - rz, 0), min(z + rz, depth - SIDE) + 1):
-        for j in range(max(y - r, 0), min(y + r, height - SIDE) + 1):
-            for i in range(max(x - r, 0), min(x + r, width - SIDE) + 1):
-                corner = (k * height + j) * width + i
-                squares = zeros()
-                for c in range(channels):
-                    difference = cut(guide, c * voxels + corner) - load(spectrum, c * LANES)
-                    squares = squares + difference * difference
-                distance = total(squares)
-                if distance < limit and corner != own:
-                    slot = min(count, GROUP - 1)
-                    count = slot + 1
-                    while distances[slot - 1] > distance:
-                        members[slot], distances[slot] = members[slot - 1], distances[slot - 1]
-                        slot -= 1
-                    members[slot], distances[slot] = corner, distance
-                    if count == GROUP:
-                        limit = distances[GROUP - 1]
-    while count & (count - 1):
-        count -= 1
-    return count
+# Nothing here allocates or is called from Python: skip reference counts and wrappers.
+_inner = compiled(_nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True)
 
 
-@kernel
-def _mix_members(spectrum, start, size, gap):
-    """One level of the Haar transform across the group; its own inverse."""
-    for pair in range(size // (2 * gap)):
-        first = start + 2 * pair * gap * LANES
-        a, b = load(spectrum, first), load(spectrum, first + gap * LANES)
+@_inner
+def _mix_members(spectrum: np.ndarray, channel: int, size: int, level: int) -> None:
+    """One level of the Haar transform across the group; it is its own inverse."""
+    gap = LANES << level
+    for pair in range(size >> (level + 1)):
+        first = channel * CHANNEL + 2 * pair * gap
+        a, b = load(spectrum, first), load(spectrum, first + gap)
         store(spectrum, first, (a + b) * 0.5**0.5)
-        store(spectrum, first + gap * LANES, (a - b) * 0.5**0.5)
+        store(spectrum, first + gap, (a - b) * 0.5**0.5)
 
 
-@kernel
-def transform(image, members, size, spectrum):
+@_inner
+def transform(image: np.ndarray, members: np.ndarray, size: int, spectrum: np.ndarray) -> None:
+    """Fill `spectrum` with the 4-D Haar transform of the blocks at `members`."""
     for c in range(len(image)):
         start = c * (image.size // len(image))
         for m in range(size):
             store(spectrum, c * CHANNEL + m * LANES, haar(cut(image, start + members[m])))
-        gap = 1
-        while gap < size:
-            _mix_members(spectrum, c * CHANNEL, size, gap)
-            gap *= 2
+        for level in range(LEVELS):
+            _mix_members(spectrum, c, size, level)
 
 
-@kernel
-def aggregate(spectrum, members, size, weight, sums, weights):
+@_inner
+def aggregate(
+    spectrum: np.ndarray,
+    members: np.ndarray,
+    size: int,
+    weight: float,
+    sums: np.ndarray,
+    weights: np.ndarray,
+) -> None:
+    """Undo `transform` and add each block to the weighted mean at its place."""
     for c in range(len(sums)):
-        gap = size // 2
-        while gap:
-            _mix_members(spectrum, c * CHANNEL, size, gap)
-            gap //= 2
+        for level in range(LEVELS - 1, -1, -1):
+            _mix_members(spectrum, c, size, level)
         for m in range(size):
             block = inverse_haar(load(spectrum, c * CHANNEL + m * LANES))
             deposit(sums, c * weights.size + members[m], block * weight)
@@ -96,32 +72,37 @@ def aggregate(spectrum, members, size, weight, sums, weights):
         deposit(weights, members[m], zeros() + weight)
 
 
-@kernel
-def find_mirror(spectrum, first, size, mirror, p):
+@_inner
+def find_mirror(spectrum: np.ndarray, first: int, mirror: np.ndarray) -> None:
+    """The reflection that moves the main colour of the channels from `first` on into `first`.
+
+    Unlike a full rotation, finding and applying it costs time linear in the channels.
+    """
     channels = len(spectrum)
     for c in range(channels):
         mirror[c] = c >= first
-    for _ in range(int(p[7])):
-        shape = zeros()
+    for _ in range(POWER_ITERATIONS):
+        pattern = zeros()
         for c in range(first, channels):
-            shape = shape + load(spectrum, c * CHANNEL) * mirror[c]
-        shape = shape * load(DETAIL, 0)
-        norm = 1e-60
+            pattern = pattern + load(spectrum, c * CHANNEL) * mirror[c]
+        pattern = pattern * load(DETAIL, 0)  # a constant offset is not a colour
+        squares = 1e-60
         for c in range(first, channels):
-            mirror[c] = total(load(spectrum, c * CHANNEL) * shape)
-            norm += mirror[c] ** 2
+            mirror[c] = total(load(spectrum, c * CHANNEL) * pattern)
+            squares += mirror[c] * mirror[c]
         for c in range(first, channels):
-            mirror[c] /= np.sqrt(norm)
+            mirror[c] /= np.sqrt(squares)
     mirror[first] += 1 if mirror[first] >= 0 else -1
-    norm = 0.0
+    squares = 0.0
     for c in range(first, channels):
-        norm += mirror[c] ** 2
+        squares += mirror[c] * mirror[c]
     for c in range(first, channels):
-        mirror[c] *= np.sqrt(2 / norm)
+        mirror[c] *= np.sqrt(2 / squares)
 
 
-@kernel
-def reflect(spectrum, size, mirror):
+@_inner
+def reflect(spectrum: np.ndarray, size: int, mirror: np.ndarray) -> None:
+    """Apply a reflection from `find_mirror`; it is its own inverse."""
     for m in range(size):
         along = zeros()
         for c in range(len(spectrum)):
@@ -131,18 +112,17 @@ def reflect(spectrum, size, mirror):
             store(spectrum, at, load(spectrum, at) - along * mirror[c])
 
 
-@kernel
-def shrink(spectrum, guide, size, wiener, p):
+@_inner
+def shrink(spectrum: np.ndarray, guide: np.ndarray, size: int, wiener: bool) -> float:
+    """Shrink `spectrum` where `guide` is weak. The result is 1 over the noise energy left."""
     kept = zeros()
     for c in range(len(spectrum)):
-        mean = spectrum[c, 0, 0]
+        threshold = MAIN_THRESHOLD if c == 0 else OTHER_THRESHOLD
+        mean = spectrum[c, 0, 0]  # never shrunk, so that an offset changes nothing
         for m in range(size):
             at = c * CHANNEL + m * LANES
             power = load(guide, at) * load(guide, at)
-            if wiener:
-                gain = power / (power + (p[5] if c == 0 else p[8]))
-            else:
-                gain = power > (p[2] if c == 0 else p[3]) ** 2
+            gain = power / (power + 1) if wiener else power > threshold * threshold
             if m == 0:
                 gain = gain * load(DETAIL, 0)
             store(spectrum, at, load(spectrum, at) * gain)

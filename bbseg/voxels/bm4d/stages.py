@@ -1,72 +1,101 @@
-"""The two passes over the reference blocks: hard thresholding, then Wiener filtering."""
+"""The two passes over the groups: hard thresholding, then Wiener filtering."""
+
+from collections.abc import Sequence
 
 import numpy as np
 
 from bbseg.jit import compiled
 from bbseg.voxels.bm4d.background import find_background
 from bbseg.voxels.bm4d.cube import LANES, SIDE, deposit, zeros
-from bbseg.voxels.bm4d.groups import (
-    GROUP,
-    aggregate,
-    find_mirror,
-    match,
-    reflect,
-    shrink,
-    transform,
-)
+from bbseg.voxels.bm4d.groups import aggregate, find_mirror, reflect, shrink, transform
+from bbseg.voxels.bm4d.matching import GROUP, match_blocks, shifts
 
-STEP = 3
-P = np.array([3, 3, 2.7, 3.0, 6, 1.0, 2, 3, 1.0, 2.0, 1, 0, 0, 0])
+STEP = 3  # between reference blocks
+COLOURS = 2  # how many colours a group may gather into channels of their own
+EMPTY_WEIGHT = 0.5  # of an empty block, relative to a group that keeps only its mean
 
 
-def filter_stack(image, origin):
+def filter_stack(image: np.ndarray, origin: Sequence[int]) -> np.ndarray:
+    """The estimate of `image`, whose corner is at `origin` (z, y, x) in the whole stack."""
+    channels, *shape = image.shape
+    if min(shape) < SIDE:
+        return _filter_thin(image, origin)
     lattice = tuple(
         np.unique(np.arange(-(start % STEP), n, STEP).clip(0, n - SIDE))
-        for start, n in zip(origin, image.shape[1:], strict=True)
+        for start, n in zip(origin, shape, strict=True)
     )
     empty, level = find_background(image, lattice)
+    corners = np.ravel_multi_index(np.ix_(*lattice), shape)
+    busy = corners[~empty]
+    groups, sizes = match_blocks(image, busy)
+    scratch = (
+        np.empty(GROUP, np.intp),
+        np.empty((2, channels, GROUP, LANES), np.float32),
+        np.empty((min(COLOURS, channels - 1), channels)),
+    )
     guide = image
     for wiener in (False, True):
-        sums, weights = np.zeros(image.shape, np.float32), np.zeros(image.shape[1:], np.float32)
-        _filter(
-            image, guide, wiener, lattice, empty, level, sums, weights,
-            np.empty((2, len(image), GROUP, LANES), np.float32),
-            np.empty(GROUP, np.intp), np.empty(GROUP, np.float32),
-            np.empty((min(int(P[6]), len(image) - 1), len(image))), P,
-        )  # fmt: skip
+        sums, weights = np.zeros(image.shape, np.float32), np.zeros(shape, np.float32)
+        _add_empty(corners.ravel(), empty.ravel(), level.reshape(channels, -1), sums, weights)
+        _add_groups(
+            image, guide, wiener, (busy, groups, sizes, shifts(image)), scratch, sums, weights
+        )
         guide = np.divide(sums, weights, out=sums)
     return guide
 
 
+def _filter_thin(image: np.ndarray, origin: Sequence[int]) -> np.ndarray:
+    """Stretch the sides that are thinner than a block, filter, and average the copies."""
+    channels, *shape = image.shape
+    repeats = [-(-SIDE // n) for n in shape]
+    for axis, repeat in enumerate(repeats, 1):
+        if repeat > 1:
+            image = image.repeat(repeat, axis)
+    # Repeating each voxel r times multiplies the noise in the Haar coefficients by √r.
+    gain = float(np.prod(repeats)) ** 0.5
+    image /= gain
+    split = [n for pair in zip(shape, repeats, strict=True) for n in pair]
+    return filter_stack(image, origin).reshape(channels, *split).mean((2, 4, 6)) * gain
+
+
+@compiled()
+def _add_empty(
+    corners: np.ndarray, empty: np.ndarray, level: np.ndarray, sums: np.ndarray, weights: np.ndarray
+) -> None:
+    weight = zeros() + EMPTY_WEIGHT / len(sums)
+    for n, corner in enumerate(corners):
+        if empty[n]:
+            for c in range(len(sums)):
+                deposit(sums, c * weights.size + corner, weight * level[c, n])
+            deposit(weights, corner, weight)
+
+
 @compiled(_nrt=False)
-def _filter(
-    image, guide, wiener, lattice, empty, level, sums, weights, spectra, members, distances,
-    mirrors, p,
-):  # fmt: skip
-    channels, _, height, width = image.shape
+def _add_groups(
+    image: np.ndarray,
+    guide: np.ndarray,
+    wiener: bool,
+    matches: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
+    scratch: tuple[np.ndarray, np.ndarray, np.ndarray],
+    sums: np.ndarray,
+    weights: np.ndarray,
+) -> None:
+    corners, groups, sizes, steps = matches
+    members, spectra, mirrors = scratch
     spectrum, pilot = spectra[0], spectra[1 if wiener else 0]
-    limit = LANES * channels * (p[9] if wiener else p[4])
-    for k, z in enumerate(lattice[0]):
-        for j, y in enumerate(lattice[1]):
-            for i, x in enumerate(lattice[2]):
-                if empty[k, j, i]:
-                    corner = (z * height + y) * width + x
-                    weight = p[10] / channels
-                    for c in range(channels):
-                        block = zeros() + weight * level[c, k, j, i]
-                        deposit(sums, c * weights.size + corner, block)
-                    deposit(weights, corner, zeros() + weight)
-                    continue
-                size = match(guide, z, y, x, limit, members, distances, spectrum, p)
-                transform(image, members, size, spectrum)
-                if wiener:
-                    transform(guide, members, size, pilot)
-                for n in range(len(mirrors)):
-                    find_mirror(pilot, n, size, mirrors[n], p)
-                    reflect(spectrum, size, mirrors[n])
-                    if wiener:
-                        reflect(pilot, size, mirrors[n])
-                weight = shrink(spectrum, pilot, size, wiener, p)
-                for n in range(len(mirrors) - 1, -1, -1):
-                    reflect(spectrum, size, mirrors[n])
-                aggregate(spectrum, members, size, weight, sums, weights)
+    for n, corner in enumerate(corners):
+        size = np.intp(sizes[n])
+        for m in range(size):
+            members[m] = corner + steps[groups[n, m]]
+        transform(image, members, size, spectrum)
+        if wiener:
+            transform(guide, members, size, pilot)
+        for colour in range(len(mirrors)):
+            find_mirror(pilot, colour, mirrors[colour])
+            reflect(spectrum, size, mirrors[colour])
+            if wiener:
+                reflect(pilot, size, mirrors[colour])
+        weight = shrink(spectrum, pilot, size, wiener)
+        for colour in range(len(mirrors) - 1, -1, -1):
+            reflect(spectrum, size, mirrors[colour])
+        aggregate(spectrum, members, size, weight, sums, weights)
