@@ -1,0 +1,67 @@
+"""The smooth background of a stack (offset and haze), kept on a lattice of coarse cells."""
+
+import numpy as np
+from scipy import ndimage
+
+from bbseg.grid import Block, Shape
+from bbseg.voxels.calibration import BOX, Noise, beside, boxes
+
+CELL = (8, 16, 16)
+# Nothing narrower than this is taken for background, so cell bodies are not.
+WIDEST_CELL_BODY_UM = 30.0
+# How far, in noise deviations, haze on a smaller scale may rise above that.
+LOCAL_HAZE = 2.0
+
+
+def cell_levels(image: np.ndarray, noise: Noise) -> np.ndarray:
+    """The dark level of each cell of (c, z, y, x) `image`; NaN where all of it is padding."""
+    values = noise.mark_missing(image)
+    short = [(0, -n % side) for n, side in zip(values.shape[1:], CELL, strict=True)]
+    cut = boxes(np.pad(values, [(0, 0), *short], mode="symmetric"), BOX)
+    means = cut.mean(-1)
+    if noise.padded:
+        means[beside((cut == cut[..., :1]).all(-1))] = np.nan
+    ranked = np.sort(boxes(means, tuple(c // b for c, b in zip(CELL, BOX, strict=True))), axis=-1)
+    quartile = np.isfinite(ranked).sum(-1, keepdims=True) // 4
+    # The lower quartile ignores neurites; of pure noise it lies this far below the mean.
+    lift = 0.67 * noise.sigma / np.sqrt(cut.shape[-1])
+    levels = np.take_along_axis(ranked, quartile, -1)[..., 0] + lift[:, None, None, None]
+    return np.asarray(levels, np.float32)
+
+
+def reach(voxel_size_um: tuple[float, ...]) -> Shape:
+    """How many cells around a place `smooth_levels` looks at."""
+    return tuple(2 * half + 2 for half in _half_window(voxel_size_um))
+
+
+def _half_window(voxel_size_um: tuple[float, ...]) -> Shape:
+    cell_um = np.multiply(CELL, voxel_size_um)
+    return tuple(np.ceil(WIDEST_CELL_BODY_UM / 2 / cell_um).clip(1, 24).astype(int).tolist())
+
+
+def smooth_levels(levels: np.ndarray, noise: Noise, voxel_size_um: tuple[float, ...]) -> np.ndarray:
+    """Cell levels without the objects that fill whole cells."""
+    window = [2 * half + 1 for half in _half_window(voxel_size_um)]
+    smooth = np.empty_like(levels)
+    for c, level in enumerate(levels):
+        known = np.isfinite(level)
+        floor = ndimage.minimum_filter(np.where(known, level, np.inf), window, mode="nearest")
+        floor[np.isinf(floor)] = -np.inf
+        floor = ndimage.maximum_filter(floor, window, mode="nearest")
+        floor[np.isinf(floor)] = noise.level[c]
+        local = np.fmin(np.where(known, level, floor), floor + LOCAL_HAZE * noise.sigma[c])
+        local = ndimage.grey_opening(local, 3, mode="nearest")
+        smooth[c] = ndimage.uniform_filter(local, 3, mode="nearest")
+    return smooth
+
+
+def at_voxels(levels: np.ndarray, cells: Block, box: Block) -> np.ndarray:
+    """One channel's `levels`, which cover `cells`, interpolated at the voxels of `box`."""
+    for axis in (2, 1, 0):
+        at = (np.arange(box.start[axis], box.stop[axis]) + 0.5) / CELL[axis] - 0.5
+        at = (at - cells.start[axis]).clip(0, levels.shape[axis] - 1)
+        below = at.astype(int)
+        share = np.expand_dims((at - below).astype(np.float32), tuple({0, 1, 2} - {axis}))
+        lower = levels.take(below, axis)
+        levels = lower + share * (levels.take(below + 1, axis, mode="clip") - lower)
+    return levels

@@ -1,0 +1,79 @@
+"""The topographic map (the paper's equation 1) and its watershed."""
+
+import numpy as np
+
+from bbseg.jit import compiled
+from bbseg.unions import find, numbered
+from bbseg.voxels.neighbours import Cloud
+
+# The neighbours that follow a voxel along z, y and x, as positions in STEPS.
+FORWARD = (21, 15, 13)
+# Heights are rounded to this share of the flooding depth, so that they sort in linear time.
+LEVELS_PER_DEPTH = 8
+
+
+@compiled()
+def topographic_map(cloud: Cloud, colours: np.ndarray) -> np.ndarray:
+    """For each row, the largest step in any channel to the next voxel along any axis."""
+    height = np.zeros(len(colours), np.float32)
+    for row, place in enumerate(cloud.places):
+        for axis in FORWARD:
+            other = cloud.rows[place + cloud.steps[axis]]
+            if other >= 0:
+                for c in range(colours.shape[1]):
+                    height[row] = max(height[row], abs(colours[other, c] - colours[row, c]))
+    return height
+
+
+def watershed(cloud: Cloud, height: np.ndarray, colours: np.ndarray, depth: float) -> np.ndarray:
+    """Number, from 0, the basins of `height` that are at least `depth` deep.
+
+    A voxel on the boundary of several basins goes to the one nearest in mean colour.
+    """
+    levels = np.minimum(height * (LEVELS_PER_DEPTH / depth), 2**16 - 1).astype(np.uint16)
+    return np.asarray(_flood(cloud, levels, np.argsort(levels, kind="stable"), colours))
+
+
+@compiled()
+def _flood(cloud: Cloud, levels: np.ndarray, order: np.ndarray, colours: np.ndarray) -> np.ndarray:
+    # A basin's root is its lowest voxel, and holds the basin's size and summed colour.
+    parent = np.full(len(levels), -1, np.int32)
+    size = np.ones(len(levels), np.int32)
+    total = colours.copy()
+    met = np.empty(26, np.int32)
+    for row in order:
+        count, last = 0, -1
+        for step in cloud.steps:
+            other = cloud.rows[cloud.places[row] + step]
+            if other >= 0 and parent[other] >= 0 and parent[other] != last:
+                last = find(parent, other)
+                met[count] = last
+                count += 1
+        if count == 0:
+            parent[row] = row
+            continue
+        shallow = np.int64(levels[row]) - LEVELS_PER_DEPTH
+        best, least = met[0], np.inf
+        for basin in met[: count if count > 1 else 0]:
+            distance = 0.0 if levels[basin] <= shallow else 1e9
+            for c in range(colours.shape[1]):
+                distance += (total[basin, c] / size[basin] - colours[row, c]) ** 2
+            if distance < least:
+                best, least = basin, distance
+        if levels[best] > shallow:
+            for basin in met[:count]:
+                best = basin if levels[basin] < levels[best] else best
+        parent[row] = best
+        _absorb(best, np.int32(row), size, total)
+        for basin in met[:count]:
+            if basin != best and parent[basin] == basin and levels[basin] > shallow:
+                parent[basin] = best
+                _absorb(best, basin, size, total)
+    return numbered(parent)
+
+
+@compiled()
+def _absorb(basin: np.int32, other: np.int32, size: np.ndarray, total: np.ndarray) -> None:
+    size[basin] += size[other]
+    for c in range(total.shape[1]):
+        total[basin, c] += total[other, c]
