@@ -87,7 +87,7 @@ def displacements(shifts: np.ndarray, depths: np.ndarray) -> np.ndarray:
 
 
 def halo(shifts: np.ndarray, depth: int) -> Shape:
-    """The (z, y, x) margin that `apply_shifts` reads around a block of a stack of `depth` slices."""
+    """The (z, y, x) margin that `apply_shifts` needs, in a stack of `depth` slices."""
     reach = np.abs(displacements(np.asarray(shifts), np.array([0, depth - 1]))).max(axis=(0, 1))
     return tuple(math.ceil(voxels) + 1 if voxels else 0 for voxels in reach)
 

@@ -5,8 +5,7 @@ one neurite they are, up to a factor; such patches correlate best and get the mo
 """
 
 import functools
-import itertools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -39,35 +38,30 @@ class Patches:
     def richest(cls, tiles: Sequence[np.ndarray], depths: Sequence[float]) -> "Patches | None":
         """The half-overlapping patches whose centres vary most, in the most channels."""
         shape = tuple(np.minimum(PATCH, max((t.shape[1:] for t in tiles), key=np.prod)).tolist())
-        halves = [max(side // 2, 1) for side in shape]
-        found = []
-        for tile, depth in zip(tiles, depths, strict=True):
-            counts = [
-                (n - s) // h + 1 for n, s, h in zip(tile.shape[1:], shape, halves, strict=True)
-            ]
-            if min(counts) < 1:
-                continue
-            spare = np.array(tile.shape[1:]) - shape - (np.array(counts) - 1) * halves
-            centres = (
-                slice(e // 2 + h // 2, e // 2 + h // 2 + n * h)
-                for e, h, n in zip(spare, halves, counts, strict=True)
-            )
-            cut = tile[:, *centres].reshape(
-                len(tile), *itertools.chain(*zip(counts, halves, strict=True))
-            )
-            sample = cut[:, :, ::2, :, ::2, :, ::2].transpose(0, 1, 3, 5, 2, 4, 6)
-            variance = np.nan_to_num(sample).reshape(len(tile), *counts, -1).var(axis=-1)
-            for place, score in np.ndenumerate(np.log1p(variance).sum(axis=0)):
-                corner = spare // 2 + np.multiply(place, halves)
-                found.append(
-                    (score, tile, corner, depth + corner[0] + (shape[0] - tile.shape[1]) / 2)
-                )
+        found = [
+            (score, tile, corner, depth + corner[0] + (shape[0] - tile.shape[1]) / 2)
+            for tile, depth in zip(tiles, depths, strict=True)
+            for score, corner in _scored_corners(tile, shape)
+        ]
         if len(found) < LEAST_AGREEMENT**2:
             return None
         _, kept, corners, middles = zip(
             *sorted(found, key=lambda f: -f[0])[:MOST_PATCHES], strict=True
         )
         return cls(shape, list(kept), np.array(corners), np.array(middles))
+
+
+def _scored_corners(tile: np.ndarray, shape: Shape) -> Iterator[tuple[float, np.ndarray]]:
+    halves, room = np.maximum(np.array(shape) // 2, 1), np.array(tile.shape[1:]) - shape
+    if room.min() < 0:
+        return
+    counts, first = room // halves + 1, room % halves // 2
+    centres = map(slice, first + halves // 2, first + halves // 2 + counts * halves)
+    cut = tile[:, *centres].reshape(len(tile), *np.column_stack([counts, halves]).ravel())
+    sample = cut[:, :, ::2, :, ::2, :, ::2].transpose(0, 1, 3, 5, 2, 4, 6)
+    variance = np.nan_to_num(sample).reshape(len(tile), *counts, -1).var(axis=-1)
+    for place, score in np.ndenumerate(np.log1p(variance).sum(axis=0)):
+        yield score, first + halves * place
 
 
 @dataclass(frozen=True)
@@ -158,6 +152,9 @@ def _best_whole_lag(
         if total.max() > best[0]:
             start = np.array([lags[0][z], lags[1][y], lags[2][x], growth])
             best = (total.max(), start, correlation[patches, rows[:, z], y, x])
+    # Packed cells of unlike colours exclude each other: a trough, ringed by a false peak.
+    if best[2].mean() < -correlation.mean(axis=0).min():
+        return best[1], 0.0
     return best[1], float(best[2].sum() / max(np.linalg.norm(best[2]), 1e-6))
 
 

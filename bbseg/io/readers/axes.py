@@ -11,6 +11,10 @@ _MANY = 16
 _LETTERS = "TCZYXS"
 
 
+class AmbiguousAxesError(BbsegError):
+    """The file can be described, but only the user can say how to read it."""
+
+
 def resolve_axes(image: Image, given: str | None, source: str) -> tuple[str, tuple[str, ...]]:
     """A letter for each dimension ("-" for a spare one of length 1), and what was assumed."""
     if given is not None:
@@ -42,7 +46,7 @@ def resolve_axes(image: Image, given: str | None, source: str) -> tuple[str, tup
         _filled(letters, unknown, order) for order in itertools.permutations(pool, len(unknown))
     ]
     flags = [f"--axes {axes.replace('-', '')}" for axes in options if _is_sound(axes)][:6]
-    raise BbsegError(
+    raise AmbiguousAxesError(
         f"The axes of {source} are ambiguous: found {image.outline()}, where Q is unnamed. "
         f"Give their order with {' or '.join(flags) or '--axes, such as --axes TZCYX'}."
     )

@@ -48,6 +48,11 @@ def images(path: str) -> list[Image]:
             length_um(reference.get("HeightConvertValue"), reference.get("HeightUnit")),
             length_um(reference.get("WidthConvertValue"), reference.get("WidthUnit")),
         ),
-        channel_names=tuple(str(c.get("DyeName") or c.get("CH Name", "")) for c in channels if c),
+        channel_names=tuple(_channel_name(channel) for channel in channels if channel),
     )
     return [image]
+
+
+def _channel_name(channel: dict[str, Any]) -> str:
+    dye = str(channel.get("DyeName", ""))
+    return str(channel.get("CH Name", "")) if dye in ("", "None", "(null)") else dye
