@@ -12,7 +12,7 @@ from scipy.sparse.csgraph import min_weight_full_bipartite_matching
 
 from bbseg.errors import BbsegError
 from bbseg.execution.runner import Runner
-from bbseg.grid import Block, Grid, Shape, default_block
+from bbseg.grid import Block, Grid
 from bbseg.io.folder import Table
 from bbseg.simulation.truth import MARGIN, labels_in, owners_in, rows_in
 
@@ -21,10 +21,10 @@ Pairs = Counter[tuple[int, int]]
 
 class TruthSource(Protocol):
     @property
-    def shape(self) -> Shape: ...
+    def grid(self) -> Grid: ...
 
     def near(self, block: Block) -> Table:
-        """The rows of truth in a block and within `MARGIN` of it."""
+        """The rows of truth in a block of `grid` and within `MARGIN` of it."""
 
 
 @dataclass(frozen=True)
@@ -64,24 +64,25 @@ class Counts:
             counter.update(getattr(other, name))
 
 
-def score(
-    labels: Any, truth: TruthSource, runner: Runner | None = None, block: Shape | None = None
-) -> Scores:
+def score(labels: Any, truth: TruthSource, runner: Runner | None = None) -> Scores:
     """Score (z, y, x) `labels`: an array, or anything with a shape that slices like one."""
-    if tuple(labels.shape) != tuple(truth.shape):
-        raise BbsegError(
-            f"The labels have shape {tuple(labels.shape)} but the truth has {tuple(truth.shape)} "
-            "(z, y, x). Give labels of this very stack, uncropped."
-        )
-    grid = Grid(tuple(truth.shape), block or default_block(truth.shape, 1))
+    check_shapes(labels, truth)
     total = Counts()
-    for counts in (runner or Runner()).map("Scoring", count_block, grid, labels, truth):
+    for counts in (runner or Runner()).map("score", count_block, truth.grid, labels, truth):
         total.add(counts)
     return scores_of(total)
 
 
+def check_shapes(labels: Any, truth: TruthSource) -> None:
+    if tuple(labels.shape) != truth.grid.shape:
+        raise BbsegError(
+            f"The labels have shape {tuple(labels.shape)} but the truth has {truth.grid.shape} "
+            "(z, y, x). Give labels of this very stack, uncropped."
+        )
+
+
 def count_block(block: Block, source: Any, truth: TruthSource) -> Counts:
-    outer = block.grown(1, truth.shape)
+    outer = block.grown(1, truth.grid.shape)
     around = np.asarray(source[outer.region])
     labels = around[block.within(outer)]
     rows = truth.near(block)
@@ -95,7 +96,7 @@ def count_block(block: Block, source: Any, truth: TruthSource) -> Counts:
     return Counts(
         overlap=overlap,
         reached=_reached(line["voxel"] - outer.start, line["neuron"], around),
-        near=_near(block.grown(MARGIN, truth.shape), block, rows, labels),
+        near=_near(block.grown(MARGIN, truth.grid.shape), block, rows, labels),
         line=_histogram(line["neuron"]),
         size=_histogram(labels[labelled]),
     )

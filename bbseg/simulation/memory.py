@@ -39,5 +39,5 @@ def simulate(
             light = imaging.expected_light(block, voxels, settings, channel)
             clean[channel][block.region] = imaging.pixel_values(light, settings)
             image[channel][block.region] = imaging.record(block, light, settings, channel)
-    truth = Truth(settings.shape, {name: voxels[name] for name in COLUMNS})
+    truth = Truth(imaging.grid_of(settings), {name: voxels[name] for name in COLUMNS})
     return Simulated(image, clean, truth, neurons, imaging.Optics.of(settings))

@@ -41,7 +41,9 @@ def rasterise(
 
     The centre line always belongs, so that a neurite thinner than a voxel stays connected.
     """
-    tree = arbors.subdivided(tree, 6 * size_um.min())
+    # Short tubes fill most of their bounding boxes; much shorter than wide, they only overlap.
+    step_um = max(6 * size_um.min(), tree.radii.min())
+    tree = arbors.subdivided(tree, step_um)
     above = arbors.parents_or_self(tree)
     ends = np.stack([tree.points, tree.points[above]], axis=1).astype(float)
     radii = np.stack([tree.radii, np.minimum(tree.radii[above], 2 * tree.radii)], 1).astype(float)
@@ -55,7 +57,7 @@ def rasterise(
         ends[seen], radii[seen], low[seen], high[seen], size_um, np.array(shape), flat, depth
     )
 
-    along = np.linspace(0, 1, 13)[:, None, None]  # half a voxel apart at most
+    along = np.linspace(0, 1, round(2 * step_um / size_um.min()) + 1)[:, None, None]
     line = np.rint((along * ends[seen, 0] + (1 - along) * ends[seen, 1]) / size_um).reshape(-1, 3)
     line = line[((line >= 0) & (line < shape)).all(axis=1)].astype(np.int64)
     line_flat = np.ravel_multi_index(tuple(line.T), shape)

@@ -29,7 +29,7 @@ class Simulation(Section):
     """The defaults are those of the paper's figure 3."""
 
     neurons: PositiveInt = 9
-    channels: PositiveInt = 4
+    channels: Annotated[int, Field(ge=1, le=64)] = 4
     shape: tuple[PositiveInt, PositiveInt, PositiveInt] = (100, 200, 200)
     voxel_size_um: tuple[Positive, Positive, Positive] = (0.5, 0.4, 0.4)
     colour_step: Share = 0.04  # the paper's σ1
@@ -38,7 +38,9 @@ class Simulation(Section):
     saturation: Positive = 1.0  # the paper's M
     placements: NonNegativeInt = 8  # shifts and turns tried per neuron; 0 leaves it where it is
     layout: Literal["slab", "volume"] = "slab"
-    radius_um: Positive = 0.45  # of the thinnest twigs, where the shapes give none
+    radius_um: Annotated[float, Field(gt=0, le=20)] = (
+        0.45  # of the thinnest twigs, where the shapes give none
+    )
     foreground: Annotated[float, Field(gt=0, le=0.5)] | None = None  # aim of generated arbors
     somata: bool = False
     microscope: Microscope | None = None

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bbseg.grid import Block, Shape
+from bbseg.grid import Block, Grid, Shape
 from bbseg.io.folder import Table
 
 MARGIN = 2  # scoring a block needs the truth this many voxels beyond it
@@ -19,8 +19,12 @@ class Truth:
     The columns are `voxel` (n, 3), `neuron` (from 1) and `centre` (on the centre line).
     """
 
-    shape: Shape
+    grid: Grid
     rows: Table
+
+    @property
+    def shape(self) -> Shape:
+        return self.grid.shape
 
     @property
     def labels(self) -> np.ndarray:

@@ -1,0 +1,241 @@
+"""`bbseg simulate`, `bbseg evaluate` and `bbseg demo`."""
+
+from dataclasses import asdict, dataclass
+from json import dumps
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, Literal
+
+from cyclopts import Parameter
+
+from bbseg.cli.options import Scheduler, Slurm, Workers, numbers
+from bbseg.errors import BbsegError
+
+if TYPE_CHECKING:
+    from bbseg.scoring import Scores
+
+Switch = Annotated[bool, Parameter(negative="", show_default=False)]
+
+
+@Parameter(name="*", group="Tissue and colours")
+@dataclass(frozen=True, kw_only=True)
+class Tissue:
+    """What is simulated.
+
+    Parameters
+    ----------
+    neurons
+        Number of neurons.
+    channels
+        Number of colour channels.
+    shape
+        Size of the stack as Z,Y,X in voxels.
+    voxel_size
+        Voxel size as Z,Y,X in µm.
+    colour_step
+        Step of the colour's random walk along a neuron (the paper's σ1).
+    noise
+        White noise (the paper's σ2). Default: 0.1, or 0.005 with the microscope.
+    anchored
+        Share of a neuron's voxels that have exactly its colour (the paper's r).
+    saturation
+        Brightness at which the image saturates (the paper's M).
+    placements
+        Shifts and turns tried for each neuron, to lessen overlap; 0 leaves it where it is.
+    layout
+        Flat arbors in one layer, as in the retina, or arbors throughout the stack.
+    radius_um
+        Radius of the thinnest twigs, in generated arbors and wherever an SWC radius is 0.
+    foreground
+        Share of the stack that generated arbors should fill, roughly, such as 0.05.
+    somata
+        Give each neuron a cell body.
+    seed
+        Another seed gives another stack.
+    """
+
+    neurons: int = 9
+    channels: int = 4
+    shape: str = "100,200,200"
+    voxel_size: str = "0.5,0.4,0.4"
+    colour_step: float = 0.04
+    noise: float | None = None
+    anchored: float = 0.1
+    saturation: float = 1.0
+    placements: int = 8
+    layout: Literal["slab", "volume"] = "slab"
+    radius_um: float = 0.45
+    foreground: float | None = None
+    somata: Switch = False
+    seed: int = 0
+
+
+@Parameter(name="*", group="Microscope (any of these turns it on)")
+@dataclass(frozen=True, kw_only=True)
+class Optics:
+    """How it is imaged.
+
+    Parameters
+    ----------
+    microscope
+        Add blur, shot noise, an offset, uneven filling, fading and haze.
+    blur_voxels
+        Gaussian σ as Z,Y,X. Default: 1,0.6,0.6.
+    photons
+        Photons from a voxel of colour 1; fewer give more shot noise. Default: 120.
+    offset_counts
+        Pixel value of no light, out of 4095. Default: 100.
+    uneven
+        σ of the logarithm of brightness along a neuron. Default: 0.35.
+    fading
+        Share of the light lost by the last slice, roughly; channels differ. Default: 0.3.
+    haze
+        Smooth background light, where 1 is a bright neuron. Default: 0.025.
+    cross_talk
+        Share of each dye's light that the next channel also sees. Default: 0.
+    shift_voxels
+        Distance of each channel from the first, in a random direction. Default: 0.
+    shift_growth_voxels
+        Further z shift that the last channel reaches by the last slice. Default: 0.
+    membrane_um
+        Label only this depth below the surface, so thick neurites and somata are hollow.
+    """
+
+    microscope: Switch = False
+    blur_voxels: str | None = None
+    photons: float | None = None
+    offset_counts: float | None = None
+    uneven: float | None = None
+    fading: float | None = None
+    haze: float | None = None
+    cross_talk: float | None = None
+    shift_voxels: float | None = None
+    shift_growth_voxels: float | None = None
+    membrane_um: float | None = None
+
+
+def simulation_values(tissue: Tissue, optics: Optics) -> dict[str, Any]:
+    """The flags as values for `Simulation`."""
+    values = asdict(tissue)
+    values["shape"] = numbers(tissue.shape, "--shape", 3, int)
+    values["voxel_size_um"] = numbers(values.pop("voxel_size"), "--voxel-size", 3, float)
+    given = {name: value for name, value in asdict(optics).items() if value is not None}
+    if optics.blur_voxels is not None:
+        given["blur_voxels"] = numbers(optics.blur_voxels, "--blur-voxels", 3, float)
+    if given.pop("microscope") or given:
+        values["microscope"] = given
+    return values
+
+
+def simulate(
+    *,
+    out: Annotated[str, Parameter(name=["--out", "-o"])],
+    swc: Path | None = None,
+    swc_unit: str = "1,1,1",
+    overwrite: Switch = False,
+    tissue: Tissue | None = None,
+    optics: Optics | None = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    slurm: Slurm = None,
+) -> None:
+    """Make a Brainbow stack whose neurons are known.
+
+    Parameters
+    ----------
+    out
+        NAME.ome.zarr, which holds the truth too, or NAME.tif with NAME.truth.ome.zarr beside it.
+    swc
+        Folder of SWC files to draw the neurons from. Default: generated arbors.
+    swc_unit
+        Length of the SWC files' unit as Z,Y,X in µm: their voxel size, if they count voxels.
+    overwrite
+        Replace an earlier simulation. Nothing else is ever replaced.
+    """
+    from bbseg.execution.cluster import connect
+    from bbseg.io.settings_file import validated
+    from bbseg.simulation.blockwise import write_simulation
+    from bbseg.simulation.output import check_output
+    from bbseg.simulation.settings import Simulation
+    from bbseg.simulation.stored import root_of
+    from bbseg.simulation.tracings import read_tracings
+
+    values = simulation_values(tissue or Tissue(), optics or Optics())
+    settings = validated(Simulation, values, "simulate")
+    if swc and settings.foreground:
+        raise BbsegError("--foreground sizes generated arbors. With --swc, vary --neurons instead.")
+    check_output(out, settings, overwrite)
+    shapes = read_tracings(swc, numbers(swc_unit, "--swc-unit", 3, float)) if swc else None
+    with connect(workers, scheduler, slurm) as runner:
+        record = write_simulation(runner, out, settings, shapes, overwrite)
+    print(f"Simulated {settings.neurons} neurons in {out}, with the truth in {root_of(out).url}.")
+    print(f"They fill {record['foreground']:.1%} of the voxels and share {record['shared']:.2%}.")
+    if outside := settings.neurons - record["neurons_present"]:
+        print(f"{outside} of them lie wholly outside the stack; check --shape and --swc-unit.")
+
+
+def evaluate(
+    result: str,
+    truth: str,
+    /,
+    *,
+    json: Switch = False,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    slurm: Slurm = None,
+) -> None:
+    """Score a segmentation of a simulated stack.
+
+    Parameters
+    ----------
+    result
+        The output of `bbseg segment`, or a label image such as a TIFF.
+    truth
+        The output of `bbseg simulate`.
+    json
+        Print the scores as JSON.
+    """
+    from bbseg.execution.cluster import connect
+    from bbseg.scoring import check_shapes, score
+    from bbseg.simulation.labels import open_labels
+    from bbseg.simulation.stored import open_truth
+
+    labels, known = open_labels(result), open_truth(truth)
+    check_shapes(labels, known)
+    if len(known.grid) <= 4 and (workers, scheduler, slurm) == (None, None, None):
+        scores = score(labels, known)  # done before a cluster would have started
+    else:
+        with connect(workers, scheduler, slurm) as runner:
+            scores = score(labels, known, runner)
+    print(dumps(asdict(scores)) if json else f"{_by_neuron(scores)}\n\n{_summary(scores)}")
+
+
+def demo(folder: Path = Path("bbseg-demo"), /, *, workers: Workers = None) -> None:
+    """Simulate a stack, segment it, score the result and draw it beside the truth.
+
+    Parameters
+    ----------
+    folder
+        Where to put the stack, the result and the picture.
+    """
+    from bbseg.demo import PICTURE, run_demo
+
+    scores = run_demo(folder, workers)
+    print(f"{_summary(scores)}\nPicture: {folder / PICTURE}")
+
+
+def _summary(scores: "Scores") -> str:
+    return (
+        f"{scores.labels} labels for {scores.neurons} neurons\n"
+        f"adjusted Rand index, foreground  {scores.ari:.3f}\n"
+        f"adjusted Rand index, all voxels  {scores.ari_all:.3f}\n"
+        f"mean F1 of the neurons           {scores.f1:.3f}\n"
+        f"share of voxels in stray labels  {scores.stray:.3f}"
+    )
+
+
+def _by_neuron(scores: "Scores") -> str:
+    rows = (
+        f"{m.neuron:6} {m.label or '-':>6} {m.f1:6.3f} {m.recall:7.3f} {m.precision:10.3f}"
+        for m in scores.matches
+    )
+    return "\n".join(["neuron  label     F1  recall  precision", *rows])

@@ -1,0 +1,51 @@
+"""A whole run on a simulated stack, with no flags and no data to fetch."""
+
+from contextlib import suppress
+from pathlib import Path
+
+from PIL import Image
+
+import bbseg
+from bbseg.errors import BbsegError
+from bbseg.execution.cluster import connect
+from bbseg.execution.progress import say
+from bbseg.execution.tasks import known_causes
+from bbseg.io.folder import Folder
+from bbseg.io.store import IMAGE
+from bbseg.scoring import Scores, score
+from bbseg.simulation import picture
+from bbseg.simulation.blockwise import write_simulation
+from bbseg.simulation.labels import open_labels
+from bbseg.simulation.output import check_output
+from bbseg.simulation.settings import Simulation
+from bbseg.simulation.stored import open_truth
+
+STACK, RESULT, PICTURE = "stack.ome.zarr", "result.ome.zarr", "demo.png"
+SETTINGS = Simulation()
+
+
+def run_demo(folder: Path, workers: int | None = None) -> Scores:
+    """Replaces the files of an earlier demo in `folder`, and touches no others."""
+    stack, result = folder / STACK, folder / RESULT
+    check_output(stack, SETTINGS, overwrite=True)
+    _check_earlier_demo(folder)
+    with connect(workers) as runner:
+        assert runner.client is not None
+        say(f"Simulating {SETTINGS.neurons} neurons. A first run also compiles, and takes longer.")
+        write_simulation(runner, stack, SETTINGS, overwrite=True)
+        with runner.client.as_current():
+            bbseg.segment(stack, result, overwrite=True)
+        labels, truth = open_labels(result), open_truth(stack)
+        scores = score(labels, truth, runner)
+    image, neurons = (truth.root.array(name)[...] for name in (IMAGE, "labels/truth/0"))
+    with known_causes():
+        Folder.at(folder).write_bytes(PICTURE, picture.compare(image, neurons, labels[...], scores))
+    return scores
+
+
+def _check_earlier_demo(folder: Path) -> None:
+    foreign = (folder / PICTURE).exists()
+    with suppress(OSError), Image.open(folder / PICTURE) as found:
+        foreign = found.info.get("Software") != picture.SOFTWARE
+    if foreign:
+        raise BbsegError(f"{folder / PICTURE} is not the demo's own picture. Give another folder.")
