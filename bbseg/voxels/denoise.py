@@ -12,7 +12,8 @@ from bbseg.voxels.bm4d.stages import filter_stack
 
 METHODS = ("builtin", "bm4d", "none")
 HALO = 8  # voxels of context with which a block agrees with the whole stack
-PACKAGE_SIDE = 8  # thinner arrays are mirrored to this size for the bm4d package
+PACKAGE_DEPTH = 5  # with fewer planes the bm4d package needs its flat blocks
+PACKAGE_SIDE = 9  # more than the package's widest block
 
 
 def denoise(image: ArrayLike, sigma: ArrayLike) -> np.ndarray:
@@ -100,14 +101,17 @@ def _builtin(image: np.ndarray, origin: Sequence[int]) -> np.ndarray:
 def _package(image: np.ndarray) -> np.ndarray:
     import bm4d
 
-    profile = bm4d.BM4DProfile()
+    depth, height, width = image.shape[1:]
+    planar = depth < PACKAGE_DEPTH
+    profile = bm4d.BM4DProfile2D() if planar else bm4d.BM4DProfile()
     profile.num_threads = 1
-    depth, height, width = shape = image.shape[1:]
-    padding = [(0, max(PACKAGE_SIDE - n, 0)) for n in shape]
+    padding = [(0, max(PACKAGE_SIDE - n, 0)) for n in (height, width)] + [(0, 0)]
     result = np.empty_like(image)
     for c, channel in enumerate(image):
-        estimate = bm4d.bm4d(np.pad(channel, padding, "symmetric"), 1.0, profile)
-        result[c] = estimate[:depth, :height, :width]
+        # The package wants z last, and at least a block in y and x.
+        volume = np.pad(channel.transpose(1, 2, 0), padding, "symmetric")
+        estimate = bm4d.bm4d(volume, 1.0, profile).reshape(volume.shape)
+        result[c] = estimate[:height, :width].transpose(2, 0, 1)
     return result
 
 

@@ -22,8 +22,10 @@ from bbseg.voxels.bm4d.matching import GROUP
 CHANNEL = GROUP * LANES  # the step between channels in a flattened spectrum
 LEVELS = GROUP.bit_length() - 1
 DETAIL = (np.arange(LANES) > 0).astype(np.float32)  # every lane but the block's mean
-MAIN_THRESHOLD = 2.6  # for the group's main colour, in deviations of the noise
-OTHER_THRESHOLD = 3.0  # for the other colours, which are mostly noise
+# The hard threshold and the Wiener filter's noise variance. The group's main colour is treated
+# gently so that thin neurites keep their brightness; the other colours are mostly noise.
+MAIN_SHRINKAGE = 2.5, 0.6
+OTHER_SHRINKAGE = 3.0, 1.0
 POWER_ITERATIONS = 2
 
 # Nothing here allocates or is called from Python: skip reference counts and wrappers.
@@ -117,12 +119,12 @@ def shrink(spectrum: np.ndarray, guide: np.ndarray, size: int, wiener: bool) -> 
     """Shrink `spectrum` where `guide` is weak. The result is 1 over the noise energy left."""
     kept = zeros()
     for c in range(len(spectrum)):
-        threshold = MAIN_THRESHOLD if c == 0 else OTHER_THRESHOLD
+        threshold, noise = MAIN_SHRINKAGE if c == 0 else OTHER_SHRINKAGE
         mean = spectrum[c, 0, 0]  # never shrunk, so that an offset changes nothing
         for m in range(size):
             at = c * CHANNEL + m * LANES
             power = load(guide, at) * load(guide, at)
-            gain = power / (power + 1) if wiener else power > threshold * threshold
+            gain = power / (power + noise) if wiener else power > threshold * threshold
             if m == 0:
                 gain = gain * load(DETAIL, 0)
             store(spectrum, at, load(spectrum, at) * gain)
