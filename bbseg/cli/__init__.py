@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from cyclopts import App
 
 import bbseg
+from bbseg.cli import edit, export, info, report, segment, simulate
 from bbseg.errors import BbsegError
 
 app = App(
@@ -18,6 +19,18 @@ app = App(
     result_action="return_value",
     suppress_keyboard_interrupt=False,
 )
+COMMANDS = (
+    segment.segment,
+    simulate.demo,
+    info.info,
+    report.report,
+    edit.edit,
+    export.export,
+    simulate.simulate,
+    simulate.evaluate,
+)
+for position, command in enumerate(COMMANDS):
+    app.command(command, sort_key=position)
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

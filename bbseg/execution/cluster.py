@@ -7,13 +7,14 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from distributed import Client, default_client
+from distributed.system import MEMORY_LIMIT
 from distributed.versions import VersionMismatchWarning
 
 from bbseg.errors import BbsegError
 from bbseg.execution.local import local_cluster, worker_count
 from bbseg.execution.runner import Runner
-from bbseg.execution.tasks import one_thread
-from bbseg.execution.workers import Needs, Watch
+from bbseg.execution.tasks import known_causes, one_thread
+from bbseg.execution.workers import Needs, Watch, check_memory
 
 CONNECT_TIMEOUT_S = 10
 
@@ -42,6 +43,7 @@ def connect(
     check_choice(workers, scheduler, slurm)
     needs = needs or Needs()
     with ExitStack() as stack:
+        stack.enter_context(known_causes())
         stack.enter_context(one_thread())
         current = _current_client() if embedded and not (workers or scheduler or slurm) else None
         if current is None:
@@ -56,6 +58,7 @@ def connect(
             watch = stack.enter_context(slurm_workers(Path(slurm), needs))
         else:
             count = worker_count(workers, needs.task_bytes)
+            check_memory(needs, MEMORY_LIMIT / count)
             cluster = stack.enter_context(local_cluster(count, processes=not embedded))
             watch = Watch(stack.enter_context(Client(cluster, set_as_default=False)), needs)
         watch.wait_for_workers()

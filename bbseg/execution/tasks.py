@@ -14,6 +14,7 @@ from bbseg.errors import BbsegError
 
 T = TypeVar("T")
 RESUME = "the same command resumes from the finished blocks"
+STORAGE_CLIENTS = ("aiohttp", "botocore")
 LESS_MEMORY = "Give each worker more memory, use fewer --workers, or choose a smaller --block."
 
 
@@ -54,3 +55,7 @@ def known_causes() -> Iterator[None]:
         else:
             raise
         raise BbsegError(message) from error
+    except Exception as error:
+        if type(error).__module__.partition(".")[0] not in STORAGE_CLIENTS:
+            raise
+        raise BbsegError(f"The storage failed ({error}). Once it is back, {RESUME}.") from error

@@ -38,7 +38,7 @@ class Watch:
         self.client = client
         self.needs = needs
         self.patience_s = parse_timedelta(dask.config.get("bbseg.worker-timeout", "60s"))
-        self._checked: set[str] = set()
+        self.checked: set[str] = set()
         self._empty_since: float | None = None
 
     def __call__(self) -> int:
@@ -47,7 +47,7 @@ class Watch:
             raise BbsegError(f"The Dask scheduler was lost. Once it is back, {RESUME}.")
         with cluster_failures("checking the workers"):
             threads = self.client.nthreads()
-            if joined := sorted(set(threads) - self._checked):
+            if joined := sorted(set(threads) - self.checked):
                 self._check(joined)
         if threads:
             self._empty_since = None
@@ -68,7 +68,7 @@ class Watch:
                 time.sleep(0.25)
 
     def _check(self, addresses: list[str]) -> None:
-        first = not self._checked
+        first = not self.checked
         replies = self.client.run(
             _describer(), self.needs.paths, first, workers=addresses, on_error="ignore"
         )
@@ -86,7 +86,7 @@ class Watch:
                     "a URL whose credentials the workers have."
                 )
             check_memory(self.needs, found["thread_bytes"])
-            self._checked.add(address)
+            self.checked.add(address)
 
 
 def _describer() -> Any:

@@ -64,8 +64,22 @@ class Folder:
 
     def names(self) -> list[str]:
         system, path = self._locate("")
-        found = system.ls(path, detail=False) if system.exists(path) else []
-        return sorted(entry.rstrip("/").rsplit("/", 1)[-1] for entry in found)
+        try:
+            if self.local:
+                return sorted(entry.name for entry in Path(path).iterdir())
+            found = [entry.rstrip("/") for entry in system.ls(path, detail=False)]
+        except (FileNotFoundError, NotADirectoryError):
+            return []
+        return sorted(entry.rsplit("/", 1)[-1] for entry in found if entry != path)
+
+    def is_file(self) -> bool:
+        system, path = self._locate("")
+        return bool(system.isfile(path))
+
+    def size(self) -> int:
+        """Bytes in all files below this folder."""
+        system, path = self._locate("")
+        return sum(file["size"] for file in system.find(path, detail=True).values())
 
     def remove(self, name: str = "") -> None:
         system, path = self._locate(name)
@@ -92,6 +106,9 @@ class Folder:
         try:
             draft.write_bytes(data)
             draft.replace(path)
+        except OSError as error:
+            error.filename = path
+            raise
         finally:
             draft.unlink(missing_ok=True)
 
@@ -110,21 +127,28 @@ class Folder:
         np.savez(buffer, allow_pickle=False, **table)
         self.write_bytes(f"{name}.npz", buffer.getvalue())
 
+    @property
+    def _zarr_location(self) -> Path | str:
+        # As text, a path with "::" in it would be taken for a URL.
+        return Path(self.url) if self.local else self.url
+
     def array(self, name: str) -> zarr.Array:
-        return zarr.open_array((self / name).url, mode="r")
+        return zarr.open_array((self / name)._zarr_location, mode="r")
 
     def writable_array(self, name: str) -> zarr.Array:
-        return zarr.open_array((self / name).url, mode="r+")
+        return zarr.open_array((self / name)._zarr_location, mode="r+")
 
-    def create_array(self, name: str, shape: Shape, dtype: DTypeLike, block: Shape) -> None:
+    def create_array(
+        self, name: str, shape: Shape, dtype: DTypeLike, block: Shape, chunk: Shape | None = None
+    ) -> None:
         """Make an empty (z, y, x) or (c, z, y, x) array with one shard, and one writer, a block."""
         leading = shape[:-3]
         zarr.create_array(
-            (self / name).url,
+            (self / name)._zarr_location,
             shape=shape,
             dtype=np.dtype(dtype),
             shards=(*leading, *block),
-            chunks=(*[1] * len(leading), *map(_chunk_side, block)),
+            chunks=(*[1] * len(leading), *(chunk or map(_chunk_side, block))),
             compressors=BloscCodec(cname="zstd", clevel=1, shuffle="shuffle"),
             fill_value=0,
             dimension_names=list("czyx"[-len(shape) :]),

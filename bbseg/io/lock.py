@@ -29,18 +29,24 @@ ATTEMPTS = 3
 
 
 @contextmanager
-def locked(root: Folder) -> Iterator[None]:
-    """Hold the result at `root`, or raise if a live process does."""
+def locked(root: Folder) -> Iterator[str]:
+    """Hold the result at `root`, or raise if a live process does. Gives the claim's address."""
     claims, name = root / CLAIMS, f"{uuid.uuid4().hex}.json"
     me = {"machine": _machine(), "pid": os.getpid(), "born": psutil.Process().create_time()}
     stop = threading.Event()
 
     def renew() -> None:
-        claims.write_json(name, {**me, "renewed": time.time()})
+        try:
+            claims.write_json(name, {**me, "renewed": time.time()})
+        except Exception as error:  # each storage library has errors of its own
+            reason = getattr(error, "strerror", None) or str(error) or "it is read-only"
+            raise BbsegError(
+                f"Cannot write to {root.url} ({reason}). Check its path, permissions and space."
+            ) from error
 
     def keep_renewing() -> None:
         while not stop.wait(BEAT_S):
-            with suppress(OSError):  # a full disk is for the run itself to report
+            with suppress(BbsegError):  # a full disk is for the run itself to report
                 renew()
 
     heart = threading.Thread(target=keep_renewing, daemon=True)
@@ -61,12 +67,12 @@ def locked(root: Folder) -> Iterator[None]:
                 f"Another bbseg{who} is writing to {root.url}. Wait for it to end, or stop it."
             )
         heart.start()
-        yield
+        yield (claims / name).url
     finally:
         stop.set()
         if heart.is_alive():
             heart.join()
-        with suppress(OSError):
+        with suppress(Exception):  # a claim left behind is a dead one
             claims.remove(name)
 
 

@@ -12,6 +12,7 @@ from bbseg.grid import Geometry, Shape
 from bbseg.io.folder import Folder
 
 FORMAT_VERSION = 1
+REPORT = "report.html"
 
 # Arrays, as paths below the root. Those with a pyramid end in their level.
 IMAGE = "0"
@@ -40,11 +41,13 @@ class Store:
         """Format version, whether finished, settings, input, geometry, timings and warnings."""
         return dict(self.root.read_json("zarr.json")["attributes"]["bbseg"])
 
-    def ensure_array(self, path: str, shape: Shape, dtype: DTypeLike, marks: Folder) -> None:
+    def ensure_array(
+        self, path: str, shape: Shape, dtype: DTypeLike, marks: Folder, chunk: Shape | None = None
+    ) -> None:
         """Create an empty array, unless it was created since `marks` was last wiped."""
         flag = f"created-{path.replace('/', '-')}"
         if not marks.exists(flag):
-            self.root.create_array(path, shape, dtype, self.geometry.block)
+            self.root.create_array(path, shape, dtype, self.geometry.block, chunk)
             marks.write_bytes(flag, b"")
 
     def warn(self, stage: str, text: str) -> None:

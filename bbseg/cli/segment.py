@@ -1,0 +1,103 @@
+"""`bbseg segment`."""
+
+from pathlib import Path
+from typing import Annotated, Literal
+
+from cyclopts import Parameter
+
+from bbseg.cli.input_options import Axes, Channels, Roi, Scene, Time, VoxelSize, input_values
+from bbseg.cli.options import Scheduler, Slurm, Workers, numbers
+from bbseg.execution.launch import warm_up
+
+Switch = Annotated[bool, Parameter(negative=(), show_default=False)]
+_CORRECTION = Parameter(group="Corrections")
+
+
+def segment(
+    input: str,
+    /,
+    *,
+    output: Annotated[str, Parameter(alias="-o")],
+    neurons: int | None = None,
+    preset: Literal["auto", "paper"] | None = None,
+    config: Path | None = None,
+    denoiser: Literal["builtin", "bm4d", "none"] | None = None,
+    axes: Axes = None,
+    voxel_size: VoxelSize = None,
+    channels: Channels = None,
+    time: Time = None,
+    scene: Scene = None,
+    roi: Roi = None,
+    align: Annotated[bool | None, _CORRECTION] = None,
+    shifts: Annotated[Path | None, _CORRECTION] = None,
+    unmix: Annotated[Path | None, _CORRECTION] = None,
+    block: str | None = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    slurm: Slurm = None,
+    drop_intermediates: Switch = False,
+    overwrite: Switch = False,
+    dry_run: Switch = False,
+) -> None:
+    """Segment a stack into neurons.
+
+    The same command resumes an interrupted run. After a change of settings, it runs only the
+    stages that depend on them.
+
+    Parameters
+    ----------
+    input
+        A file, folder, quoted glob pattern or URL.
+    output
+        Path or URL of the result, such as out.ome.zarr.
+    neurons
+        How many neurons there are. Default: estimated.
+    preset
+        Thresholds derived from the data (the default), or the paper's constants.
+    config
+        TOML settings file. It overrides the preset, and flags override it.
+    denoiser
+        Default: builtin. bm4d is the third-party package.
+    align
+        Estimate and undo shifts between channels. Default: on.
+    shifts
+        Text file of known shifts in voxels, a row for each channel.
+    unmix
+        Text file of the mixing matrix to undo.
+    block
+        Voxels in a block as Z,Y,X, which sets the memory of a task.
+    drop_intermediates
+        Free disk at the end. A later change of settings must then denoise again.
+    overwrite
+        Start afresh on an existing bbseg result. Nothing else is ever overwritten.
+    dry_run
+        Print the stages, blocks, memory, disk and job script, and write nothing.
+    """
+    selection = input_values(axes, voxel_size, channels, time, scene, roi)
+    block_shape = None if block is None else numbers(block, "--block", 3, int)
+    if not (scheduler or slurm or dry_run):
+        warm_up("bbseg.run")
+
+    from bbseg.execution.cluster import check_choice
+    from bbseg.run import Run, messages
+    from bbseg.run.settings import resolve_settings
+
+    check_choice(workers, scheduler, slurm)
+    settings = resolve_settings(
+        config,
+        selection,
+        denoiser=denoiser,
+        align=align,
+        shifts=shifts,
+        unmix=unmix,
+        neurons=neurons,
+        preset=preset,
+        block=block_shape,
+        keep_intermediates=False if drop_intermediates else None,
+    )
+    run = Run.prepare(input, output, settings, overwrite)
+    if dry_run:
+        print(messages.dry_run(run.stack, run.store, run.plan(), workers, scheduler, slurm))
+        return
+    run.execute(workers, scheduler, slurm)
+    print(messages.summary(run.store))

@@ -1,0 +1,90 @@
+"""What a run tells the user: the input it found, its plan, and how it ended."""
+
+import math
+from collections.abc import Iterable
+from pathlib import Path
+
+import numpy as np
+from dask.utils import format_bytes
+
+from bbseg.execution.local import worker_count
+from bbseg.execution.progress import duration
+from bbseg.graph.summary import check_neurons
+from bbseg.io.edit_log import Log
+from bbseg.io.stack import Stack
+from bbseg.io.store import DENOISED, REPORT, Store
+from bbseg.run import needs
+from bbseg.run.plan import Plan
+
+
+def _by(sides: Iterable[float]) -> str:
+    return "×".join(f"{side:.4g}" if isinstance(side, float) else str(side) for side in sides)
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * (number != 1)}"
+
+
+def found(stack: Stack) -> str:
+    return (
+        f"Input: {stack.name}, axes {stack.axes}, {stack.dtype.name}: "
+        f"{_count(stack.shape[0], 'channel')} of {_by(stack.shape[1:])} voxels (z, y, x), "
+        f"each {_by(stack.voxel_size_um)} µm"
+    )
+
+
+def dry_run(
+    stack: Stack,
+    store: Store,
+    plan: Plan,
+    workers: int | None,
+    scheduler: str | None,
+    slurm: Path | None,
+) -> str:
+    geometry, free = store.geometry, needs.free_bytes(store.root)
+    task_bytes, script = needs.block_bytes(geometry), ""
+    if slurm is not None:
+        from bbseg.execution.slurm_script import job_script, read_slurm_settings
+
+        jobs = read_slurm_settings(slurm)
+        script = f"\n\nJob script:\n{job_script(jobs)}"
+        where = (
+            f"{f'{jobs.jobs} to ' if jobs.max_jobs else ''}"
+            f"{_count(jobs.max_jobs or jobs.jobs, 'SLURM job')} of {_count(jobs.cores, 'worker')}, "
+            f"each worker with {format_bytes(jobs.worker_bytes)}"
+        )
+    elif scheduler is not None:
+        where = f"those of {scheduler}"
+    else:
+        where = f"{worker_count(workers, task_bytes)} on this machine"
+    lines = [
+        plan.note,
+        f"Output:  {store.root.url}",
+        f"Stages:  {', '.join(stage.name for stage in plan.left) or 'none'}",
+        f"Blocks:  {len(geometry.grid):,} of {_by(geometry.block)} voxels",
+        f"Memory:  about {format_bytes(task_bytes)} for each worker",
+        f"Disk:    up to {format_bytes(needs.disk_bytes(stack, geometry))}"
+        + (f", with {format_bytes(free)} free" if free is not None else ""),
+        f"Workers: {where}",
+    ]
+    return "\n".join(filter(None, lines)) + script
+
+
+def summary(store: Store) -> str:
+    record, count = store.record(), len(check_neurons(store.tables.read_table("supervoxels"), None))
+    times = {**record["timings"], "total": sum(record["timings"].values())}
+    work, source = (store.root / "bbseg/work").size(), record["input"]
+    voxel_bytes = math.prod(source["shape"]) * np.dtype(source["dtype"]).itemsize
+    size = f"{format_bytes(store.root.size())}, for {format_bytes(voxel_bytes)} of input voxels"
+    if store.root.exists(DENOISED):
+        size += f"; --drop-intermediates would free {format_bytes(work)}"
+    nothing = "No neurons were found. `bbseg info INPUT --check` shows whether there is signal."
+    lines = [
+        f"Found {_count(count, 'neuron')}." if count else nothing,
+        *(f"  {name:<12}{duration(seconds):>12}" for name, seconds in times.items()),
+        *(f"Warning: {text}" for text in record["warnings"] + Log.read(store.root).warnings()),
+        f"Size:   {size}",
+        f"Result: {store.root.url}",
+        f"Report: {store.root.url}/{REPORT}",
+    ]
+    return "\n".join(lines)

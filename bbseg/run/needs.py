@@ -1,0 +1,71 @@
+"""The memory and the disk that a run will take."""
+
+import math
+import shutil
+from pathlib import Path
+
+import numpy as np
+from dask.utils import format_bytes
+from numcodecs import Blosc
+
+from bbseg.errors import BbsegError
+from bbseg.grid import Geometry, Grid
+from bbseg.io.folder import Folder
+from bbseg.io.ome import level_factors
+from bbseg.io.stack import Stack
+
+HALO = 10
+BYTES_PER_VALUE = 30
+BYTES_PER_VOXEL = 40
+SAMPLES = 8
+SAMPLE_SHAPE = (2, 256, 256)
+
+
+def block_bytes(geometry: Geometry) -> int:
+    """Peak memory of one task."""
+    sides = zip(geometry.block, geometry.shape, strict=True)
+    voxels = math.prod(min(side + 2 * HALO, n) for side, n in sides)
+    return voxels * (BYTES_PER_VALUE * geometry.channels + BYTES_PER_VOXEL)
+
+
+def disk_bytes(stack: Stack, geometry: Geometry) -> int:
+    """Size of the result with its intermediates, if only the labels compress."""
+    pyramid = sum(1 / math.prod(factors) for factors in level_factors(geometry))
+    image, denoised = stack.dtype.itemsize * pyramid, 2
+    return int(math.prod(stack.shape) * (image + denoised) + math.prod(geometry.shape))
+
+
+def free_bytes(root: Folder) -> int | None:
+    if not root.local:
+        return None
+    path = Path(root.url)
+    usage = shutil.disk_usage(next(place for place in (path, *path.parents) if place.exists()))
+    return usage.free if usage.total else None  # some network file systems report nothing
+
+
+def check_disk(root: Folder, stack: Stack, geometry: Geometry) -> str | None:
+    """Refuse a result that cannot fit. Returns a warning for one that may not."""
+    most, free = disk_bytes(stack, geometry), free_bytes(root)
+    if free is None or free >= most:
+        return None
+    room = free + root.size()  # what is there is either kept or replaced
+    if room >= most:
+        return None
+    likely = int(most * _compressed_fraction(stack))
+    if room < likely:
+        raise BbsegError(
+            f"The result needs about {format_bytes(likely)}, and at most {format_bytes(most)}, but "
+            f"{root.url} has room for {format_bytes(room)}. Free some space, choose another "
+            "disk with -o, or take a part with --roi."
+        )
+    return (
+        f"The result may need up to {format_bytes(most)}, and there is room for "
+        f"{format_bytes(room)}. If the disk fills, free some space and run the same command."
+    )
+
+
+def _compressed_fraction(stack: Stack) -> float:
+    tiles, codec = Grid(stack.shape[1:], SAMPLE_SHAPE), Blosc("zstd", clevel=1)
+    picked = np.random.default_rng(0).choice(len(tiles), min(SAMPLES, len(tiles)), replace=False)
+    samples = [np.ascontiguousarray(stack.read(tiles[index].region)) for index in picked]
+    return sum(len(codec.encode(s)) for s in samples) / sum(s.nbytes for s in samples)

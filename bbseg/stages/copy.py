@@ -1,0 +1,105 @@
+"""Copying the input into the result, once, so that no later stage depends on its format."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from bbseg.execution.progress import counting
+from bbseg.execution.runner import Runner, cluster_failures
+from bbseg.grid import Block, Grid, Shape
+from bbseg.io.stack import Stack
+from bbseg.io.store import IMAGE, Store
+
+LEAST_BUDGET_BYTES = 2**26
+# A read may hold this much for each value of a block: well under what later stages need.
+BUDGET_BYTES_PER_VALUE = 12
+DASK_BATCH = 1024
+
+
+def copy(runner: Runner, store: Store, stack: Stack) -> None:
+    marks, grid = store.work("copy"), store.geometry.grid
+    store.ensure_array(IMAGE, stack.shape, stack.dtype, marks)
+    if isinstance(stack.array, np.ndarray):
+        # This process holds the voxels: writing them costs less than sending them.
+        Runner().map_blocks("copy", _from_array, grid, marks / "blocks", store, stack.array)
+    elif stack.array is not None:
+        _copy_dask_array(runner, store, stack.array)
+    else:
+        _copy_files(runner, store, stack)
+
+
+def read_shape(shape: Shape, block: Shape, native: Shape, most_voxels: int) -> Shape:
+    """What to read at once so that each piece of the file is decoded about once.
+
+    Each side is a multiple of the block's, unless that would not fit in `most_voxels`. Then it
+    is thin where the file's pieces are, as a few whole planes.
+    """
+    sides = [-(-min(piece, n) // b) * b for piece, n, b in zip(native, shape, block, strict=True)]
+
+    def excess() -> float:
+        return math.prod(map(min, sides, shape)) / most_voxels
+
+    for axis in range(3):
+        if excess() > 1 and native[axis] < block[axis]:
+            fitting = int(min(sides[axis], shape[axis]) / excess())
+            sides[axis] = max(fitting // native[axis], 1) * native[axis]
+    # Even one piece is too large: decode it again for each part.
+    for axis in range(3):
+        while excess() > 1 and sides[axis] > block[axis]:
+            sides[axis] -= block[axis]
+    return tuple(sides)
+
+
+def _copy_files(runner: Runner, store: Store, stack: Stack) -> None:
+    marks, grid, channels = store.work("copy"), store.geometry.grid, stack.shape[0]
+    budget = max(BUDGET_BYTES_PER_VALUE * channels * math.prod(grid.block), LEAST_BUDGET_BYTES)
+    most_voxels = budget // (channels * stack.dtype.itemsize)
+    reads = Grid(grid.shape, read_shape(grid.shape, grid.block, stack.native_chunk, most_voxels))
+    if all(side >= b for side, b in zip(reads.block, grid.block, strict=True)):
+        runner.map_blocks("copy", _from_file, reads, marks / "blocks", store, stack, IMAGE)
+        return
+    # A shard has one writer, so thin reads go through an array that is sharded as they are.
+    staging, path = marks / "staging", "bbseg/work/copy/staging/array"
+    if not marks.exists("regrouped"):
+        thin = replace(store, geometry=replace(store.geometry, block=reads.block))
+        chunk = tuple(map(min, reads.block, grid.block))
+        thin.ensure_array(path, stack.shape, stack.dtype, staging, chunk)
+        runner.map_blocks("read", _from_file, reads, staging, thin, stack, path)
+        runner.map_blocks(
+            "copy", _from_array, grid, marks / "blocks", store, store.root.array(path)
+        )
+        marks.write_bytes("regrouped", b"")
+    staging.remove()
+
+
+def _from_file(tile: Block, store: Store, stack: Stack, path: str) -> None:
+    voxels, target = stack.read(tile.region), store.root.writable_array(path)
+    for block in store.geometry.grid.covering(tile.start, tile.stop):
+        target[:, *block.region] = voxels[:, *block.within(tile)]
+
+
+def _from_array(block: Block, store: Store, array: Any) -> None:
+    store.root.writable_array(IMAGE)[:, *block.region] = array[:, *block.region]
+
+
+def _copy_dask_array(runner: Runner, store: Store, array: Any) -> None:
+    import dask
+
+    grid, done = store.geometry.grid, set((store.work("copy") / "blocks").names())
+    pieces = array.rechunk((-1, *grid.block)).to_delayed().ravel()
+    left = [block for block in grid if f"{block.index}.npz" not in done]
+    write = dask.delayed(_write_and_mark, pure=False)
+    with counting("copy", len(grid), len(grid) - len(left)) as advance, cluster_failures("copy"):
+        # Blocks of one batch share the chunks they are cut from.
+        for first in range(0, len(left), DASK_BATCH):
+            batch = left[first : first + DASK_BATCH]
+            writes = [write(pieces[block.index], block.index, store) for block in batch]
+            for _ in dask.compute(*writes, scheduler=runner.client or "synchronous"):
+                advance()
+
+
+def _write_and_mark(voxels: np.ndarray, index: int, store: Store) -> None:
+    store.root.writable_array(IMAGE)[:, *store.geometry.grid[index].region] = voxels
+    (store.work("copy") / "blocks").write_table(index, {})

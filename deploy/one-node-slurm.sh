@@ -1,0 +1,96 @@
+#!/bin/bash
+# Runs a command beside a real one-node SLURM on loopback, then stops all that it started.
+#
+#     deploy/one-node-slurm.sh                  the SLURM tests: results equal local ones, a job
+#                                               is cancelled mid-run, Ctrl-C leaves no job
+#     deploy/one-node-slurm.sh COMMAND ...      anything else, such as `bash`
+#
+# Needs root, and installs Debian's slurm-wlm and munge if they are missing. Its settings, keys
+# and state live in a temporary folder: a SLURM already on the machine is not touched.
+set -euo pipefail
+
+fail() {
+    echo "$1" >&2
+    exit 1
+}
+[ "$(id -u)" -eq 0 ] || fail "slurmd must run as root."
+host=$(hostname -s)
+[ "$(getent ahostsv4 "$host" | awk 'NR == 1 {print $1}')" = 127.0.0.1 ] ||
+    fail "$host must resolve to 127.0.0.1, or SLURM would listen beyond loopback."
+PATH=$PATH:/usr/sbin
+if ! command -v slurmctld >/dev/null || ! command -v munged >/dev/null; then
+    apt-get update -qq
+    DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends slurm-wlm munge
+fi
+
+state=$(mktemp -d)
+chmod 755 "$state"
+export SLURM_CONF=$state/slurm.conf
+daemons=()
+stop() {
+    if [ ${#daemons[@]} -eq 3 ]; then
+        scancel --partition=debug || true
+        for _ in $(seq 50); do
+            [ -n "$(squeue --noheader)" ] || break
+            sleep 0.2
+        done
+    fi
+    for pid in "${daemons[@]}"; do
+        kill "$pid" && wait "$pid" || true
+    done
+    rm -rf "$state"
+}
+trap stop EXIT
+
+read -r controller_port node_port < <(python3 -c '
+import socket
+held = [socket.create_server(("127.0.0.1", 0)) for _ in range(2)]
+print(*(server.getsockname()[1] for server in held))')
+mkdir "$state/controller" "$state/spool"
+cat >"$SLURM_CONF" <<END
+ClusterName=bbseg
+SlurmctldHost=$host(127.0.0.1)
+SlurmctldPort=$controller_port
+SlurmdPort=$node_port
+CommunicationParameters=NoCtldInAddrAny,NoInAddrAny
+AuthInfo=socket=$state/munge.socket
+StateSaveLocation=$state/controller
+SlurmdSpoolDir=$state/spool
+SlurmctldPidFile=$state/slurmctld.pid
+SlurmdPidFile=$state/slurmd.pid
+ProctrackType=proctrack/linuxproc
+MpiDefault=none
+MailProg=/bin/true
+SelectType=select/cons_tres
+SelectTypeParameters=CR_Core_Memory
+SchedulerParameters=batch_sched_delay=0,sched_interval=1
+# The node claims this size whatever the machine, so that the same jobs fit everywhere.
+SlurmdParameters=config_overrides
+NodeName=$host NodeAddr=127.0.0.1 CPUs=4 RealMemory=16000
+PartitionName=debug Nodes=ALL Default=YES State=UP
+END
+
+start() {
+    "$@" >"$state/$1.log" 2>&1 &
+    daemons=("$!" "${daemons[@]}")
+}
+await() {
+    for _ in $(seq 150); do
+        "$@" && return
+        sleep 0.2
+    done
+    tail -n 20 "$state"/*.log >&2
+    fail "SLURM did not start."
+}
+node_is_idle() { [ "$(sinfo --noheader --format=%t 2>/dev/null)" = idle ]; }
+
+(umask 077 && head -c 128 /dev/urandom >"$state/munge.key")
+start munged --foreground --key-file="$state/munge.key" --socket="$state/munge.socket" \
+    --pid-file="$state/munge.pid" --seed-file="$state/munge.seed"
+await test -S "$state/munge.socket"
+start slurmctld -D
+start slurmd -D
+await node_is_idle
+
+[ $# -gt 0 ] || set -- python -m pytest "$(dirname "$0")/../tests/execution/test_slurm.py"
+BBSEG_TEST_SLURM=1 "$@"

@@ -1,0 +1,38 @@
+import subprocess
+import sys
+
+import pytest
+
+from bbseg import BbsegError, cli
+from bbseg.cli.options import numbers
+
+
+def test_help_imports_nothing_heavy():
+    command = [sys.executable, "-X", "importtime", "-m", "bbseg", "segment", "--help"]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
+    assert "--neurons" in done.stdout and "cyclopts" in imported
+    assert not imported & {"numpy", "pydantic", "dask", "zarr", "numba"}
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ([], "missing.tif"),
+        (["--block", "64,64"], "--block takes 3 whole numbers"),
+        (["--neurons", "0"], "'neurons' cannot be 0"),
+        (["--workers", "2", "--slurm", "s.toml"], "only one of"),
+    ],
+)
+def test_a_mistake_is_one_paragraph_and_exit_1(tmp_path, capsys, flags, message):
+    with pytest.raises(SystemExit, match="1"):
+        cli.main(["segment", "missing.tif", "-o", str(tmp_path / "out"), "--dry-run", *flags])
+    (line,) = capsys.readouterr().err.splitlines()
+    assert line.startswith("bbseg: ") and message in line
+
+
+def test_numbers():
+    assert numbers("1, 2.5,3e0", "--size", 3, float) == (1, 2.5, 3)
+    for text in ("1,2", "1,2,nan", "1,2,x", ""):
+        with pytest.raises(BbsegError, match="--size takes 3 numbers"):
+            numbers(text, "--size", 3, float)

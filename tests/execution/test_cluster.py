@@ -1,0 +1,152 @@
+import errno
+import os
+import signal
+import socket
+import threading
+import time
+
+import dask
+import pytest
+from distributed import Client, LocalCluster
+from threadpoolctl import threadpool_info, threadpool_limits
+
+from bbseg import BbsegError
+from bbseg.execution import cluster, local, progress, runner
+from bbseg.execution.cluster import connect
+from bbseg.execution.workers import Needs
+from bbseg.grid import Grid
+from bbseg.io.folder import Folder
+
+
+@pytest.fixture(scope="module")
+def outside():
+    """A cluster that bbseg did not start, with a worker in another process."""
+    with LocalCluster(
+        n_workers=1,
+        threads_per_worker=2,
+        memory_limit="2GiB",
+        host="127.0.0.1",
+        dashboard_address="127.0.0.1:0",
+        env={"OMP_NUM_THREADS": "2", "OPENBLAS_NUM_THREADS": "2"},
+    ) as started:
+        yield started
+
+
+def refusal(*choice, **options):
+    with pytest.raises(BbsegError) as caught, connect(*choice, **options):
+        pass
+    return str(caught.value)
+
+
+def test_conflicting_or_senseless_choices():
+    assert "only one" in refusal(2, "tcp://127.0.0.1:1")
+    assert "1 or more" in refusal(0)
+    assert "smaller --block" in refusal(2, needs=Needs(2**50))
+
+
+def test_local_workers_fit_cores_and_memory(monkeypatch):
+    monkeypatch.setattr(local, "CPU_COUNT", 16)
+    monkeypatch.setattr(local, "MEMORY_LIMIT", 8 * 2**30)
+    assert [local.worker_count(None, size) for size in (0, 2**30, 2**40)] == [16, 6, 1]
+
+
+def test_an_unreachable_scheduler(monkeypatch):
+    monkeypatch.setattr(cluster, "CONNECT_TIMEOUT_S", 0.3)
+    with socket.socket() as held:
+        held.bind(("127.0.0.1", 0))
+        address = f"tcp://127.0.0.1:{held.getsockname()[1]}"
+        assert f"Cannot reach a Dask scheduler at {address}" in refusal(scheduler=address)
+
+
+def test_a_scheduler_without_workers():
+    with (
+        dask.config.set({"bbseg.worker-timeout": "0.3s"}),
+        LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address="127.0.0.1:0") as empty,
+    ):
+        assert "No worker for 0.3 s" in refusal(scheduler=empty.scheduler_address)
+
+
+def test_a_path_that_the_workers_cannot_see(outside):
+    Folder("memory://here").write_bytes("only", b"")
+    needs = Needs(paths=(__file__, "memory://here/only"))
+    assert "cannot see memory://here/only" in refusal(None, outside.scheduler_address, needs=needs)
+
+
+def test_a_block_too_large_for_each_thread(outside):
+    message = refusal(None, outside.scheduler_address, needs=Needs(3 * 2**29))
+    assert "needs about 1.50 GiB" in message and "have 1.00 GiB" in message
+
+
+def test_another_version_on_the_workers(outside, monkeypatch):
+    monkeypatch.setattr("bbseg.__version__", "0.0.1")
+    assert "but this is bbseg 0.0.1" in refusal(scheduler=outside.scheduler_address)
+
+
+def test_tasks_have_one_thread_whatever_the_worker_was_given(outside):
+    def threads():
+        return {pool["num_threads"] for pool in threadpool_info()}
+
+    with Client(outside) as client, connect(embedded=True) as run:
+        assert run.client is client
+        client.run(lambda: threadpool_limits(2) and None)
+        assert run.call(threads) == {1}
+
+
+def test_tasks_of_an_interrupted_run_end_before_the_next_begins(outside, tmp_path):
+    def slow(seconds, folder):
+        time.sleep(seconds)
+        (folder / f"after {seconds}").touch()
+
+    with connect(scheduler=outside.scheduler_address) as run:
+        next(run.map("slow", slow, [0.2, 1.5], tmp_path))
+    with connect(scheduler=outside.scheduler_address):
+        assert (tmp_path / "after 1.5").exists()
+
+
+def test_a_task_that_kills_every_worker():
+    with pytest.raises(BbsegError, match="lack of memory"), connect(1) as run:
+        run.call(lambda: os.kill(os.getpid(), signal.SIGKILL))
+
+
+def test_a_scheduler_lost_mid_run():
+    other = LocalCluster(n_workers=1, host="127.0.0.1", dashboard_address="127.0.0.1:0")
+    closing = threading.Timer(0.3, other.sync, [other.scheduler.close])
+    with (
+        other,
+        pytest.raises(BbsegError, match="scheduler was lost"),
+        connect(scheduler=other.scheduler_address) as run,
+    ):
+        closing.start()
+        list(run.map("slow", time.sleep, [0.1] * 1000))
+
+
+@pytest.mark.parametrize(
+    ("error", "seen", "message"),
+    [
+        (OSError(errno.ENOSPC, "No space left"), BbsegError, "disk is full"),
+        (MemoryError("8 TiB"), BbsegError, "Out of memory"),
+        (PermissionError(errno.EACCES, "Denied", "/data"), BbsegError, "denied at /data"),
+        (KeyError("a bug"), KeyError, "a bug"),
+    ],
+)
+def test_errors_of_the_machine_are_explained_and_bugs_are_not(error, seen, message):
+    def fail():
+        raise error
+
+    with connect(1, embedded=True) as run, pytest.raises(seen, match=message):
+        run.call(fail)
+
+
+def test_the_block_map_keeps_to_its_window_and_skips_what_is_done(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(runner, "WINDOW", 4)
+    monkeypatch.setattr(progress, "LINE_INTERVAL_S", 0)
+    grid, marks, known = Grid((5, 4, 3), (2, 1, 1)), Folder.at(tmp_path), []
+    marks.write_table(7, {"first": [-1]})
+    with connect(2, embedded=True) as run:
+        run.map_blocks("test", lambda block: {"first": block.start[:1]}, grid, marks)
+        for _ in run.map("window", abs, range(40)):
+            known.append(len(run.client.futures))
+    firsts = [marks.read_table(block.index)["first"][0] for block in grid]
+    assert firsts == [-1 if block.index == 7 else block.start[0] for block in grid]
+    assert len(known) == 40 and max(known) <= 16
+    assert "test: 2 of 36" in capsys.readouterr().err

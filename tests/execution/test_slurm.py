@@ -1,0 +1,118 @@
+"""The job script, and real runs: those need deploy/one-node-slurm.sh."""
+
+import os
+import shlex
+import signal
+import subprocess
+
+import numpy as np
+import pytest
+from runs import DEPLOY, Saboteur, ending, labels, segment, started, wait_until, write_stack
+
+from bbseg import BbsegError
+from bbseg.execution.cluster import connect
+from bbseg.execution.slurm_script import SlurmSettings, job_script, read_slurm_settings
+from bbseg.execution.workers import Needs
+
+real = pytest.mark.skipif("BBSEG_TEST_SLURM" not in os.environ, reason="needs a one-node SLURM")
+
+
+def settings_file(folder, **values):
+    logs = str(folder / "job logs 100%j")
+    values = {"cores": 2, "memory": "4G", "interface": "lo", "log_directory": logs} | values
+    path = folder / "slurm.toml"
+    path.write_text("".join(f"{name} = {value!r}\n" for name, value in values.items()))
+    return path
+
+
+def jobs():
+    return subprocess.check_output(["squeue", "--noheader", "--format=%i"], text=True).split()
+
+
+def test_the_example_file_is_valid_and_shows_every_setting(tmp_path):
+    lines = (DEPLOY / "slurm.toml").read_text().splitlines()
+    shown = [line.removeprefix("# ") for line in lines if " = " in line]
+    (tmp_path / "all.toml").write_text("\n".join(shown))
+    settings = read_slurm_settings(tmp_path / "all.toml")
+    assert settings.model_fields_set == set(SlurmSettings.model_fields)
+    script = job_script(settings)
+    for line in ("-p cpu", "-A my-lab", "--cpus-per-task=8", "-t 04:00:00", "--qos=long"):
+        assert f"#SBATCH {line}\n" in script
+    assert "#SBATCH --mem" not in script
+    assert script.index("module load gcc") < script.index("OMP_NUM_THREADS=1")
+    command = " ".join(shlex.split(script.splitlines()[-1]))
+    for part in ("--nthreads 1", "--nworkers 8", "--lifetime 230m", "--interface ib0"):
+        assert part in command
+
+
+@pytest.mark.parametrize(
+    "values",
+    [
+        {"queue": "cpu; touch x"},
+        {"interface": "$(id)"},
+        {"walltime": "4 hours"},
+        {"memory": "16"},
+        {"worker_lifetime": "55"},
+        {"jobs": 4, "max_jobs": 2},
+        {"log_directory": 'a"b'},
+        {"wall_time": "1:00"},
+    ],
+)
+def test_a_bad_setting_is_named(tmp_path, values):
+    with pytest.raises(BbsegError, match=list(values)[-1]):
+        read_slurm_settings(settings_file(tmp_path, **values))
+
+
+def test_what_cannot_work_is_refused_before_any_job(tmp_path, monkeypatch):
+    monkeypatch.setenv("PATH", str(tmp_path))
+    path = settings_file(tmp_path)
+    with (
+        pytest.raises(BbsegError, match="needs about 3"),
+        connect(slurm=path, needs=Needs(3 << 30)),
+    ):
+        pass
+    with pytest.raises(BbsegError, match="sbatch"), connect(slurm=path):
+        pass
+
+
+@real
+def test_a_job_cancelled_mid_run_is_replaced_and_labels_equal_local_ones(tmp_path):
+    stack, out = write_stack(tmp_path / "stack.tif"), tmp_path / "slurm.ome.zarr"
+    saboteur, path = Saboteur(tmp_path, out), settings_file(tmp_path)
+    with started(stack, out, "--slurm", path, env=saboteur.holding("denoise")) as process:
+        saboteur.wait_for("denoise", process)
+        subprocess.run(["scancel", "--signal=KILL", "--full", *jobs()], check=True)
+        assert "Replacing 1 SLURM job" in ending(process)
+    segment(stack, tmp_path / "local.ome.zarr")
+    assert np.array_equal(labels(out), labels(tmp_path / "local.ome.zarr"))
+    assert [entry.suffix for entry in read_slurm_settings(path).logs.iterdir()] == [".log"] * 2
+    wait_until(lambda: not jobs(), 40)
+
+
+@real
+def test_ctrl_c_cancels_running_and_waiting_jobs(tmp_path):
+    stack, out = write_stack(tmp_path / "stack.tif"), tmp_path / "out.ome.zarr"
+    # Only one job of this size fits on the node.
+    path = settings_file(tmp_path, cores=1, memory="10G", jobs=2, max_jobs=3)
+    with started(stack, out, "--slurm", path) as process:
+        wait_until(lambda: (out / "zarr.json").exists() or process.poll() is not None)
+        assert len(jobs()) >= 2
+        os.killpg(process.pid, signal.SIGINT)
+        assert ending(process, 130).splitlines()[-1] == "bbseg: interrupted."
+    wait_until(lambda: not jobs(), 40)
+
+
+@real
+@pytest.mark.parametrize(
+    ("values", "message"),
+    [
+        ({"prologue": ["echo no such module; exit 1"]}, "job logs.*no such module"),
+        ({"queue": "nowhere"}, "(?i)invalid partition"),
+        ({"interface": "ib9"}, "no network interface ib9"),
+        ({"extra_directives": ["--hold"], "start_timeout": "6s"}, "No worker.*PENDING"),
+    ],
+)
+def test_workers_that_never_start(tmp_path, values, message):
+    with pytest.raises(BbsegError, match=message), connect(slurm=settings_file(tmp_path, **values)):
+        pass
+    wait_until(lambda: not jobs(), 40)

@@ -1,0 +1,54 @@
+import numpy as np
+from scipy import ndimage
+
+from bbseg.execution.runner import Runner
+from bbseg.grid import Geometry
+from bbseg.io.folder import Folder
+from bbseg.io.store import IMAGE, NEURONS, SUPERVOXELS, Store
+from bbseg.stages.pyramids import build, commonest_label, mean_value, refresh
+
+HALVE = (2, 2, 2)
+
+
+def test_the_commonest_label_wins_and_background_never_does():
+    cells = [[0] * 8, [0] * 7 + [5], [9, 2, 2, 0, 0, 0, 0, 0], [2**32 - 1] * 5 + [1] * 3]
+    labels = np.hstack([np.reshape(cell, HALVE) for cell in cells]).astype(np.uint32)
+    assert commonest_label(labels, HALVE).ravel().tolist() == [0, 5, 2, 2**32 - 1]
+
+
+def test_a_thin_neurite_stays_in_one_piece():
+    labels, along = np.zeros((41, 41, 41), np.uint32), np.arange(41)
+    labels[along, along // 2, 40 - along] = 7
+    coarse = commonest_label(commonest_label(labels, HALVE), HALVE)
+    assert set(np.unique(coarse)) == {0, 7}
+    assert ndimage.label(coarse, np.ones((3, 3, 3)))[1] == 1
+
+
+def test_means_do_not_overflow_or_darken_odd_edges():
+    image = np.array([[[[255, 253, 200]]]], np.uint8)
+    assert mean_value(image, (1, 1, 2)).ravel().tolist() == [254, 200]
+
+
+def test_blockwise_levels_equal_whole_ones_before_and_after_a_change(tmp_path):
+    geometry = Geometry((7, 21, 301), (1, 1, 1), (0, 0, 0), ("a", "b"), (5, 16, 63))
+    store, rng = Store(Folder.at(tmp_path), geometry), np.random.default_rng(0)
+    image = rng.integers(0, 4000, (2, *geometry.shape), np.uint16)
+    labels = rng.integers(0, 4, geometry.shape, np.uint32)
+    for path, values in {IMAGE: image, NEURONS: labels, SUPERVOXELS: labels}.items():
+        store.root.create_array(path, values.shape, values.dtype, geometry.block)
+        store.root.writable_array(path)[...] = values
+
+    def level_two(name):
+        return store.root.array(f"{name}2")[...]
+
+    def twice(reduce, values):
+        return reduce(reduce(values, HALVE), HALVE)
+
+    build(Runner(), store)
+    assert np.array_equal(level_two(""), twice(mean_value, image))
+    assert np.array_equal(level_two("labels/supervoxels/"), twice(commonest_label, labels))
+    changed = [geometry.grid[3], geometry.grid[19]]
+    for block in changed:
+        labels[block.region] = store.root.writable_array(NEURONS)[block.region] = 9
+    refresh(Runner(), store, "neurons", iter(changed))
+    assert np.array_equal(level_two("labels/neurons/"), twice(commonest_label, labels))

@@ -1,0 +1,64 @@
+"""A pipeline of three trivial stages, to test what runs them apart from what they do."""
+
+import numpy as np
+
+from bbseg.execution.stage import Stage
+from bbseg.io.store import DENOISED, IMAGE, NEURONS, SUPERVOXELS
+
+calls = []  # (stage, block index); tasks run in this process
+failing = set()
+
+
+def _note(stage, block):
+    if (stage, block.index) in failing:
+        raise MemoryError("on purpose")
+    calls.append((stage, block.index))
+
+
+def _denoise_block(block, store):
+    _note("denoise", block)
+    image = store.root.array(IMAGE)[:, *block.region]
+    store.root.writable_array(DENOISED)[:, *block.region] = image
+
+
+def denoise(runner, store, _settings):
+    marks = store.work("denoise")
+    store.ensure_array(DENOISED, store.root.array(IMAGE).shape, np.float16, marks)
+    store.warn("denoise", "Nothing was denoised.")
+    runner.map_blocks("denoise", _denoise_block, store.geometry.grid, marks, store)
+
+
+def cluster(_runner, store, settings):
+    calls.append(("cluster", 0))
+    present = np.asarray(store.root.array(DENOISED)[:]).max() > 100
+    table = {"neuron": np.array([0, settings.neurons or 1]), "voxels": np.array([0, present])}
+    store.tables.write_table("supervoxels", table)
+
+
+def _paint_block(block, store):
+    _note("paint", block)
+    bright = (store.root.array(DENOISED)[:, *block.region].max(axis=0) > 100).astype(np.uint32)
+    neuron = store.tables.read_table("supervoxels")["neuron"]
+    store.root.writable_array(SUPERVOXELS)[block.region] = bright
+    store.root.writable_array(NEURONS)[block.region] = neuron[bright]
+
+
+def paint(runner, store, _settings):
+    for path in (SUPERVOXELS, NEURONS):
+        store.ensure_array(path, store.geometry.shape, np.uint32, store.work("paint"))
+    runner.map_blocks("paint", _paint_block, store.geometry.grid, store.work("paint"), store)
+
+
+STAGES = (
+    Stage("denoise", denoise, ("denoising",)),
+    Stage("cluster", cluster, ("neurons",)),
+    Stage("paint", paint),
+)
+
+
+def check(_settings, _geometry):
+    pass
+
+
+def finish(_runner, store, _settings):
+    store.root.write_json("report.html", store.record()["warnings"])
