@@ -1,0 +1,131 @@
+"""From points in space to supervoxels, and from neurons to points that outlast their ids."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from bbseg.editing.request import Seed
+from bbseg.errors import BbsegError
+from bbseg.grid import Geometry
+from bbseg.io.folder import Table
+from bbseg.io.store import SUPERVOXELS, Store
+
+SNAP_VOXELS = 2
+LANDMARK_POINTS, LANDMARK_BLOCKS = 64, 8
+# A neuron is the same after a rerun if it holds most of its points, and is of like size.
+LEAST_SHARE, MOST_GROWTH = 0.7, 1.5
+# A tracing claims a supervoxel that it follows for this much of its length or of its own.
+LEAST_FOLLOWED = 0.25
+
+
+def supervoxels_at(store: Store, points_um: Sequence[Any]) -> np.ndarray:
+    """The supervoxel at each point, or else the nearest within `SNAP_VOXELS`, or else 0."""
+    geometry, grid = store.geometry, store.geometry.grid
+    voxels, inside = _voxels(geometry, points_um)
+    found = np.zeros(len(voxels), np.int64)
+    offsets = np.indices((2 * SNAP_VOXELS + 1,) * 3).reshape(3, -1).T - SNAP_VOXELS
+    offsets = offsets[np.linalg.norm(offsets, axis=1) <= SNAP_VOXELS]
+    offsets = offsets[np.argsort(np.linalg.norm(offsets * geometry.voxel_size_um, axis=1))]
+    blocks = np.ravel_multi_index(tuple((voxels // grid.block).T), grid.counts)
+    for block in np.unique(blocks[inside]):
+        rows = np.flatnonzero(inside & (blocks == block))
+        start = np.maximum(voxels[rows].min(axis=0) - SNAP_VOXELS, 0)
+        stop = voxels[rows].max(axis=0) + SNAP_VOXELS + 1
+        ids = np.asarray(store.root.array(SUPERVOXELS)[*map(slice, start.tolist(), stop.tolist())])
+        for offset in offsets:
+            rows = rows[found[rows] == 0]
+            found[rows] = ids[*np.clip(voxels[rows] - start + offset, 0, np.array(ids.shape) - 1).T]
+    return found
+
+
+def _voxels(geometry: Geometry, points_um: Sequence[Any]) -> tuple[np.ndarray, np.ndarray]:
+    """The voxel nearest to each point, and whether the point lies in the result at all."""
+    exact = np.rint((np.reshape(points_um, (-1, 3)) - geometry.origin_um) / geometry.voxel_size_um)
+    nearest = np.clip(exact, 0, np.array(geometry.shape) - 1)
+    return nearest.astype(np.int64), (nearest == exact).all(axis=1)
+
+
+def supervoxel_at(store: Store, seed: Seed) -> int:
+    (found,) = supervoxels_at(store, seed.points_um)
+    if found:
+        return int(found)
+    if _voxels(store.geometry, seed.points_um)[1].all():
+        raise BbsegError(
+            f"The point {seed.name} is on background, with no supervoxel within {SNAP_VOXELS} "
+            "voxels. Give Z,Y,X in voxels, or in µm with --um."
+        )
+    raise BbsegError(f"The point {seed.name} is outside the result. {_extent(store.geometry)}")
+
+
+def _extent(geometry: Geometry) -> str:
+    size = np.array(geometry.voxel_size_um)
+    first = geometry.origin_um / size
+    last = first + geometry.shape - 1
+    voxels = ", ".join(f"{a:.0f} to {b:.0f}" for a, b in zip(first, last, strict=True))
+    um = ", ".join(f"{a:g} to {b:g}" for a, b in zip(first * size, last * size, strict=True))
+    return f"Its z, y, x run from {voxels} in voxels, which is {um} in µm."
+
+
+def claims(store: Store, table: Table, seeds: Sequence[Seed]) -> np.ndarray:
+    """For each supervoxel, the number from 1 of the seed that claims it, or 0."""
+    voxel_size_um = np.array(store.geometry.voxel_size_um)
+    lengths_um = np.linalg.norm((table["stop"] - table["start"]) * voxel_size_um, axis=1)
+    found = supervoxels_at(store, [point for seed in seeds for point in seed.points_um])
+    each = np.split(found, np.cumsum([len(seed.points_um) for seed in seeds])[:-1])
+    owner, votes = np.zeros(len(lengths_um), np.int64), np.zeros(len(lengths_um))
+    for number, (seed, hits) in enumerate(zip(seeds, each, strict=True), start=1):
+        ids, counts = np.unique(hits[hits > 0], return_counts=True)
+        if seed.traced:  # a tracing also brushes every neurite that it crosses
+            enough = LEAST_FOLLOWED * np.minimum(lengths_um[ids] / voxel_size_um.min(), len(hits))
+            ids, counts = ids[counts >= enough], counts[counts >= enough]
+        else:
+            for rival in (seeds[other - 1] for other in owner[ids] if other):
+                if not rival.traced:
+                    raise BbsegError(
+                        f"Points of {rival.name} and {seed.name} lie in one supervoxel, which "
+                        "edits cannot divide. Move or delete one of the points."
+                    )
+            counts = counts + np.inf  # a point is deliberate, so it outvotes any tracing
+        won = counts > votes[ids]
+        owner[ids[won]], votes[ids[won]] = number, counts[won]
+    if not owner.any():
+        raise BbsegError(
+            "No seed lies on a neurite. SWC files are read in µm, and points as z, y, x in "
+            f"voxels, or in µm with --um. {_extent(store.geometry)}"
+        )
+    return owner
+
+
+def landmark(store: Store, table: Table, members: np.ndarray) -> dict[str, Any]:
+    """The volume of the supervoxels marked in `members`, and points spread evenly through them."""
+    geometry, places = store.geometry, store.tables.read_table("blocks")
+    blocks = np.unique(places["block"][members[places["supervoxel"]]])
+    voxels = []
+    for index in _spread(blocks, LANDMARK_BLOCKS):
+        block = geometry.grid[index]
+        ids = np.asarray(store.root.array(SUPERVOXELS)[block.region])
+        voxels.append(np.argwhere(members[ids]) + block.start)
+    points = _spread(np.concatenate(voxels), LANDMARK_POINTS)
+    return {
+        "volume_um3": volume_um3(geometry, table, members),
+        "points_um": (points * geometry.voxel_size_um + geometry.origin_um).round(4).tolist(),
+    }
+
+
+def _spread(rows: np.ndarray, most: int) -> np.ndarray:
+    count = min(most, len(rows))
+    return rows[((np.arange(count) + 0.5) * len(rows) / count).astype(np.int64)]
+
+
+def volume_um3(geometry: Geometry, table: Table, members: np.ndarray) -> float:
+    return float(table["voxels"][members].sum() * np.prod(geometry.voxel_size_um))
+
+
+def find_again(store: Store, table: Table, mark: dict[str, Any], owners: np.ndarray) -> int:
+    """The value of `owners`, one for each supervoxel, that fills a landmark's place, or 0."""
+    found = owners[supervoxels_at(store, mark["points_um"])]
+    values, counts = np.unique(found, return_counts=True)
+    best = int(values[counts.argmax()])
+    grown = volume_um3(store.geometry, table, owners == best) > MOST_GROWTH * mark["volume_um3"]
+    return 0 if grown or counts.max() < LEAST_SHARE * len(found) else best

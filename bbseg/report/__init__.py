@@ -1,0 +1,108 @@
+"""report.html: one offline page that shows whether a result is right."""
+
+import math
+import shlex
+from collections.abc import Iterator
+from importlib import resources
+from typing import Any
+
+import numpy as np
+
+from bbseg.execution.progress import duration
+from bbseg.execution.runner import Runner
+from bbseg.graph.summary import summarise
+from bbseg.grid import Geometry
+from bbseg.io.edit_log import Log
+from bbseg.io.folder import Table
+from bbseg.io.store import REPORT, Store
+from bbseg.report import pictures
+from bbseg.report.colour_space import colour_space
+from bbseg.stages.projections import palette, project, to_bytes
+
+MOST_NEURONS = 1000
+MOST_DOUBTS = 6
+
+
+def build(runner: Runner, store: Store) -> None:
+    """Write the page. Voxels are read only if the stored projections are out of date."""
+    import jinja2
+
+    geometry, record, log = store.geometry, store.record(), Log.read(store.root)
+    projections, table = project(runner, store), store.tables.read_table("supervoxels")
+    summary = summarise(table)
+    merges, splits = _doubts(store, table["neuron"]) if len(summary["neuron"]) else ([], [])
+    doubted = [neuron for doubt in (*merges, *splits) for neuron in doubt[:-1]]
+    listed = np.isin(summary["neuron"], doubted)
+    listed[np.argsort(-summary["voxels"], kind="stable")[:MOST_NEURONS]] = True
+    neurons = {name: column[listed] for name, column in summary.items()}
+    size_um = np.multiply(geometry.shape, geometry.voxel_size_um)
+    seconds = {stage: s for stage, s in record["timings"].items() if stage != "report"}
+    total = sum(seconds.values())
+    template = resources.files(__name__).joinpath("page.html").read_text(encoding="utf-8")
+    environment = jinja2.Environment(
+        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    page = environment.from_string(template).render(
+        name=store.root.url.rsplit("/", 1)[-1],
+        edit=f"bbseg edit {shlex.quote(store.root.url)}",
+        geometry=geometry,
+        size_um=size_um.tolist(),
+        bar_um=_round_length(size_um[2] / 4),
+        channels=zip(geometry.channel_names, _channel_colours(geometry), strict=True),
+        count=len(listed),
+        warnings=[*record["warnings"], *log.warnings()],
+        overviews=pictures.overviews(projections, table["neuron"]),
+        panels=pictures.panels(projections, table["neuron"], neurons["neuron"]),
+        neurons=list(_rows(geometry, neurons)),
+        plot=colour_space(table, neurons, geometry.channel_names) if listed.any() else None,
+        merges=merges,
+        splits=splits,
+        edits=log.entries,
+        settings=list(_flattened({"source": record["input"]["source"], **record["settings"]})),
+        timings=[(stage, duration(s)) for stage, s in [*seconds.items(), ("total", total)]],
+    )
+    store.root.write_bytes(REPORT, page.encode(errors="replace"))
+
+
+def _doubts(store: Store, neuron: np.ndarray) -> tuple[list[Any], list[Any]]:
+    from bbseg.stages.cluster import doubts
+
+    return doubts(store, neuron, MOST_DOUBTS)
+
+
+def _round_length(most: float) -> float:
+    """The longest of 1, 2, 5, 10... that is at most `most`."""
+    power = 10.0 ** math.floor(math.log10(most))
+    return max((step * power for step in (2, 5) if step * power <= most), default=power)
+
+
+def _channel_colours(geometry: Geometry) -> list[str]:
+    colours = palette(geometry.channels)
+    colours = to_bytes(colours / colours.max(axis=1, keepdims=True))
+    return [f"#{colour.tobytes().hex()}" for colour in colours]
+
+
+def _rows(geometry: Geometry, neurons: Table) -> Iterator[dict[str, Any]]:
+    corner = np.rint(np.divide(geometry.origin_um, geometry.voxel_size_um)).astype(np.int64)
+    columns = {
+        "id": neurons["neuron"],
+        "label_colour": pictures.label_colours(neurons["neuron"]),
+        "volume_um3": neurons["voxels"] * np.prod(geometry.voxel_size_um),
+        "supervoxels": neurons["supervoxels"],
+        "confidence": neurons["confidence"],
+        "span_um": np.linalg.norm(
+            (neurons["stop"] - neurons["start"]) * geometry.voxel_size_um, axis=1
+        ),
+        "start": neurons["start"] + corner,
+        "stop": neurons["stop"] + corner,
+        "colour": neurons["colour"],
+    }
+    return (dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True))
+
+
+def _flattened(settings: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for name, value in settings.items():
+        if isinstance(value, dict):
+            yield from _flattened(value, f"{prefix}{name}.")
+        elif value is not None:
+            yield prefix + name, value

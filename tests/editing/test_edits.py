@@ -1,0 +1,201 @@
+"""Edits that need no clustering, on results whose every voxel is known."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+from fake_result import bars, labels, paint_result, without_doubts  # noqa: F401
+
+from bbseg import BbsegError, editing, open_result
+from bbseg.cli.edit import edit
+from bbseg.editing import changes
+from bbseg.editing.actions import keep_ids
+from bbseg.editing.places import claims
+from bbseg.editing.request import read_seeds
+from bbseg.execution.runner import Runner
+from bbseg.io.edit_log import LOG, Log
+from bbseg.io.folder import Folder
+from bbseg.io.lock import locked
+from bbseg.io.store import REPORT, SUPERVOXELS
+
+pytestmark = pytest.mark.usefixtures("without_doubts")
+
+
+@pytest.fixture
+def store(tmp_path):
+    return bars(tmp_path / "r")
+
+
+def neurons(store):
+    labels(store)
+    return store.tables.read_table("supervoxels")["neuron"][1:].tolist()
+
+
+def test_each_edit_does_what_it_says_and_undo_restores_each_step(store, capsys):
+    steps = [
+        ({"merge": "3,1"}, [3, 3, 2, 3, 3]),
+        ({"move": "5,5,100", "to": 2}, [3, 2, 2, 3, 3]),
+        ({"remove": "3"}, [0, 2, 2, 0, 0]),
+        ({"move": "9,37,70"}, [0, 2, 2, 0, 4]),  # back from removal, under an id never used
+        ({"move": "5,30,44", "to": 0}, [0, 2, 0, 0, 4]),  # two voxels beside the neurite
+    ]
+    tables = []
+    for flags, expected in steps:
+        tables.append(store.tables.read_table("supervoxels"))
+        edit(store.root.url, **flags)
+        assert neurons(store) == expected
+    assert "--move 5,5,100 --to 2" in store.root.read_bytes(REPORT).decode()
+    capsys.readouterr()
+    edit(store.root.url)
+    assert capsys.readouterr().out.count("applied") == len(steps)
+    for table in reversed(tables):
+        edit(store.root.url, undo=True)
+        np.testing.assert_equal(store.tables.read_table("supervoxels"), table)
+    assert neurons(store) == [1, 1, 2, 3, 3]
+    assert "--move" not in store.root.read_bytes(REPORT).decode()
+
+
+def test_only_the_blocks_that_change_are_rewritten(store):
+    def shards():
+        files = Path(store.root.url).glob("labels/*/*/c/*/*/*")
+        return {str(path).split("labels/")[1]: path.stat().st_ino for path in files}
+
+    before = shards()
+    edit(store.root.url, merge="1,2")
+    changed = {name for name, inode in shards().items() if inode != before[name]}
+    assert changed == {"neurons/0/c/0/0/1", "neurons/0/c/0/1/1", "neurons/1/c/0/0/0"}
+
+
+@pytest.mark.parametrize("point", [{"move": "15,25,130"}, {"move": "30,12.5,65", "um": True}])
+def test_points_are_in_the_frame_of_the_whole_stack(tmp_path, point):
+    store = bars(tmp_path / "r", voxel_size_um=(2.0, 0.5, 0.5), origin_um=(20.0, 10.0, 15.0))
+    edit(store.root.url, to=3, **point)
+    assert neurons(store) == [1, 3, 2, 3, 3]
+
+
+def test_bad_edits_are_refused_and_change_nothing(store, tmp_path):
+    (tmp_path / "three.csv").write_text("5,5,5\n")
+    (tmp_path / "far.csv").write_text("500,5,5,1\n")
+    (tmp_path / "same.csv").write_text("5,5,5,1\n5,5,9,2\n")
+    for flags, message in [
+        ({"merge": "1,9"}, "no neuron 9"),
+        ({"merge": "0,1"}, "no neuron 0"),
+        ({"merge": "1,1"}, "different neurons"),
+        ({"remove": "1" + "0" * 30}, "no neuron"),
+        ({"remove": "one"}, "whole numbers"),
+        ({"split": 2}, "single supervoxel"),
+        ({"move": "0,30,100"}, "background"),
+        ({"move": "-1,5,5"}, "outside"),
+        ({"move": "5,5,1e300"}, "outside"),
+        ({"move": "5,5,5", "to": 1}, "Nothing to do"),
+        ({"move": "5,5,5", "to": -1}, "no neuron -1"),
+        ({"to": 1}, "--move"),
+        ({"merge": "1,2", "undo": True}, "one of"),
+        ({"undo": True}, "no edit"),
+        ({"seeds": [tmp_path / "none.swc"]}, "Cannot read"),
+        ({"seeds": [tmp_path]}, "no .swc"),
+        ({"seeds": [tmp_path / "three.csv"]}, "need 4"),
+        ({"seeds": [tmp_path / "far.csv"]}, "No seed lies"),
+        ({"seeds": [tmp_path / "same.csv"]}, "one supervoxel"),
+    ]:
+        with pytest.raises(BbsegError, match=message):
+            edit(store.root.url, **flags)
+    with locked(store.root), pytest.raises(BbsegError, match="Another bbseg"):
+        edit(store.root.url, remove="1")
+    assert neurons(store) == [1, 1, 2, 3, 3]
+    assert not store.root.exists(LOG)
+
+
+def test_a_damaged_log_is_named_and_kept(store):
+    store.root.write_bytes(LOG, b'{"entries": [')
+    with pytest.raises(BbsegError, match="damaged"):
+        edit(store.root.url, remove="1")
+    assert store.root.read_bytes(LOG) == b'{"entries": ['
+
+
+@pytest.mark.parametrize("undoing", [False, True])
+def test_an_edit_cut_short_at_any_write_ends_up_whole_or_not_at_all(store, monkeypatch, undoing):
+    states = {0: [1, 1, 2, 3, 3], 1: [1, 1, 1, 3, 3]}
+    countdown = [-1]
+
+    def fragile(function):
+        def write(*args):
+            if "locks" not in str(args[0]):
+                countdown[0] -= 1
+                if countdown[0] == 0:
+                    raise KeyboardInterrupt
+            return function(*args)
+
+        return write
+
+    for name in ("write_bytes", "writable_array"):
+        monkeypatch.setattr(Folder, name, fragile(getattr(Folder, name)))
+    steps = [{"merge": "1,2"}, {"undo": True}]
+    edit(store.root.url, remove="3")  # the first edit also stores the projections
+    edit(store.root.url, undo=True)
+    for writes in range(1, 30):
+        if len(Log.read(store.root).entries) != undoing:
+            edit(store.root.url, **steps[not undoing])
+        countdown[0] = writes
+        try:
+            edit(store.root.url, **steps[undoing])
+            break
+        except KeyboardInterrupt:
+            open_result(store.root.url)
+        log = Log.read(store.root)
+        assert not log.unfinished
+        assert neurons(store) == states[len(log.entries)]
+        assert (b"--merge" in store.root.read_bytes(REPORT)) == bool(log.entries)
+    assert 6 < writes < 29
+
+
+def test_edits_are_made_again_on_new_ids_supervoxels_and_origin(store):
+    for flags in ({"move": "9,37,70"}, {"merge": "2,4"}, {"remove": "3"}):
+        edit(store.root.url, **flags)
+    expected = labels(store)[:, 2:] > 0
+    supervoxels = np.array([0, 5, 4, 3, 2, 1])[store.root.array(SUPERVOXELS)[:, 2:]]
+    supervoxels[:, 40:, 40:43] *= 2
+    store = paint_result(
+        store.root.url, supervoxels, [0, 7, 7, 8, 9, 9, 8], origin_um=(0.0, 2.0, 0.0)
+    )
+    assert editing.after_rerun(Runner(), store) == []
+    assert neurons(store) == [8, 0, 8, 9, 9, 8]
+    np.testing.assert_array_equal(labels(store) > 0, expected)
+    editing.after_rerun(Runner(), store)  # as when a killed run is resumed
+    edit(store.root.url, undo=True)
+    assert neurons(store) == [8, 7, 8, 9, 9, 8]
+
+
+def test_an_edit_that_no_longer_fits_is_set_aside_and_tried_again_later(store):
+    edit(store.root.url, remove="2")
+    edit(store.root.url, merge="1,3")
+    bars(store.root.url, (0, 1, 1, 1, 1, 1))
+    (warning,) = editing.after_rerun(Runner(), store)  # the merge holds by itself
+    assert "--remove 2" in warning
+    assert neurons(store) == [1] * 5
+    bars(store.root.url, (0, 2, 2, 1, 2, 2))
+    open_result(store.root.url)  # any command notices that the labels are new
+    assert neurons(store) == [2, 2, 0, 2, 2]
+    assert Log.read(store.root).warnings() == []
+
+
+def test_a_missing_undo_record_is_explained(store):
+    edit(store.root.url, remove="2")
+    changes._changes(store).remove()
+    with pytest.raises(BbsegError, match="record of edit 1"):
+        edit(store.root.url, undo=True)
+    assert len(Log.read(store.root).entries) == 1
+
+
+def test_a_tracing_claims_what_it_follows_but_not_what_it_crosses(store, tmp_path):
+    (tmp_path / "a.swc").write_text("1 0 41 60 5 1 -1\n2 0 41 0 5 1 1\n")
+    (tmp_path / "b.csv").write_text("z,y,x,group\n5,51,140,7\n9,37,70,7\n")
+    seeds = read_seeds([tmp_path, tmp_path / "b.csv"], store.geometry, in_um=False)
+    owners = claims(store, store.tables.read_table("supervoxels"), seeds)
+    assert owners.tolist() == [0, 0, 0, 1, 2, 2]
+
+
+def test_new_groups_take_the_ids_that_they_overlap_most():
+    groups, before = np.array([0, 1, 1, 2, 3, 4]), np.array([0, 5, 6, 6, 6, 8])
+    kept = keep_ids(groups, before, np.array([0, 4, 5, 9, 1, 3]), np.array([8]), 20)
+    assert kept.tolist() == [0, 5, 5, 6, 20, 21]

@@ -1,0 +1,128 @@
+"""Results painted from known labels, for tests that must know every voxel."""
+
+from dataclasses import asdict
+from itertools import pairwise
+
+import numpy as np
+import pytest
+from scipy import ndimage
+
+from bbseg import report
+from bbseg.config import Settings
+from bbseg.execution.runner import Runner
+from bbseg.graph.summary import check_neurons
+from bbseg.grid import Geometry
+from bbseg.io import ome
+from bbseg.io.folder import Folder
+from bbseg.io.store import (
+    DENOISED,
+    FORMAT_VERSION,
+    IMAGE,
+    NEURONS,
+    SECOND_OWNERS,
+    SUPERVOXELS,
+    Store,
+)
+from bbseg.stages import pyramids
+
+
+def paint_result(
+    path,
+    supervoxels,
+    neuron=None,
+    *,
+    image=None,
+    second_owners=None,
+    block=(32, 32, 32),
+    voxel_size_um=(1.0, 1.0, 1.0),
+    origin_um=(0.0, 0.0, 0.0),
+    names=None,
+):
+    """`neuron` has each supervoxel's, background first; by default each is its own neuron."""
+    supervoxels = supervoxels.astype(np.uint32)
+    count = int(supervoxels.max()) + 1
+    neuron = np.asarray(np.arange(count) if neuron is None else neuron, np.uint32)
+    if image is None:
+        colours = np.random.default_rng(0).integers(50, 1000, (len(names or "rgb"), count))
+        image = (colours[:, supervoxels] * (supervoxels > 0)).astype(np.uint16)
+    names = names or tuple(f"channel {c}" for c in range(len(image)))
+    geometry = Geometry(supervoxels.shape, voxel_size_um, origin_um, names, block)
+    store = Store(Folder.at(path), geometry)
+    denoised = np.clip(np.nan_to_num(image), 0, 6e4).astype(np.float16)
+    arrays = {
+        IMAGE: image,
+        DENOISED: denoised,
+        SUPERVOXELS: supervoxels,
+        NEURONS: neuron[supervoxels],
+        SECOND_OWNERS: supervoxels * 0 if second_owners is None else second_owners,
+    }
+    for name, values in arrays.items():
+        store.root.create_array(name, values.shape, values.dtype, block)
+        store.root.writable_array(name)[...] = values
+    table = _table(supervoxels, neuron, denoised)
+    store.tables.write_table("supervoxels", table)
+    places = [(i, b.index) for b in geometry.grid for i in np.unique(supervoxels[b.region]) if i]
+    ids, blocks = np.reshape(places, (-1, 2)).astype(np.int64).T
+    store.tables.write_table("blocks", {"supervoxel": ids, "block": blocks})
+    store.work("pyramids").remove()
+    pyramids.build(Runner(), store)
+    ome.show_labels(store, check_neurons(table, None))
+    record = {
+        "format_version": FORMAT_VERSION,
+        "finished": True,
+        "geometry": asdict(geometry),
+        "settings": Settings().model_dump(mode="json"),
+        "input": {"source": "painted"},
+        "timings": {"paint": 0.1},
+        "warnings": [],
+    }
+    image_metadata = ome.image_metadata(geometry, pyramids.display_windows(store))
+    ome.write_group(store.root, {"ome": image_metadata, "bbseg": record})
+    return store
+
+
+def _table(supervoxels, neuron, denoised):
+    ids = supervoxels.ravel()
+    voxels = np.bincount(ids)
+    voxels[0] = 0
+    boxes = [box or (slice(0, 0),) * 3 for box in [None, *ndimage.find_objects(supervoxels)]]
+    sums = np.column_stack([np.bincount(ids, channel.ravel()) for channel in denoised])
+    return {
+        "neuron": neuron,
+        "confidence": np.linspace(0.5, 0.9, len(neuron), dtype=np.float32),
+        "voxels": voxels,
+        "colour": (sums / np.maximum(voxels, 1)[:, None]).astype(np.float32),
+        "start": np.array([[side.start for side in box] for box in boxes]),
+        "stop": np.array([[side.stop for side in box] for box in boxes]),
+    }
+
+
+def bars(path, neuron=(0, 1, 1, 2, 3, 3), **options):
+    """Five supervoxels in blocks of 32: two in line along x, one along y, two far apart."""
+    supervoxels = np.zeros((12, 64, 160), np.uint32)
+    supervoxels[4:7, 4:7, 2:70] = 1
+    supervoxels[4:7, 4:7, 70:120] = 2
+    supervoxels[4:7, 12:60, 40:43] = 3
+    supervoxels[4:7, 50:53, 130:158] = 4
+    supervoxels[8:11, 36:39, 66:90] = 5
+    return paint_result(path, supervoxels, neuron, **options)
+
+
+@pytest.fixture
+def without_doubts(monkeypatch):
+    """A painted result has no supervoxel graph, from which the report would list likely errors."""
+    monkeypatch.setattr(report, "_doubts", lambda *_: ([], []))
+
+
+def labels(store):
+    """The neuron labels, after checking that table, pyramids and colours all agree with them."""
+    table = store.tables.read_table("supervoxels")
+    full = level = store.root.array(NEURONS)[...]
+    np.testing.assert_array_equal(full, table["neuron"][store.root.array(SUPERVOXELS)[...]])
+    for number, (fine, coarse) in enumerate(pairwise(ome.level_factors(store.geometry)), start=1):
+        level = pyramids.commonest_label(level, tuple(np.floor_divide(coarse, fine)))
+        np.testing.assert_array_equal(store.root.array(f"labels/neurons/{number}")[...], level)
+    shown = store.root.read_json("labels/neurons/zarr.json")["attributes"]["ome"]["image-label"]
+    coloured = [colour["label-value"] for colour in shown.get("colors", [])]
+    assert coloured == np.setdiff1d(full, [0]).tolist()
+    return full

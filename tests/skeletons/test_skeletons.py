@@ -1,0 +1,140 @@
+import numpy as np
+import pytest
+from fake_result import paint_result
+from scipy.spatial import KDTree
+
+from bbseg import open_result, skeletons
+from bbseg.simulation.memory import simulate
+from bbseg.simulation.settings import Simulation
+from bbseg.skeletons.trees import measure, points_along, separate
+
+SHAPE = (40, 64, 96)
+Z, Y, X = np.indices(SHAPE)
+
+
+def tube(start, stop, radius):
+    along, offsets = np.subtract(stop, start), np.stack([Z, Y, X], axis=-1) - start
+    share = np.clip(offsets @ along / max(along @ along, 1), 0, 1)
+    return np.linalg.norm(offsets - share[..., None] * along, axis=-1) <= radius
+
+
+def ball(centre, radius):
+    return tube(centre, centre, radius)
+
+
+@pytest.fixture
+def skeleton_of(tmp_path):
+    def skeleton(mask, block=(20, 32, 48), **options):
+        paint_result(tmp_path / "r", mask, block=block, names=("grey",), **options)
+        return open_result(tmp_path / "r").skeletons()[1]
+
+    return skeleton
+
+
+def check(tree, length, branch_points=0, pieces=1):
+    assert measure(tree) == {
+        "cable_length_um": pytest.approx(length, rel=0.1),
+        "branch_points": branch_points,
+        "pieces": pieces,
+    }
+    assert (tree.parents < np.arange(len(tree.parents))).all()
+    assert len(np.unique(tree.points.round(4), axis=0)) == len(tree.points)
+
+
+@pytest.mark.parametrize("axis", range(3))
+@pytest.mark.parametrize("sides", [(1, 2), (2, 2), (4, 4)])
+def test_even_bars_along_a_seam_survive(skeleton_of, axis, sides):
+    mask = np.zeros((40,) * 3, bool)
+    mask[2:38, 19 : 19 + sides[0], 19 : 19 + sides[1]] = True
+    check(skeleton_of(np.moveaxis(mask, 0, axis), block=(20,) * 3), 35 - sides[1])
+
+
+def test_lengths_radii_and_positions_are_in_micrometres_of_the_whole_stack(skeleton_of):
+    mask = tube((20, 30, 8), (20, 30, 88), 4)
+    tree = skeleton_of(mask, voxel_size_um=(0.25,) * 3, origin_um=(10.0, 20.0, 30.0))
+    check(tree, 20)
+    assert np.median(tree.radii) == pytest.approx(1, abs=0.1)
+    assert tree.points.min(axis=0) == pytest.approx((15, 27.5, 32), abs=0.8)
+
+
+def test_a_slanted_tube_is_not_measured_as_a_staircase(skeleton_of):
+    tree = skeleton_of(tube((5, 10, 5), (35, 50, 90), 1.6))
+    assert measure(tree)["cable_length_um"] == pytest.approx(np.linalg.norm([30, 40, 85]), rel=0.04)
+
+
+def test_bumps_are_pruned_and_branches_kept(skeleton_of):
+    mask = tube((20, 20, 5), (20, 20, 90), 3) | tube((20, 20, 60), (20, 50, 60), 1.5)
+    mask[20, 15:20, 15:50:8] = True
+    check(skeleton_of(mask), 115, branch_points=1)
+
+
+def test_small_gaps_are_bridged_and_wide_ones_are_not(skeleton_of):
+    mask = tube((10, 10, 2), (10, 10, 93), 1.5)
+    mask[..., 20:23] = mask[..., 60:75] = False
+    mask[30, 50, 50] = True  # a speck
+    tree = skeleton_of(mask)
+    check(tree, 76, pieces=2)
+    large, small = separate(tree)
+    check(large, 57)
+    check(small, 17)
+
+
+def test_a_loop_is_opened_and_keeps_its_cable(skeleton_of):
+    ring = np.hypot(np.hypot(Y - 32, X - 48) - 20, Z - 20) <= 1.6
+    check(skeleton_of(ring), 2 * np.pi * 20)
+
+
+def test_a_hollow_tube_has_one_line_down_its_lumen(skeleton_of):
+    across = np.hypot(Z - 20, Y - 32)
+    tree = skeleton_of((across <= 6) & (across > 4) & (X > 3) & (X < 92))
+    check(tree, 80)
+    assert np.median(np.abs(tree.points[:, :2] - (20, 32)), axis=0).max() < 1
+
+
+@pytest.mark.parametrize("nucleus", [0, 9])
+def test_the_root_is_in_a_soma_where_eight_blocks_meet(skeleton_of, nucleus):
+    centre = (20, 32, 48)
+    mask = ball(centre, 13) | tube((20, 32, 3), (20, 32, 93), 1.5)
+    tree = skeleton_of(mask & ~ball(centre, nucleus))
+    check(tree, 90)
+    assert np.linalg.norm(tree.points[0] - centre) < 2
+    assert tree.radii[0] == pytest.approx(13, abs=2)
+
+
+def test_a_soma_wider_than_the_halo_stays_one_tree(skeleton_of, monkeypatch):
+    monkeypatch.setattr(skeletons, "HALO", 6)
+    mask = ball((20, 32, 48), 18) | tube((20, 32, 3), (20, 32, 93), 1.5)
+    assert measure(skeleton_of(mask))["pieces"] == 1
+
+
+def test_a_neuron_runs_on_through_voxels_that_it_shares(skeleton_of):
+    line, crossing = tube((20, 32, 3), (20, 32, 93), 1.5), tube((20, 0, 40), (20, 63, 40), 9)
+    tree = skeleton_of(np.where(crossing, 2, line), second_owners=(line & crossing).astype("u4"))
+    check(tree, 90)
+
+
+@pytest.mark.parametrize("shape", [(1, 1, 1), (1, 9, 9), (9, 9, 9)])
+def test_a_neuron_that_fills_its_stack_has_a_skeleton(skeleton_of, shape):
+    tree = skeleton_of(np.ones(shape, bool))
+    assert measure(tree)["pieces"] == 1
+    assert np.isfinite(tree.radii).all() and (tree.radii > 0).all()
+
+
+def test_simulated_arbors_are_followed_whatever_the_blocks_and_batches(tmp_path, monkeypatch):
+    settings = Simulation(neurons=3, shape=(48, 96, 96), layout="volume", channels=1)
+    stack, size = simulate(settings), settings.voxel_size_um
+    found = []
+    for block in (settings.shape, (32, 40, 56)):
+        paint_result(tmp_path / "r", stack.truth.labels, block=block, voxel_size_um=size)
+        found.append(open_result(tmp_path / "r").skeletons())
+        monkeypatch.setattr(skeletons, "BATCH_VOXELS", 1)
+    for neuron in stack.neurons:
+        whole, blocked = (trees[neuron.label] for trees in found)
+        assert measure(blocked) == pytest.approx(measure(whole), rel=0.01)
+        points, lengths_um = points_along(neuron.tree, 0.2)
+        inside = ((points >= 0) & (points < settings.size_um)).all(axis=1)
+        apart = KDTree(blocked.points / size).query(points[inside] / size)[0]
+        assert np.average(apart <= 2, weights=lengths_um[inside]) > 0.95
+        assert measure(blocked)["cable_length_um"] == pytest.approx(
+            lengths_um[inside].sum(), rel=0.1
+        )
