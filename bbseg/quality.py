@@ -102,8 +102,8 @@ def _channel_advice(channel: Channel, dtype: np.dtype, depth: int) -> Iterator[s
             f"{name} is faint: its brightest structures are {ratio:.1f} times the noise, so thin "
             "neurites will be missed. Expose longer or average more frames."
         )
-    elif np.dtype(dtype).kind != "f" and ratio * channel.noise < FEW_GREY_LEVELS:
-        yield f"{name} spans only {ratio * channel.noise:.0f} grey levels. Export it with more bits."
+    elif dtype.kind != "f" and (levels := ratio * channel.noise) < FEW_GREY_LEVELS:
+        yield f"{name} spans only {levels:.0f} grey levels. Raise the gain, or export more bits."
     if channel.saturation > MUCH_SATURATION:
         yield (
             f"{name} is saturated in {channel.saturation:.0%} of its signal, which changes the "

@@ -17,7 +17,7 @@ Model = TypeVar("Model", bound=BaseModel)
 
 def read_toml(path: str | Path) -> dict[str, Any]:
     try:
-        return tomllib.loads(read_text(path))
+        return tomllib.loads(read_text(path).replace("\u00a0", " "))  # as pasted from a web page
     except tomllib.TOMLDecodeError as error:
         raise BbsegError(
             f"{path} is not valid TOML: {error}. Write one `name = value` a line, with text in "

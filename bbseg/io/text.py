@@ -19,6 +19,8 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|\.\d+)(e[-+]?\d+)?|[-+]?(nan|inf)", re.IGNORECASE)
+# A spreadsheet's #DIV/0! or #N/A is a faulty cell; as a comment it would hide its row.
+_COMMENT = re.compile(r"#(?![A-Z/0]+[!?]|N/A).*")
 _LOOKALIKES = str.maketrans({"−": "-", "–": "-", "\u00a0": " ", "\u200b": "", "\ufeff": ""})
 
 
@@ -45,10 +47,15 @@ def _decode(data: bytes) -> str:
     for encoding, halves in (("utf-16-le", data[1:400:2]), ("utf-16-be", data[0:400:2])):
         if data[:400].count(0) == halves.count(0) > len(halves) / 2:
             return data.decode(encoding)
+    # By line, since a Latin-1 comment may have been pasted into a UTF-8 file.
+    return "".join(map(_decode_line, data.splitlines(keepends=True)))
+
+
+def _decode_line(line: bytes) -> str:
     try:
-        return data.decode("utf-8")
+        return line.decode("utf-8")
     except UnicodeDecodeError:
-        return data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
+        return line.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
 
 
 def read_numbers(path: str | Path) -> np.ndarray:
@@ -70,13 +77,14 @@ def read_numbers(path: str | Path) -> np.ndarray:
 
 
 def data_rows(path: str | Path) -> Iterator[tuple[int, list[str]]]:
-    """Each row's line number and cells, from the first row that is at least half numbers."""
+    """Each row's line number and cells, from the first row that is mostly numbers."""
     started = False
     for line, text in enumerate(read_text(path).translate(_LOOKALIKES).split("\n"), start=1):
-        cells = _cells(text.partition("#")[0].strip().strip("[],;").strip("[] "))
+        cells = _cells(_COMMENT.sub("", text).strip().rstrip(",;").strip("[] "))
         numbers = sum(bool(_NUMBER.fullmatch(cell)) for cell in cells)
-        # A title such as "Figure 2" has a word and a number, but is no row of a table.
-        started = started or 2 * numbers > len(cells) or numbers > 1
+        # "Figure 2" is a title, but "1, O.5" is a row with a typing mistake.
+        all_digits = all(re.search(r"\d", cell) for cell in cells)
+        started = started or 2 * numbers > len(cells) or (numbers > 0 and all_digits)
         if started and any(cells):
             yield line, cells
 
@@ -86,7 +94,7 @@ def _cells(text: str) -> list[str]:
     if len(words) > 1 and all(_NUMBER.fullmatch(word) and word[-1] != "," for word in words):
         return words  # any commas are decimal commas
     for separator in ";\t|,":
-        if separator in text:
+        if separator in text and len(text) < csv.field_size_limit():
             cells = next(csv.reader([text], delimiter=separator, skipinitialspace=True))
             return [cell.strip() for cell in cells]
     return [word.strip('"') for word in words]

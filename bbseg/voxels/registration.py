@@ -85,11 +85,13 @@ class Spectra:
         window = functools.reduce(np.multiply.outer, [np.hanning(n + 2)[1:-1] for n in shape])
         window = window.astype(np.float32)
         room = np.array([tile.shape[1:] for tile in patches.tiles]) - shape
+        # At a tile's edge, all channels' windows step inwards so that each can take its offset.
+        base = np.clip(patches.corners, -offsets.min(axis=0), room - offsets.max(axis=0))
         values = np.empty((len(offsets), len(room), *band.shape), np.complex64)
         for c, offset in enumerate(offsets):
-            corners = np.clip(patches.corners + offset, 0, room)
+            corners = np.clip(base + offset, 0, room)
             boxes = (map(slice, corner, corner + shape) for corner in corners)
-            cut = np.array([t[c, *box] for t, box in zip(patches.tiles, boxes, strict=True)], "f4")
+            cut = np.array([t[c][*box] for t, box in zip(patches.tiles, boxes, strict=True)], "f4")
             cut[~np.isfinite(cut)] = 0
             cut -= np.tensordot(cut, window / window.sum(), 3)[:, None, None, None]
             cut *= window

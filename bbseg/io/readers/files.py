@@ -14,6 +14,7 @@ from bbseg.errors import BbsegError
 
 Item = TypeVar("Item")
 
+ZARR_HEADERS = ("zarr.json", ".zgroup", ".zarray")
 MOST_FILES_LISTED = 200_000
 _FILES_HASHED = 16
 _PIECE_BYTES = 2**14
@@ -136,8 +137,12 @@ def fingerprint(paths: Sequence[str]) -> dict[str, Any]:
 
 
 def _walk(path: str) -> Iterator[tuple[str, tuple[int, str]]]:
-    if kind(path) != "directory":
+    found = kind(path)
+    if found == "file":
         yield path, stamp(path)
+    elif found is None:  # a store on a web server that lists no folders
+        headers = (f"{path}/{header}" for header in ZARR_HEADERS)
+        yield from ((header, stamp(header)) for header in headers if kind(header))
     elif is_local(path):
         for folder, subfolders, names in os.walk(path):
             subfolders.sort()

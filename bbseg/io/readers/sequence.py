@@ -14,6 +14,8 @@ from bbseg.io.readers.formats import file_images
 from bbseg.io.readers.image import Image, gather, reading
 
 _FILES_CHECKED = 24
+_MOST_NAMED_CHANNELS = 8
+_PART = re.compile(r"[^\W_]+")
 _TOKEN = re.compile(r"\d+|[^\W\d_]+")
 # The word before a number in a file's name tells which axis the number counts.
 _WORDS = {
@@ -80,14 +82,12 @@ def images(paths: list[str]) -> list[Image]:
     by_size = sorted(paths, key=files.size) if files.is_local(paths[0]) else paths
     for path in dict.fromkeys([*by_size[:4], by_size[-1], *files.spread(paths, _FILES_CHECKED)]):
         pixels.member(path)
-    names = [
-        tuple(f"{field.word}{level}" for level in field.levels)
-        for field in fields
-        if field.axis == "C"
-    ]
-    inner = "".join(
-        a if n > 1 or a in "YX" else "-" for a, n in zip(first.axes, first.shape, strict=True)
-    )
+    worded = [field for field in fields if isinstance(field.values[0], str)]
+    channels = [field for field in fields if field.axis == "C"] or worded
+    names = tuple(f"{field.word}{level}" for field in channels[:1] for level in field.levels)
+    note = f"Reading the files as channels, in this order: {', '.join(names)}."
+    sides = zip(first.axes, first.shape, strict=True)
+    inner = "".join(axis if n > 1 or axis in "YX" else "-" for axis, n in sides)
     image = replace(
         first,
         axes="".join(field.axis for field in fields) + inner,
@@ -96,7 +96,8 @@ def images(paths: list[str]) -> list[Image]:
         pixels=pixels,
         paths=pixels.paths,
         name="",
-        channel_names=names[0] if names else first.channel_names,
+        channel_names=names or first.channel_names,
+        warnings=first.warnings + (note,) * any(field.axis == "C" for field in worded),
     )
     return [image]
 
@@ -109,15 +110,14 @@ def _is_whole_stack(image: Image) -> bool:
 
 def _fields(paths: list[str]) -> list[Field]:
     stems = [path[: -len(files.suffix(path)) or None] for path in paths]
-    tokens = [_TOKEN.findall(stem) for stem in stems]
-    if len(set(map(len, tokens))) > 1:
+    columns = _columns(stems)
+    if columns is None:
         return [_unpatterned(stems)]
     fields: list[Field] = []
-    for place, column in enumerate(zip(*tokens, strict=True)):
+    for before, column in itertools.pairwise([("",), *columns]):
         if all(token.isdecimal() for token in column):
-            word = tokens[0][place - 1] if place and not tokens[0][place - 1].isdecimal() else ""
-            axis = next((a for a, words in _WORDS.items() if word.lower() in words), "Q")
-            field = Field(axis, word * (axis != "Q"), tuple(map(int, column)))
+            axis = next((a for a, words in _WORDS.items() if before[0].lower() in words), "Q")
+            field = Field(axis, before[0] * (axis != "Q"), tuple(map(int, column)))
         else:
             field = Field("C", "", column)
         if len(field.levels) > 1:
@@ -129,9 +129,26 @@ def _fields(paths: list[str]) -> list[Field]:
     return fields or [_unpatterned(stems)]
 
 
+def _columns(stems: list[str]) -> list[tuple[str, ...]] | None:
+    """The words and numbers of the names, lined up; None if they do not line up."""
+    parts = [_PART.findall(stem) for stem in stems]
+    if len(set(map(len, parts))) > 1:
+        return None
+    columns: list[tuple[str, ...]] = []
+    for column in zip(*parts, strict=True):
+        tokens = [_TOKEN.findall(part) for part in column]
+        if len(set(map(len, tokens))) == 1:
+            columns += zip(*tokens, strict=True)
+        elif len(set(column)) <= _MOST_NAMED_CHANNELS:  # such as GFP and Cy5
+            columns.append(column)
+        else:
+            return None
+    return columns
+
+
 def _unpatterned(stems: list[str]) -> Field:
     names = tuple(map(files.name, stems))
-    if len(stems) > _FILES_CHECKED // 3:
+    if len(stems) > _MOST_NAMED_CHANNELS:
         usual = np.median([len(_TOKEN.findall(name)) for name in names])
         odd = next((name for name in names if len(_TOKEN.findall(name)) != usual), names[0])
         raise BbsegError(

@@ -45,7 +45,7 @@ class TiffPixels:
 
     def __call__(self, region: Region) -> np.ndarray:
         opened = _kept_open(self.path, files.stamp(self.path), (os.getpid(), threading.get_ident()))
-        series = opened.file.series[self.series]
+        series: Any = opened.file.series[self.series]
 
         def part(index: Shape, rest: Region) -> np.ndarray:
             page = series[int(np.ravel_multi_index(index, self.shape[: self.leading]))]

@@ -22,7 +22,7 @@ class ZarrPixels:
 
 
 def is_zarr(path: str) -> bool:
-    return any(files.kind(f"{path}/{name}") for name in ("zarr.json", ".zgroup", ".zarray"))
+    return any(files.kind(f"{path}/{name}") for name in files.ZARR_HEADERS)
 
 
 def images(path: str) -> list[Image]:
@@ -52,6 +52,8 @@ def _ome(group: Any) -> dict[str, Any]:
 
 
 def _group_images(group: Any, path: str, prefix: str) -> Iterator[Image]:
+    if not group.attrs.get("bbseg", {}).get("finished", True):
+        raise BbsegError(f"{path} is an unfinished bbseg result. Run its command again first.")
     if "multiscales" in _ome(group):
         yield replace(_ome_image(group, path, 0), name=prefix.rstrip("/"))
         return
@@ -75,10 +77,6 @@ def _level_of_parent(path: str) -> Image | None:
 
 
 def _ome_image(group: Any, path: str, level: int) -> Image:
-    if not group.attrs.get("bbseg", {}).get("finished", True):
-        raise BbsegError(
-            f"{path} is an unfinished bbseg result. Run its command again to finish it."
-        )
     multiscale = _ome(group)["multiscales"][0]
     dataset = multiscale["datasets"][level]
     image = array_image(group[dataset["path"]], f"{path}/{dataset['path']}")

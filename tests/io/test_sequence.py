@@ -1,0 +1,100 @@
+import imagecodecs
+import numpy as np
+import pytest
+import tifffile
+from stack_files import STACK, WHOLE, assert_reads, opened, write_imagej
+
+from bbseg.errors import BbsegError
+
+DYES = ("Alexa488", "GFP", "mCherry")
+
+
+def write_slices(folder, pattern, stack=STACK):
+    for c, z in np.ndindex(stack.shape[:2]):
+        path = folder / pattern.format(c=c + 1, z=z, dye=DYES[c], n=z * 3 + c, nm=405 + 83 * c**2)
+        path.parent.mkdir(exist_ok=True)
+        tifffile.imwrite(path, stack[c, z])
+    return folder
+
+
+@pytest.mark.parametrize(
+    "pattern",
+    [
+        "s_z{z}_c{c}.tif",
+        "C{c}-brain 2_Z{z:03}.TIF",
+        "exp7_{dye}_{z}.tif",
+        "img_{nm}_z{z}.tif",
+        "{n:04}_z{z}c{c}.tiff",
+        "a_w{c}{dye}_z{z}.tif",
+    ],
+)
+def test_slices_are_ordered_by_the_numbers_in_their_names(tmp_path, pattern):
+    write_slices(tmp_path, pattern)
+    (tmp_path / "._s_z0_c1.tif").write_bytes(b"macOS leaves these")
+    (tmp_path / "notes.txt").write_text("fixed on Monday")
+    assert len(assert_reads(tmp_path).paths) == 51
+
+
+def test_a_glob_may_span_a_folder_for_each_channel(tmp_path):
+    write_slices(tmp_path, "ch{c}/{z}.tif")
+    assert assert_reads(tmp_path / "ch*" / "*.tif").channel_names == ("ch1", "ch2", "ch3")
+
+
+def test_one_file_for_each_channel(tmp_path):
+    for dye, channel in zip(DYES, STACK, strict=True):
+        write_imagej(tmp_path / f"brain_{dye}.tif", channel, "ZYX")
+    stack = assert_reads(tmp_path)
+    assert stack.channel_names == DYES
+    assert "Alexa488, GFP, mCherry" in stack.warnings[0]
+
+
+def test_colour_png_slices(tmp_path):
+    for z in range(STACK.shape[1]):
+        plane = np.ascontiguousarray(np.moveaxis(STACK[:, z], 0, -1))
+        (tmp_path / f"{z}.png").write_bytes(imagecodecs.png_encode(plane))
+    assert_reads(tmp_path)
+
+
+def test_whole_stacks_in_a_folder_are_scenes(tmp_path):
+    for number in (1, 2):
+        write_imagej(tmp_path / f"mouse{number}.tif", STACK.swapaxes(0, 1) + number)
+    with pytest.raises(BbsegError, match="--scene"):
+        opened(tmp_path)
+    assert_reads(tmp_path, STACK + 2, scene=1)
+
+
+@pytest.mark.parametrize(
+    ("lost", "message"), [("s_z9_c2.tif", "has z9, c2"), ("s_z9_c*.tif", "from 8 to 10")]
+)
+def test_a_missing_slice_is_named(tmp_path, lost, message):
+    for path in write_slices(tmp_path, "s_z{z}_c{c}.tif").glob(lost):
+        path.unlink()
+    with pytest.raises(BbsegError, match=message):
+        opened(tmp_path)
+
+
+def test_a_cut_or_foreign_file_is_named(tmp_path):
+    path = write_slices(tmp_path, "s_z{z}_c{c}.tif") / "s_z7_c2.tif"
+    path.write_bytes(path.read_bytes()[:1000])
+    with pytest.raises(BbsegError, match=r"s_z7_c2\.tif.*truncated"):
+        opened(tmp_path)
+    tifffile.imwrite(path, STACK[0, 0, :20])
+    with pytest.raises(BbsegError, match=r"s_z7_c2\.tif.*does not match"):
+        opened(tmp_path)
+    path.rename(tmp_path / "overview.tif")
+    with pytest.raises(BbsegError, match="overview"):
+        opened(tmp_path)
+
+
+def test_a_few_numbered_planes_could_be_slices_or_channels(tmp_path):
+    write_slices(tmp_path, "img{z}.tif", STACK[:1, :3])
+    with pytest.raises(BbsegError, match="--axes ZYX or --axes CYX"):
+        opened(tmp_path)
+    assert_reads(tmp_path, STACK[:1, :3], axes="ZYX")
+
+
+def test_a_slice_that_vanishes_during_a_run_is_named(tmp_path):
+    stack = opened(write_slices(tmp_path, "s_z{z}_c{c}.tif"))
+    (tmp_path / "s_z3_c1.tif").unlink()
+    with pytest.raises(BbsegError, match=r"s_z3_c1\.tif is missing"):
+        stack.read(WHOLE)

@@ -1,0 +1,69 @@
+"""Inputs on an S3 server, which the test starts on loopback."""
+
+import fsspec
+import h5py
+import numpy as np
+import pytest
+import tifffile
+from moto.server import ThreadedMotoServer
+from stack_files import STACK, assert_reads, opened, write_imagej, write_lif, write_ome_zarr
+
+from bbseg.errors import BbsegError
+
+SMALL = STACK[:, :2]
+
+
+@pytest.fixture(scope="module")
+def bucket(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("bucket")
+    write_imagej(folder / "plain.tif")
+    write_imagej(folder / "packed.tif", compression="zlib")
+    write_ome_zarr(folder / "a.ome.zarr")
+    write_lif(folder / "a.lif")
+    np.save(folder / "a.npy", STACK)
+    with h5py.File(folder / "a.h5", "w") as file:
+        file["volumes/stack"] = STACK
+    (folder / "a.czi").write_bytes(b"ZISRAWFILE")
+    (folder / "slices").mkdir()
+    for c, z in np.ndindex(SMALL.shape[:2]):
+        tifffile.imwrite(folder / f"slices/z{z}_c{c}.tif", SMALL[c, z])
+    server = ThreadedMotoServer("127.0.0.1", port=0, verbose=False)
+    server.start()
+    endpoint = f"http://127.0.0.1:{server.get_host_and_port()[1]}"
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("AWS_EC2_METADATA_DISABLED", "true")
+        options = {"endpoint_url": endpoint, "key": "test", "secret": "test"}
+        patch.setitem(fsspec.config.conf, "s3", options)
+        system = fsspec.filesystem("s3")
+        system.mkdir("inputs")
+        system.put(f"{folder}/", "inputs", recursive=True)
+        yield "s3://inputs"
+    server.stop()
+
+
+@pytest.mark.parametrize(
+    "name", ["plain.tif", "packed.tif", "a.ome.zarr", "a.lif", "a.npy", "a.h5/volumes/stack"]
+)
+def test_files_and_stores(bucket, name):
+    assert assert_reads(f"{bucket}/{name}").paths[0].startswith("s3://inputs/")
+
+
+@pytest.mark.parametrize("name", ["slices", "slices/z*.tif"])
+def test_folders_and_patterns(bucket, name):
+    assert_reads(f"{bucket}/{name}", SMALL)
+
+
+def test_a_replaced_object_has_a_new_identity(bucket):
+    identities = []
+    for data in (STACK, STACK[::-1]):
+        with fsspec.open(f"{bucket}/changing.npy", "wb") as file:
+            np.save(file, data)
+        identities.append(assert_reads(f"{bucket}/changing.npy", data).identity)
+    assert identities[0] != identities[1]
+
+
+def test_what_cannot_be_read_says_why(bucket):
+    problems = {f"{bucket}/b.tif": "does not exist", f"{bucket}/a.czi": "to a disk"}
+    for url, message in (problems | {"sss://inputs/a.tif": "Protocol not known"}).items():
+        with pytest.raises(BbsegError, match=message):
+            opened(url)
