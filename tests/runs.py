@@ -1,6 +1,7 @@
 """Running `bbseg segment` as a real process on a tiny stack, and interfering with it."""
 
 import os
+import socket
 import subprocess
 import sys
 import time
@@ -52,6 +53,16 @@ def wait_until(condition, seconds=300):
     while not condition():
         assert time.monotonic() < deadline, "waited in vain"
         time.sleep(0.02)
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        return server.getsockname()[1]
+
+
+def listening(process, port):
+    connections = psutil.Process(process.pid).net_connections()
+    return any(c.status == "LISTEN" and c.laddr.port == port for c in connections)
 
 
 def alive(processes):

@@ -3,7 +3,6 @@
 import os
 import resource
 import signal
-import socket
 import sys
 import textwrap
 from pathlib import Path
@@ -17,7 +16,9 @@ from runs import (
     alive,
     background,
     ending,
+    free_port,
     labels,
+    listening,
     segment,
     started,
     validate,
@@ -47,16 +48,6 @@ def expected(stack):
 @pytest.fixture
 def out(tmp_path):
     return tmp_path / "out.ome.zarr"
-
-
-def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as server:
-        return server.getsockname()[1]
-
-
-def listening(process, port):
-    connections = psutil.Process(process.pid).net_connections()
-    return any(c.status == "LISTEN" and c.laddr.port == port for c in connections)
 
 
 def assert_unfinished(out):

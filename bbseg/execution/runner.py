@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 from distributed import Client, Future, KilledWorker
 from distributed.comm import CommClosedError
 
+import bbseg
 from bbseg.errors import BbsegError
 from bbseg.execution.progress import counting
 from bbseg.execution.tasks import LESS_MEMORY, RESUME, run_task
@@ -87,7 +88,7 @@ class Runner:
         assert self.client is not None
         # Keys of one group wait on the scheduler, not on a worker that may be slow or may die.
         group = f"{KEY_PREFIX}{title}-{uuid.uuid4().hex}"
-        waiting = enumerate(calls)
+        task, waiting = (run_task, bbseg.__version__, function), enumerate(calls)
         running: set[Future] = set()
         finished: queue.SimpleQueue[Future] = queue.SimpleQueue()
         try:
@@ -95,7 +96,7 @@ class Runner:
                 while True:
                     room = max(self._window - len(running), 0)
                     for number, args in itertools.islice(waiting, room):
-                        future = self.client.submit(run_task, function, *args, key=(group, number))
+                        future = self.client.submit(*task, *args, key=(group, number))
                         future.add_done_callback(finished.put)
                         running.add(future)
                     if not running:

@@ -8,7 +8,7 @@ import tempfile
 import time
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 
 import dask
@@ -48,8 +48,8 @@ def slurm_workers(path: Path, needs: Needs) -> Iterator[Watch]:
     try:
         with (
             dask.config.set(CONFIG),
-            tempfile.TemporaryDirectory(prefix=".keys-", dir=settings.logs) as keys,
-            _cluster(settings, name, keys) as cluster,
+            _keys(settings.logs) if settings.tls else nullcontext() as security,
+            _cluster(settings, name, security) as cluster,
             Client(cluster, set_as_default=False) as client,
         ):
             cluster.scale(jobs=settings.jobs)
@@ -98,19 +98,33 @@ def _check_site(settings: SlurmSettings, path: Path) -> None:
     settings.logs.mkdir(parents=True, exist_ok=True)
 
 
-def _cluster(settings: SlurmSettings, name: str, keys: str) -> SLURMCluster:
+@contextmanager
+def _keys(logs: Path) -> Iterator[Security]:
+    """A key for this run alone, in a private folder that the jobs can see."""
     try:
-        security = Security.temporary() if settings.tls else None
+        made = Security.temporary()
     except ImportError as error:
         raise BbsegError(
             "Encrypted connections need `pip install cryptography`; or set tls = false."
         ) from error
+    with tempfile.TemporaryDirectory(prefix=".keys-", dir=logs) as folder:
+        cert, key = Path(folder, "cert.pem"), Path(folder, "key.pem")
+        cert.write_text(made.tls_worker_cert)
+        key.write_text(made.tls_worker_key)
+        files = {
+            f"tls_{role}_{path.stem}": str(path)
+            for role in ("scheduler", "worker", "client")
+            for path in (cert, key)
+        }
+        yield Security(require_encryption=True, tls_ca_file=str(cert), **files)
+
+
+def _cluster(settings: SlurmSettings, name: str, security: Security | None) -> SLURMCluster:
     interface = settings.scheduler_interface or settings.interface
     place = {"interface": interface} if interface else {"host": socket.gethostname()}
     return SLURMCluster(
         job_cls=Job,
         security=security,
-        shared_temp_directory=keys,
         scheduler_options={**place, "dashboard": False, "dashboard_address": f"{LOOPBACK}:0"},
         silence_logs=logging.CRITICAL,
         **job_options(settings, name),

@@ -12,7 +12,7 @@ import bbseg
 from bbseg.errors import BbsegError
 from bbseg.execution.progress import duration, say
 from bbseg.execution.runner import KEY_PREFIX, cluster_failures
-from bbseg.execution.tasks import LESS_MEMORY, RESUME
+from bbseg.execution.tasks import LESS_MEMORY, RESUME, SAME_VERSION
 
 
 @dataclass(frozen=True)
@@ -76,8 +76,7 @@ class Watch:
             if found["version"] != bbseg.__version__:
                 raise BbsegError(
                     f"The worker at {address} has {found['problem'] or 'bbseg ' + found['version']}"
-                    f", but this is bbseg {bbseg.__version__}. Start the workers from an "
-                    "environment with the same version."
+                    f", but this is bbseg {bbseg.__version__}. {SAME_VERSION}"
                 )
             if found["unseen"]:
                 raise BbsegError(

@@ -2,17 +2,19 @@ import errno
 import os
 import signal
 import socket
-import threading
+import sys
 import time
 
 import dask
 import pytest
 from distributed import Client, LocalCluster
-from threadpoolctl import threadpool_info, threadpool_limits
+from runs import background, free_port, listening, wait_until
+from threadpoolctl import threadpool_info
 
 from bbseg import BbsegError
 from bbseg.execution import cluster, local, progress, runner
 from bbseg.execution.cluster import connect
+from bbseg.execution.launch import ONE_THREAD
 from bbseg.execution.workers import Needs
 from bbseg.grid import Grid
 from bbseg.io.folder import Folder
@@ -21,14 +23,17 @@ from bbseg.io.folder import Folder
 @pytest.fixture(scope="module")
 def outside():
     """A cluster that bbseg did not start, with a worker in another process."""
-    with LocalCluster(
-        n_workers=1,
-        threads_per_worker=2,
-        memory_limit="2GiB",
-        host="127.0.0.1",
-        dashboard_address="127.0.0.1:0",
-        env={"OMP_NUM_THREADS": "2", "OPENBLAS_NUM_THREADS": "2"},
-    ) as started:
+    with pytest.MonkeyPatch.context() as patch:
+        for name in ONE_THREAD:
+            patch.setenv(name, "2")
+        started = LocalCluster(
+            n_workers=1,
+            threads_per_worker=2,
+            memory_limit="2GiB",
+            host="127.0.0.1",
+            dashboard_address="127.0.0.1:0",
+        )
+    with started:
         yield started
 
 
@@ -58,14 +63,6 @@ def test_an_unreachable_scheduler(monkeypatch):
         assert f"Cannot reach a Dask scheduler at {address}" in refusal(scheduler=address)
 
 
-def test_a_scheduler_without_workers():
-    with (
-        dask.config.set({"bbseg.worker-timeout": "0.3s"}),
-        LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address="127.0.0.1:0") as empty,
-    ):
-        assert "No worker for 0.3 s" in refusal(scheduler=empty.scheduler_address)
-
-
 def test_a_path_that_the_workers_cannot_see(outside):
     Folder("memory://here").write_bytes("only", b"")
     needs = Needs(paths=(__file__, "memory://here/only"))
@@ -78,7 +75,10 @@ def test_a_block_too_large_for_each_thread(outside):
 
 
 def test_another_version_on_the_workers(outside, monkeypatch):
-    monkeypatch.setattr("bbseg.__version__", "0.0.1")
+    with connect(scheduler=outside.scheduler_address) as run:
+        monkeypatch.setattr("bbseg.__version__", "0.0.1")
+        with pytest.raises(BbsegError, match=r"0\.0\.1"):
+            run.call(abs, -1)
     assert "but this is bbseg 0.0.1" in refusal(scheduler=outside.scheduler_address)
 
 
@@ -88,7 +88,7 @@ def test_tasks_have_one_thread_whatever_the_worker_was_given(outside):
 
     with Client(outside) as client, connect(embedded=True) as run:
         assert run.client is client
-        client.run(lambda: threadpool_limits(2) and None)
+        assert client.submit(os.getenv, "OMP_NUM_THREADS").result() == "2"
         assert run.call(threads) == {1}
 
 
@@ -108,16 +108,21 @@ def test_a_task_that_kills_every_worker():
         run.call(lambda: os.kill(os.getpid(), signal.SIGKILL))
 
 
-def test_a_scheduler_lost_mid_run():
-    other = LocalCluster(n_workers=1, host="127.0.0.1", dashboard_address="127.0.0.1:0")
-    closing = threading.Timer(0.3, other.sync, [other.scheduler.close])
-    with (
-        other,
-        pytest.raises(BbsegError, match="scheduler was lost"),
-        connect(scheduler=other.scheduler_address) as run,
-    ):
-        closing.start()
-        list(run.map("slow", time.sleep, [0.1] * 1000))
+def test_a_scheduler_without_workers_and_one_that_dies_mid_run():
+    port, dask_cli = free_port(), [sys.executable, "-m", "dask"]
+    address = f"tcp://127.0.0.1:{port}"
+    loopback = ["--host=127.0.0.1", "--no-dashboard", "--dashboard-address=127.0.0.1:0"]
+    with background(*dask_cli, "scheduler", f"--port={port}", *loopback) as scheduler:
+        wait_until(lambda: listening(scheduler, port))
+        with dask.config.set({"bbseg.worker-timeout": "0.3s"}):
+            assert "No worker for 0.3 s" in refusal(scheduler=address)
+        with (
+            background(*dask_cli, "worker", address, "--no-nanny", *loopback),
+            pytest.raises(BbsegError, match="scheduler was lost"),
+            connect(scheduler=address) as run,
+        ):
+            for _ in run.map("slow", time.sleep, [0.1] * 1000):
+                scheduler.kill()
 
 
 @pytest.mark.parametrize(

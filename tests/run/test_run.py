@@ -139,7 +139,7 @@ def test_a_changed_input_is_noticed_and_another_needs_overwrite(stack, out, tmp_
 
 def test_overwrite_keeps_the_edit_log_and_the_users_files(stack, out):
     run(stack, out)
-    Log(labels="edited").write(Folder.at(out))
+    Log(Folder.at(out), labels="edited").write()
     (out / "notes.txt").write_text("mine")
     assert run(stack, out, overwrite=True) == STAGES
     (shelved,) = out.glob("bbseg/edits-until-*.json")
@@ -148,7 +148,8 @@ def test_overwrite_keeps_the_edit_log_and_the_users_files(stack, out):
     assert (out / "notes.txt").read_text() == "mine"
 
 
-def test_nothing_but_a_result_is_overwritten(stack, out, tmp_path):
+def test_nothing_but_a_result_is_overwritten(stack, tmp_path):
+    out = tmp_path / "out.ome.zarr"
     run(stack, out)
     zarr.create_array(tmp_path / "other.zarr", data=np.ones((2, 4, 8, 8), np.uint8))
     (tmp_path / "file").write_text("mine")
@@ -166,7 +167,7 @@ def test_nothing_but_a_result_is_overwritten(stack, out, tmp_path):
         (stack, "", "no name"),
     ]:
         with pytest.raises(BbsegError, match=message):
-            run(source, target, overwrite=True, axes="CZYX" if source == out else None)
+            run(source, target, overwrite=True)
     assert snapshot(tmp_path) == before
 
 
