@@ -3,6 +3,7 @@
 from contextlib import suppress
 from pathlib import Path
 
+import numpy as np
 from PIL import Image
 
 import bbseg
@@ -21,7 +22,8 @@ from bbseg.simulation.settings import Simulation
 from bbseg.simulation.stored import open_truth
 
 STACK, RESULT, PICTURE = "stack.ome.zarr", "result.ome.zarr", "demo.png"
-SETTINGS = Simulation()
+# The paper's colours and noise, in a field wide enough to show whole arbors.
+SETTINGS = Simulation(shape=(32, 400, 400), foreground=0.045, somata=True)
 
 
 def run_demo(folder: Path, workers: int | None = None) -> Scores:
@@ -37,7 +39,7 @@ def run_demo(folder: Path, workers: int | None = None) -> Scores:
             bbseg.segment(stack, result, overwrite=True)
         labels, truth = open_labels(result), open_truth(stack)
         scores = score(labels, truth, runner)
-    image, neurons = (truth.root.array(name)[...] for name in (IMAGE, "labels/truth/0"))
+    image, neurons = (np.asarray(truth.root.array(name)) for name in (IMAGE, "labels/truth/0"))
     with known_causes():
         Folder.at(folder).write_bytes(PICTURE, picture.compare(image, neurons, labels[...], scores))
     return scores

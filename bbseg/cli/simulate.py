@@ -127,8 +127,8 @@ def simulation_values(tissue: Tissue, optics: Optics) -> dict[str, Any]:
 
 
 def simulate(
-    *,
     out: Annotated[str, Parameter(name=["--out", "-o"])],
+    *,
     swc: Path | None = None,
     swc_unit: str = "1,1,1",
     overwrite: Switch = False,

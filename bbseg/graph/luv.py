@@ -59,7 +59,7 @@ def triplets(channels: int) -> list[tuple[int, ...]]:
 
 
 def _luv_of_triplets(colours: np.ndarray) -> Iterator[np.ndarray]:
-    from skimage.color import rgb2luv
+    from skimage.color.colorconv import rgb2luv
 
     inside = np.asarray(colours, np.float64).clip(0, 1)
     return (rgb2luv(inside[:, triplet]) for triplet in triplets(colours.shape[1]))

@@ -1,6 +1,7 @@
 """Truth and result side by side, after the paper's figure 3."""
 
 import io
+from typing import Any
 
 import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
@@ -12,8 +13,9 @@ from bbseg.io.ome import neuron_colours
 from bbseg.scoring import Scores
 
 SOFTWARE = "bbseg demo"
-CELL, GAP, TITLE = 200, 6, 40  # pixels
+CELL, GAP, TITLE = 197, 6, 40  # pixels
 PAPER, INK = "#16181d", "#e8eaed"
+GAMMA = 2.2
 NO_NEURON = (150, 150, 150)
 
 Panel = tuple[str, np.ndarray]
@@ -59,7 +61,9 @@ def _view(mask: np.ndarray, neurons: np.ndarray, colours: np.ndarray) -> np.ndar
         return np.zeros((*seen.shape, 3), np.uint8)
     near, far = np.quantile(depth[seen], [0.1, 0.95])
     nearness = 1 - ((depth - near) / max(far - near, 1)).clip(0, 1)
-    shade = seen * (0.55 + 0.45 * np.rint(6 * nearness) / 6)  # few shades keep the file small
+    # Lighter where there is more of it, so that a neurite looks round.
+    thickness = np.minimum(mask.sum(axis=0) / 3, 1)
+    shade = (0.6 + 0.4 * nearness) * np.sqrt(thickness)
     front = np.take_along_axis(neurons, depth[None], axis=0)[0]
     return (colours[front] * shade[..., None]).astype(np.uint8)
 
@@ -76,12 +80,15 @@ def _band(
 ) -> None:
     width, height = figure.bbox.size
 
-    def write(x: int, y: int, text: str, **style: object) -> None:
+    def write(x: int, y: int, text: str, **style: Any) -> None:
         figure.text(x / width, 1 - y / height, text, color=INK, **style)
 
     def show(x: int, y: int, side: int, rgb: np.ndarray) -> None:
         axes = figure.add_axes((x / width, 1 - (y + side) / height, side / width, side / height))
-        axes.imshow(rgb, interpolation="nearest")
+        # Averaging light, not its gamma-coded value, keeps thin neurites bright when shrunk.
+        planes = [Image.fromarray((plane / np.float32(255)) ** GAMMA) for plane in rgb.T]
+        shrunk = np.array([plane.resize((side, side), Image.Resampling.BOX) for plane in planes])
+        axes.imshow(shrunk.T.clip(0, 1) ** (1 / GAMMA), interpolation="nearest")
         axes.set_axis_off()
 
     write(GAP + 2, top + 29, title, size=16, weight="bold")
@@ -100,7 +107,7 @@ def _png(figure: Figure) -> bytes:
     picture = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
     info, buffer = PngInfo(), io.BytesIO()
     info.add_text("Software", SOFTWARE)
-    picture.quantize(256, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE).save(
+    picture.quantize(256, Image.Quantize.FASTOCTREE).save(
         buffer, "PNG", optimize=True, pnginfo=info
     )
     return buffer.getvalue()

@@ -51,7 +51,8 @@ def arrange(settings: Simulation, shapes: Sequence[Tree] | None = None) -> list[
         return _generated(settings, settings.neurons, _target_count(settings))
     # Every shape is used once before any is used again.
     order = np.resize(stream(settings, SHAPES).permutation(len(shapes)), settings.neurons)
-    return _placed(settings, (arbors.with_radii(shapes[i], settings.radius_um) for i in order))
+    chosen = (shapes[i] for i in order.tolist())
+    return _placed(settings, (arbors.with_radii(tree, settings.radius_um) for tree in chosen))
 
 
 def _generated(settings: Simulation, count: int, targets: int) -> list[Tree]:
@@ -69,7 +70,7 @@ def _target_count(settings: Simulation) -> int:
         wanted = -math.log1p(-settings.foreground) * math.prod(settings.size_um) / settings.neurons
         for _ in range(3):
             trial = _generated(settings, min(settings.neurons, 8), round(targets))
-            got = np.mean([_volume_inside(settings, tree) for tree in trial])
+            got = sum(_volume_inside(settings, tree) for tree in trial) / len(trial)
             # Cable grows with about the 0.6th power of the points it reaches.
             targets = float(np.clip(targets * (wanted / max(got, 1e-9)) ** 1.6, 4, MOST_TARGETS))
     return round(targets)
@@ -82,7 +83,7 @@ def _volume_inside(settings: Simulation, tree: Tree) -> float:
 
 
 def _inside(settings: Simulation, points: np.ndarray) -> np.ndarray:
-    return ((points >= 0) & (points < settings.size_um)).all(axis=1)
+    return np.asarray(((points >= 0) & (points < settings.size_um)).all(axis=1))
 
 
 def _placed(settings: Simulation, trees: Iterable[Tree]) -> list[Tree]:
