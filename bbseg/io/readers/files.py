@@ -121,19 +121,29 @@ def _remote_stamp(details: dict[str, Any]) -> tuple[int, str]:
 
 def fingerprint(paths: Sequence[str]) -> dict[str, Any]:
     """A digest of the names, sizes and times of files and folders, and of a sample of content."""
-    walked = itertools.chain.from_iterable(map(_walk, paths))
+    on_disk = is_local(paths[0])
+    walked = itertools.chain(*map(_walk, paths)) if on_disk or len(paths) == 1 else _listed(paths)
     stamps = list(itertools.islice(walked, MOST_FILES_LISTED))
     digest = hashlib.sha256(repr([(name(path), mark) for path, mark in stamps]).encode())
-    for path, (length, _) in spread(stamps, _FILES_HASHED):
+    for path, (length, _) in spread(stamps, _FILES_HASHED if on_disk else 2):
         with open_binary(path) as file:
             if length <= _WHOLE_FILE_BYTES:
                 digest.update(file.read())
                 continue
-            for start in spread(range(length - _PIECE_BYTES + 1), 32 if is_local(path) else 2):
+            for start in spread(range(length - _PIECE_BYTES + 1), 32 if on_disk else 2):
                 file.seek(start)
                 digest.update(file.read(_PIECE_BYTES))
     total = sum(length for _, (length, _) in stamps)
     return {"files": len(stamps), "bytes": total, "digest": digest.hexdigest()}
+
+
+def _listed(urls: Sequence[str]) -> Iterator[tuple[str, tuple[int, str]]]:
+    """Stamps from one listing of each folder: a request for each slice would take minutes."""
+    details = {}
+    for folder in {url.rpartition("/")[0] for url in urls}:
+        system, inner = locate(folder)
+        details |= {f"{folder}/{name(e['name'])}": e for e in system.ls(inner, detail=True)}
+    return ((url, _remote_stamp(details[url])) for url in urls)
 
 
 def _walk(path: str) -> Iterator[tuple[str, tuple[int, str]]]:
