@@ -48,6 +48,7 @@ def paint_result(
     names = names or tuple(f"channel {c}" for c in range(len(image)))
     geometry = Geometry(supervoxels.shape, voxel_size_um, origin_um, names, block)
     store = Store(Folder.at(path), geometry)
+    store.work("").remove()
     denoised = np.clip(np.nan_to_num(image), 0, 6e4).astype(np.float16)
     arrays = {
         IMAGE: image,
@@ -64,7 +65,7 @@ def paint_result(
     places = [(i, b.index) for b in geometry.grid for i in np.unique(supervoxels[b.region]) if i]
     ids, blocks = np.reshape(places, (-1, 2)).astype(np.int64).T
     store.tables.write_table("blocks", {"supervoxel": ids, "block": blocks})
-    store.work("pyramids").remove()
+
     pyramids.build(Runner(), store)
     ome.show_labels(store, check_neurons(table, None))
     record = {

@@ -3,6 +3,7 @@
 import math
 import shlex
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from importlib import resources
 from typing import Any
 
@@ -14,11 +15,13 @@ from bbseg.graph.summary import summarise
 from bbseg.grid import Geometry
 from bbseg.io.edit_log import Log
 from bbseg.io.folder import Table
-from bbseg.io.store import REPORT, Store
+from bbseg.io.store import IMAGE, REPORT, Store
 from bbseg.report import pictures
 from bbseg.report.colour_space import colour_space
 from bbseg.stages.projections import palette, project, to_bytes
 
+ADVICE = "advice.json"
+SMALL_IMAGE_BYTES = 2**27
 MOST_NEURONS = 1000
 MOST_DOUBTS = 6
 
@@ -28,7 +31,10 @@ def build(runner: Runner, store: Store) -> None:
     import jinja2
 
     geometry, record, log = store.geometry, store.record(), Log.read(store.root)
-    projections, table = project(runner, store), store.tables.read_table("supervoxels")
+    with ThreadPoolExecutor(1) as pool:  # so that this one task does not idle the other workers
+        advice = pool.submit(_advice, runner, store)
+        projections = project(runner, store)
+    table = store.tables.read_table("supervoxels")
     summary = summarise(table)
     merges, splits = _doubts(store, table["neuron"]) if len(summary["neuron"]) else ([], [])
     doubted = [neuron for doubt in (*merges, *splits) for neuron in doubt[:-1]]
@@ -50,7 +56,7 @@ def build(runner: Runner, store: Store) -> None:
         bar_um=_round_length(size_um[2] / 4),
         channels=zip(geometry.channel_names, _channel_colours(geometry), strict=True),
         count=len(listed),
-        warnings=[*record["warnings"], *log.warnings()],
+        warnings=[*log.warnings(), *record["warnings"], *advice.result()],
         overviews=pictures.overviews(projections, table["neuron"]),
         panels=pictures.panels(projections, table["neuron"], neurons["neuron"]),
         neurons=list(_rows(geometry, neurons)),
@@ -62,6 +68,24 @@ def build(runner: Runner, store: Store) -> None:
         timings=[(stage, duration(s)) for stage, s in [*seconds.items(), ("total", total)]],
     )
     store.root.write_bytes(REPORT, page.encode(errors="replace"))
+
+
+def _advice(runner: Runner, store: Store) -> list[str]:
+    """On image quality. It is kept with the image's copy, and so lasts as long as that does."""
+    folder = store.work("copy")
+    if not folder.exists(ADVICE):
+        folder.write_json(ADVICE, runner.call(_assess, store))
+    return folder.read_json(ADVICE)
+
+
+def _assess(store: Store) -> tuple[str, ...]:
+    from bbseg.quality import assess
+
+    image: Any = store.root.array(IMAGE)
+    names = store.geometry.channel_names
+    if image.nbytes <= SMALL_IMAGE_BYTES:  # the sampled tiles would decode each chunk many times
+        image = image[...]
+    return assess(lambda box: np.asarray(image[:, *box]), image.shape, image.dtype, names).advice
 
 
 def _doubts(store: Store, neuron: np.ndarray) -> tuple[list[Any], list[Any]]:

@@ -38,13 +38,13 @@ class Canvas:
 
     def centre_line(self, points: np.ndarray) -> Line:
         """The centre line of the (n, 3) voxels `points`."""
-        voxels = np.unique((points + 1) @ self.strides)
+        voxels = _distinct((points + 1) @ self.strides)
         self.flat[voxels] = SOLID
         hollows = [self._hollows(voxels, axis) for axis in range(3)]
-        voxels = np.unique(np.concatenate([voxels, *hollows]))
+        voxels = _distinct(np.concatenate([voxels, *hollows]))
         self.flat[voxels] = SOLID
         beside = [voxels + step for step in (*self.strides, *-self.strides)]
-        outside = np.unique(np.concatenate([near[self.flat[near] == EMPTY] for near in beside]))
+        outside = _distinct(np.concatenate([near[self.flat[near] == EMPTY] for near in beside]))
         line = _thin(self.flat, voxels.copy(), self.strides, offsets(self.shape))
         self.flat[voxels] = SOLID
         heights_um = self._heights(line) * self.voxel_size_um[0]
@@ -79,13 +79,21 @@ class Canvas:
         if not len(inside):
             return inside
         count = hole.max() + 1
-        _, upper, lower = np.intersect1d(inside, inside + self.strides[axis], return_indices=True)
+        _, upper, lower = np.intersect1d(
+            inside, inside + self.strides[axis], assume_unique=True, return_indices=True
+        )
         stacked = coo_array((np.ones(len(upper)), (hole[upper], hole[lower])), (count, count))
         hollow = connected_components(stacked, directed=False)[1][hole].astype(np.int64)
-        layers = np.unique(hollow * self.shape[axis] + self._points(inside)[:, axis])
+        layers = _distinct(hollow * self.shape[axis] + self._points(inside)[:, axis])
         depth = np.bincount(layers // self.shape[axis])
         width = np.sqrt(np.bincount(hollow) / depth)
         return inside[(depth + 1 >= width)[hollow]]
+
+
+def _distinct(indices: np.ndarray) -> np.ndarray:
+    """Many times faster than `np.unique`, which hashes, on indices that are nearly in order."""
+    indices = np.sort(indices)
+    return indices[np.diff(indices, prepend=-1) > 0]
 
 
 @compiled()

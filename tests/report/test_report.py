@@ -93,6 +93,7 @@ def test_a_blank_channel_gives_a_page_too(show, tmp_path):
     image = np.full((1, 1, 8, 8), np.nan, np.float32)
     page = show(paint_result(tmp_path / "r", np.zeros((1, 8, 8)), image=image))
     assert page.locator("#summary").inner_text().startswith("0 neurons")
+    assert "NaN" in page.locator("#warnings").inner_text()
 
 
 def test_only_the_largest_neurons_are_listed_when_there_are_too_many(show, tmp_path, monkeypatch):
