@@ -139,7 +139,7 @@ def fingerprint(paths: Sequence[str]) -> dict[str, Any]:
 
 def _listed(urls: Sequence[str]) -> Iterator[tuple[str, tuple[int, str]]]:
     """Stamps from one listing of each folder: a request for each slice would take minutes."""
-    details = {}
+    details: dict[str, Any] = {}
     for folder in {url.rpartition("/")[0] for url in urls}:
         system, inner = locate(folder)
         details |= {f"{folder}/{name(e['name'])}": e for e in system.ls(inner, detail=True)}
