@@ -36,6 +36,7 @@ def paint_result(
     block=(32, 32, 32),
     voxel_size_um=(1.0, 1.0, 1.0),
     origin_um=(0.0, 0.0, 0.0),
+    roi=None,
     names=None,
 ):
     """`neuron` has each supervoxel's, background first; by default each is its own neuron."""
@@ -72,7 +73,7 @@ def paint_result(
         "format_version": FORMAT_VERSION,
         "finished": True,
         "geometry": asdict(geometry),
-        "settings": Settings().model_dump(mode="json"),
+        "settings": Settings(input={"roi": roi}).model_dump(mode="json"),
         "input": {"source": "painted"},
         "timings": {"paint": 0.1},
         "warnings": [],

@@ -12,7 +12,7 @@ from bbseg.errors import BbsegError
 
 if TYPE_CHECKING:
     from bbseg.editing.request import Request
-    from bbseg.grid import Geometry
+    from bbseg.io.store import Store
 
 Paths = Annotated[list[Path] | None, Parameter(consume_multiple=True, negative=())]
 
@@ -84,7 +84,7 @@ def edit(
         if not entries:
             print("No edits yet. `bbseg edit --help` lists those you can make.")
         return
-    request = None if undo else _request(given, to, seeds or [], um, store.geometry)
+    request = None if undo else _request(given, to, seeds or [], um, store)
     words = [word for name, value in given.items() for word in (f"--{name}", value)]
     words += ["--to", str(to)] * (to is not None) + ["--um"] * um
     words += ["--seeds", *map(str, seeds)] if seeds else []
@@ -98,7 +98,7 @@ def edit(
 
 
 def _request(
-    given: dict[str, str], to: int | None, files: list[Path], um: bool, geometry: "Geometry"
+    given: dict[str, str], to: int | None, files: list[Path], um: bool, store: "Store"
 ) -> "Request":
     import numpy as np
 
@@ -113,9 +113,9 @@ def _request(
         return Request("remove", list(numbers(given["remove"], "--remove", None, int)))
     if "move" in given:
         point = np.array([numbers(given["move"], "--move", 3, float)])
-        seed = typed_seed(given["move"], point, geometry, um)
+        seed = typed_seed(given["move"], point, store, um)
         return Request("move", [] if to is None else [to], [seed])
-    seeds = read_seeds(files, geometry, um)
+    seeds = read_seeds(files, store, um)
     if "split" in given:
         return Request("split", [int(given["split"])], seeds)
     return Request("seeds", [], seeds)

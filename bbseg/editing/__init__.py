@@ -12,8 +12,8 @@ import numpy as np
 from bbseg import report
 from bbseg.editing import changes
 from bbseg.editing.actions import Plan, Planner
-from bbseg.editing.places import find_again, landmark, supervoxel_at
-from bbseg.editing.request import Request, Seed
+from bbseg.editing.replay import remember, translate
+from bbseg.editing.request import Request
 from bbseg.errors import BbsegError
 from bbseg.execution.runner import Runner
 from bbseg.execution.tasks import known_causes
@@ -37,13 +37,11 @@ def apply(runner: Runner, store: Store, request: Request, command: str) -> str:
     """Make an edit, log it under the name `command`, and say what it did."""
     log = recover(runner, store)
     table = store.tables.read_table("supervoxels")
-    check_neurons(table, _named(request))
+    check_neurons(table, request.named)
     plan = _plan(store, log, table, request)
     if request.action != "seeds" and np.array_equal(plan.neuron, table["neuron"]):
         raise BbsegError(f"Nothing to do: the labels are already as {command} asks.")
-    landmarks = [landmark(store, table, table["neuron"] == n) for n in _named(request)]
-    if request.action == "move":
-        landmarks.append(landmark(store, table, plan.neuron != table["neuron"]))
+    landmarks = remember(store, table, request, plan.neuron)
     time = datetime.now(UTC).strftime("%Y-%m-%d %H:%M UTC")
     log.entries.append(Entry(command, time, asdict(request), landmarks))
     _begin(store, log, table, len(log.entries) - 1, plan)
@@ -96,37 +94,13 @@ def recover(runner: Runner, store: Store, with_report: bool = True) -> Log:
 def _replay(runner: Runner, store: Store, log: Log, row: int) -> None:
     entry, table = log.entries[row], store.tables.read_table("supervoxels")
     try:
-        plan = _plan(store, log, table, _with_new_ids(store, table, entry))
+        plan = _plan(store, log, table, translate(store, table, entry))
     except BbsegError as error:
         entry.state, entry.outcome = "set aside", str(error)
         log.write()
         return
     _begin(store, log, table, row, plan)
     _finish(runner, store, log, with_report=False)
-
-
-def _with_new_ids(store: Store, table: Table, entry: Entry) -> Request:
-    seeds = [Seed(**seed) for seed in entry.request["seeds"]]
-    request = Request(entry.request["action"], entry.request["neurons"], seeds)
-    owners = table["neuron"]
-    marks = dict(zip(_named(request), entry.landmarks, strict=False))
-    if request.action == "merge":  # the new clustering may have joined them by itself
-        total = {"volume_um3": sum(mark["volume_um3"] for mark in marks.values())}
-        marks = {old: mark | total for old, mark in marks.items()}
-    now = {old: find_again(store, table, mark, owners) for old, mark in marks.items()}
-    for old, new in now.items():
-        if not new:
-            raise BbsegError(f"No neuron now matches what was neuron {old}.")
-    if request.action == "move":
-        found = find_again(store, table, entry.landmarks[-1], np.arange(len(owners)))
-        if not found or found != supervoxel_at(store, seeds[0]):
-            raise BbsegError("No supervoxel now matches the one that was moved.")
-    return Request(request.action, [now.get(old, 0) for old in request.neurons], seeds)
-
-
-def _named(request: Request) -> list[int]:
-    """The neurons that must exist. A move to 0 is a move to no neuron."""
-    return [n for n in dict.fromkeys(request.neurons) if n or request.action != "move"]
 
 
 def _plan(store: Store, log: Log, table: Table, request: Request) -> Plan:

@@ -41,6 +41,11 @@ class Planner:
         outcome = f"Merged {_listed(request.neurons)} into neuron {target}."
         return self._assign(members, target, members, outcome)
 
+    def _keep(self, request: Request) -> Plan:
+        members = np.isin(self.table["neuron"], request.neurons)
+        outcome = f"The new labels already agree, in {_listed(request.neurons)}."
+        return Plan(self.table["neuron"], self.table["confidence"], members, outcome)
+
     def _remove(self, request: Request) -> Plan:
         members = np.isin(self.table["neuron"], request.neurons)
         return self._assign(members, 0, members, f"Removed {_listed(request.neurons)}.")

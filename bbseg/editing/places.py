@@ -1,4 +1,4 @@
-"""From points in space to supervoxels, and from neurons to points that outlast their ids."""
+"""From points and tracings to the supervoxels under them."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -9,12 +9,10 @@ from bbseg.editing.request import Seed
 from bbseg.errors import BbsegError
 from bbseg.grid import Geometry
 from bbseg.io.folder import Table
+from bbseg.io.frame import first_voxel, voxels_to_um
 from bbseg.io.store import SUPERVOXELS, Store
 
 SNAP_VOXELS = 2
-LANDMARK_POINTS, LANDMARK_BLOCKS = 64, 8
-# A neuron is the same after a rerun if it holds most of its points, and is of like size.
-LEAST_SHARE, MOST_GROWTH = 0.7, 1.5
 # A tracing claims a supervoxel that it follows for this much of its length or of its own.
 LEAST_FOLLOWED = 0.25
 
@@ -55,15 +53,14 @@ def supervoxel_at(store: Store, seed: Seed) -> int:
             f"The point {seed.name} is on background, with no supervoxel within {SNAP_VOXELS} "
             "voxels. Give Z,Y,X in voxels, or in µm with --um."
         )
-    raise BbsegError(f"The point {seed.name} is outside the result. {_extent(store.geometry)}")
+    raise BbsegError(f"The point {seed.name} is outside the result. {_extent(store)}")
 
 
-def _extent(geometry: Geometry) -> str:
-    size = np.array(geometry.voxel_size_um)
-    first = geometry.origin_um / size
-    last = first + geometry.shape - 1
-    voxels = ", ".join(f"{a:.0f} to {b:.0f}" for a, b in zip(first, last, strict=True))
-    um = ", ".join(f"{a:g} to {b:g}" for a, b in zip(first * size, last * size, strict=True))
+def _extent(store: Store) -> str:
+    first = first_voxel(store)
+    corners = np.array([first, first + store.geometry.shape - 1])
+    voxels = ", ".join(f"{a} to {b}" for a, b in corners.T)
+    um = ", ".join(f"{a:g} to {b:g}" for a, b in voxels_to_um(store, corners).T)
     return f"Its z, y, x run from {voxels} in voxels, which is {um} in µm."
 
 
@@ -86,46 +83,12 @@ def claims(store: Store, table: Table, seeds: Sequence[Seed]) -> np.ndarray:
                         f"Points of {rival.name} and {seed.name} lie in one supervoxel, which "
                         "edits cannot divide. Move or delete one of the points."
                     )
-            counts = counts + np.inf  # a point is deliberate, so it outvotes any tracing
+            counts = counts + len(found)  # a point is deliberate, so it outvotes any tracing
         won = counts > votes[ids]
         owner[ids[won]], votes[ids[won]] = number, counts[won]
     if not owner.any():
         raise BbsegError(
             "No seed lies on a neurite. SWC files are read in µm, and points as z, y, x in "
-            f"voxels, or in µm with --um. {_extent(store.geometry)}"
+            f"voxels, or in µm with --um. {_extent(store)}"
         )
     return owner
-
-
-def landmark(store: Store, table: Table, members: np.ndarray) -> dict[str, Any]:
-    """The volume of the supervoxels marked in `members`, and points spread evenly through them."""
-    geometry, places = store.geometry, store.tables.read_table("blocks")
-    blocks = np.unique(places["block"][members[places["supervoxel"]]])
-    voxels = []
-    for index in _spread(blocks, LANDMARK_BLOCKS):
-        block = geometry.grid[index]
-        ids = np.asarray(store.root.array(SUPERVOXELS)[block.region])
-        voxels.append(np.argwhere(members[ids]) + block.start)
-    points = _spread(np.concatenate(voxels), LANDMARK_POINTS)
-    return {
-        "volume_um3": volume_um3(geometry, table, members),
-        "points_um": (points * geometry.voxel_size_um + geometry.origin_um).round(4).tolist(),
-    }
-
-
-def _spread(rows: np.ndarray, most: int) -> np.ndarray:
-    count = min(most, len(rows))
-    return rows[((np.arange(count) + 0.5) * len(rows) / count).astype(np.int64)]
-
-
-def volume_um3(geometry: Geometry, table: Table, members: np.ndarray) -> float:
-    return float(table["voxels"][members].sum() * np.prod(geometry.voxel_size_um))
-
-
-def find_again(store: Store, table: Table, mark: dict[str, Any], owners: np.ndarray) -> int:
-    """The value of `owners`, one for each supervoxel, that fills a landmark's place, or 0."""
-    found = owners[supervoxels_at(store, mark["points_um"])]
-    values, counts = np.unique(found, return_counts=True)
-    best = int(values[counts.argmax()])
-    grown = volume_um3(store.geometry, table, owners == best) > MOST_GROWTH * mark["volume_um3"]
-    return 0 if grown or counts.max() < LEAST_SHARE * len(found) else best

@@ -5,8 +5,6 @@ import json
 from dataclasses import asdict, dataclass, field
 from typing import Any, Literal
 
-import numpy as np
-
 from bbseg.errors import BbsegError
 from bbseg.io.folder import Folder, Table
 
@@ -16,7 +14,7 @@ LOG = "bbseg/edits.json"
 def fingerprint(supervoxels: Table) -> str:
     digest = hashlib.sha256()
     for column in ("neuron", "confidence", "voxels", "start", "stop"):
-        digest.update(np.ascontiguousarray(supervoxels[column]))
+        digest.update(supervoxels[column].tobytes())
     return digest.hexdigest()[:16]
 
 
@@ -27,7 +25,7 @@ class Entry:
     command: str
     time: str
     request: dict[str, Any]
-    landmarks: list[dict[str, Any]]  # where each neuron that the request names lay
+    landmarks: list[dict[str, Any]]  # the neurons that it names, then what it moved
     state: Literal["applied", "waiting", "set aside"] = "waiting"
     outcome: str = ""
     highest_id: int = 0

@@ -15,6 +15,7 @@ from bbseg.graph.summary import summarise
 from bbseg.grid import Geometry
 from bbseg.io.edit_log import Log
 from bbseg.io.folder import Table
+from bbseg.io.frame import first_voxel
 from bbseg.io.store import IMAGE, REPORT, Store
 from bbseg.report import pictures
 from bbseg.report.colour_space import colour_space
@@ -59,7 +60,7 @@ def build(runner: Runner, store: Store) -> None:
         warnings=[*log.warnings(), *record["warnings"], *advice.result()],
         overviews=pictures.overviews(projections, table["neuron"]),
         panels=pictures.panels(projections, table["neuron"], neurons["neuron"]),
-        neurons=list(_rows(geometry, neurons)),
+        neurons=list(_rows(store, neurons)),
         plot=colour_space(table, neurons, geometry.channel_names) if listed.any() else None,
         merges=merges,
         splits=splits,
@@ -106,8 +107,8 @@ def _channel_colours(geometry: Geometry) -> list[str]:
     return [f"#{colour.tobytes().hex()}" for colour in colours]
 
 
-def _rows(geometry: Geometry, neurons: Table) -> Iterator[dict[str, Any]]:
-    corner = np.rint(np.divide(geometry.origin_um, geometry.voxel_size_um)).astype(np.int64)
+def _rows(store: Store, neurons: Table) -> Iterator[dict[str, Any]]:
+    geometry, corner = store.geometry, first_voxel(store)
     columns = {
         "id": neurons["neuron"],
         "label_colour": pictures.label_colours(neurons["neuron"]),

@@ -171,6 +171,7 @@ def _thin(
 def _removable(flat: np.ndarray, voxel: int, steps: np.ndarray) -> bool:
     around = 0
     for bit in range(26):
-        around |= np.int64(flat[voxel + steps[bit]] == SOLID) << bit
+        if flat[voxel + steps[bit]] == SOLID:
+            around |= 1 << bit
     is_tip = around & (around - 1) == 0
     return not is_tip and is_simple(around)

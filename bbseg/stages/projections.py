@@ -47,7 +47,7 @@ def _key(store: Store, table: Table) -> str:
     settings = {name: value for name, value in record["settings"].items() if name != "neurons"}
     digest = hashlib.sha256(json.dumps([settings, record["input"]], sort_keys=True).encode())
     for column in ("voxels", "colour", "start", "stop"):
-        digest.update(np.ascontiguousarray(table[column]))
+        digest.update(table[column].tobytes())
     return digest.hexdigest()[:16]
 
 

@@ -66,9 +66,12 @@ def test_only_the_blocks_that_change_are_rewritten(store):
     assert changed == {"neurons/0/c/0/0/1", "neurons/0/c/0/1/1", "neurons/1/c/0/0/0"}
 
 
-@pytest.mark.parametrize("point", [{"move": "15,25,130"}, {"move": "30,12.5,65", "um": True}])
+@pytest.mark.parametrize("point", [{"move": "15,25,105"}, {"move": "30,12.5,65", "um": True}])
 def test_points_are_in_the_frame_of_the_whole_stack(tmp_path, point):
-    store = bars(tmp_path / "r", voxel_size_um=(2.0, 0.5, 0.5), origin_um=(20.0, 10.0, 15.0))
+    roi = (10, None), (20, None), (5, None)  # in x, the file has an origin of its own
+    store = bars(
+        tmp_path / "r", voxel_size_um=(2.0, 0.5, 0.5), origin_um=(20.0, 10.0, 15.0), roi=roi
+    )
     edit(store.root.url, to=3, **point)
     assert neurons(store) == [1, 3, 2, 3, 3]
 
@@ -190,7 +193,7 @@ def test_a_missing_undo_record_is_explained(store):
 def test_a_tracing_claims_what_it_follows_but_not_what_it_crosses(store, tmp_path):
     (tmp_path / "a.swc").write_text("1 0 41 60 5 1 -1\n2 0 41 0 5 1 1\n")
     (tmp_path / "b.csv").write_text("z,y,x,group\n5,51,140,7\n9,37,70,7\n")
-    seeds = read_seeds([tmp_path, tmp_path / "b.csv"], store.geometry, in_um=False)
+    seeds = read_seeds([tmp_path, tmp_path / "b.csv"], store, in_um=False)
     owners = claims(store, store.tables.read_table("supervoxels"), seeds)
     assert owners.tolist() == [0, 0, 0, 1, 2, 2]
 
