@@ -1,10 +1,11 @@
 """Every setting and its default, once."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, NonNegativeInt, PositiveInt
 
 Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
+Share = Annotated[float, Field(ge=0, le=1)]
 Span = tuple[NonNegativeInt | None, PositiveInt | None]
 
 
@@ -31,8 +32,53 @@ class Correction(Section):
     mixing: tuple[tuple[float, ...], ...] | None = None
 
 
+class Calibration(Section):
+    """What the stages' intensities are measured in."""
+
+    # "noise": deviations of the measured noise, with shot noise stabilised and haze removed.
+    # "range": each channel from its background (0) to its brightest (1).
+    units: Literal["noise", "range"] = "noise"
+
+
 class Denoising(Section):
     method: Literal["builtin", "bm4d", "none"] = "builtin"
+    sigma: Positive = 1.0
+
+
+class Supervoxels(Section):
+    """From voxels to small pieces of one colour."""
+
+    threshold: Positive | None = None  # the paper's θ at 4 channels; None: measured
+    basins: Literal["foreground", "everywhere"] = "foreground"
+    glow: Share = 0.35  # voxels under this share of the ridge beside them are its blur
+    flooding: Positive = 0.5  # the paper's f
+    hue_range: Positive | None = 0.25
+    channel_range: Positive | None = None  # the paper's p
+    least_divided_voxels: Annotated[int, Field(ge=2)] = 20
+    reach_voxels: Annotated[float, Field(ge=1, le=4)] = 3**0.5  # the paper's εs
+
+
+class Merging(Section):
+    """From those pieces to stretches of neurite."""
+
+    rules: Literal["learned", "paper"] = "learned"
+    tolerance: Positive = 4.0
+    length_voxels: Positive = 40.0
+
+
+class Clustering(Section):
+    """From stretches of neurite to neurons."""
+
+    affinity: Literal["learned", "paper"] = "learned"
+    reliable_voxels: PositiveInt = 50  # the paper's ts
+    least_neuron_voxels: PositiveInt = 150
+    tolerance: Positive = 1.0
+    join_by_colour: bool | None = None  # None: unless neurons outnumber colours
+    gap_voxels: Annotated[float, Field(ge=0, le=100)] = 12.0
+
+
+class Painting(Section):
+    refine: bool = True
 
 
 class Settings(Section):
@@ -42,4 +88,33 @@ class Settings(Section):
     keep_intermediates: bool = True
     input: Input = Input()
     correction: Correction = Correction()
+    calibration: Calibration = Calibration()
     denoising: Denoising = Denoising()
+    supervoxels: Supervoxels = Supervoxels()
+    merging: Merging = Merging()
+    clustering: Clustering = Clustering()
+    painting: Painting = Painting()
+
+
+PAPER: dict[str, dict[str, Any]] = {
+    "correction": {"align": False},
+    "calibration": {"units": "range"},
+    "denoising": {"sigma": 1 / 8},
+    "supervoxels": {
+        "threshold": 0.1,
+        "basins": "everywhere",
+        "glow": 0.0,
+        "flooding": 0.01,
+        "hue_range": None,
+        "channel_range": 0.5,
+    },
+    "merging": {"rules": "paper"},
+    "clustering": {"affinity": "paper"},
+    "painting": {"refine": False},
+}
+
+
+def with_preset(values: dict[str, Any]) -> dict[str, Any]:
+    """`values`, with their preset's wherever they give none."""
+    preset = PAPER if values.get("preset") == "paper" else {}
+    return values | {name: section | values.get(name, {}) for name, section in preset.items()}

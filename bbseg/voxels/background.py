@@ -13,8 +13,8 @@ WIDEST_CELL_BODY_UM = 30.0
 LOCAL_HAZE = 2.0
 
 
-def cell_levels(image: np.ndarray, noise: Noise) -> np.ndarray:
-    """The dark level of each cell of (c, z, y, x) `image`; NaN where all of it is padding."""
+def cell_levels(image: np.ndarray, noise: Noise) -> tuple[np.ndarray, np.ndarray]:
+    """Each cell's dark level per channel, NaN in padding, and a score of the light above it."""
     values = noise.mark_missing(image)
     short = [(0, -n % side) for n, side in zip(values.shape[1:], CELL, strict=True)]
     cut = boxes(np.pad(values, [(0, 0), *short], mode="symmetric"), BOX)
@@ -25,8 +25,10 @@ def cell_levels(image: np.ndarray, noise: Noise) -> np.ndarray:
     quartile = np.isfinite(ranked).sum(-1, keepdims=True) // 4
     # The lower quartile ignores neurites; of pure noise it lies this far below the mean.
     lift = 0.67 * noise.sigma / np.sqrt(cut.shape[-1])
-    levels = np.take_along_axis(ranked, quartile, -1)[..., 0] + lift[:, None, None, None]
-    return np.asarray(levels, np.float32)
+    levels = np.take_along_axis(ranked, quartile, -1) + lift.reshape(-1, 1, 1, 1, 1)
+    # Capped, so that a cell body does not outweigh many neurites.
+    above = ((ranked - levels) * noise.gain.reshape(-1, 1, 1, 1, 1) - 1).clip(0, 10)
+    return levels[..., 0].astype(np.float32), np.nansum(above, axis=(0, -1))
 
 
 def reach(voxel_size_um: tuple[float, ...]) -> Shape:

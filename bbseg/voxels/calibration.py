@@ -34,6 +34,12 @@ class Noise:
         gain = np.divide(1, self.sigma, out=np.zeros_like(self.sigma), where=self.sigma > 0)
         return gain.astype(np.float32)
 
+    @property
+    def range_gain(self) -> np.ndarray:
+        """What turns them into shares of the range from the background to the brightest."""
+        # A channel of noise alone must not be stretched until its noise looks like neurites.
+        return self.gain / np.maximum(self.bright * self.gain, 10).astype(np.float32)
+
     def mark_missing(self, image: np.ndarray) -> np.ndarray:
         """`image` as float32, with NaN for what is not finite and for zeros that are padding."""
         values = image.astype(np.float32)
@@ -89,7 +95,7 @@ def measure_noise(tiles: Sequence[np.ndarray]) -> Noise:
         usable = np.isfinite(mean[c]) & ~(rim[c] & padded)
         usable = usable if usable.any() else textured[c]
         level[c] = np.quantile(mean[c, usable], 0.25)
-        bright[c] = np.quantile(peak[c, textured[c]], 0.995) - level[c]
+        bright[c] = np.quantile(peak[c, textured[c]], 0.999) - level[c]
         # Neurites only add variance, so the quietest quarter of the boxes is background.
         freedom = cut[0].shape[-1] - 1
         quartile = special.chdtri(freedom, 0.75) / freedom

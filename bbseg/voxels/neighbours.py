@@ -13,9 +13,9 @@ STEPS = np.array([step for step in np.ndindex(3, 3, 3) if step != (1, 1, 1)]) - 
 INSIDE = (slice(1, -1),) * 3
 
 
-def offsets(shape: Shape) -> np.ndarray:
-    """Flat offsets of STEPS in a C-ordered array of `shape`."""
-    return np.asarray(STEPS @ [shape[1] * shape[2], shape[2], 1], np.int64)
+def offsets(shape: Shape, steps: np.ndarray = STEPS) -> np.ndarray:
+    """Flat offsets of (n, 3) `steps` in a C-ordered array of `shape`."""
+    return np.asarray(steps @ [shape[1] * shape[2], shape[2], 1], np.int64)
 
 
 class Cloud(NamedTuple):
@@ -29,17 +29,17 @@ class Cloud(NamedTuple):
     steps: np.ndarray
 
 
-def cloud_of(mask: np.ndarray) -> Cloud:
-    padded = np.pad(mask, 1)
+def cloud_of(mask: np.ndarray, steps: np.ndarray = STEPS) -> Cloud:
+    padded = np.pad(mask, np.abs(steps).max(axis=0)[:, None])
     places = np.flatnonzero(padded)
     rows = np.full(padded.size, -1, np.int32)
     rows[places] = np.arange(len(places), dtype=np.int32)
-    return Cloud(places, rows, offsets(padded.shape))
+    return Cloud(places, rows, offsets(padded.shape, steps))
 
 
 def colours_at(image: np.ndarray, mask: np.ndarray) -> np.ndarray:
     """The (n, c) float32 colours of (c, z, y, x) `image` in `mask`, in C order."""
-    values = image.reshape(len(image), -1).take(np.flatnonzero(mask), axis=1)
+    values = image[:, *np.unravel_index(np.flatnonzero(mask), mask.shape)]
     return np.ascontiguousarray(values.T, np.float32)
 
 

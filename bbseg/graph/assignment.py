@@ -1,0 +1,120 @@
+"""How well each supervoxel suits each neuron that it might belong to."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from bbseg.graph.affinity import nearest_points
+from bbseg.graph.colour import Spread
+from bbseg.graph.tables import Graph
+from bbseg.groups import best_rows, count_of, sums
+
+CANDIDATES = 4
+# Colours stray as Student's t with this many degrees of freedom: crossings give heavy tails.
+TAILS = 4.0
+# The weight of the neighbours' labels against colour, and the say of a neuron that is no neighbour.
+VOTE = 2.0
+STRANGER = 0.05
+# The colour cost at which belonging to none of the neurons is as likely as to one that is apart.
+OUTLIER_COST = 12.0
+MOST_ROUNDS = 50
+
+
+@dataclass(frozen=True)
+class Scores:
+    """Log-likelihoods of (node, label) pairs, sorted by node."""
+
+    nodes: np.ndarray
+    labels: np.ndarray
+    values: np.ndarray
+
+
+@dataclass(frozen=True)
+class Tissue:
+    """A graph with its gap links, and what has been learned of its colours."""
+
+    graph: Graph
+    spread: Spread
+    reliable: np.ndarray  # (n,) nodes large enough to define a neuron's colour
+    by_colour: bool  # whether colour alone may join what does not touch
+
+    @cached_property
+    def features(self) -> np.ndarray:
+        return self.spread.features(self.graph.colours)
+
+    @cached_property
+    def _adjacency(self) -> sparse.csr_array:
+        size, weights = len(self.graph), np.sqrt(self.graph.contact + 2)
+        upper = sparse.csr_array((weights, tuple(self.graph.edges.T)), shape=(size, size))
+        return upper + upper.T
+
+    def colours(self, labels: np.ndarray) -> np.ndarray:
+        """The mean colour of each label, 0 included, mainly from its reliable nodes."""
+        trust, count = np.where(self.reliable, 1, 1e-3), max(count_of(labels), 1)
+        light = sums(labels, self.graph.light * trust[:, None], count)
+        return light / sums(labels, self.graph.voxels * trust, count).clip(1e-9)[:, None]
+
+    def neurons(self, labels: np.ndarray) -> tuple[np.ndarray, Graph]:
+        """The labels in use, and the graph that has a node for each."""
+        names = np.unique(labels[labels > 0])
+        return names, self.graph.contracted(np.where(labels, np.searchsorted(names, labels), -1))
+
+    def costs(self, nodes: np.ndarray, centres: np.ndarray) -> np.ndarray:
+        """As `Spread.costs`, between nodes and a row of features for each."""
+        squared = ((self.features[nodes] - centres) ** 2).sum(axis=1)
+        dimensions = self.spread.dimensions(self.graph.light.shape[1])
+        return np.asarray(squared / self.spread.variances(self.graph.voxels[nodes]) / dimensions)
+
+    def likelihood(self, cost: np.ndarray | float) -> np.ndarray:
+        dimensions = self.spread.dimensions(self.graph.light.shape[1])
+        return np.asarray(-(TAILS + dimensions) / 2 * np.log1p(cost * dimensions / TAILS))
+
+    @property
+    def outlier(self) -> float:
+        return float(self.likelihood(OUTLIER_COST) + VOTE * np.log(STRANGER))
+
+    def scores(self, labels: np.ndarray, rows: np.ndarray) -> Scores:
+        """For sorted `rows`: the labels of their neighbours, their own, and the likest in colour."""
+        count, known = max(count_of(labels), 1), np.flatnonzero(labels)
+        centres = self.spread.features(self.colours(labels))
+        members = sparse.csr_array(
+            (np.ones(len(known)), (known, labels[known])), shape=(len(labels), count)
+        )
+        votes = self._adjacency[rows] @ members
+        tiny = 1e-9
+        offered = votes + tiny * members[rows]
+        if self.by_colour and len(known):
+            names = np.unique(labels[known])
+            likest = names[nearest_points(centres[names], self.features[rows], CANDIDATES)]
+            places = np.repeat(np.arange(len(rows)), likest.shape[1]), likest.ravel()
+            offered += sparse.csr_array((np.full(likest.size, tiny), places), shape=votes.shape)
+        at, label = offered.tocoo().coords
+        nodes, share = rows[at], offered.data / (votes.sum(axis=1)[at] + 1)
+        cost = self.costs(nodes, centres[label])
+        return Scores(nodes, label, self.likelihood(cost) + VOTE * np.log(STRANGER + share))
+
+    def assign(self, labels: np.ndarray, free: np.ndarray, rounds: int = 3) -> np.ndarray:
+        """Give each `free` node the label that suits it best, until no more can be reached."""
+        labels, rows = labels.copy(), np.flatnonzero(free)
+        for done in range(MOST_ROUNDS):
+            rows = rows if done < rounds else rows[labels[rows] == 0]
+            scores = self.scores(labels, rows)
+            if not len(scores.nodes):
+                break
+            best = best_rows(scores.nodes, scores.values)
+            labels[scores.nodes[best]] = scores.labels[best]
+        return labels
+
+    def margins(self, labels: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For every node, the log odds of its label against all else, and the best rival or 0."""
+        scores = self.scores(labels, rows)
+        own = scores.labels == labels[scores.nodes]
+        nodes, values = scores.nodes[~own], scores.values[~own]
+        against = sums(nodes, np.exp(values - self.outlier), len(labels)) + 1
+        margin, rival = np.zeros(len(labels)), np.zeros(len(labels), int)
+        margin[scores.nodes[own]] = scores.values[own] - self.outlier
+        best = best_rows(nodes, values)
+        rival[nodes[best]] = scores.labels[~own][best]
+        return margin - np.log(against), rival

@@ -1,0 +1,115 @@
+"""Colour distances in units of how much colour varies within one neuron, learned from the stack."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from bbseg.graph.tables import Graph
+from bbseg.groups import best_rows
+
+# Hues are square roots, which evens out shot noise; this much white keeps dark channels calm.
+WHITE = 0.1
+# The spread of hue, per dimension, among neurons of random colours.
+HUE_SPREAD = 0.15
+# No stack is trusted to hold hue, or the log of brightness, steadier than this.
+LEAST_SPREAD = 0.003
+FEWEST_PAIRS = 8
+# Drift along a neuron averages out over about this many typical nodes.
+DRIFT_NODES = 6
+# A denoised voxel strays this many times as far as a typical supervoxel.
+VOXEL_SPREAD = 3.0
+# Brightness counts if it varies this much less within neurons than among them.
+BRIGHTNESS_CUE = 0.4
+BRIGHTNESS_CAUTION = 1.5
+
+
+def unit(vectors: np.ndarray) -> np.ndarray:
+    return np.asarray(vectors / np.linalg.norm(vectors, axis=-1, keepdims=True).clip(1e-12))
+
+
+def hues(colours: np.ndarray) -> np.ndarray:
+    return unit(np.sqrt(unit(colours).clip(0) + WHITE))
+
+
+def log_brightness(colours: np.ndarray) -> np.ndarray:
+    return np.asarray(np.log(np.linalg.norm(colours, axis=-1).clip(1e-12)))
+
+
+@dataclass(frozen=True)
+class Spread:
+    """How far touching nodes of one neuron stray from its colour, at a typical size.
+
+    `brightness` is infinite where it varies too much along a neuron to tell neurons apart.
+    """
+
+    hue: float
+    brightness: float
+    voxels: float
+
+    def features(self, colours: np.ndarray) -> np.ndarray:
+        """(n, c + 1) coordinates in which a typical node strays by 1 along each axis."""
+        return np.column_stack(
+            [hues(colours) / self.hue, log_brightness(colours) / self.brightness]
+        )
+
+    def of_voxels(self) -> "Spread":
+        """The spread of single denoised voxels."""
+        return Spread(VOXEL_SPREAD * self.hue, VOXEL_SPREAD * self.brightness, 1)
+
+    def variances(self, voxels: np.ndarray) -> np.ndarray:
+        """How much more or less than a typical node those of these sizes stray, squared."""
+        return np.asarray(0.25 + 0.75 * (self.voxels / voxels) ** 0.7)
+
+    def dimensions(self, channels: int) -> int:
+        return max(channels - 1 + int(np.isfinite(self.brightness)), 1)
+
+    def costs(self, graph: Graph, pairs: np.ndarray, drift: float = 0) -> np.ndarray:
+        """Squared colour distance per dimension over its variance: about 1 within a neuron."""
+        features, variances = self.features(graph.colours), self.variances(graph.voxels)
+        variances += (drift / self.hue) ** 2 / (1 + graph.voxels / (DRIFT_NODES * self.voxels))
+        squared = ((features[pairs[:, 0]] - features[pairs[:, 1]]) ** 2).sum(axis=1)
+        return np.asarray(squared / variances[pairs].sum(1) / self.dimensions(graph.light.shape[1]))
+
+
+def learn_spread(graph: Graph, least_voxels: float) -> Spread:
+    """Measure the spread on touching nodes of at least `least_voxels`.
+
+    Many that touch belong to different neurons, so each is compared with its likest neighbour.
+    """
+    large = graph.voxels >= least_voxels
+    typical = float(np.median(graph.voxels[large])) if large.any() else least_voxels
+    pairs = graph.edges[large[graph.edges].all(axis=1)]
+    channels = graph.light.shape[1]
+    if len(pairs) < FEWEST_PAIRS or channels == 1:
+        return Spread(HUE_SPREAD / 8, np.inf, typical)
+    variance = Spread(1, 1, typical).variances(graph.voxels)[pairs].sum(axis=1)
+    hue, brightness = hues(graph.colours), log_brightness(graph.colours)
+    hue_steps = ((hue[pairs[:, 0]] - hue[pairs[:, 1]]) ** 2).sum(axis=1) / variance
+    likest = best_rows(pairs.T.ravel(), -np.tile(hue_steps, 2)) % len(pairs)
+    # A node along a neurite has two neighbours of its own neuron: this is the lesser's median.
+    hue_variance = np.median(hue_steps[likest]) / special.chdtri(channels - 1, 0.5**0.5)
+    steps = (brightness[pairs[:, 0]] - brightness[pairs[:, 1]]) ** 2 / variance
+    return _spread(hue_variance, steps[likest], graph.colours[large], typical)
+
+
+def refit_spread(graph: Graph, groups: np.ndarray, spread: Spread) -> Spread:
+    """Measure the spread anew, as that of nodes around the colour of their group."""
+    whole, channels = graph.contracted(groups), graph.light.shape[1]
+    rows = np.flatnonzero(np.bincount(groups)[groups] >= 3)
+    if len(rows) < FEWEST_PAIRS or channels == 1:
+        return spread
+    colours, centres = graph.colours[rows], whole.colours[groups[rows]]
+    # A node pulls its group's mean towards itself.
+    variance = (spread.variances(graph.voxels) * (1 - graph.voxels / whole.voxels[groups]))[rows]
+    hue = np.median(((hues(colours) - hues(centres)) ** 2).sum(axis=1) / variance)
+    steps = (log_brightness(colours) - log_brightness(centres)) ** 2 / variance
+    return _spread(hue / special.chdtri(channels - 1, 0.5), steps, colours, spread.voxels)
+
+
+def _spread(hue_variance: float, steps: np.ndarray, colours: np.ndarray, voxels: float) -> Spread:
+    """`steps` are squared differences of log brightness within neurons, among these `colours`."""
+    within = max(float(np.sqrt(np.median(steps) / special.chdtri(1, 0.5))), LEAST_SPREAD)
+    telling = within < BRIGHTNESS_CUE * log_brightness(colours).std()
+    hue = max(float(np.sqrt(hue_variance)), LEAST_SPREAD)
+    return Spread(hue, BRIGHTNESS_CAUTION * within if telling else np.inf, voxels)

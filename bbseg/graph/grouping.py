@@ -1,0 +1,102 @@
+"""How many neurons there are, and a first guess at which supervoxels make up each."""
+
+import numpy as np
+from scipy import special
+
+from bbseg.graph.affinity import nearest
+from bbseg.graph.agglomeration import agglomerate
+from bbseg.graph.assignment import Tissue
+from bbseg.graph.colour import HUE_SPREAD, Spread, unit
+from bbseg.graph.tables import Graph
+from bbseg.groups import best_rows, count_of, sums
+from bbseg.mixing import mix_of_two
+
+# Colour costs up to which groups are one neuron: first along links, then overall.
+LINKED_COST = 1.5
+NEURON_COST = 2.7
+COLOUR_NEIGHBOURS = 5
+# Hue wanders this much along a neuron, which touching supervoxels cannot show.
+DRIFT = 0.012
+# A group whose supervoxels prefer it by less than this log odds overlaps another.
+LEAST_MARGIN = 3.0
+# In touching voxel pairs per voxel: from here a group lies along others, or inside them.
+ALONGSIDE = 1.3
+INSIDE = 3.0
+# A group is a blend if two neighbours give its colour within this many spreads.
+BLEND = 4.0
+# A group is a satellite of one that is this many times larger.
+DWARFED = 10.0
+
+
+def group(graph: Graph, spread: Spread, tolerance: float, by_colour: bool) -> np.ndarray:
+    """Join nodes whose colours agree: along edges first, then, if `by_colour`, anywhere."""
+    limits = [LINKED_COST * tolerance * share for share in (0.5, 1)]
+    graph, groups = agglomerate(graph, lambda g: spread.costs(g, g.edges), limits)
+    for share in (0.25, 0.5, 1, 1):
+        if by_colour:
+            rows, features = np.arange(len(graph)), spread.features(graph.colours)
+            graph = graph.linked(nearest(features, rows, rows, COLOUR_NEIGHBOURS))
+        limits = [NEURON_COST * tolerance * share]
+        graph, step = agglomerate(graph, lambda g: spread.costs(g, g.edges, DRIFT), limits)
+        groups = step[groups]
+    return groups
+
+
+def crowding(count: int, spread: Spread, channels: int) -> float:
+    """How many of `count` neurons of random colours pass for any one of them."""
+    hues = channels - 1
+    radius = np.sqrt(NEURON_COST * hues / 2 * (spread.hue**2 + DRIFT**2))
+    # The chance that two normally spread hues lie within that radius of each other.
+    chance = special.chdtr(hues, radius**2 / (2 * HUE_SPREAD**2)) if hues else 1.0
+    return float((count - 1) * chance * min(4 * spread.brightness, 1))
+
+
+def prune(tissue: Tissue, labels: np.ndarray, least_voxels: int, count: int | None) -> np.ndarray:
+    """Dissolve the groups that are no neurons, or all but `count`. Their nodes join the rest."""
+    reliable = np.flatnonzero(tissue.reliable)
+    while (alive := len(np.unique(labels[labels > 0]))) > (count or 0):
+        size = count_of(labels)
+        margin, rival = tissue.margins(labels, reliable)
+        voxels = tissue.graph.voxels * tissue.reliable
+        mass = sums(labels, voxels, size)
+        merit = sums(labels, margin * voxels, size) / mass.clip(1) - LEAST_MARGIN
+        merit[_artefacts(tissue, labels, mass) | (mass < least_voxels)] = -np.inf
+        weak = (merit < 0) & (mass > 0)
+        largest = 1 + mass[1:].argmax()
+        weak[[0, largest]] = False, mass[largest] < least_voxels
+        if not weak.any():
+            if count is None:
+                break
+            merit = (merit + LEAST_MARGIN) * mass.clip(1)
+            weak[1 + np.where(mass > 0, merit, np.inf)[1:].argmin()] = True
+        # Of two groups that overlap, only the smaller goes.
+        rows = reliable[best_rows(labels[reliable], (voxels / (1 + np.exp(margin)))[reliable])]
+        heir = np.zeros(size, int)
+        heir[labels[rows]] = rival[rows]
+        waits = np.isfinite(merit) & weak[heir] & (mass[heir] < mass)
+        doomed = np.flatnonzero(weak & ~waits)
+        doomed = doomed[np.argsort(mass[doomed], kind="stable")][: alive - (count or 0)]
+        freed = np.isin(labels, doomed)
+        labels = tissue.assign(np.where(freed, 0, labels), freed, rounds=1)
+    return labels
+
+
+def _artefacts(tissue: Tissue, labels: np.ndarray, mass: np.ndarray) -> np.ndarray:
+    """The groups that are only where larger neurons overlap, or the fringe of one."""
+    names, graph = tissue.neurons(labels)
+    dyes = unit(graph.light)
+    arcs = np.concatenate([graph.edges, graph.edges[:, ::-1]])
+    contact = np.tile(graph.contact, 2)
+    closeness = sums(arcs[:, 0], contact, len(graph)) / graph.voxels
+    upward = np.flatnonzero((graph.voxels[arcs[:, 1]] > graph.voxels[arcs[:, 0]]) & (contact > 0))
+    arcs = arcs[upward[np.lexsort((-contact[upward], arcs[upward, 0]))]]
+    found = np.zeros(len(mass), bool)
+    nodes, firsts = np.unique(arcs[:, 0], return_index=True)
+    for node, hosts in zip(nodes, np.split(arcs[:, 1], firsts[1:]), strict=False):
+        if closeness[node] < ALONGSIDE:
+            hosts = hosts[graph.voxels[hosts] > DWARFED * graph.voxels[node]]
+        hosts = hosts[:8]
+        left = [mix_of_two(dyes[node], dyes[a], dyes[b])[2] for a in hosts for b in hosts if a <= b]
+        blend = np.sqrt(min(left, default=np.inf)) < BLEND * tissue.spread.hue
+        found[names[node]] = blend or closeness[node] > INSIDE
+    return found

@@ -1,0 +1,118 @@
+"""The supervoxel graph: sums over each node's voxels, and who touches whom."""
+
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+
+import numpy as np
+
+from bbseg.groups import count_of, extremes, sums
+
+# Node columns that add up when nodes merge.
+SUMMED = ("voxels", "border", "light", "light_depth", "place", "place_square")
+# Pairs of axes whose products `place_square` holds.
+AXIS_PAIRS = np.triu_indices(3)
+
+
+@dataclass(frozen=True)
+class Graph:
+    """Places are in voxel sides: cubes of a voxel's volume, so that all axes weigh the same."""
+
+    voxels: np.ndarray  # (n,)
+    border: np.ndarray  # (n,) voxels on the stack's faces
+    light: np.ndarray  # (n, c) summed colour
+    light_depth: np.ndarray  # (n, c) summed colour times z
+    place: np.ndarray  # (n, 3) summed position
+    place_square: np.ndarray  # (n, 6) summed products of positions
+    low: np.ndarray  # (n, c) least colour
+    high: np.ndarray  # (n, c) greatest colour
+    edges: np.ndarray  # (m, 2) node rows, the lower first, each pair once
+    contact: np.ndarray  # (m,) pairs of voxels that are 26-neighbours; 0 if only near
+
+    @classmethod
+    def of(cls, table: dict[str, np.ndarray]) -> "Graph":
+        return cls(**{field.name: table[field.name] for field in fields(cls)})
+
+    def table(self) -> dict[str, np.ndarray]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    def __len__(self) -> int:
+        return len(self.voxels)
+
+    @cached_property
+    def colours(self) -> np.ndarray:
+        return np.asarray(self.light / self.voxels[:, None])
+
+    @cached_property
+    def centres(self) -> np.ndarray:
+        return np.asarray(self.place / self.voxels[:, None])
+
+    @cached_property
+    def axes(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each node's main direction as a unit vector, and its (n, 3) rising variances."""
+        covariance = np.zeros((len(self), 3, 3))
+        covariance[:, *AXIS_PAIRS] = self.place_square / self.voxels[:, None]
+        covariance -= self.centres[:, :, None] * self.centres[:, None]
+        variances, directions = np.linalg.eigh(covariance, UPLO="U")
+        return directions[:, :, -1], variances.clip(0)
+
+    def contracted(self, groups: np.ndarray, counted: np.ndarray | None = None) -> "Graph":
+        """A node for each group, numbered from 0; nodes of group -1 are left out.
+
+        Only `counted` nodes add to their group's sums. The others lend it their edges.
+        """
+        count = count_of(groups)
+        rows = np.flatnonzero((groups >= 0) if counted is None else (groups >= 0) & counted)
+        summed = {name: sums(groups[rows], getattr(self, name)[rows], count) for name in SUMMED}
+        low = extremes(groups[rows], self.low[rows], count)[0]
+        high = extremes(groups[rows], self.high[rows], count)[1]
+        edges, contact = distinct_edges(groups[self.edges], self.contact, count)
+        return Graph(**summed, low=low, high=high, edges=edges, contact=contact)
+
+    def linked(self, pairs: np.ndarray) -> "Graph":
+        """This graph with more edges, which have no contact."""
+        weights = np.concatenate([self.contact, np.zeros(len(pairs))])
+        edges, contact = distinct_edges(np.concatenate([self.edges, pairs]), weights, len(self))
+        return replace(self, edges=edges, contact=contact)
+
+    def joint_lengths(self) -> np.ndarray:
+        """For each edge, the length of a rod as spread out as its two nodes together."""
+        voxels = self.voxels[self.edges].sum(axis=1)
+        squares = self.place_square[:, AXIS_PAIRS[0] == AXIS_PAIRS[1]].sum(axis=1)
+        centres = (self.place[self.edges[:, 0]] + self.place[self.edges[:, 1]]) / voxels[:, None]
+        variance = squares[self.edges].sum(axis=1) / voxels - (centres**2).sum(axis=1)
+        return np.asarray(np.sqrt(12 * variance.clip(0)))
+
+    def among(self, rows: np.ndarray) -> "Graph":
+        """The subgraph of these nodes, in this order."""
+        groups = np.full(len(self), -1)
+        groups[rows] = np.arange(len(rows))
+        return self.contracted(groups)
+
+
+def node_table(
+    labels: np.ndarray, colours: np.ndarray, places: np.ndarray, on_border: np.ndarray
+) -> dict[str, np.ndarray]:
+    """A graph's node columns, from each voxel's label (from 0), colour and place."""
+    count = count_of(labels)
+    low, high = extremes(labels, colours, count)
+    per_voxel = {
+        "voxels": np.ones(len(labels)),
+        "border": on_border,
+        "light": colours,
+        "light_depth": colours * places[:, :1],
+        "place": places,
+        "place_square": places[:, AXIS_PAIRS[0]] * places[:, AXIS_PAIRS[1]],
+    }
+    summed = {name: sums(labels, values, count) for name, values in per_voxel.items()}
+    return {**summed, "low": low, "high": high}
+
+
+def distinct_edges(
+    pairs: np.ndarray, weights: np.ndarray, count: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each pair of different nodes once, with its summed weight. Pairs with a -1 are dropped."""
+    first, second = np.minimum(*pairs.T).astype(np.int64), np.maximum(*pairs.T)
+    real = (first != second) & (first >= 0)
+    codes, which = np.unique(first[real] * count + second[real], return_inverse=True)
+    edges = np.stack(np.divmod(codes, max(count, 1)), axis=1)
+    return edges, sums(which, weights[real], len(codes))

@@ -1,0 +1,58 @@
+"""The method: its stages in order, and the settings that each depends on."""
+
+import numpy as np
+
+from bbseg import report
+from bbseg.config import Settings
+from bbseg.errors import BbsegError
+from bbseg.execution.runner import Runner
+from bbseg.execution.stage import Stage
+from bbseg.grid import Geometry
+from bbseg.io.store import Store
+from bbseg.stages import calibrate, cluster, denoise, merge, paint, stitch, supervoxels
+from bbseg.voxels.denoise import require
+
+STAGES = (
+    Stage("calibrate", calibrate.run, ("correction",)),
+    Stage("denoise", denoise.run, ("calibration", "denoising")),
+    Stage("supervoxels", supervoxels.run, ("supervoxels",)),
+    Stage("stitch", stitch.run),
+    Stage("merge", merge.run, ("merging",)),
+    Stage("cluster", cluster.run, ("clustering", "neurons")),
+    Stage("paint", paint.run, ("painting",)),
+)
+# Beyond this, unmixing would turn noise into colour.
+WORST_CONDITION = 1000
+
+
+def finish(runner: Runner, store: Store, _: Settings) -> None:
+    report.build(runner, store)
+
+
+def check(settings: Settings, geometry: Geometry) -> None:
+    """Refuse settings that cannot work on this stack, before any work is done."""
+    require(settings.denoising.method)
+    channels, correction = geometry.channels, settings.correction
+    if (shifts := correction.shifts_voxels) is not None:
+        if len(shifts) != channels or {len(row) for row in shifts} not in ({3}, {4}):
+            raise BbsegError(
+                f"The shifts need a row for each of the {channels} channels, each with z, y and x "
+                "in voxels, and in all rows or none the growth of z per slice."
+            )
+        limits = [max(side / 2, 1) for side in geometry.shape] + [0.5]
+        if (np.abs(shifts) > limits[: len(shifts[0])]).any():
+            raise BbsegError(
+                "A shift exceeds half the stack, or grows by over half a voxel per slice. "
+                "Give shifts in voxels, in the order z, y, x."
+            )
+    if (mixing := correction.mixing) is not None:
+        if len(mixing) != channels or any(len(row) != channels for row in mixing):
+            raise BbsegError(
+                f"The mixing matrix must be {channels}×{channels}: a row for each channel that is "
+                "read and a column for each dye. Choose as many --channels as there are dyes."
+            )
+        if not np.linalg.cond(mixing) < WORST_CONDITION:
+            raise BbsegError(
+                "The mixing matrix cannot be inverted: some dye looks like a mix of the others. "
+                "Check its values, or leave out that dye and one of the --channels."
+            )

@@ -1,0 +1,54 @@
+"""Cutting each block into fragments, and summing what the graph needs to know of them."""
+
+import numpy as np
+
+from bbseg.config import Settings, Supervoxels
+from bbseg.execution.runner import Runner
+from bbseg.graph.tables import node_table
+from bbseg.grid import Block
+from bbseg.io.folder import Table
+from bbseg.io.store import DENOISED, FRAGMENTS, Store
+from bbseg.voxels.calibration import sample_tiles
+from bbseg.voxels.foreground import intensity_of, measure_threshold
+from bbseg.voxels.fragments import HALO, fragments
+from bbseg.voxels.neighbours import colours_at
+
+THRESHOLD_TILES = 32
+
+
+def run(runner: Runner, store: Store, settings: Settings) -> None:
+    geometry, work, how = store.geometry, store.work("supervoxels"), settings.supervoxels
+    if how.threshold is None:
+        threshold = runner.call(_measure_threshold, store, settings)
+    else:
+        threshold = how.threshold * (geometry.channels / 4) ** 0.5
+    work.write_json("threshold.json", threshold)
+    store.ensure_array(FRAGMENTS, geometry.shape, np.uint32, work)
+    runner.map_blocks("supervoxels", _cut, geometry.grid, work / "blocks", store, threshold, how)
+
+
+def read_denoised(store: Store, box: Block) -> np.ndarray:
+    return np.asarray(store.root.array(DENOISED)[:, *box.region], np.float32)
+
+
+def _measure_threshold(store: Store, settings: Settings) -> float:
+    tiles = sample_tiles(store.geometry.shape, THRESHOLD_TILES)
+    sample = np.concatenate([intensity_of(read_denoised(store, tile)).ravel() for tile in tiles])
+    typical, bright = np.quantile(sample[::3], [0.5, 0.999]) / settings.denoising.sigma
+    return measure_threshold(typical, bright) * settings.denoising.sigma
+
+
+def _cut(block: Block, store: Store, threshold: float, how: Supervoxels) -> Table:
+    geometry = store.geometry
+    context = block.grown(HALO, geometry.shape)
+    image, core = read_denoised(store, context), block.within(context)
+    labels = fragments(image, core, threshold, how)
+    store.root.writable_array(FRAGMENTS)[block.region] = labels
+    mask = labels > 0
+    voxels = np.column_stack(np.unravel_index(np.flatnonzero(mask), mask.shape)) + block.start
+    shape = np.array(geometry.shape)
+    on_border = (((voxels == 0) | (voxels == shape - 1)) & (shape > 1)).any(axis=1)
+    sides = geometry.voxel_size_um / np.cbrt(np.prod(geometry.voxel_size_um))
+    return node_table(
+        labels[mask] - 1, colours_at(image[:, *core], mask), voxels * sides, on_border
+    )

@@ -1,0 +1,57 @@
+"""Which labels touch or nearly touch."""
+
+import numpy as np
+
+from bbseg.groups import count_of
+from bbseg.jit import compiled
+from bbseg.voxels.neighbours import Cloud, cloud_of
+
+
+def steps_within(reach_voxels: float, voxel_size_um: np.ndarray) -> np.ndarray:
+    """The 26 neighbours, and all voxels within reach as measured in cubes of a voxel's volume."""
+    sides = voxel_size_um / np.cbrt(voxel_size_um.prod())
+    most = np.floor(reach_voxels / sides).clip(1, 4).astype(int)
+    steps = np.array(list(np.ndindex(*(2 * most + 1)))) - most
+    near = np.linalg.norm(steps * sides, axis=1) <= reach_voxels + 1e-6
+    return np.asarray(steps[steps.any(axis=1) & (near | (np.abs(steps).max(axis=1) == 1))])
+
+
+def contacts(
+    mask: np.ndarray, labels: np.ndarray, sources: np.ndarray, steps: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The labels that each source voxel's label meets within `steps`.
+
+    `labels` (from 0) and the flags `sources` have an entry for each voxel of `mask`. Returns the
+    (m, 2) pairs, the source's label first, and how many of their voxel pairs are 26-neighbours.
+    """
+    rows = np.flatnonzero(sources)
+    rows = rows[np.argsort(labels[rows])]
+    touching = (np.abs(steps).max(axis=1) == 1).astype(np.int64)
+    cloud = cloud_of(mask, steps)
+    found = _contacts(cloud, labels.astype(np.int32), count_of(labels), rows, touching)
+    found = found[np.lexsort((found[:, 1], found[:, 0]))]
+    return found[:, :2], found[:, 2]
+
+
+@compiled()
+def _contacts(
+    cloud: Cloud, labels: np.ndarray, count: int, rows: np.ndarray, touching: np.ndarray
+) -> np.ndarray:
+    # Rows come label by label, so a pair is new if its slot dates from an earlier label.
+    slot = np.full(count, -1)
+    found = np.empty((16 * count + len(touching), 3), np.int64)
+    used = 0
+    for row in rows:
+        if used + len(touching) > len(found):
+            found = np.concatenate((found, found))
+        for k in range(len(touching)):
+            other = cloud.rows[cloud.places[row] + cloud.steps[k]]
+            if other < 0 or labels[other] == labels[row]:
+                continue
+            at = slot[labels[other]]
+            if at < 0 or found[at, 0] != labels[row]:
+                at = slot[labels[other]] = used
+                found[at, 0], found[at, 1], found[at, 2] = labels[row], labels[other], 0
+                used += 1
+            found[at, 2] += touching[k]
+    return found[:used]

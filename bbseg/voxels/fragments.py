@@ -1,0 +1,65 @@
+"""Cutting a denoised block into fragments: the first supervoxels, small and of one colour."""
+
+import numpy as np
+from scipy import ndimage
+
+from bbseg.config import Supervoxels
+from bbseg.grid import Region
+from bbseg.groups import best_rows, count_of, sums
+from bbseg.voxels.contacts import contacts
+from bbseg.voxels.foreground import beyond_glow, intensity_of
+from bbseg.voxels.neighbours import STEPS, cloud_of, colours_at, connected_pieces, painted
+from bbseg.voxels.subdivision import subdivide
+from bbseg.voxels.topology import warp
+from bbseg.voxels.watershed import topographic_map, watershed
+
+HALO = 6
+
+
+def fragments(image: np.ndarray, core: Region, threshold: float, how: Supervoxels) -> np.ndarray:
+    """Label the `core` of float32 (c, z, y, x) `image` from 1, each label connected."""
+    intensity = intensity_of(image)
+    lit = foreground = intensity > threshold
+    if how.glow:
+        kept = beyond_glow(cloud_of(lit), colours_at(image, lit), how.glow, threshold)
+        foreground = painted(lit, kept)
+    if how.basins == "foreground":
+        labels = _basins(image, foreground, threshold, how.flooding)
+    else:
+        labels = _basins(image, np.ones_like(lit), threshold, how.flooding)
+        labels[lit & ~foreground] = 0
+        attach_bridges(labels, warp(foreground, labels > 0, intensity), image)
+
+    mask = labels[core] > 0
+    cloud, colours = cloud_of(mask), colours_at(image[:, *core], mask)
+    pieces = connected_pieces(cloud, labels[core][mask])
+    if how.hue_range:
+        hues = colours / intensity[core][mask].clip(1e-9)[:, None]
+        pieces = subdivide(cloud, pieces, hues, how.hue_range, how.least_divided_voxels)
+    if how.channel_range:
+        pieces = subdivide(cloud, pieces, colours, how.channel_range, how.least_divided_voxels)
+    return painted(mask, pieces + 1)
+
+
+def _basins(image: np.ndarray, mask: np.ndarray, threshold: float, depth: float) -> np.ndarray:
+    """The watershed of `mask`. Dark basins are background: the largest may be a cell body."""
+    cloud, colours = cloud_of(mask), colours_at(image, mask)
+    basins = watershed(cloud, topographic_map(cloud, colours), colours, depth)
+    excess = sums(basins, np.linalg.norm(colours, axis=1) - threshold, count_of(basins))
+    return painted(mask, np.where(excess[basins] > 0, basins + 1, 0).astype(np.int32))
+
+
+def attach_bridges(labels: np.ndarray, warped: np.ndarray, image: np.ndarray) -> None:
+    """Give each unlabelled piece of `warped` to the touching label nearest in colour, if any."""
+    known = count_of(labels)
+    bridges, count = ndimage.label(warped & (labels == 0), np.ones((3, 3, 3)))
+    mask = (labels > 0) | (bridges > 0)
+    pieces = np.where(labels > 0, labels, bridges + known - 1)[mask]
+    colours = sums(pieces, colours_at(image, mask), known + count)
+    colours /= np.bincount(pieces, minlength=known + count).clip(1)[:, None]
+    pairs = contacts(mask, pieces, pieces >= known, STEPS)[0]
+    apart = np.linalg.norm(colours[pairs[:, 0]] - colours[pairs[:, 1]], axis=1)
+    bridge, neighbour = pairs[best_rows(pairs[:, 0], -apart)].T
+    lookup = np.concatenate([np.arange(known), np.zeros(count, int)])
+    lookup[bridge] = neighbour
+    labels[mask] = lookup[pieces]

@@ -1,0 +1,90 @@
+"""Deciding, voxel by voxel, between neurons that meet."""
+
+import numpy as np
+
+from bbseg.jit import compiled
+from bbseg.mixing import mix_of_two
+from bbseg.voxels.neighbours import Cloud
+
+SWEEPS = 3
+# What a neighbour's vote is worth, against half the squared colour distance over its variance.
+VOTE = 0.15
+# A voxel is shared if the lesser of two neurons gives this much of its light, and the two
+# together leave under this share of what the better one alone does not explain.
+LEAST_SHARE = 0.3
+MOST_UNEXPLAINED = 0.3
+
+
+def refine(
+    cloud: Cloud,
+    pieces: np.ndarray,
+    neurons: np.ndarray,
+    references: np.ndarray,
+    features: np.ndarray,
+) -> np.ndarray:
+    """Move voxels to a neighbouring piece whose neuron suits their colour and neighbours better.
+
+    `pieces` has each voxel's row in `neurons` (0 for none) and in `references`, its neuron's
+    features. Voxel `features` stray by about 1 from their neuron's.
+    """
+    for _ in range(SWEEPS):
+        pieces = _sweep(cloud, pieces, neurons, references, features, VOTE)
+    return pieces
+
+
+@compiled()
+def _sweep(
+    cloud: Cloud,
+    pieces: np.ndarray,
+    neurons: np.ndarray,
+    references: np.ndarray,
+    features: np.ndarray,
+    vote: float,
+) -> np.ndarray:
+    # Every voxel sees the labels from before the sweep, so that order and seams do not matter.
+    moved = pieces.copy()
+    rivals, votes = np.empty(27, np.int32), np.empty(27, np.int32)
+    for row, place in enumerate(cloud.places):
+        rivals[0], votes[0], count = pieces[row], 1, 1
+        for step in cloud.steps:
+            other = cloud.rows[place + step]
+            if other >= 0 and neurons[pieces[other]]:
+                k = 0
+                while k < count and neurons[rivals[k]] != neurons[pieces[other]]:
+                    k += 1
+                if k == count:
+                    rivals[k], votes[k] = pieces[other], 0
+                    count += 1
+                votes[k] += 1
+        least = np.inf
+        for k in range(count if count > 1 else 0):
+            cost = -vote * votes[k]
+            for c in range(features.shape[1]):
+                cost += (features[row, c] - references[rivals[k], c]) ** 2 / 2
+            if cost < least and neurons[rivals[k]]:
+                moved[row], least = rivals[k], cost
+    return moved
+
+
+@compiled()
+def second_pieces(
+    cloud: Cloud, pieces: np.ndarray, neurons: np.ndarray, dyes: np.ndarray, colours: np.ndarray
+) -> np.ndarray:
+    """For each voxel, a neighbouring piece whose neuron shares it, or -1.
+
+    `dyes` are the unit-length colours of the pieces' neurons.
+    """
+    seconds = np.full(len(pieces), -1, np.int32)
+    for row, place in enumerate(cloud.places):
+        own, tried, least = pieces[row], -1, np.inf
+        for step in cloud.steps:
+            other = cloud.rows[place + step]
+            if other < 0 or pieces[other] == tried or neurons[pieces[other]] == neurons[own]:
+                continue
+            tried = pieces[other]
+            mine, theirs, left = mix_of_two(colours[row], dyes[own], dyes[tried])
+            if left < least and min(mine, theirs) > LEAST_SHARE * (mine + theirs):
+                alone = mix_of_two(colours[row], dyes[own], dyes[own])[2]
+                if left < MOST_UNEXPLAINED**2 * alone:
+                    seconds[row], least = tried, left
+    return seconds
