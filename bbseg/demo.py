@@ -19,7 +19,7 @@ from bbseg.simulation.blockwise import write_simulation
 from bbseg.simulation.labels import open_labels
 from bbseg.simulation.output import check_output
 from bbseg.simulation.settings import Simulation
-from bbseg.simulation.stored import open_truth
+from bbseg.simulation.stored import open_truth, read_record
 
 STACK, RESULT, PICTURE = "stack.ome.zarr", "result.ome.zarr", "demo.png"
 # The paper's colours and noise, in a field wide enough to show whole arbors.
@@ -29,8 +29,8 @@ SETTINGS = Simulation(shape=(32, 400, 400), foreground=0.045, somata=True)
 def run_demo(folder: Path, workers: int | None = None) -> Scores:
     """Replaces the files of an earlier demo in `folder`, and touches no others."""
     stack, result = folder / STACK, folder / RESULT
-    check_output(stack, SETTINGS, overwrite=True)
     _check_earlier_demo(folder)
+    check_output(stack, SETTINGS, overwrite=True)
     with connect(workers) as runner:
         assert runner.client is not None
         say(f"Simulating {SETTINGS.neurons} neurons. A first run also compiles, and takes longer.")
@@ -46,8 +46,12 @@ def run_demo(folder: Path, workers: int | None = None) -> Scores:
 
 
 def _check_earlier_demo(folder: Path) -> None:
-    foreign = (folder / PICTURE).exists()
+    """A user's own simulation, result or picture may happen to have one of the demo's names."""
+    record = read_record(Folder.at(folder / STACK)) or {}
+    same_stack = record.get("settings") == SETTINGS.model_dump(mode="json")
+    own = {STACK: same_stack, RESULT: same_stack, PICTURE: False}
     with suppress(OSError), Image.open(folder / PICTURE) as found:
-        foreign = found.info.get("Software") != picture.SOFTWARE
-    if foreign:
-        raise BbsegError(f"{folder / PICTURE} is not the demo's own picture. Give another folder.")
+        own[PICTURE] = found.info.get("Software") == picture.SOFTWARE
+    for name in own:
+        if (folder / name).exists() and not own[name]:
+            raise BbsegError(f"{folder / name} is not from an earlier demo. Give another folder.")

@@ -73,6 +73,12 @@ def test_a_tiff_holds_the_same_image(tmp_path, shape, channels):
     assert tiff.voxel_size_um == pytest.approx((0.5, 0.4, 0.4))
 
 
+def test_a_url_serves_as_the_output(tmp_path, capsys):
+    url = run(f"memory://{tmp_path.name}/a.ome.zarr")
+    cli.evaluate(f"{url}/labels/truth", url)
+    assert "foreground  1.000" in capsys.readouterr().out
+
+
 def test_swc_files_in_voxels_and_without_radii_can_stay_in_place(tmp_path):
     (tmp_path / "line.swc").write_text(LINE)
     out = run(tmp_path / "a.zarr", swc=tmp_path, swc_unit="0.5,0.4,0.4", neurons=1, placements=0)
