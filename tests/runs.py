@@ -1,6 +1,7 @@
 """Running `bbseg segment` as a real process on a tiny stack, and interfering with it."""
 
 import os
+import re
 import socket
 import subprocess
 import sys
@@ -97,9 +98,9 @@ def started(stack, out, *flags, **options):
 
 
 def ending(process, code=0):
-    """What the process printed, once it has ended with `code` and without a traceback."""
+    """What the process printed, once it has ended with `code` and with no noise from Python."""
     text = process.communicate(timeout=600)[0]
-    assert process.returncode == code and "Traceback" not in text, text
+    assert process.returncode == code and not re.search(r"Traceback|\wWarning", text), text
     return text
 
 

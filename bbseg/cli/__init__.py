@@ -1,9 +1,11 @@
 """The `bbseg` command. Nothing heavy is imported until a command runs."""
 
+import atexit
+import gc
 import os
 import signal
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from cyclopts import App
 
@@ -19,7 +21,7 @@ app = App(
     result_action="return_value",
     suppress_keyboard_interrupt=False,
 )
-COMMANDS = (
+COMMANDS: tuple[Callable[..., None], ...] = (
     segment.segment,
     simulate.demo,
     info.info,
@@ -35,6 +37,7 @@ for position, command in enumerate(COMMANDS):
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run one command. Exits with 1 on a problem the user can mend, and 130 if interrupted."""
+    atexit.register(gc.freeze)  # spares the exit a last collection, which takes half a second
     # SLURM and `kill` send SIGTERM: stop workers and jobs just as on Ctrl-C.
     before = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:

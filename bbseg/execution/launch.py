@@ -3,6 +3,7 @@
 import multiprocessing
 import os
 import signal
+import sys
 
 # Sums come out in another order on several threads, and labels must not depend on the machine.
 ONE_THREAD = dict.fromkeys(
@@ -20,7 +21,12 @@ def warm_up(*modules: str) -> None:
         return
     from multiprocessing import forkserver, resource_tracker
 
-    resource_tracker.ensure_running()
+    # The tracker cleans up after a killed worker, and would say so when the run ends.
+    sys.warnoptions.append("ignore:resource_tracker")
+    try:
+        resource_tracker.ensure_running()
+    finally:
+        sys.warnoptions.pop()
     forkserver.set_forkserver_preload([*PRELOAD, *modules])
     # Workers inherit the mask: Ctrl-C reaches the driver alone, which then stops them.
     mask = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])

@@ -123,7 +123,7 @@ def _cluster(settings: SlurmSettings, name: str, security: Security | None) -> S
     interface = settings.scheduler_interface or settings.interface
     place = {"interface": interface} if interface else {"host": socket.gethostname()}
     return SLURMCluster(
-        job_cls=Job,
+        job_cls=Job,  # type: ignore[arg-type]
         security=security,
         scheduler_options={**place, "dashboard": False, "dashboard_address": f"{LOOPBACK}:0"},
         silence_logs=logging.CRITICAL,

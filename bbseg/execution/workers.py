@@ -58,7 +58,7 @@ class Watch:
         return sum(threads.values())
 
     def advice(self) -> str:
-        address = self.client.scheduler.address
+        address = self.client.scheduler_info()["address"]
         return f"Start some with `dask worker {address}`, or read their logs; {RESUME}."
 
     def wait_for_workers(self) -> None:

@@ -75,14 +75,15 @@ def _build(runner: Runner, store: Store, prefix: str, marks: Folder) -> None:
 def _shrink(block: Block, store: Store, prefix: str, level: int, step: Shape) -> None:
     source = store.root.array(f"{prefix}{level - 1}")
     reduce = commonest_label if prefix else mean_value
+    channels = (slice(None),) * (source.ndim - 3)
     result = np.empty(source.shape[:-3] + block.shape, source.dtype)
     # In pieces, each from about one block of the level below.
     piece = tuple(-(-side // s) for side, s in zip(store.geometry.block, step, strict=True))
     for part in Grid(block.shape, piece):
         sides = zip(block.start, part.start, part.stop, step, strict=True)
         region = tuple(slice((origin + a) * s, (origin + b) * s) for origin, a, b, s in sides)
-        result[..., *part.region] = reduce(np.asarray(source[..., *region]), step)
-    store.root.writable_array(f"{prefix}{level}")[..., *block.region] = result
+        result[channels + part.region] = reduce(np.asarray(source[channels + region]), step)
+    store.root.writable_array(f"{prefix}{level}")[channels + block.region] = result
 
 
 def _corners(voxels: np.ndarray, step: Shape) -> list[np.ndarray]:
