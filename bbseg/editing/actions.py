@@ -100,11 +100,12 @@ class Planner:
 
         clusters, confidence = recluster(self.store, seeds)
         clusters = np.where(standing & (before == 0), 0, clusters)
-        taken = np.unique(seeds)
+        # Only now is it known which neuron most of a seed's cluster came from.
+        taken = np.unique(before[standing])
         free = ~np.isin(clusters, taken)
-        new_id = max(self.new_id, taken[-1] + 1)
-        after = np.where(free, keep_ids(clusters * free, before, voxels, taken, new_id), clusters)
-        placed = dict(zip(owner[claimed].tolist(), seeds[claimed].tolist(), strict=True))
+        named = keep_ids(clusters * free, before, voxels, taken, self.new_id)
+        after = np.where(free, named, clusters)
+        placed = dict(zip(owner[claimed].tolist(), after[claimed].tolist(), strict=True))
         notes = [
             f"{seed.name} is neuron {placed[number]}."
             if number in placed
@@ -121,13 +122,16 @@ def keep_ids(
 ) -> np.ndarray:
     """Rename non-zero `groups` after the neurons of `before`, greatest overlap first.
 
-    A group whose neurons' ids are all `taken`, or given to others, gets an id from `new_id` up.
+    A group whose main neurons' ids are `taken`, or given to others, gets an id from `new_id` up.
     """
     pairs, pair = np.unique([groups, before], axis=1, return_inverse=True)
     overlaps = np.bincount(pair.ravel(), voxels)
     names, used = {0: 0}, {0, *taken.tolist()}
-    for group, neuron in pairs.T[np.argsort(-overlaps, kind="stable")].tolist():
-        if group not in names and neuron not in used:
+    greatest: dict[int, float] = {}
+    for row in np.argsort(-overlaps, kind="stable"):
+        group, neuron = pairs[:, row].tolist()
+        is_main = 2 * overlaps[row] >= greatest.setdefault(group, overlaps[row])
+        if is_main and group not in names and neuron not in used:
             names[group] = neuron
             used.add(neuron)
     values, rows = np.unique(groups, return_inverse=True)

@@ -37,7 +37,7 @@ def build(runner: Runner, store: Store) -> None:
         projections = project(runner, store)
     table = store.tables.read_table("supervoxels")
     summary = summarise(table)
-    merges, splits = _doubts(store, table["neuron"]) if len(summary["neuron"]) else ([], [])
+    merges, splits = _doubts(store, table) if len(summary["neuron"]) else ([], [])
     doubted = [neuron for doubt in (*merges, *splits) for neuron in doubt[:-1]]
     listed = np.isin(summary["neuron"], doubted)
     listed[np.argsort(-summary["voxels"], kind="stable")[:MOST_NEURONS]] = True
@@ -89,10 +89,10 @@ def _assess(store: Store) -> tuple[str, ...]:
     return assess(lambda box: np.asarray(image[:, *box]), image.shape, image.dtype, names).advice
 
 
-def _doubts(store: Store, neuron: np.ndarray) -> tuple[list[Any], list[Any]]:
+def _doubts(store: Store, table: Table) -> tuple[list[Any], list[Any]]:
     from bbseg.stages.cluster import doubts
 
-    return doubts(store, neuron, MOST_DOUBTS)
+    return doubts(store, table["neuron"] * (table["voxels"] > 0), MOST_DOUBTS)
 
 
 def _round_length(most: float) -> float:

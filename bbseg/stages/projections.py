@@ -18,6 +18,8 @@ from bbseg.io.store import DENOISED, IMAGE, SUPERVOXELS, Store
 
 MOST_PIXELS = 1024
 VIEWS = {"z": (1, 2), "y": (0, 2), "x": (1, 0)}  # looking along an axis: (rows, columns)
+# Pure blue is too dark to follow on black.
+FEW_CHANNELS = {1: [(1, 1, 1)], 2: [(1, 0, 1), (0, 1, 0)], 3: [(1, 0, 0), (0, 1, 0), (0.1, 0.3, 1)]}
 IMAGES = {"raw": IMAGE, "denoised": DENOISED}
 
 
@@ -54,7 +56,7 @@ def _key(store: Store, table: Table) -> str:
 def palette(channels: int) -> np.ndarray:
     """The (channels, 3) matrix that turns channels into red, green and blue."""
     if channels <= 3:
-        return np.array([[[1, 1, 1]], [[1, 0, 1], [0, 1, 0]], np.eye(3)][channels - 1], float)
+        return np.array(FEW_CHANNELS[channels], float)
     hues = np.array([colorsys.hsv_to_rgb(i / channels, 1, 1) for i in range(channels)])
     # Many channels would average to grey, so their departures from grey count for more.
     return (1 + (hues - hues.mean(axis=0)) * 1.5 * np.sqrt(channels)) / channels
@@ -150,7 +152,7 @@ def _gather(geometry: Geometry, names: list[str], blocks: Iterable[Table]) -> Ta
 
 def _range(plane: np.ndarray) -> tuple[float, float]:
     known = plane[np.isfinite(plane)]
-    dark, bright = np.percentile(known, (1, 99.8)) if len(known) else (0, 0)
+    dark, bright = np.percentile(known, (1, 99.5)) if len(known) else (0, 0)
     return dark, bright
 
 
@@ -158,4 +160,4 @@ def to_bytes(rgb: np.ndarray) -> np.ndarray:
     """Pixels for the screen: dim ones lifted, bright ones capped without a change of hue."""
     rgb = np.maximum(rgb, 0)
     peak = np.maximum(rgb.max(axis=-1, keepdims=True), 1e-6)
-    return (rgb / peak * np.minimum(peak, 1) ** 0.75 * 255).round().astype(np.uint8)
+    return (rgb / peak * np.minimum(peak, 1) ** 0.7 * 255).round().astype(np.uint8)

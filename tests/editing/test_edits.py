@@ -199,6 +199,6 @@ def test_a_tracing_claims_what_it_follows_but_not_what_it_crosses(store, tmp_pat
 
 
 def test_new_groups_take_the_ids_that_they_overlap_most():
-    groups, before = np.array([0, 1, 1, 2, 3, 4]), np.array([0, 5, 6, 6, 6, 8])
-    kept = keep_ids(groups, before, np.array([0, 4, 5, 9, 1, 3]), np.array([8]), 20)
-    assert kept.tolist() == [0, 5, 5, 6, 20, 21]
+    groups, before = np.array([0, 1, 1, 2, 3, 3, 4]), np.array([0, 5, 6, 6, 6, 7, 8])
+    kept = keep_ids(groups, before, np.array([0, 4, 5, 9, 8, 1, 3]), np.array([8]), 20)
+    assert kept.tolist() == [0, 5, 5, 6, 20, 20, 21]
