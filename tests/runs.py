@@ -100,7 +100,8 @@ def started(stack, out, *flags, **options):
 def ending(process, code=0):
     """What the process printed, once it has ended with `code` and with no noise from Python."""
     text = process.communicate(timeout=600)[0]
-    assert process.returncode == code and not re.search(r"Traceback|\wWarning", text), text
+    assert process.returncode == code, f"exit {process.returncode}\n{text}"
+    assert not re.search(r"Traceback|\wWarning", text), text
     return text
 
 

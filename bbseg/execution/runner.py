@@ -1,21 +1,23 @@
 """Running tasks on a Dask cluster, and the resumable block map."""
 
+import asyncio
 import itertools
 import queue
 import time
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import CancelledError
+from concurrent.futures import CancelledError, wait
 from contextlib import closing, contextmanager
 from typing import Any, TypeVar
 
+from dask.utils import key_split
 from distributed import Client, Future, KilledWorker
 from distributed.comm import CommClosedError
 
 import bbseg
 from bbseg.errors import BbsegError
 from bbseg.execution.progress import counting
-from bbseg.execution.tasks import LESS_MEMORY, RESUME, run_task
+from bbseg.execution.tasks import LESS_MEMORY, RESUME, run_in_version
 from bbseg.grid import Block, Grid
 from bbseg.io.folder import Folder, Table
 
@@ -41,10 +43,21 @@ class Runner:
 
     def call(self, function: Callable[..., T], *args: Any) -> T:
         """`function(*args)` as one task."""
+        return self.gather([self.submit(function, *args)])[0]
+
+    def submit(self, function: Callable[..., Any], *args: Any) -> Any:
+        """A handle to `function(*args)`, which stays on a worker. Handles may be among `args`."""
         if self.client is None:
             return function(*args)
-        (result,) = self._results(getattr(function, "__name__", "call"), function, [args])
-        return result
+        name = getattr(function, "__name__", "task").strip("_")
+        return self._submit((f"{KEY_PREFIX}{name}-{uuid.uuid4().hex}", 0), function, args)
+
+    def gather(self, handles: Sequence[Any]) -> list[Any]:
+        """The values behind `handles`, in order."""
+        if self.client is None or not handles:
+            return list(handles)
+        with cluster_failures(key_split(handles[0].key).removeprefix(KEY_PREFIX)):
+            return self._values(handles)
 
     def map(
         self, title: str, function: Callable[..., T], items: Sequence[Any] | Grid, *args: Any
@@ -85,10 +98,9 @@ class Runner:
     def _results(
         self, title: str, function: Callable[..., T], calls: Iterable[tuple]
     ) -> Iterator[T]:
-        assert self.client is not None
         # Keys of one group wait on the scheduler, not on a worker that may be slow or may die.
         group = f"{KEY_PREFIX}{title}-{uuid.uuid4().hex}"
-        task, waiting = (run_task, bbseg.__version__, function), enumerate(calls)
+        waiting = enumerate(calls)
         running: set[Future] = set()
         finished: queue.SimpleQueue[Future] = queue.SimpleQueue()
         try:
@@ -96,13 +108,13 @@ class Runner:
                 while True:
                     room = max(self._window - len(running), 0)
                     for number, args in itertools.islice(waiting, room):
-                        future = self.client.submit(*task, *args, key=(group, number))
+                        future = self._submit((group, number), function, args)
                         future.add_done_callback(finished.put)
                         running.add(future)
                     if not running:
                         return
                     batch = self._next_finished(finished)
-                    results = self.client.gather(batch, direct=False)
+                    results = self._values(batch)
                     running.difference_update(batch)
                     for future in batch:
                         future.release()
@@ -111,11 +123,30 @@ class Runner:
             for future in running:
                 future.release()
 
+    def _submit(self, key: tuple[str, int], function: Callable[..., Any], args: tuple) -> Future:
+        assert self.client is not None
+        return self.client.submit(run_in_version, bbseg.__version__, function, *args, key=key)
+
+    def _values(self, futures: Sequence[Future]) -> list[Any]:
+        """Even a finished task may have to wait for a new worker, if its own has since died."""
+        assert self.client is not None
+        gathering = self.client.gather(list(futures), direct=False, asynchronous=True)
+        values = asyncio.run_coroutine_threadsafe(gathering, self.client.loop.asyncio_loop)
+        try:
+            while not wait([values], WATCH_INTERVAL_S).done:
+                self._keep_watch()
+            return list(values.result())
+        finally:
+            values.cancel()
+
+    def _keep_watch(self) -> None:
+        if time.monotonic() - self._watched >= WATCH_INTERVAL_S:
+            self._window = max(WINDOW, 4 * self._watch())
+            self._watched = time.monotonic()
+
     def _next_finished(self, finished: "queue.SimpleQueue[Future]") -> list[Future]:
         while True:
-            if time.monotonic() - self._watched >= WATCH_INTERVAL_S:
-                self._window = max(WINDOW, 4 * self._watch())
-                self._watched = time.monotonic()
+            self._keep_watch()
             try:
                 first = finished.get(timeout=WATCH_INTERVAL_S)
             except queue.Empty:

@@ -14,10 +14,10 @@ from pathlib import Path
 import dask
 import psutil
 from dask.utils import parse_timedelta
-from dask_jobqueue import SLURMCluster
 from distributed import Client, Security
 
 from bbseg.errors import BbsegError
+from bbseg.execution.jobqueue import SLURMCluster
 from bbseg.execution.local import LOOPBACK
 from bbseg.execution.progress import say
 from bbseg.execution.slurm_script import (

@@ -6,12 +6,12 @@ from pathlib import Path
 from typing import Annotated, Any
 
 from dask.utils import parse_bytes, parse_timedelta
-from dask_jobqueue.slurm import SLURMJob
 from distributed import Security
 from pydantic import AfterValidator, Field, PositiveInt, model_validator
 
 from bbseg.config import Section
 from bbseg.errors import BbsegError
+from bbseg.execution.jobqueue import SLURMJob
 from bbseg.execution.launch import ONE_THREAD
 from bbseg.execution.local import LOOPBACK
 from bbseg.io.settings_file import read_toml, validated

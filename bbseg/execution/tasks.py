@@ -20,10 +20,14 @@ SAME_VERSION = "Start the workers from an environment with the same version."
 LESS_MEMORY = "Give each worker more memory, use fewer --workers, or choose a smaller --block."
 
 
-def run_task(version: str, function: Callable[..., T], *args: Any) -> T:
-    # A worker that joins mid-run is given tasks before the driver has looked at it.
+def run_in_version(version: str, function: Callable[..., T], *args: Any) -> T:
+    """A worker that joins mid-run is given tasks before the driver has looked at it."""
     if version != bbseg.__version__:
         raise BbsegError(f"A worker has bbseg {bbseg.__version__}, not {version}. {SAME_VERSION}")
+    return run_task(function, *args)
+
+
+def run_task(function: Callable[..., T], *args: Any) -> T:
     # Never lifted here: other threads of this worker may be in the middle of a task.
     one_thread()
     with known_causes():

@@ -103,6 +103,18 @@ def test_tasks_of_an_interrupted_run_end_before_the_next_begins(outside, tmp_pat
         assert (tmp_path / "after 1.5").exists()
 
 
+def test_handles_stay_on_the_workers_and_waiting_for_them_keeps_watch(outside, monkeypatch):
+    def hopeless():
+        raise BbsegError("no workers")
+
+    monkeypatch.setattr(runner, "WATCH_INTERVAL_S", 0.05)
+    with connect(scheduler=outside.scheduler_address) as run:
+        eight = run.submit(pow, 2, 3)
+        assert run.gather([run.submit(pow, eight, 2), eight]) == [64, 8]
+        with pytest.raises(BbsegError, match="no workers"):
+            runner.Runner(run.client, hopeless).call(time.sleep, 0.5)
+
+
 def test_a_task_that_kills_every_worker():
     with pytest.raises(BbsegError, match="lack of memory"), connect(1) as run:
         run.call(lambda: os.kill(os.getpid(), signal.SIGKILL))
