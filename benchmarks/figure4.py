@@ -67,7 +67,7 @@ def measure(shape, seeds):
 
 
 def draw(ari, density, title):
-    figure = Figure(figsize=(11, 3.6), layout="constrained")
+    figure = Figure(figsize=(12, 4.2), layout="constrained")
     by_density, by_step, by_count = figure.subplots(1, 3, sharey=True)
 
     def curve(axes, x, runs, preset, **style):
@@ -94,8 +94,8 @@ def draw(ari, density, title):
     by_density.set_ylabel("adjusted Rand index, foreground")
     by_step.set_xlabel("colour step σ1")
     by_count.set_xlabel("count given, for 9 neurons")
-    by_density.legend(frameon=False, fontsize=9, loc="lower left")
-    by_count.legend(frameon=False, fontsize=9, ncols=2, loc="lower center")
+    for axes in (by_density, by_count):
+        axes.legend(frameon=False, fontsize=9, ncols=2, loc="upper left", bbox_to_anchor=(0, -0.2))
     for axes, name in zip(
         figure.axes, ("a  Density", "b  Colour noise", "c  Channels"), strict=True
     ):

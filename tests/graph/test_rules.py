@@ -1,9 +1,16 @@
 import numpy as np
 import pytest
 
+from bbseg.execution.tasks import one_thread
 from bbseg.graph import rules
 
 ALONG, ACROSS = [0.0, 0, 1], [0.0, 1, 0]
+
+
+@pytest.fixture(autouse=True)
+def as_on_a_worker():
+    with one_thread():
+        yield
 
 
 def chain(*colours):
