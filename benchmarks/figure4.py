@@ -80,7 +80,7 @@ def draw(ari, density, title):
     for preset in PRESETS:
         for axes, x, keys in ((by_density, shares, crowded), (by_step, COLOUR_STEPS, drifting)):
             given = [(key, dict(key)["neurons"]) for key in keys]
-            curve(axes, x, given, preset, marker="o", label=f"{preset}, true count given")
+            curve(axes, x, given, preset, marker="o", label=f"{preset}, true count")
             style = {"marker": "o", "linestyle": ":", "markerfacecolor": "white"}
             curve(
                 axes, x, [(key, None) for key in keys], preset, label=f"{preset}, no count", **style
@@ -95,7 +95,9 @@ def draw(ari, density, title):
     by_step.set_xlabel("colour step σ1")
     by_count.set_xlabel("count given, for 9 neurons")
     for axes in (by_density, by_count):
-        axes.legend(frameon=False, fontsize=9, ncols=2, loc="upper left", bbox_to_anchor=(0, -0.2))
+        axes.legend(
+            frameon=False, fontsize=9, ncols=2, loc="upper center", bbox_to_anchor=(0.5, -0.2)
+        )
     for axes, name in zip(
         figure.axes, ("a  Density", "b  Colour noise", "c  Channels"), strict=True
     ):
