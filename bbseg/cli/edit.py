@@ -24,12 +24,12 @@ def edit(
     merge: str | None = None,
     split: int | None = None,
     remove: str | None = None,
-    move: str | None = None,
+    move: Annotated[str | None, Parameter(allow_leading_hyphen=True)] = None,
     to: int | None = None,
     seeds: Paths = None,
     um: Flag = False,
     undo: Flag = False,
-    workers: Workers = None,
+    workers: Annotated[Workers, Parameter(help="Worker processes. Default: none.")] = None,
     scheduler: Scheduler = None,
     slurm: Slurm = None,
 ) -> None:
@@ -50,14 +50,11 @@ def edit(
     to
         The neuron that --move adds to, or 0 to erase the supervoxel.
     seeds
-        Cluster again, guided by SWC tracings in µm (files or folders, a neuron to a file), or by
-        tables of points with the columns z, y, x, group.
+        Cluster again, guided by SWC files or folders (in µm), or by tables of z, y, x, group.
     um
         --move and seed points are in µm, not voxels.
     undo
         Take back the last edit.
-    workers
-        Worker processes on this machine. By default an edit runs in this process.
     """
     from contextlib import nullcontext
 

@@ -21,7 +21,7 @@ from bbseg.graph.summary import check_neurons
 from bbseg.io.edit_log import Entry, Log, fingerprint
 from bbseg.io.folder import Table
 from bbseg.io.lock import locked
-from bbseg.io.store import Store, open_store
+from bbseg.io.store import REPORT, Store, open_store
 
 
 def open_settled(location: str | Path) -> Store:
@@ -120,7 +120,13 @@ def _begin(store: Store, log: Log, table: Table, row: int, plan: Plan) -> None:
 def _finish(runner: Runner, store: Store, log: Log, with_report: bool = True) -> None:
     assert log.pending is not None
     changes.write_change(runner, store, log.pending["row"], log.pending["side"])
-    if with_report:
-        report.build(runner, store)
     log.pending = None
+    try:
+        if with_report:
+            report.build(runner, store)
+    except Exception:
+        # A report that cannot be built must not hold up every later command, nor stay stale.
+        store.root.remove(REPORT)
+        log.write()
+        raise
     log.write()

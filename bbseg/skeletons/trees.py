@@ -11,9 +11,9 @@ from bbseg.skeletons.thinning import Line
 
 GAP_VOXELS = 5.0  # the widest gap between two surfaces that is bridged
 # A branch is a spur unless it gets this far from the rest of the skeleton.
-SPUR_RADII, SPUR_VOXELS = 1.5, 1.5
+SPUR_RADII, SPUR_VOXELS = 1.5, 1.0
 MOST_STRETCH = 5.0
-SMOOTHING_ROUNDS = 3
+SMOOTHING_ROUNDS = 2
 SHORTEST_TREE_NODES = 4
 
 

@@ -152,6 +152,15 @@ def test_an_edit_cut_short_at_any_write_ends_up_whole_or_not_at_all(store, monke
     assert 6 < writes < 29
 
 
+def test_a_report_that_fails_does_not_block_later_commands(store, monkeypatch):
+    edit(store.root.url, remove="2")
+    monkeypatch.setattr("bbseg.report.build", lambda *_: 1 / 0)
+    with pytest.raises(ZeroDivisionError):
+        edit(store.root.url, undo=True)
+    assert open_result(store.root.url).table(skeletons=False)["neuron"].tolist() == [1, 2, 3]
+    assert not store.root.exists(REPORT)
+
+
 def test_edits_are_made_again_on_new_ids_supervoxels_and_origin(store):
     for flags in ({"move": "9,37,70"}, {"merge": "2,4"}, {"remove": "3"}):
         edit(store.root.url, **flags)

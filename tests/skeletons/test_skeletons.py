@@ -63,8 +63,8 @@ def test_a_slanted_tube_is_not_measured_as_a_staircase(skeleton_of):
 
 
 def test_bumps_are_pruned_and_branches_kept(skeleton_of):
-    mask = tube((20, 20, 5), (20, 20, 90), 3) | tube((20, 20, 60), (20, 50, 60), 1.5)
-    mask[20, 15:20, 15:50:8] = True
+    mask = tube((20, 20, 5), (20, 20, 90), 4) | tube((20, 20, 60), (20, 50, 60), 1.5)
+    mask[20, 14:20, 15:50:8] = True
     check(skeleton_of(mask), 115, branch_points=1)
 
 
