@@ -3,7 +3,6 @@
 import atexit
 import gc
 import os
-import signal
 import sys
 from collections.abc import Callable, Sequence
 
@@ -12,6 +11,7 @@ from cyclopts import App
 import bbseg
 from bbseg.cli import edit, export, info, report, segment, simulate
 from bbseg.errors import BbsegError
+from bbseg.execution.interrupts import interruptible
 
 app = App(
     name="bbseg",
@@ -38,10 +38,9 @@ for position, command in enumerate(COMMANDS):
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run one command. Exits with 1 on a problem the user can mend, and 130 if interrupted."""
     atexit.register(gc.freeze)  # spares the exit a last collection, which takes half a second
-    # SLURM and `kill` send SIGTERM: stop workers and jobs just as on Ctrl-C.
-    before = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
-        app(arguments)
+        with interruptible():
+            app(arguments)
     except BbsegError as error:
         print(f"bbseg: {error}", file=sys.stderr)
         sys.exit(1)
@@ -51,5 +50,3 @@ def main(arguments: Sequence[str] | None = None) -> None:
     except BrokenPipeError:  # as in `bbseg info ... | head`
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         sys.exit(1)
-    finally:
-        signal.signal(signal.SIGTERM, before)

@@ -11,6 +11,7 @@ from distributed.system import MEMORY_LIMIT
 from distributed.versions import VersionMismatchWarning
 
 from bbseg.errors import BbsegError
+from bbseg.execution.interrupts import uninterrupted
 from bbseg.execution.local import local_cluster, worker_count
 from bbseg.execution.runner import Runner
 from bbseg.execution.tasks import known_causes, one_thread
@@ -55,12 +56,14 @@ def connect(
         elif slurm is not None:
             from bbseg.execution.slurm import slurm_workers
 
-            watch = stack.enter_context(slurm_workers(Path(slurm), needs))
+            with uninterrupted():
+                watch = stack.enter_context(slurm_workers(Path(slurm), needs))
         else:
             count = worker_count(workers, needs.task_bytes)
             check_memory(needs, MEMORY_LIMIT / count)
-            cluster = stack.enter_context(local_cluster(count, processes=not embedded))
-            watch = Watch(stack.enter_context(Client(cluster, set_as_default=False)), needs)
+            with uninterrupted():  # Dask cannot close a cluster that is half started
+                cluster = stack.enter_context(local_cluster(count, processes=not embedded))
+                watch = Watch(stack.enter_context(Client(cluster, set_as_default=False)), needs)
         watch.wait_for_workers()
         yield Runner(watch.client, watch)
 

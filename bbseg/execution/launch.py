@@ -4,12 +4,15 @@ import multiprocessing
 import os
 import signal
 import sys
+from tempfile import gettempdir
 
 # Sums come out in another order on several threads, and labels must not depend on the machine.
 ONE_THREAD = dict.fromkeys(
     ["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"], "1"
 )
-START_METHOD = "forkserver" if "forkserver" in multiprocessing.get_all_start_methods() else "spawn"
+# The fork server listens on a socket in the temporary folder, whose path may not be long.
+_CAN_FORK = "forkserver" in multiprocessing.get_all_start_methods() and len(gettempdir()) < 70
+START_METHOD = "forkserver" if _CAN_FORK else "spawn"
 # Imported once, in the process that workers are forked from.
 PRELOAD = ["bbseg.execution.preload"]
 
@@ -17,7 +20,7 @@ PRELOAD = ["bbseg.execution.preload"]
 def warm_up(*modules: str) -> None:
     """Begin importing what workers need, `modules` too, while this process does other things."""
     os.environ.update(ONE_THREAD)
-    if START_METHOD != "forkserver":
+    if os.name != "posix":
         return
     from multiprocessing import forkserver, resource_tracker
 
@@ -27,6 +30,8 @@ def warm_up(*modules: str) -> None:
         resource_tracker.ensure_running()
     finally:
         sys.warnoptions.pop()
+    if not _CAN_FORK:
+        return
     forkserver.set_forkserver_preload([*PRELOAD, *modules])
     # Workers inherit the mask: Ctrl-C reaches the driver alone, which then stops them.
     mask = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])

@@ -12,13 +12,16 @@ import fsspec
 import numpy as np
 import zarr
 from numpy.typing import DTypeLike
-from zarr.codecs import BloscCodec
+from zarr.codecs import BloscCodec, ZstdCodec
 
 from bbseg.errors import BbsegError
 from bbseg.grid import Shape
 
 Table = dict[str, np.ndarray]
 CHUNK_SIDE = 128
+# Chosen with benchmarks/compression.py.
+IMAGE_CODEC = BloscCodec(cname="zstd", clevel=1, shuffle="shuffle")
+LABEL_CODEC = ZstdCodec(level=1)
 
 
 @dataclass(frozen=True)
@@ -149,7 +152,7 @@ class Folder:
             dtype=np.dtype(dtype),
             shards=(*leading, *block),
             chunks=(*[1] * len(leading), *(chunk or map(_chunk_side, block))),
-            compressors=BloscCodec(cname="zstd", clevel=1, shuffle="shuffle"),
+            compressors=LABEL_CODEC if np.dtype(dtype) == np.uint32 else IMAGE_CODEC,
             fill_value=0,
             dimension_names=list("czyx"[-len(shape) :]),
             overwrite=True,

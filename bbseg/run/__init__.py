@@ -76,17 +76,15 @@ class Run:
     ) -> None:
         """Bring the result up to date. The arguments are those of `connect`."""
         check_choice(workers, scheduler, slurm)
-        root, geometry = self.store.root, self.store.geometry
-        is_new = not root.exists()
+        root = self.store.root
+        is_new = root.local and not root.exists()
         try:
             with known_causes(), locked(root) as claim:
                 plan = self.plan()
                 if plan.note:
                     say(plan.note)
                 if plan.left:
-                    if doubt := needs.check_disk(root, self.stack, geometry):
-                        say(f"Warning: {doubt}")
-                    wanted = Needs(needs.block_bytes(geometry), (*self._paths_read(plan), claim))
+                    wanted = self._needs(plan, claim)
                     # An earlier result stays as it is until there are workers to replace it.
                     with connect(
                         workers, scheduler, slurm, needs=wanted, embedded=embedded
@@ -98,9 +96,15 @@ class Run:
             if is_new:
                 output.remove_if_unused(root)
 
-    def _paths_read(self, plan: Plan) -> tuple[str, ...]:
-        copying = plan.left[0].name == "copy" and self.stack.array is None
-        return self.stack.paths[:1] + self.stack.paths[1:][-1:] if copying else ()
+    def _needs(self, plan: Plan, claim: str) -> Needs:
+        """What the workers must have. The disk is checked on the way."""
+        stack, geometry, paths = self.stack, self.store.geometry, [claim]
+        if plan.left[0].name == "copy":
+            if doubt := needs.check_disk(self.store.root, stack, geometry):
+                say(f"Warning: {doubt}")
+            if stack.array is None:
+                paths += stack.paths[:1] + stack.paths[-1:]
+        return Needs(needs.block_bytes(geometry), tuple(paths))
 
     def _run(self, runner: Runner, plan: Plan) -> None:
         store, root = self.store, self.store.root

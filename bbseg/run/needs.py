@@ -17,6 +17,7 @@ from bbseg.io.stack import Stack
 HALO = 10
 BYTES_PER_VALUE = 30
 BYTES_PER_VOXEL = 40
+DENOISED_FRACTION = 0.25
 SAMPLES = 8
 SAMPLE_SHAPE = (2, 256, 256)
 
@@ -28,11 +29,12 @@ def block_bytes(geometry: Geometry) -> int:
     return voxels * (BYTES_PER_VALUE * geometry.channels + BYTES_PER_VOXEL)
 
 
-def disk_bytes(stack: Stack, geometry: Geometry) -> int:
-    """Size of the result with its intermediates, if only the labels compress."""
+def disk_bytes(stack: Stack, geometry: Geometry, raw: float = 1, denoised: float = 1) -> int:
+    """Size of the result with its intermediates, if the images compress to these fractions."""
     pyramid = sum(1 / math.prod(factors) for factors in level_factors(geometry))
-    image, denoised = stack.dtype.itemsize * pyramid, 2
-    return int(math.prod(stack.shape) * (image + denoised) + math.prod(geometry.shape))
+    each_value = stack.dtype.itemsize * pyramid * raw + 2 * denoised
+    labels_and_tables = math.prod(geometry.shape) * denoised
+    return int(math.prod(stack.shape) * each_value + labels_and_tables)
 
 
 def free_bytes(root: Folder) -> int | None:
@@ -51,7 +53,8 @@ def check_disk(root: Folder, stack: Stack, geometry: Geometry) -> str | None:
     room = free + root.size()  # what is there is either kept or replaced
     if room >= most:
         return None
-    likely = int(most * _compressed_fraction(stack))
+    raw = _compressed_fraction(stack)
+    likely = disk_bytes(stack, geometry, raw, min(raw, DENOISED_FRACTION))
     if room < likely:
         raise BbsegError(
             f"The result needs about {format_bytes(likely)}, and at most {format_bytes(most)}, but "

@@ -88,7 +88,7 @@ def remove_drafts(root: Folder) -> None:
 
 def remove_if_unused(root: Folder) -> None:
     """After a run that was refused before it wrote anything but its lock."""
-    if root.local and not root.exists("zarr.json"):
+    if not root.exists("zarr.json"):
         with suppress(OSError):
             for name in (CLAIMS, "bbseg", ""):
                 Path(root.url, name).rmdir()

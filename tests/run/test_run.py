@@ -182,8 +182,8 @@ def test_what_is_no_result_or_a_newer_one_is_refused(stack, out, tmp_path):
 
 
 def test_too_little_disk_is_refused_unless_the_input_compresses(stack, out, monkeypatch, capsys):
-    monkeypatch.setattr(needs, "free_bytes", lambda _: 30_000)
-    with pytest.raises(BbsegError, match=r"needs about.*room for 29"):
+    monkeypatch.setattr(needs, "free_bytes", lambda _: 20_000)
+    with pytest.raises(BbsegError, match=r"needs about.*room for 19"):
         run(stack, out)
     assert not out.exists()
     assert run(np.zeros((2, 4, 16, 140), np.uint8), out) == STAGES
