@@ -74,6 +74,7 @@ class Clustering(Section):
     least_neuron_voxels: PositiveInt = 150
     tolerance: Positive = 1.0
     join_by_colour: bool | None = None  # None: unless neurons outnumber colours
+    correct_fading: bool = True
     gap_voxels: Annotated[float, Field(ge=0, le=100)] = 12.0
 
 
@@ -109,7 +110,7 @@ PAPER: dict[str, dict[str, Any]] = {
         "channel_range": 0.5,
     },
     "merging": {"rules": "paper"},
-    "clustering": {"affinity": "paper"},
+    "clustering": {"affinity": "paper", "correct_fading": False},
     "painting": {"refine": False},
 }
 

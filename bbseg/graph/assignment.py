@@ -19,7 +19,6 @@ VOTE = 2.0
 STRANGER = 0.05
 # The colour cost at which belonging to none of the neurons is as likely as to one that is apart.
 OUTLIER_COST = 12.0
-MOST_ROUNDS = 50
 
 
 @dataclass(frozen=True)
@@ -37,12 +36,21 @@ class Tissue:
 
     graph: Graph
     spread: Spread
-    reliable: np.ndarray  # (n,) nodes large enough to define a neuron's colour
+    reliable_voxels: int  # nodes of this size may define a neuron's colour
     by_colour: bool  # whether colour alone may join what does not touch
+
+    @cached_property
+    def reliable(self) -> np.ndarray:
+        return self.graph.voxels >= self.reliable_voxels
 
     @cached_property
     def features(self) -> np.ndarray:
         return self.spread.features(self.graph.colours)
+
+    @cached_property
+    def anchors(self) -> Graph:
+        """The graph among the reliable nodes."""
+        return self.graph.among(np.flatnonzero(self.reliable))
 
     @cached_property
     def _adjacency(self) -> sparse.csr_array:
@@ -76,7 +84,7 @@ class Tissue:
         return float(self.likelihood(OUTLIER_COST) + VOTE * np.log(STRANGER))
 
     def scores(self, labels: np.ndarray, rows: np.ndarray) -> Scores:
-        """For sorted `rows`: the labels of their neighbours, their own, and the likest in colour."""
+        """For sorted `rows`: their own labels, their neighbours', and the likest in colour."""
         count, known = max(count_of(labels), 1), np.flatnonzero(labels)
         centres = self.spread.features(self.colours(labels))
         members = sparse.csr_array(
@@ -95,16 +103,17 @@ class Tissue:
         cost = self.costs(nodes, centres[label])
         return Scores(nodes, label, self.likelihood(cost) + VOTE * np.log(STRANGER + share))
 
-    def assign(self, labels: np.ndarray, free: np.ndarray, rounds: int = 3) -> np.ndarray:
-        """Give each `free` node the label that suits it best, until no more can be reached."""
-        labels, rows = labels.copy(), np.flatnonzero(free)
-        for done in range(MOST_ROUNDS):
-            rows = rows if done < rounds else rows[labels[rows] == 0]
-            scores = self.scores(labels, rows)
-            if not len(scores.nodes):
-                break
-            best = best_rows(scores.nodes, scores.values)
-            labels[scores.nodes[best]] = scores.labels[best]
+    def assign(self, labels: np.ndarray, free: np.ndarray, insist: bool = False) -> np.ndarray:
+        """Give each `free` node the label that suits it best; 0 if none does, unless we `insist`.
+
+        A misfit that took a label would pass it on, and change the colour that it stands for.
+        """
+        scores = self.scores(labels, np.flatnonzero(free))
+        best = best_rows(scores.nodes, scores.values)
+        labels = labels.copy()
+        labels[scores.nodes[best]] = scores.labels[best] * (
+            insist | (scores.values[best] > self.outlier)
+        )
         return labels
 
     def margins(self, labels: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -1,6 +1,6 @@
 """From the supervoxel graph to neurons: what comes before the spectral step, and after it."""
 
-from dataclasses import replace
+from dataclasses import astuple, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +9,8 @@ from scipy import special
 from bbseg.config import Clustering
 from bbseg.graph.affinity import Nodes
 from bbseg.graph.assignment import Tissue
-from bbseg.graph.colour import Spread, learn_spread, refit_spread
+from bbseg.graph.colour import USUAL_SPREAD, Spread, learn_spread, refit_spread
+from bbseg.graph.fading import fading_rates, unfaded
 from bbseg.graph.grouping import crowding, group, prune
 from bbseg.graph.links import gap_links
 from bbseg.graph.partitions import components_of
@@ -20,6 +21,7 @@ from bbseg.groups import best_rows, count_of, sums
 # The groups on which the spread is measured are a little too strict, so that they are pure.
 STRICT = 0.8
 MOST_CROWDING = 1.0
+MOST_SPREAD = 0.08
 COLOUR_EDGES = 8
 # The affinity's squared width, in variances of the two supervoxels' colours.
 WIDTH = 2.0
@@ -27,8 +29,8 @@ WIDTH = 2.0
 LOOP = 10.0
 # A supervoxel whose colour costs more than this is a blend, and stays out of the cut.
 BLENDED_COST = 10.0
-# Smaller islands are specks of noise, whose colour says nothing.
-LEAST_ISLAND_VOXELS = 10
+SETTLING_ROUNDS = 3
+MOST_STEPS = 30
 
 
 class Problem(NamedTuple):
@@ -39,31 +41,67 @@ class Problem(NamedTuple):
     start: Start
 
 
-def tissue_of(graph: Graph, how: Clustering, spread: Spread, by_colour: bool) -> Tissue:
-    linked = graph.linked(gap_links(graph, how.gap_voxels))
-    return Tissue(linked, spread, graph.voxels >= how.reliable_voxels, by_colour)
+class Learned(NamedTuple):
+    """What a graph has taught about its colours."""
+
+    spread: Spread
+    fading: np.ndarray
+    by_colour: bool
+    cautious: bool = False  # in linking over gaps
+
+    @classmethod
+    def of(cls, table: dict[str, np.ndarray]) -> "Learned":
+        flags = bool(table["by_colour"]), bool(table["cautious"])
+        return cls(Spread(*table["spread"].tolist()), table["fading"], *flags)
+
+    def table(self) -> dict[str, np.ndarray]:
+        values = astuple(self.spread), self.fading, self.by_colour, self.cautious
+        return dict(zip(self._fields, map(np.asarray, values), strict=True))
+
+    def tissue(self, graph: Graph, how: Clustering) -> Tissue:
+        links = gap_links(graph, how.gap_voxels, self.cautious)
+        linked = unfaded(graph, self.fading).linked(links)
+        return Tissue(linked, self.spread, how.reliable_voxels, self.by_colour)
 
 
-def propose(graph: Graph, how: Clustering, count: int | None) -> tuple[Tissue, np.ndarray]:
+def learn(graph: Graph, how: Clustering) -> Learned:
+    fading = fading_rates(graph, how.reliable_voxels) * how.correct_fading
+    spread = learn_spread(unfaded(graph, fading), how.reliable_voxels)
+    by_colour = graph.light.shape[1] > 1 and how.join_by_colour is not False
+    anchors = Learned(spread, fading, by_colour).tissue(graph, how).anchors
+    spread = refit_spread(anchors, group(anchors, spread, STRICT, by_colour), spread)
+    if spread.hue > MOST_SPREAD:
+        # Supervoxels that touch are hardly alike, so they are packed cells and not stretches.
+        return Learned(replace(spread, hue=USUAL_SPREAD), fading, bool(how.join_by_colour), True)
+    return Learned(spread, fading, by_colour, graph.light.shape[1] == 1)
+
+
+def propose(graph: Graph, how: Clustering, count: int | None) -> tuple[Learned, Tissue, np.ndarray]:
     """Learn the graph's colours, and label its reliable nodes with at most `count` neurons."""
-    channels = graph.light.shape[1]
-    by_colour = channels > 1 and how.join_by_colour is not False
-    tissue = tissue_of(graph, how, learn_spread(graph, how.reliable_voxels), by_colour)
-    anchors = tissue.graph.among(np.flatnonzero(tissue.reliable))
-    spread = refit_spread(anchors, group(anchors, tissue.spread, STRICT, by_colour), tissue.spread)
-
-    def labelled(tissue: Tissue) -> np.ndarray:
-        labels = np.zeros(len(graph), int)
-        labels[tissue.reliable] = 1 + group(anchors, spread, how.tolerance, tissue.by_colour)
-        return prune(tissue, labels, how.least_neuron_voxels, count)
-
-    tissue = replace(tissue, spread=spread)
-    labels = labelled(tissue)
+    learned = learn(graph, how)
+    tissue = learned.tissue(graph, how)
+    labels = _grouped(tissue, how, count)
     found = count or len(np.unique(labels[labels > 0]))
-    if by_colour and not how.join_by_colour and crowding(found, spread, channels) > MOST_CROWDING:
-        tissue = replace(tissue, by_colour=False)
-        labels = labelled(tissue)
-    return tissue, labels
+    crowded = crowding(found, learned.spread, graph.light.shape[1]) > MOST_CROWDING
+    if crowded and learned.by_colour and not how.join_by_colour:
+        learned, tissue = learned._replace(by_colour=False), replace(tissue, by_colour=False)
+        labels = _grouped(tissue, how, count)
+    return learned, tissue, labels
+
+
+def _grouped(tissue: Tissue, how: Clustering, count: int | None) -> np.ndarray:
+    labels = np.zeros(len(tissue.graph), int)
+    groups = group(tissue.anchors, tissue.spread, how.tolerance, tissue.by_colour)
+    labels[tissue.reliable] = 1 + groups
+    return prune(tissue, labels, how.least_neuron_voxels, count)
+
+
+def rejoin(tissue: Tissue, labels: np.ndarray, how: Clustering) -> np.ndarray:
+    """Undo a cut through one neuron, which a label too many leads to."""
+    names, neurons = tissue.neurons(labels * tissue.reliable)
+    lookup = np.zeros(max(count_of(labels), 1), int)
+    lookup[names] = 1 + group(neurons, tissue.spread, how.tolerance, tissue.by_colour)
+    return prune(tissue, lookup[labels], how.least_neuron_voxels, None)
 
 
 def pose(tissue: Tissue, labels: np.ndarray) -> Problem:
@@ -98,11 +136,19 @@ def affinity_nodes(graph: Graph, spread: Spread, by_colour: bool, loops: np.ndar
 def settle(tissue: Tissue, labels: np.ndarray, fixed: np.ndarray) -> np.ndarray:
     """Label the small nodes too, and let all but the `fixed` follow colour and neighbours."""
     islands = components_of(tissue.graph.edges.T, len(labels))
-    large = sums(islands, tissue.graph.voxels, count_of(islands))[islands] >= LEAST_ISLAND_VOXELS
+    # An island too small to be reliable is a speck of noise or of tissue, whatever its colour.
+    large = sums(islands, tissue.graph.voxels, len(labels))[islands] >= tissue.reliable_voxels
     # Each label keeps its largest node, so the count stays.
     fixed, largest = fixed.copy(), best_rows(labels, tissue.graph.voxels)
     fixed[largest[labels[largest] > 0]] = True
-    return tissue.assign(labels, large & ~fixed)
+    free = large & ~fixed
+    for _ in range(SETTLING_ROUNDS):
+        labels = tissue.assign(labels, free)
+    for _ in range(MOST_STEPS):  # along chains of small nodes
+        before, labels = labels, tissue.assign(labels, free & (labels == 0))
+        if (labels == before).all():
+            break
+    return tissue.assign(labels, free & (labels == 0), insist=True)
 
 
 def confidence(tissue: Tissue, labels: np.ndarray) -> np.ndarray:

@@ -12,6 +12,8 @@ from bbseg.groups import best_rows
 WHITE = 0.1
 # The spread of hue, per dimension, among neurons of random colours.
 HUE_SPREAD = 0.15
+# That within a neuron, for stacks that cannot teach it.
+USUAL_SPREAD = 0.02
 # No stack is trusted to hold hue, or the log of brightness, steadier than this.
 LEAST_SPREAD = 0.003
 FEWEST_PAIRS = 8
@@ -82,7 +84,7 @@ def learn_spread(graph: Graph, least_voxels: float) -> Spread:
     pairs = graph.edges[large[graph.edges].all(axis=1)]
     channels = graph.light.shape[1]
     if len(pairs) < FEWEST_PAIRS or channels == 1:
-        return Spread(HUE_SPREAD / 8, np.inf, typical)
+        return Spread(USUAL_SPREAD, np.inf, typical)
     variance = Spread(1, 1, typical).variances(graph.voxels)[pairs].sum(axis=1)
     hue, brightness = hues(graph.colours), log_brightness(graph.colours)
     hue_steps = ((hue[pairs[:, 0]] - hue[pairs[:, 1]]) ** 2).sum(axis=1) / variance

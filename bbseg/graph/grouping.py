@@ -22,6 +22,7 @@ LEAST_MARGIN = 3.0
 # In touching voxel pairs per voxel: from here a group lies along others, or inside them.
 ALONGSIDE = 1.3
 INSIDE = 3.0
+LOOSE = 0.7
 # A group is a blend if two neighbours give its colour within this many spreads.
 BLEND = 4.0
 # A group is a satellite of one that is this many times larger.
@@ -54,21 +55,22 @@ def crowding(count: int, spread: Spread, channels: int) -> float:
 def prune(tissue: Tissue, labels: np.ndarray, least_voxels: int, count: int | None) -> np.ndarray:
     """Dissolve the groups that are no neurons, or all but `count`. Their nodes join the rest."""
     reliable = np.flatnonzero(tissue.reliable)
+    weak = np.ones(count_of(labels), bool)
     while (alive := len(np.unique(labels[labels > 0]))) > (count or 0):
-        size = count_of(labels)
+        size = len(weak)
         margin, rival = tissue.margins(labels, reliable)
         voxels = tissue.graph.voxels * tissue.reliable
         mass = sums(labels, voxels, size)
         merit = sums(labels, margin * voxels, size) / mass.clip(1) - LEAST_MARGIN
         merit[_artefacts(tissue, labels, mass) | (mass < least_voxels)] = -np.inf
-        weak = (merit < 0) & (mass > 0)
+        # A group that has held its own stays, or those that absorb the weak would fall in turn.
+        weak &= (merit < 0) & (mass > 0)
         largest = 1 + mass[1:].argmax()
         weak[[0, largest]] = False, mass[largest] < least_voxels
         if not weak.any():
             if count is None:
                 break
-            merit = (merit + LEAST_MARGIN) * mass.clip(1)
-            weak[1 + np.where(mass > 0, merit, np.inf)[1:].argmin()] = True
+            weak[_most_dispensable(tissue, labels, alive - count)] = True
         # Of two groups that overlap, only the smaller goes.
         rows = reliable[best_rows(labels[reliable], (voxels / (1 + np.exp(margin)))[reliable])]
         heir = np.zeros(size, int)
@@ -77,8 +79,20 @@ def prune(tissue: Tissue, labels: np.ndarray, least_voxels: int, count: int | No
         doomed = np.flatnonzero(weak & ~waits)
         doomed = doomed[np.argsort(mass[doomed], kind="stable")][: alive - (count or 0)]
         freed = np.isin(labels, doomed)
-        labels = tissue.assign(np.where(freed, 0, labels), freed, rounds=1)
+        labels = tissue.assign(np.where(freed, 0, labels), freed)
     return labels
+
+
+def _most_dispensable(tissue: Tissue, labels: np.ndarray, excess: int) -> np.ndarray:
+    """Up to half the `excess` of labels: small ones with a larger one of like colour."""
+    names, graph = tissue.neurons(labels)
+    rows = np.arange(len(graph))
+    pairs = nearest(tissue.spread.features(graph.colours), rows, rows, COLOUR_NEIGHBOURS)
+    pairs = pairs[graph.voxels[pairs[:, 0]] <= graph.voxels[pairs[:, 1]]]
+    cost = np.full(len(graph), 1e6)
+    np.minimum.at(cost, pairs[:, 0], 1 + tissue.spread.costs(graph, pairs, DRIFT))
+    order = np.argsort(cost * np.sqrt(graph.voxels), kind="stable")
+    return np.asarray(names[order[: max(excess // 2, 1)]])
 
 
 def _artefacts(tissue: Tissue, labels: np.ndarray, mass: np.ndarray) -> np.ndarray:
@@ -88,6 +102,8 @@ def _artefacts(tissue: Tissue, labels: np.ndarray, mass: np.ndarray) -> np.ndarr
     arcs = np.concatenate([graph.edges, graph.edges[:, ::-1]])
     contact = np.tile(graph.contact, 2)
     closeness = sums(arcs[:, 0], contact, len(graph)) / graph.voxels
+    # Where all cells are packed tight, touching others is no sign of anything.
+    closeness /= max(np.average(closeness, weights=graph.voxels) / LOOSE, 1)
     upward = np.flatnonzero((graph.voxels[arcs[:, 1]] > graph.voxels[arcs[:, 0]]) & (contact > 0))
     arcs = arcs[upward[np.lexsort((-contact[upward], arcs[upward, 0]))]]
     found = np.zeros(len(mass), bool)

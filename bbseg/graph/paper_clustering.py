@@ -23,7 +23,8 @@ def pose(graph: Graph, how: Clustering, count: int | None) -> Problem:
     from sklearn.cluster import KMeans
 
     features = luv_features(graph.colours)
-    heterogeneity = (graph.high - graph.low).max(axis=1) / np.linalg.norm(graph.colours, axis=1)
+    brightness = np.linalg.norm(graph.colours, axis=1).clip(1e-9)
+    heterogeneity = (graph.high - graph.low).max(axis=1) / brightness
     reliable = (graph.voxels > how.reliable_voxels) & (heterogeneity < MOST_HETEROGENEITY)
     nodes = Nodes(
         features=features,

@@ -19,8 +19,9 @@ DENSE_ROWS = 400
 DISTRIBUTED_ROWS = 50_000
 # The solver's cost grows with the square of the clusters, so more are solved in batches.
 MOST_CLUSTERS = 64
-MOST_ITERATIONS = 200
-RESIDUAL = 2e-3
+MOST_ITERATIONS = 80
+ATTEMPTS = 4
+RESIDUAL = 5e-3
 
 
 class Start(NamedTuple):
@@ -64,17 +65,19 @@ def eigenvectors(matrix: RowMatrix, labels: np.ndarray) -> tuple[np.ndarray, flo
         return (matrix @ (vectors / roots)) / roots
 
     if size <= max(DENSE_ROWS, 5 * count):
-        values, vectors = eigh(product(np.eye(size)), subset_by_index=(size - count, size - 1))
-    else:
-        # The labels' indicators are nearly the answer; seeded noise lets the solver leave them.
-        guess = np.random.default_rng(0).normal(0, 0.01, (size, count))
-        guess[np.arange(size), labels] += 1
+        return eigh(product(np.eye(size)), subset_by_index=(size - count, size - 1))[1], 0.0
+    # The labels' indicators are nearly the answer; seeded noise lets the solver leave them.
+    vectors = np.random.default_rng(0).normal(0, 0.01, (size, count))
+    vectors[np.arange(size), labels] += 1
+    vectors *= roots
+    for _ in range(ATTEMPTS):  # the solver gives up when its search directions become dependent
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # the residual is checked below
-            values, vectors = lobpcg(
-                product, guess * roots, tol=RESIDUAL / 2, maxiter=MOST_ITERATIONS
-            )
-    return vectors, float(np.linalg.norm(product(vectors) - vectors * values, axis=0).max())
+            warnings.simplefilter("ignore")
+            values, vectors = lobpcg(product, vectors, tol=RESIDUAL / 2, maxiter=MOST_ITERATIONS)
+        residual = float(np.linalg.norm(product(vectors) - vectors * values, axis=0).max())
+        if residual <= RESIDUAL:
+            break
+    return vectors, residual
 
 
 def _problems(matrix: RowMatrix, start: Start) -> Iterator[np.ndarray]:

@@ -1,6 +1,6 @@
 """Clustering the supervoxel graph into neurons, and revising the clusters for proofreading."""
 
-from dataclasses import asdict, astuple
+from dataclasses import asdict
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -11,7 +11,7 @@ from bbseg.execution.runner import Runner
 from bbseg.graph import clustering, paper_clustering, revision, spectral
 from bbseg.graph.affinity import Nodes, affinity_rows
 from bbseg.graph.assignment import Tissue
-from bbseg.graph.colour import Spread, learn_spread
+from bbseg.graph.fading import fading_at
 from bbseg.graph.partitions import Here, RowMatrix, Tasks
 from bbseg.graph.tables import Graph
 from bbseg.io.store import Store
@@ -19,6 +19,7 @@ from bbseg.io.store import Store
 # The partitions follow from the graph's size alone, so any cluster computes the same numbers.
 PARTITION_ROWS = 100_000
 MOST_PARTITIONS = 32
+FEWEST_VOXELS = 10
 
 
 def run(runner: Runner, store: Store, settings: Settings) -> None:
@@ -36,18 +37,30 @@ def read_graph(store: Store) -> Graph:
     return Graph.of(store.tables.read_table("graph"))
 
 
+def _sized(store: Store, how: Clustering) -> Clustering:
+    """A voxel of over 1 µm³ counts as its volume: in such stacks a whole cell is few voxels."""
+    volume = max(float(np.prod(store.geometry.voxel_size_um)), 1)
+    sizes = ("reliable_voxels", "least_neuron_voxels")
+    least = {name: min(getattr(how, name), FEWEST_VOXELS) for name in sizes}
+    return how.model_copy(
+        update={name: max(round(getattr(how, name) / volume), least[name]) for name in sizes}
+    )
+
+
 def _pose(store: Store, settings: Settings) -> None:
-    graph, how, count = read_graph(store), settings.clustering, settings.neurons
-    if how.affinity == "paper" and (graph.voxels >= how.reliable_voxels).any():
-        tissue = clustering.tissue_of(graph, how, learn_spread(graph, how.reliable_voxels), True)
-        labels, problem = np.zeros(len(graph), int), paper_clustering.pose(graph, how, count)
+    graph, how, count = read_graph(store), _sized(store, settings.clustering), settings.neurons
+    if how.affinity == "paper" and graph.voxels.sum() >= how.least_neuron_voxels:
+        learned, labels = clustering.learn(graph, how), np.zeros(len(graph), int)
+        learned, problem = (
+            learned._replace(by_colour=True),
+            paper_clustering.pose(graph, how, count),
+        )
     else:
-        tissue, labels = clustering.propose(graph, how, count)
+        learned, tissue, labels = clustering.propose(graph, how, count)
         labels = revision.split_until(tissue, labels, count or 0)
         problem = clustering.pose(tissue, labels)
-    learned = {"spread": np.array(astuple(tissue.spread)), "by_colour": np.array(tissue.by_colour)}
     work = store.work("cluster")
-    work.write_table("proposal", {"labels": labels, "rows": problem.rows, **learned})
+    work.write_table("proposal", {"labels": labels, "rows": problem.rows, **learned.table()})
     work.write_table("nodes", asdict(problem.nodes))
     work.write_table("start", problem.start._asdict())
 
@@ -74,13 +87,15 @@ def _cut(tasks: Tasks, store: Store, start: spectral.Start) -> None:
 
 
 def _conclude(store: Store, settings: Settings) -> None:
-    work, how = store.work("cluster"), settings.clustering
+    work, how = store.work("cluster"), _sized(store, settings.clustering)
     proposal = work.read_table("proposal")
-    tissue, labels = _tissue(store, how, proposal), proposal["labels"]
+    learned = clustering.Learned.of(proposal)
+    tissue, labels = learned.tissue(read_graph(store), how), proposal["labels"]
     before, cut = labels[proposal["rows"]], work.read_table("cut")["labels"]
     # A label that k-means emptied keeps its nodes, so that a given count is met.
     labels[proposal["rows"]] = np.where((before > 0) & ~np.isin(before, cut), before, cut)
     if how.affinity == "learned":
+        labels = labels if settings.neurons else clustering.rejoin(tissue, labels, how)
         labels = clustering.settle(tissue, labels, np.zeros(len(labels), bool))
     labels = clustering.by_falling_size(labels, tissue.graph.voxels)
     if settings.neurons and 0 < (found := labels.max(initial=0)) < settings.neurons:
@@ -94,21 +109,16 @@ def _conclude(store: Store, settings: Settings) -> None:
     clusters = {
         "neuron": labels,
         "confidence": clustering.confidence(tissue, labels),
-        "colour": tissue.colours(labels)[labels],
+        "colour": tissue.colours(labels)[labels] * fading_at(tissue.graph, learned.fading),
     }
-    learned = {name: proposal[name] for name in ("spread", "by_colour")}
-    store.tables.write_table("clusters", clusters | learned)
-
-
-def _tissue(store: Store, how: Clustering, learned: dict[str, np.ndarray]) -> Tissue:
-    spread = Spread(*learned["spread"].tolist())
-    return clustering.tissue_of(read_graph(store), how, spread, bool(learned["by_colour"]))
+    store.tables.write_table("clusters", clusters | learned.table())
 
 
 def _stored(store: Store) -> tuple[Tissue, np.ndarray]:
     """A result's tissue, and its labels from before any edit. Node i is supervoxel i + 1."""
     clusters, recorded = store.tables.read_table("clusters"), store.record()["settings"]
-    return _tissue(store, Clustering(**recorded["clustering"]), clusters), clusters["neuron"]
+    how = _sized(store, Clustering(**recorded["clustering"]))
+    return clustering.Learned.of(clusters).tissue(read_graph(store), how), clusters["neuron"]
 
 
 def recluster(store: Store, seeds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

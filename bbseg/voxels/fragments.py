@@ -42,11 +42,11 @@ def fragments(image: np.ndarray, core: Region, threshold: float, how: Supervoxel
 
 
 def _basins(image: np.ndarray, mask: np.ndarray, threshold: float, depth: float) -> np.ndarray:
-    """The watershed of `mask`. Dark basins are background: the largest may be a cell body."""
+    """The watershed of `mask`. Mostly dark basins are background: the largest may be a soma."""
     cloud, colours = cloud_of(mask), colours_at(image, mask)
     basins = watershed(cloud, topographic_map(cloud, colours), colours, depth)
-    excess = sums(basins, np.linalg.norm(colours, axis=1) - threshold, count_of(basins))
-    return painted(mask, np.where(excess[basins] > 0, basins + 1, 0).astype(np.int32))
+    lit = sums(basins, np.sign(np.linalg.norm(colours, axis=1) - threshold), count_of(basins))
+    return painted(mask, np.where(lit[basins] > 0, basins + 1, 0).astype(np.int32))
 
 
 def attach_bridges(labels: np.ndarray, warped: np.ndarray, image: np.ndarray) -> None:

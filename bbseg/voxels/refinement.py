@@ -8,7 +8,7 @@ from bbseg.voxels.neighbours import Cloud
 
 SWEEPS = 3
 # What a neighbour's vote is worth, against half the squared colour distance over its variance.
-VOTE = 0.15
+VOTE = 0.05
 # A voxel is shared if the lesser of two neurons gives this much of its light, and the two
 # together leave under this share of what the better one alone does not explain.
 LEAST_SHARE = 0.3
