@@ -17,7 +17,7 @@ app = App(
     name="bbseg",
     help="Segment individual neurons in 3-D multichannel (Brainbow) microscope stacks.",
     version=bbseg.__version__,
-    help_format="plaintext",
+    help_format="markdown",
     result_action="return_value",
     suppress_keyboard_interrupt=False,
 )

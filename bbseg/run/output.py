@@ -70,8 +70,8 @@ def shelve_edits(root: Folder) -> str | None:
     root.remove(LOG)
     root.remove("bbseg/edits")
     return (
-        f"The proofreading edits of the overwritten result are not in these labels. Their log is "
-        f"kept as {shelved}; to make them again, rename it to {LOG} and run without --overwrite."
+        "--overwrite set the earlier proofreading edits aside, and saved their log as "
+        f"{shelved}. To make them again, rename it to {LOG} and run without --overwrite."
     )
 
 
