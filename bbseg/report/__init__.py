@@ -103,6 +103,7 @@ def _round_length(most: float) -> float:
 
 def _channel_colours(geometry: Geometry) -> list[str]:
     colours = palette(geometry.channels)
+    colours -= min(colours.min(), 0)
     colours = to_bytes(colours / colours.max(axis=1, keepdims=True))
     return [f"#{colour.tobytes().hex()}" for colour in colours]
 
