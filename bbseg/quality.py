@@ -7,8 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from bbseg.grid import Region, Shape
+from bbseg.io.tiles import read_tiles
 from bbseg.voxels.alignment import displacements, estimate_shifts
-from bbseg.voxels.calibration import boxes, measure_noise, sample_tiles
+from bbseg.voxels.calibration import TILE, boxes, measure_noise, sample_tiles
 
 TILES = 48
 # In deviations of the noise: the mean of a 2×2×2 box is signal above this.
@@ -40,11 +41,18 @@ class Quality:
 
 
 def assess(
-    read: Callable[[Region], np.ndarray], shape: Shape, dtype: np.dtype, names: Sequence[str]
+    read: Callable[[Region], np.ndarray],
+    shape: Shape,
+    dtype: np.dtype,
+    names: Sequence[str],
+    block: Shape = TILE,
 ) -> Quality:
-    """Measure a stack of `shape` (z, y, x last), of which `read(region)` gives all channels."""
+    """Measure a stack of `shape` (z, y, x last), of which `read(region)` gives all channels.
+
+    Reading is no dearer for a whole `block` than for several of its tiles.
+    """
     blocks = sample_tiles(shape[-3:], TILES)
-    tiles = [read(block.region) for block in blocks]
+    tiles = read_tiles(read, blocks, block)
     noise = measure_noise(tiles)
     level, gain = (v.astype(np.float32)[:, None, None, None] for v in (noise.level, noise.gain))
     signals = [np.nan_to_num((noise.mark_missing(tile) - level) * gain) for tile in tiles]

@@ -15,6 +15,8 @@ from bbseg.groups import count_of, sums
 
 # Only so many of the largest neurons are tried for a split.
 MOST_EXAMINED = 200
+# Halves more alike in colour than this are split by shape alone.
+MOST_SAMENESS = 0.85
 
 
 def split(tissue: Tissue, rows: np.ndarray) -> np.ndarray:
@@ -23,9 +25,11 @@ def split(tissue: Tissue, rows: np.ndarray) -> np.ndarray:
     # The cut is made among the large nodes: a small one of odd colour is always cheaper to cut off.
     large = np.sort(np.argsort(-graph.voxels, kind="stable")[: max(tissue.reliable[rows].sum(), 2)])
     core = graph.among(large)
-    nodes = affinity_nodes(core, tissue.spread, tissue.by_colour, np.zeros(len(core)))
+    halves, sameness = _colour_halves(tissue, core)
+    by_colour = sameness < MOST_SAMENESS
+    halves = halves if by_colour else _spatial_halves(core)
+    nodes = affinity_nodes(core, tissue.spread, by_colour, np.zeros(len(core)))
     matrix = RowMatrix.symmetric(Here(), affinity_rows, nodes, len(core), 1)
-    halves = _halves(tissue, core)
     if count_of(matrix.components()) == 1:
         first, second = eigenvectors(matrix, halves.astype(int))[0].T
         degrees = np.sqrt(matrix @ np.ones(len(core)))
@@ -87,10 +91,10 @@ def likely_splits(tissue: Tissue, labels: np.ndarray) -> tuple[np.ndarray, np.nd
     for k, name in enumerate(names):
         members = tissue.graph.among(np.flatnonzero((labels == name) & tissue.reliable))
         if len(members) > 1:
-            halves = members.contracted(_halves(tissue, members).astype(int))
-            unlike = 1 - _sameness(tissue.spread.costs(halves, np.array([[0, 1]]), DRIFT))[0]
+            halves, sameness = _colour_halves(tissue, members)
             # A sliver of another colour is a blend at a crossing more often than a neuron.
-            scores[k] = unlike * min(5 * halves.voxels.min() / halves.voxels.sum(), 1)
+            share = np.average(halves, weights=members.voxels)
+            scores[k] = (1 - sameness) * 4 * share * (1 - share)
     return names, scores
 
 
@@ -100,7 +104,7 @@ def split_until(tissue: Tissue, labels: np.ndarray, count: int) -> np.ndarray:
     while (missing := count - len(np.unique(labels[labels > 0]))) > 0:
         names, scores = likely_splits(tissue, labels)
         divisible = np.bincount(labels[tissue.reliable], minlength=count_of(labels))[names] > 1
-        chosen = names[divisible][np.argsort(-scores[divisible], kind="stable")]
+        chosen = names[divisible][np.argsort(-scores[divisible].round(2), kind="stable")]
         if not len(chosen):
             break
         for name in chosen[: max(missing // 2, 1)]:
@@ -113,16 +117,24 @@ def _sameness(costs: np.ndarray) -> np.ndarray:
     return np.asarray(1 / (1 + (costs / NEURON_COST) ** 2))
 
 
-def _halves(tissue: Tissue, graph: Graph) -> np.ndarray:
-    """Two sides along the main axis of colour; without colours, of the largest piece or place."""
-    points = tissue.spread.features(graph.colours)
-    if graph.light.shape[1] == 1:
-        pieces = components_of(graph.edges.T, len(graph))
-        if pieces.any():
-            return np.asarray(pieces == sums(pieces, graph.voxels, len(graph)).argmax())
-        points = graph.centres
-    axis = np.linalg.eigh(np.cov(points.T, aweights=graph.voxels, bias=True))[1][:, -1]
-    return _best_threshold(points @ axis, graph.voxels)
+def _colour_halves(tissue: Tissue, graph: Graph) -> tuple[np.ndarray, float]:
+    """Two sides along the main axis of colour, and how alike they are."""
+    halves = _along_main_axis(tissue.spread.features(graph.colours), graph.voxels)
+    cost = tissue.spread.costs(graph.contracted(halves.astype(int)), np.array([[0, 1]]), DRIFT)
+    return halves, float(_sameness(cost)[0])
+
+
+def _spatial_halves(graph: Graph) -> np.ndarray:
+    """The largest connected piece and the rest, or if there is no rest, its two ends."""
+    pieces = components_of(graph.edges.T, len(graph))
+    if pieces.any():
+        return np.asarray(pieces == sums(pieces, graph.voxels, len(graph)).argmax())
+    return _along_main_axis(graph.centres, graph.voxels)
+
+
+def _along_main_axis(points: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    axis = np.linalg.eigh(np.cov(points.T, aweights=weights, bias=True))[1][:, -1]
+    return _best_threshold(points @ axis, weights)
 
 
 def _best_threshold(values: np.ndarray, weights: np.ndarray) -> np.ndarray:

@@ -1,15 +1,18 @@
 """The layout of a result: one OME-Zarr image, its labels, and bbseg's own records."""
 
 import hashlib
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from numpy.typing import DTypeLike
 
 from bbseg.errors import BbsegError
-from bbseg.grid import Geometry, Shape
+from bbseg.grid import Block, Geometry, Shape
 from bbseg.io.folder import Folder
+from bbseg.io.tiles import read_tiles
 
 FORMAT_VERSION = 1
 REPORT = "report.html"
@@ -49,6 +52,11 @@ class Store:
         if not marks.exists(flag):
             self.root.create_array(path, shape, dtype, self.geometry.block, chunk)
             marks.write_bytes(flag, b"")
+
+    def tiles(self, path: str, tiles: Sequence[Block]) -> list[np.ndarray]:
+        """Small parts of the (c, z, y, x) array at `path`."""
+        array: Any = self.root.array(path)
+        return read_tiles(lambda region: array[:, *region], tiles, self.geometry.block)
 
     def warn(self, stage: str, text: str) -> None:
         """Have `text` shown and recorded, once, when `stage` ends. Tasks may call this too."""

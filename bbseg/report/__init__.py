@@ -22,7 +22,6 @@ from bbseg.report.colour_space import colour_space
 from bbseg.stages.projections import palette, project, to_bytes
 
 ADVICE = "advice.json"
-SMALL_IMAGE_BYTES = 2**27
 MOST_NEURONS = 1000
 MOST_DOUBTS = 6
 
@@ -83,10 +82,8 @@ def _assess(store: Store) -> tuple[str, ...]:
     from bbseg.quality import assess
 
     image: Any = store.root.array(IMAGE)
-    names = store.geometry.channel_names
-    if image.nbytes <= SMALL_IMAGE_BYTES:  # the sampled tiles would decode each chunk many times
-        image = image[...]
-    return assess(lambda box: np.asarray(image[:, *box]), image.shape, image.dtype, names).advice
+    names, block = store.geometry.channel_names, store.geometry.block
+    return assess(lambda box: image[:, *box], image.shape, image.dtype, names, block).advice
 
 
 def _doubts(store: Store, table: Table) -> tuple[list[Any], list[Any]]:

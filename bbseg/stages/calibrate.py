@@ -22,7 +22,6 @@ ALIGNMENT_TILES = 24
 class Measured:
     noise: Noise
     shifts: np.ndarray
-    bright_tiles: list[Block]
 
 
 def run(runner: Runner, store: Store, settings: Settings) -> None:
@@ -37,11 +36,10 @@ def run(runner: Runner, store: Store, settings: Settings) -> None:
 def measured(store: Store) -> Measured:
     table = store.tables.read_table("calibration")
     noise = Noise(**{field.name: table[field.name] for field in fields(Noise)})
-    grid = Grid(store.geometry.shape, TILE)
-    return Measured(noise, table["shifts"], [grid[index] for index in table["bright_tiles"]])
+    return Measured(noise, table["shifts"])
 
 
-def signal(store: Store, box: Block, noise: Noise, haze: bool = True) -> np.ndarray:
+def signal(store: Store, box: Block, noise: Noise, haze: bool) -> np.ndarray:
     """The float32 light above the background in `box`, in the input's units; 0 where missing."""
     values = noise.mark_missing(store.root.array(IMAGE)[:, *box.region])
     if haze:
@@ -70,11 +68,11 @@ def _cell_grid(geometry: Geometry) -> Grid:
 
 
 def _measure_noise(store: Store) -> Noise:
-    image, shape = store.root.array(IMAGE), store.geometry.shape
+    shape = store.geometry.shape
     count = max(NOISE_TILES * 4 // max(store.geometry.channels, 4), 8)
-    noise = measure_noise([image[:, *tile.region] for tile in sample_tiles(shape, count)])
+    noise = measure_noise(store.tiles(IMAGE, sample_tiles(shape, count)))
     if not noise.sigma.all():  # a mostly empty stack may have hidden its data from so few tiles
-        tiles = (image[:, *tile.region] for tile in sample_tiles(shape, 16 * count))
+        tiles = store.tiles(IMAGE, sample_tiles(shape, 8 * count))
         varied = [tile for tile in tiles if (tile != tile[:, :1, :1, :1]).any()]
         noise = measure_noise(varied[:count]) if varied else noise
     return noise
@@ -109,13 +107,13 @@ def _conclude(store: Store, settings: Settings, noise: Noise) -> None:
     elif settings.correction.align and geometry.channels > 1:
         grid = Grid(geometry.shape, TILE)
         tiles = [grid[index] for index in bright]
-        gain = noise.gain[:, None, None, None]
+        level, gain = (v.astype(np.float32).reshape(-1, 1, 1, 1) for v in (noise.level, noise.gain))
+        voxels = (noise.mark_missing(tile) for tile in store.tiles(IMAGE, tiles))
         shifts = estimate_shifts(
-            [signal(store, tile, noise, haze=False) * gain for tile in tiles],
+            [np.nan_to_num((tile - level) * gain) for tile in voxels],
             [(tile.start[0] + tile.stop[0] - 1) / 2 for tile in tiles],
         )
     for name, sigma in zip(geometry.channel_names, noise.sigma, strict=True):
         if sigma == 0:
             store.warn("calibrate", f"Channel {name} is constant, so it is ignored.")
-    table = {**asdict(noise), "shifts": shifts, "bright_tiles": bright}
-    store.tables.write_table("calibration", table)
+    store.tables.write_table("calibration", {**asdict(noise), "shifts": shifts})

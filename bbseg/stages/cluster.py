@@ -20,6 +20,7 @@ from bbseg.io.store import Store
 PARTITION_ROWS = 100_000
 MOST_PARTITIONS = 32
 FEWEST_VOXELS = 10
+LEAST_DOUBT = 0.1
 
 
 def run(runner: Runner, store: Store, settings: Settings) -> None:
@@ -147,4 +148,7 @@ def doubts(
     names, unlikeness = revision.likely_splits(tissue, labels)
     merges = sorted(zip(*pairs.T.tolist(), sameness.tolist(), strict=True), key=lambda m: -m[2])
     splits = sorted(zip(names.tolist(), unlikeness.tolist(), strict=True), key=lambda s: -s[1])
-    return merges[:most], [doubt for doubt in splits[:most] if doubt[1] > 0]
+    return (
+        [doubt for doubt in merges[:most] if doubt[-1] >= LEAST_DOUBT],
+        [doubt for doubt in splits[:most] if doubt[-1] >= LEAST_DOUBT],
+    )

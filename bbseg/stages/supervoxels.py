@@ -32,10 +32,13 @@ def read_denoised(store: Store, box: Block) -> np.ndarray:
 
 
 def _measure_threshold(store: Store, settings: Settings) -> float:
-    tiles = sample_tiles(store.geometry.shape, THRESHOLD_TILES)
-    sample = np.concatenate([intensity_of(read_denoised(store, tile)).ravel() for tile in tiles])
-    typical, bright = np.quantile(sample[::3], [0.5, 0.999]) / settings.denoising.sigma
-    return measure_threshold(typical, bright) * settings.denoising.sigma
+    geometry, how = store.geometry, settings.denoising
+    tiles = store.tiles(DENOISED, sample_tiles(geometry.shape, THRESHOLD_TILES))
+    sparse = (tile[..., ::3].astype(np.float32) for tile in tiles)
+    sample = np.concatenate([intensity_of(tile).ravel() for tile in sparse])
+    typical, bright = np.quantile(sample, [0.5, 0.999]) / how.sigma
+    noise_left = geometry.channels**0.5 if how.method == "none" else 0.0
+    return measure_threshold(typical, bright, noise_left) * how.sigma
 
 
 def _cut(block: Block, store: Store, threshold: float, how: Supervoxels) -> Table:

@@ -11,7 +11,7 @@ DECAY = 0.93**LENGTHS
 # A voxel with this share of its light in another hue than the ridge's belongs to another neurite.
 OTHER_HUE = 0.5
 # In deviations of the noise before denoising, which leaves a small part of one.
-LEAST_THRESHOLD = 3.0
+LEAST_THRESHOLD = 2.25
 
 
 def intensity_of(image: np.ndarray) -> np.ndarray:
@@ -19,13 +19,14 @@ def intensity_of(image: np.ndarray) -> np.ndarray:
     return np.asarray(np.sqrt(np.einsum("czyx,czyx->zyx", image, image)))
 
 
-def measure_threshold(typical: float, bright: float) -> float:
+def measure_threshold(typical: float, bright: float, noise_left: float) -> float:
     """The intensity that parts neurites from a denoised background, in noise deviations.
 
     Tissue has a texture of its own that denoising keeps. Where the `typical` voxel shows it, the
-    threshold rises to between that and the `bright` ones.
+    threshold rises to between that and the `bright` ones. `noise_left` is the norm of any noise
+    that was not removed.
     """
-    return max(LEAST_THRESHOLD, 0.5 * float(np.sqrt(typical * bright)))
+    return max(LEAST_THRESHOLD + noise_left, 0.5 * float(np.sqrt(typical * bright)))
 
 
 def beyond_glow(cloud: Cloud, colours: np.ndarray, share: float, threshold: float) -> np.ndarray:
