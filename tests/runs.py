@@ -101,7 +101,7 @@ def ending(process, code=0):
     """What the process printed, once it has ended with `code` and with no noise from Python."""
     text = process.communicate(timeout=600)[0]
     assert process.returncode == code, f"exit {process.returncode}\n{text}"
-    assert not re.search(r"Traceback|\wWarning", text), text
+    assert not re.search(r"Traceback|\wWarning|Unclosed", text), text
     return text
 
 

@@ -2,11 +2,13 @@
 
 import os
 import resource
+import shutil
 import signal
 import sys
 import textwrap
 from pathlib import Path
 
+import boto3
 import numpy as np
 import psutil
 import pytest
@@ -82,6 +84,20 @@ def test_a_run_killed_in_every_stage_resumes_from_its_blocks(stack, expected, ou
     validate(out)
 
 
+def test_a_new_count_does_not_denoise_again_but_a_changed_input_does(stack, expected, out):
+    shutil.copytree(stack.with_name("undisturbed.ome.zarr"), out)
+    text = segment(stack, out, "--neurons", "2")
+    assert "cluster: done" in text and "merge: done" not in text and "denoise: done" not in text
+    assert labels(out)[0].max() == 2 and (labels(out)[1] > 0).sum() > (expected[1] > 0).sum() / 2
+    before = stack.stat()
+    try:
+        stack.touch()
+        text = segment(stack, out, "--dry-run")
+    finally:
+        os.utime(stack, ns=(before.st_atime_ns, before.st_mtime_ns))
+    assert "input has changed" in text and "Stages:  copy, calibrate, denoise" in text
+
+
 def test_a_full_disk_is_named_and_the_run_resumes(stack, expected, out):
     def limit_files():  # writes fail part-way, as on a full disk, and no privilege is needed
         resource.setrlimit(resource.RLIMIT_FSIZE, (50_000, 50_000))
@@ -144,8 +160,6 @@ def test_the_tls_recipe_gives_the_same_labels_and_keeps_others_out(stack, expect
 
 
 def test_input_and_output_on_s3(stack, expected, monkeypatch):
-    import fsspec
-
     port = free_port()
     endpoint = f"http://127.0.0.1:{port}"
     settings = {
@@ -160,12 +174,12 @@ def test_input_and_output_on_s3(stack, expected, monkeypatch):
         monkeypatch.setenv(name, value)
     with background(sys.executable, "-m", "moto.server", "-H", "127.0.0.1", "-p", port) as server:
         wait_until(lambda: listening(server, port))
-        s3 = fsspec.filesystem("s3", skip_instance_cache=True)
-        s3.mkdir("lab")
-        s3.put_file(str(stack), "lab/stack.tif")
+        s3 = boto3.Session().client("s3", endpoint_url=endpoint)
+        s3.create_bucket(Bucket="lab")
+        s3.upload_file(str(stack), "lab", "stack.tif")
         source, result = "s3://lab/stack.tif", "s3://lab/out.ome.zarr"
         segment(source, result, "--drop-intermediates")
         assert np.array_equal(labels(result), expected)
-        assert not s3.exists("lab/out.ome.zarr/bbseg/work/denoise")
+        keys = " ".join(entry["Key"] for entry in s3.list_objects_v2(Bucket="lab")["Contents"])
+        assert "/report.html" in keys and "/work/denoise" not in keys and "/locks" not in keys
         assert "Cannot write" in segment(source, "s3://no-such-bucket/out.ome.zarr", code=1)
-    type(s3).clear_instance_cache()

@@ -131,7 +131,8 @@ class Runner:
         """Even a finished task may have to wait for a new worker, if its own has since died."""
         assert self.client is not None
         gathering = self.client.gather(list(futures), direct=False, asynchronous=True)
-        values = asyncio.run_coroutine_threadsafe(gathering, self.client.loop.asyncio_loop)
+        loop: Any = self.client.loop
+        values = asyncio.run_coroutine_threadsafe(gathering, loop.asyncio_loop)
         try:
             while not wait([values], WATCH_INTERVAL_S).done:
                 self._keep_watch()
