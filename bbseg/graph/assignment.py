@@ -73,7 +73,7 @@ class Tissue:
         """As `Spread.costs`, between nodes and a row of features for each."""
         squared = ((self.features[nodes] - centres) ** 2).sum(axis=1)
         dimensions = self.spread.dimensions(self.graph.light.shape[1])
-        return np.asarray(squared / self.spread.variances(self.graph.voxels[nodes]) / dimensions)
+        return np.asarray(squared / self.spread.variances(self.graph)[nodes] / dimensions)
 
     def likelihood(self, cost: np.ndarray | float) -> np.ndarray:
         dimensions = self.spread.dimensions(self.graph.light.shape[1])

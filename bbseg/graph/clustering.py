@@ -99,9 +99,11 @@ def _grouped(tissue: Tissue, how: Clustering, count: int | None) -> np.ndarray:
 def rejoin(tissue: Tissue, labels: np.ndarray, how: Clustering) -> np.ndarray:
     """Undo a cut through one neuron, which a label too many leads to."""
     names, neurons = tissue.neurons(labels * tissue.reliable)
-    lookup = np.zeros(max(count_of(labels), 1), int)
+    lookup = np.zeros(count_of(labels) + 1, int)
     lookup[names] = 1 + group(neurons, tissue.spread, how.tolerance, tissue.by_colour)
-    return prune(tissue, lookup[labels], how.least_neuron_voxels, None)
+    labels = lookup[labels]
+    voxels = sums(labels, tissue.graph.voxels, len(lookup))
+    return np.where(voxels[labels] >= how.least_neuron_voxels, labels, 0)
 
 
 def pose(tissue: Tissue, labels: np.ndarray) -> Problem:
@@ -124,7 +126,7 @@ def affinity_nodes(graph: Graph, spread: Spread, by_colour: bool, loops: np.ndar
     return Nodes(
         features=features,
         neighbour_features=features,
-        variances=WIDTH * dimensions * spread.variances(graph.voxels),
+        variances=WIDTH * dimensions * spread.variances(graph),
         reliable=np.ones(len(graph), bool),
         spatial=graph.edges,
         loops=loops,

@@ -1,6 +1,6 @@
 """Colour distances in units of how much colour varies within one neuron, learned from the stack."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
@@ -40,7 +40,7 @@ def log_brightness(colours: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Spread:
-    """How far touching nodes of one neuron stray from its colour, at a typical size.
+    """How far touching nodes of one neuron stray from its colour, at a typical size and intensity.
 
     `brightness` is infinite where it varies too much along a neuron to tell neurons apart.
     """
@@ -48,6 +48,7 @@ class Spread:
     hue: float
     brightness: float
     voxels: float
+    intensity: float
 
     def features(self, colours: np.ndarray) -> np.ndarray:
         """(n, c + 1) coordinates in which a typical node strays by 1 along each axis."""
@@ -57,18 +58,20 @@ class Spread:
 
     def of_voxels(self) -> "Spread":
         """The spread of single denoised voxels."""
-        return Spread(VOXEL_SPREAD * self.hue, VOXEL_SPREAD * self.brightness, 1)
+        return replace(self, hue=VOXEL_SPREAD * self.hue, brightness=VOXEL_SPREAD * self.brightness)
 
-    def variances(self, voxels: np.ndarray) -> np.ndarray:
-        """How much more or less than a typical node those of these sizes stray, squared."""
-        return np.asarray(0.25 + 0.75 * (self.voxels / voxels) ** 0.7)
+    def variances(self, graph: Graph) -> np.ndarray:
+        """How much further than a typical node each one strays, squared: small and dim ones do."""
+        dimness = (self.intensity / np.linalg.norm(graph.colours, axis=1).clip(1e-12)).clip(max=8)
+        by_size = 0.25 + 0.75 * (self.voxels / graph.voxels) ** 0.7
+        return np.asarray(by_size * (0.75 + 0.25 * dimness))
 
     def dimensions(self, channels: int) -> int:
         return max(channels - 1 + int(np.isfinite(self.brightness)), 1)
 
     def costs(self, graph: Graph, pairs: np.ndarray, drift: float = 0) -> np.ndarray:
         """Squared colour distance per dimension over its variance: about 1 within a neuron."""
-        features, variances = self.features(graph.colours), self.variances(graph.voxels)
+        features, variances = self.features(graph.colours), self.variances(graph)
         variances += (drift / self.hue) ** 2 / (1 + graph.voxels / (DRIFT_NODES * self.voxels))
         squared = ((features[pairs[:, 0]] - features[pairs[:, 1]]) ** 2).sum(axis=1)
         return np.asarray(squared / variances[pairs].sum(1) / self.dimensions(graph.light.shape[1]))
@@ -80,19 +83,22 @@ def learn_spread(graph: Graph, least_voxels: float) -> Spread:
     Many that touch belong to different neurons, so each is compared with its likest neighbour.
     """
     large = graph.voxels >= least_voxels
-    typical = float(np.median(graph.voxels[large])) if large.any() else least_voxels
+    usual = Spread(USUAL_SPREAD, np.inf, least_voxels, 1)
+    if large.any():
+        intensity = np.median(np.linalg.norm(graph.colours[large], axis=1))
+        usual = replace(usual, voxels=np.median(graph.voxels[large]), intensity=intensity)
     pairs = graph.edges[large[graph.edges].all(axis=1)]
     channels = graph.light.shape[1]
     if len(pairs) < FEWEST_PAIRS or channels == 1:
-        return Spread(USUAL_SPREAD, np.inf, typical)
-    variance = Spread(1, 1, typical).variances(graph.voxels)[pairs].sum(axis=1)
+        return usual
+    variance = usual.variances(graph)[pairs].sum(axis=1)
     hue, brightness = hues(graph.colours), log_brightness(graph.colours)
     hue_steps = ((hue[pairs[:, 0]] - hue[pairs[:, 1]]) ** 2).sum(axis=1) / variance
     likest = best_rows(pairs.T.ravel(), -np.tile(hue_steps, 2)) % len(pairs)
     # A node along a neurite has two neighbours of its own neuron: this is the lesser's median.
     hue_variance = np.median(hue_steps[likest]) / special.chdtri(channels - 1, 0.5**0.5)
     steps = (brightness[pairs[:, 0]] - brightness[pairs[:, 1]]) ** 2 / variance
-    return _spread(hue_variance, steps[likest], graph.colours[large], typical)
+    return _spread(hue_variance, steps[likest], graph.colours[large], usual)
 
 
 def refit_spread(graph: Graph, groups: np.ndarray, spread: Spread) -> Spread:
@@ -103,15 +109,15 @@ def refit_spread(graph: Graph, groups: np.ndarray, spread: Spread) -> Spread:
         return spread
     colours, centres = graph.colours[rows], whole.colours[groups[rows]]
     # A node pulls its group's mean towards itself.
-    variance = (spread.variances(graph.voxels) * (1 - graph.voxels / whole.voxels[groups]))[rows]
+    variance = (spread.variances(graph) * (1 - graph.voxels / whole.voxels[groups]))[rows]
     hue = np.median(((hues(colours) - hues(centres)) ** 2).sum(axis=1) / variance)
     steps = (log_brightness(colours) - log_brightness(centres)) ** 2 / variance
-    return _spread(hue / special.chdtri(channels - 1, 0.5), steps, colours, spread.voxels)
+    return _spread(hue / special.chdtri(channels - 1, 0.5), steps, colours, spread)
 
 
-def _spread(hue_variance: float, steps: np.ndarray, colours: np.ndarray, voxels: float) -> Spread:
+def _spread(hue_variance: float, steps: np.ndarray, colours: np.ndarray, old: Spread) -> Spread:
     """`steps` are squared differences of log brightness within neurons, among these `colours`."""
     within = max(float(np.sqrt(np.median(steps) / special.chdtri(1, 0.5))), LEAST_SPREAD)
     telling = within < BRIGHTNESS_CUE * log_brightness(colours).std()
     hue = max(float(np.sqrt(hue_variance)), LEAST_SPREAD)
-    return Spread(hue, BRIGHTNESS_CAUTION * within if telling else np.inf, voxels)
+    return replace(old, hue=hue, brightness=BRIGHTNESS_CAUTION * within if telling else np.inf)

@@ -1,5 +1,7 @@
 """How many neurons there are, and a first guess at which supervoxels make up each."""
 
+from itertools import combinations_with_replacement
+
 import numpy as np
 from scipy import special
 
@@ -19,12 +21,15 @@ COLOUR_NEIGHBOURS = 5
 DRIFT = 0.012
 # A group whose supervoxels prefer it by less than this log odds overlaps another.
 LEAST_MARGIN = 3.0
-# In touching voxel pairs per voxel: from here a group lies along others, or inside them.
+# In touching voxel pairs per voxel: from here a group lies along larger ones, from here
+# inside them, and from here on average the tissue is packed.
 ALONGSIDE = 1.3
 INSIDE = 3.0
-LOOSE = 0.7
+PACKED = 0.7
 # A group is a blend if two neighbours give its colour within this many spreads.
 BLEND = 4.0
+MOST_HOSTS = 8
+DARKEST_BLEND = 0.8
 # A group is a satellite of one that is this many times larger.
 DWARFED = 10.0
 
@@ -54,30 +59,25 @@ def crowding(count: int, spread: Spread, channels: int) -> float:
 
 def prune(tissue: Tissue, labels: np.ndarray, least_voxels: int, count: int | None) -> np.ndarray:
     """Dissolve the groups that are no neurons, or all but `count`. Their nodes join the rest."""
-    reliable = np.flatnonzero(tissue.reliable)
-    weak = np.ones(count_of(labels), bool)
-    while (alive := len(np.unique(labels[labels > 0]))) > (count or 0):
-        size = len(weak)
+    reliable, size = np.flatnonzero(tissue.reliable), count_of(labels)
+    voxels, unclear = tissue.graph.voxels * tissue.reliable, np.ones(size, bool)
+    while (excess := len(np.unique(labels[labels > 0])) - (count or 0)) > 0:
         margin, rival = tissue.margins(labels, reliable)
-        voxels = tissue.graph.voxels * tissue.reliable
-        mass = sums(labels, voxels, size)
-        merit = sums(labels, margin * voxels, size) / mass.clip(1) - LEAST_MARGIN
-        merit[_artefacts(tissue, labels, mass) | (mass < least_voxels)] = -np.inf
+        mass = sums(labels, voxels * (labels > 0), size)
         # A group that has held its own stays, or those that absorb the weak would fall in turn.
-        weak &= (merit < 0) & (mass > 0)
-        largest = 1 + mass[1:].argmax()
-        weak[[0, largest]] = False, mass[largest] < least_voxels
-        if not weak.any():
+        unclear &= (sums(labels, margin * voxels, size) < LEAST_MARGIN * mass) & (mass < mass.max())
+        # Of two groups that overlap, only the smaller goes.
+        doubters = best_rows(labels[reliable], (voxels * special.expit(-margin))[reliable])
+        heir = np.zeros(size, int)
+        heir[labels[reliable[doubters]]] = rival[reliable[doubters]]
+        weak = unclear & ~(unclear[heir] & (mass[heir] < mass))
+        weak |= (mass > 0) & (mass < least_voxels)
+        weak[_artefacts(tissue, labels)] = True
+        doomed = np.flatnonzero(weak)[np.argsort(mass[weak], kind="stable")][:excess]
+        if not len(doomed):
             if count is None:
                 break
-            weak[_most_dispensable(tissue, labels, alive - count)] = True
-        # Of two groups that overlap, only the smaller goes.
-        rows = reliable[best_rows(labels[reliable], (voxels / (1 + np.exp(margin)))[reliable])]
-        heir = np.zeros(size, int)
-        heir[labels[rows]] = rival[rows]
-        waits = np.isfinite(merit) & weak[heir] & (mass[heir] < mass)
-        doomed = np.flatnonzero(weak & ~waits)
-        doomed = doomed[np.argsort(mass[doomed], kind="stable")][: alive - (count or 0)]
+            doomed = _most_dispensable(tissue, labels, excess)
         freed = np.isin(labels, doomed)
         labels = tissue.assign(np.where(freed, 0, labels), freed)
     return labels
@@ -95,24 +95,28 @@ def _most_dispensable(tissue: Tissue, labels: np.ndarray, excess: int) -> np.nda
     return np.asarray(names[order[: max(excess // 2, 1)]])
 
 
-def _artefacts(tissue: Tissue, labels: np.ndarray, mass: np.ndarray) -> np.ndarray:
+def _artefacts(tissue: Tissue, labels: np.ndarray) -> np.ndarray:
     """The groups that are only where larger neurons overlap, or the fringe of one."""
     names, graph = tissue.neurons(labels)
-    dyes = unit(graph.light)
+    dyes, light = unit(graph.light), np.linalg.norm(graph.colours, axis=1)
     arcs = np.concatenate([graph.edges, graph.edges[:, ::-1]])
     contact = np.tile(graph.contact, 2)
-    closeness = sums(arcs[:, 0], contact, len(graph)) / graph.voxels
-    # Where all cells are packed tight, touching others is no sign of anything.
-    closeness /= max(np.average(closeness, weights=graph.voxels) / LOOSE, 1)
     upward = np.flatnonzero((graph.voxels[arcs[:, 1]] > graph.voxels[arcs[:, 0]]) & (contact > 0))
+    closeness = sums(arcs[upward, 0], contact[upward], len(graph)) / graph.voxels
+    # Where all cells are packed tight, touching others is no sign of anything.
+    closeness /= max(contact.sum() / graph.voxels.sum() / PACKED, 1)
     arcs = arcs[upward[np.lexsort((-contact[upward], arcs[upward, 0]))]]
-    found = np.zeros(len(mass), bool)
+    found = np.zeros(len(names), bool)
     nodes, firsts = np.unique(arcs[:, 0], return_index=True)
     for node, hosts in zip(nodes, np.split(arcs[:, 1], firsts[1:]), strict=False):
         if closeness[node] < ALONGSIDE:
             hosts = hosts[graph.voxels[hosts] > DWARFED * graph.voxels[node]]
-        hosts = hosts[:8]
-        left = [mix_of_two(dyes[node], dyes[a], dyes[b])[2] for a in hosts for b in hosts if a <= b]
+        # Light adds up, so a blend is not much darker than both its parts.
+        left = [
+            mix_of_two(dyes[node], dyes[a], dyes[b])[2]
+            for a, b in combinations_with_replacement(hosts[:MOST_HOSTS], 2)
+            if a == b or light[node] > DARKEST_BLEND * min(light[a], light[b])
+        ]
         blend = np.sqrt(min(left, default=np.inf)) < BLEND * tissue.spread.hue
-        found[names[node]] = blend or closeness[node] > INSIDE
-    return found
+        found[node] = blend or closeness[node] > INSIDE
+    return np.asarray(names[found])

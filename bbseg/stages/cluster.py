@@ -6,7 +6,6 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from bbseg.config import Clustering, Settings
-from bbseg.execution.handles import OnWorkers
 from bbseg.execution.runner import Runner
 from bbseg.graph import clustering, paper_clustering, revision, spectral
 from bbseg.graph.affinity import Nodes, affinity_rows
@@ -30,7 +29,7 @@ def run(runner: Runner, store: Store, settings: Settings) -> None:
     if runner.client is None or len(start.labels) < spectral.DISTRIBUTED_ROWS:
         runner.call(_cut, Here(), store, start)
     else:
-        _cut(OnWorkers(runner.client, "cluster"), store, start)
+        _cut(runner, store, start)
     runner.call(_conclude, store, settings)
 
 
