@@ -82,6 +82,16 @@ def _run(
     return Run(noisy.size / wall, processor / wall, 10 * np.log10(peak**2 / error))
 
 
+def show(result: Comparison) -> None:
+    print(f"{'':14}{'values/s':>12}{'× package':>11}{'cores':>7}{'PSNR dB':>9}")
+    for name, run in vars(result).items():
+        ratio = run.values_per_second / result.package_crop.values_per_second
+        print(
+            f"{name.replace('_', ', '):14}{run.values_per_second:12,.0f}{ratio:11.0f}"
+            f"{run.cores:7.2f}{run.psnr_db:9.2f}"
+        )
+
+
 def _read(path: Path) -> np.ndarray:
     return np.load(path) if path.suffix == ".npy" else tifffile.imread(path).swapaxes(0, 1)
 
@@ -112,13 +122,7 @@ def main() -> None:
     except BbsegError as error:
         parser.error(str(error))
     print(f"stack {noisy.shape}, crop {tuple(args.crop)}, sigma {sigma:g}")
-    print(f"{'':14}{'values/s':>12}{'× package':>11}{'cores':>7}{'PSNR dB':>9}")
-    for name, run in vars(result).items():
-        ratio = run.values_per_second / result.package_crop.values_per_second
-        print(
-            f"{name.replace('_', ', '):14}{run.values_per_second:12,.0f}{ratio:11.0f}"
-            f"{run.cores:7.2f}{run.psnr_db:9.2f}"
-        )
+    show(result)
 
 
 if __name__ == "__main__":

@@ -69,7 +69,7 @@ def _landmark(store: Store, table: Table, members: np.ndarray) -> Landmark:
     voxels = []
     for index in _spread(blocks, LANDMARK_BLOCKS):
         block = geometry.grid[index]
-        ids = np.asarray(store.root.array(SUPERVOXELS)[block.region])
+        ids = store.read(SUPERVOXELS, block)
         voxels.append(np.argwhere(members[ids]) + block.start)
     points = _spread(np.concatenate(voxels), LANDMARK_POINTS)
     return {

@@ -1,6 +1,7 @@
 """The affinity matrix: the paper's three edge sets, weighted by colour."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -28,9 +29,8 @@ class Nodes:
     colour_edges: int  # ...to at most this many others, so that edges grow linearly
 
     @classmethod
-    def of(cls, table: dict[str, np.ndarray]) -> "Nodes":
-        scalars = {"colour_radius": float, "colour_edges": int}
-        return cls(**{name: scalars.get(name, np.asarray)(table[name]) for name in table})
+    def of(cls, table: dict[str, Any]) -> "Nodes":
+        return cls(**{name: column[()] for name, column in table.items()})
 
 
 def affinity_rows(nodes: Nodes, start: int, stop: int) -> sparse.csr_array:

@@ -8,7 +8,7 @@ import numpy as np
 from bbseg.groups import count_of, extremes, sums
 
 # Node columns that add up when nodes merge.
-SUMMED = ("voxels", "border", "light", "light_depth", "place", "place_square")
+SUMMED = ("voxels", "light", "light_depth", "place", "place_square")
 # Pairs of axes whose products `place_square` holds.
 AXIS_PAIRS = np.triu_indices(3)
 
@@ -18,7 +18,6 @@ class Graph:
     """Places are in voxel sides: cubes of a voxel's volume, so that all axes weigh the same."""
 
     voxels: np.ndarray  # (n,)
-    border: np.ndarray  # (n,) voxels on the stack's faces
     light: np.ndarray  # (n, c) summed colour
     light_depth: np.ndarray  # (n, c) summed colour times z
     place: np.ndarray  # (n, 3) summed position
@@ -90,14 +89,13 @@ class Graph:
 
 
 def node_table(
-    labels: np.ndarray, colours: np.ndarray, places: np.ndarray, on_border: np.ndarray
+    labels: np.ndarray, colours: np.ndarray, places: np.ndarray
 ) -> dict[str, np.ndarray]:
     """A graph's node columns, from each voxel's label (from 0), colour and place."""
     count = count_of(labels)
     low, high = extremes(labels, colours, count)
     per_voxel = {
         "voxels": np.ones(len(labels)),
-        "border": on_border,
         "light": colours,
         "light_depth": colours * places[:, :1],
         "place": places,

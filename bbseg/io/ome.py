@@ -58,13 +58,13 @@ def write_label_colours(store: Store, ids: ArrayLike) -> None:
     neurons = np.setdiff1d(np.asarray(ids, dtype=np.int64), [0])
     pairs = zip(neurons.tolist(), neuron_colours(neurons).tolist(), strict=True)
     colours = [{"label-value": neuron, "rgba": [*rgb, 255]} for neuron, rgb in pairs]
-    _write_label(store, "neurons", {"colors": colours} if colours else {})
+    write_label(store, "neurons", {"colors": colours} if colours else {})
 
 
 def show_labels(store: Store, neuron_ids: ArrayLike) -> None:
     """Write the metadata without which no viewer finds the labels."""
     write_label_colours(store, neuron_ids)
-    _write_label(store, "supervoxels", {})
+    write_label(store, "supervoxels", {})
     write_group(store.root / "labels", {"ome": {"version": "0.5", "labels": list(LABELS)}})
 
 
@@ -92,7 +92,7 @@ def image_metadata(geometry: Geometry, windows: Sequence[dict[str, float]]) -> d
     }
 
 
-def _write_label(store: Store, name: str, display: dict[str, Any]) -> None:
+def write_label(store: Store, name: str, display: dict[str, Any]) -> None:
     ome = {
         "version": "0.5",
         "multiscales": [_multiscale(store.geometry, name, "commonest non-zero label")],

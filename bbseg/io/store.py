@@ -53,6 +53,10 @@ class Store:
             self.root.create_array(path, shape, dtype, self.geometry.block, chunk)
             marks.write_bytes(flag, b"")
 
+    def read(self, path: str, box: Block) -> np.ndarray:
+        """`box` of the array at `path`, with all its channels if it has any."""
+        return np.asarray(self.root.array(path)[..., *box.region])
+
     def tiles(self, path: str, tiles: Sequence[Block]) -> list[np.ndarray]:
         """Small parts of the (c, z, y, x) array at `path`."""
         array: Any = self.root.array(path)

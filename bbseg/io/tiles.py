@@ -15,7 +15,7 @@ def read_tiles(
     together = defaultdict(list)
     for number, tile in enumerate(tiles):
         together[tuple(np.floor_divide(tile.start, block))].append(number)
-    found = {}
+    found: dict[int, np.ndarray] = {}
     for numbers in together.values():
         start = np.min([tiles[number].start for number in numbers], axis=0)
         stop = np.max([tiles[number].stop for number in numbers], axis=0)

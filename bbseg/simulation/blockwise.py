@@ -80,10 +80,10 @@ def _write_arrays(
     for counts in runner.map("image", _write_block, store.geometry.grid, store, settings):
         voxels.update(counts)
 
-    pyramids._build(runner, store, "", store.work("pyramids") / "image")
+    pyramids.build_levels(runner, store, "", store.work("pyramids") / "image")
     for name in stored.LABELS:
-        pyramids._build(runner, store, f"labels/{name}/", store.work("pyramids") / name)
-        ome._write_label(store, name, {})
+        pyramids.build_levels(runner, store, f"labels/{name}/", store.work("pyramids") / name)
+        ome.write_label(store, name, {})
     ome.write_group(root / "labels", {"ome": {"version": "0.5", "labels": list(stored.LABELS)}})
     shares = {name: count / float(np.prod(shape, dtype=float)) for name, count in voxels.items()}
     return {"neurons_present": present, **shares}

@@ -1,6 +1,7 @@
 """Measuring what holds for the whole stack: noise, background and the shifts between channels."""
 
-from dataclasses import asdict, dataclass, fields, replace
+from dataclasses import asdict, dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -34,20 +35,20 @@ def run(runner: Runner, store: Store, settings: Settings) -> None:
 
 
 def measured(store: Store) -> Measured:
-    table = store.tables.read_table("calibration")
-    noise = Noise(**{field.name: table[field.name] for field in fields(Noise)})
-    return Measured(noise, table["shifts"])
+    table: dict[str, Any] = store.tables.read_table("calibration")
+    shifts = table.pop("shifts")
+    return Measured(Noise(**table), shifts)
 
 
 def signal(store: Store, box: Block, noise: Noise, haze: bool) -> np.ndarray:
     """The float32 light above the background in `box`, in the input's units; 0 where missing."""
-    values = noise.mark_missing(store.root.array(IMAGE)[:, *box.region])
+    values = noise.mark_missing(store.read(IMAGE, box))
     if haze:
         geometry = store.geometry
         cells = _cells_of(box).grown(
             background.reach(geometry.voxel_size_um), _cell_grid(geometry).shape
         )
-        levels = store.root.array(LEVELS)[:, *cells.region]
+        levels = store.read(LEVELS, cells)
         smooth = background.smooth_levels(levels, noise, geometry.voxel_size_um)
     for c, channel in enumerate(values):
         channel -= background.at_voxels(smooth[c], cells, box) if haze else noise.level[c]
@@ -84,7 +85,7 @@ def _survey(cells: Block, store: Store, noise: Noise) -> Table:
     start = np.multiply(cells.start, background.CELL)
     stop = np.minimum(np.multiply(cells.stop, background.CELL), shape)
     box = Block(cells.index, tuple(start.tolist()), tuple(stop.tolist()))
-    levels, excess = background.cell_levels(store.root.array(IMAGE)[:, *box.region], noise)
+    levels, excess = background.cell_levels(store.read(IMAGE, box), noise)
     store.root.writable_array(LEVELS)[:, *cells.region] = levels
     tiles = Grid(shape, TILE).covering(box.start, box.stop)
     light = [excess[_cells_of(tile).within(cells)].sum(dtype=np.float64) for tile in tiles]

@@ -27,7 +27,7 @@ class Part:
         """
         points, neurons = [], []
         for name in (SUPERVOXELS, SECOND_OWNERS) if shared else (SUPERVOXELS,):
-            ids = np.asarray(store.root.array(name)[box.region]).ravel()
+            ids = store.read(name, box).ravel()
             filled = np.flatnonzero(ids)
             rows = np.searchsorted(self.supervoxels[:-1], ids[filled])
             chosen = self.supervoxels[rows] == ids[filled]

@@ -4,6 +4,7 @@ import numpy as np
 
 from bbseg.config import Painting, Settings
 from bbseg.execution.runner import Runner
+from bbseg.graph.clustering import Learned
 from bbseg.graph.colour import Spread, unit
 from bbseg.graph.regions import KEY_SHIFT
 from bbseg.grid import Block
@@ -38,7 +39,7 @@ def _describe_supervoxels(store: Store) -> Spread:
         "colour": clusters["colour"].astype(np.float32),
     }
     merge.top(store, store.work("paint") / "rows").write_table(0, table)
-    return Spread(*clusters["spread"].tolist())
+    return Learned.of(clusters).spread
 
 
 def _fragment_rows(store: Store, box: Block, keys: np.ndarray) -> Table:

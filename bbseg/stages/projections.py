@@ -90,14 +90,14 @@ def _project_block(block: Block, store: Store, names: list[str], colouring: np.n
     steps, pixels = _steps(store.geometry), _pixels(store.geometry)
     found = {"corner": block.start // steps}
     for name in names:
-        image = np.asarray(store.root.array(IMAGES[name])[:, *block.region])
+        image = store.read(IMAGES[name], block)
         for view, plane in _maxima(image).items():
             for dimension, axis in enumerate(VIEWS[view], start=1):
                 pixel = np.arange(block.start[axis], block.stop[axis]) // steps[axis]
                 firsts = np.unique(pixel, return_index=True)[1]
                 plane = np.fmax.reduceat(plane, firsts, axis=dimension)
             found[f"{name}_{view}"] = plane
-    ids = np.asarray(store.root.array(SUPERVOXELS)[block.region]).ravel()
+    ids = store.read(SUPERVOXELS, block).ravel()
     filled = np.flatnonzero(ids)
     # The last image is the denoised one, unless it has been dropped.
     colours = np.nan_to_num(image.reshape(len(image), -1)[:, filled].T.astype(np.float32))

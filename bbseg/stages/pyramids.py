@@ -15,9 +15,9 @@ from bbseg.io.store import IMAGE, Store
 def build(runner: Runner, store: Store) -> None:
     """Make every level above the full-size arrays, resuming from the blocks that are done."""
     # The image's marks live with the copy's, so that they last as long as the image does.
-    _build(runner, store, "", store.work("copy") / "pyramid")
+    build_levels(runner, store, "", store.work("copy") / "pyramid")
     for name in LABELS:
-        _build(runner, store, f"labels/{name}/", store.work("pyramids") / name)
+        build_levels(runner, store, f"labels/{name}/", store.work("pyramids") / name)
 
 
 def refresh(runner: Runner, store: Store, name: str, blocks: Iterable[Block]) -> None:
@@ -65,7 +65,7 @@ def _levels(store: Store) -> list[tuple[int, Grid, Shape]]:
     ]
 
 
-def _build(runner: Runner, store: Store, prefix: str, marks: Folder) -> None:
+def build_levels(runner: Runner, store: Store, prefix: str, marks: Folder) -> None:
     full = store.root.array(prefix + IMAGE)
     for level, grid, step in _levels(store):
         store.ensure_array(f"{prefix}{level}", full.shape[:-3] + grid.shape, full.dtype, marks)

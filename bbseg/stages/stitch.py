@@ -27,7 +27,7 @@ def block_part(store: Store, index: int) -> Part:
 def fragment_keys(store: Store, box: Block) -> tuple[np.ndarray, np.ndarray]:
     """The foreground of `box`, and the key of each of its voxels' fragments."""
     grid = store.geometry.grid
-    labels = np.asarray(store.root.array(FRAGMENTS)[box.region])
+    labels = store.read(FRAGMENTS, box)
     mask = labels > 0
     voxels = np.unravel_index(np.flatnonzero(mask), mask.shape)
     sides = zip(voxels, box.start, grid.block, strict=True)

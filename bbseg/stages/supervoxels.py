@@ -28,7 +28,7 @@ def run(runner: Runner, store: Store, settings: Settings) -> None:
 
 
 def read_denoised(store: Store, box: Block) -> np.ndarray:
-    return np.asarray(store.root.array(DENOISED)[:, *box.region], np.float32)
+    return store.read(DENOISED, box).astype(np.float32)
 
 
 def _measure_threshold(store: Store, settings: Settings) -> float:
@@ -49,9 +49,5 @@ def _cut(block: Block, store: Store, threshold: float, how: Supervoxels) -> Tabl
     store.root.writable_array(FRAGMENTS)[block.region] = labels
     mask = labels > 0
     voxels = np.column_stack(np.unravel_index(np.flatnonzero(mask), mask.shape)) + block.start
-    shape = np.array(geometry.shape)
-    on_border = (((voxels == 0) | (voxels == shape - 1)) & (shape > 1)).any(axis=1)
     sides = geometry.voxel_size_um / np.cbrt(np.prod(geometry.voxel_size_um))
-    return node_table(
-        labels[mask] - 1, colours_at(image[:, *core], mask), voxels * sides, on_border
-    )
+    return node_table(labels[mask] - 1, colours_at(image[:, *core], mask), voxels * sides)

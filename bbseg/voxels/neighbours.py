@@ -39,8 +39,8 @@ def cloud_of(mask: np.ndarray, steps: np.ndarray = STEPS) -> Cloud:
 
 def colours_at(image: np.ndarray, mask: np.ndarray) -> np.ndarray:
     """The (n, c) float32 colours of (c, z, y, x) `image` in `mask`, in C order."""
-    values = image[:, *np.unravel_index(np.flatnonzero(mask), mask.shape)]
-    return np.ascontiguousarray(values.T, np.float32)
+    z, y, x = np.unravel_index(np.flatnonzero(mask), mask.shape)
+    return np.ascontiguousarray(image[:, z, y, x].T, np.float32)
 
 
 def painted(mask: np.ndarray, values: np.ndarray) -> np.ndarray:

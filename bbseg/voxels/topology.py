@@ -51,7 +51,7 @@ def _shrink(mask: np.ndarray, loose: np.ndarray, steps: np.ndarray) -> None:
         for voxel in loose[:left]:
             around = 0
             for bit in range(26):
-                around |= np.int64(mask[voxel + steps[bit]]) << bit
+                around |= 1 << bit if mask[voxel + steps[bit]] else 0
             if is_simple(around):
                 mask[voxel] = False
             else:

@@ -126,7 +126,9 @@ def cut(builder: Any, volume: Any, corner: Any) -> Any:
     parts = [builder.load(row, align=4) for row in _rows(builder, volume, corner)]
     while len(parts) > 1:
         lanes = range(2 * parts[0].type.count)
-        parts = [_shuffle(builder, *parts[i : i + 2], lanes) for i in range(0, len(parts), 2)]
+        parts = [
+            _shuffle(builder, a, b, lanes) for a, b in zip(parts[::2], parts[1::2], strict=True)
+        ]
     return parts[0]
 
 

@@ -49,9 +49,7 @@ def _measure_loss(
         loss += noisy
         loss -= filtered
     loss /= len(image) ** 0.5
-    z, y, x = (
-        (np.arange(n) + start % CELL) // CELL for start, n in zip(origin, loss.shape, strict=True)
-    )
+    z, y, x = ((np.arange(loss.shape[axis]) + origin[axis] % CELL) // CELL for axis in range(3))
     energy = np.zeros((z[-1] + 1, y[-1] + 1, x[-1] + 1), np.float32)
     _sum_bright_squares(loss, z, y, x, energy)
     counts = np.einsum("i,j,k->ijk", *map(np.bincount, (z, y, x)))

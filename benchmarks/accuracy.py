@@ -1,0 +1,202 @@
+"""Accuracy on simulated stacks: where it is lost, what each part adds, and what confidence means.
+
+    python benchmarks/accuracy.py [losses] [ablations] [corrections] [--seeds 10 11]
+"""
+
+import argparse
+import tempfile
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager, nullcontext
+from itertools import product
+from unittest.mock import patch
+
+import numpy as np
+from scipy import ndimage, sparse, stats
+from sklearn.metrics import roc_auc_score
+from threadpoolctl import threadpool_limits
+
+from bbseg.config import Settings
+from bbseg.execution.runner import Runner
+from bbseg.graph.spectral import Cut
+from bbseg.graph.summary import summarise
+from bbseg.grid import Block, Geometry, default_block
+from bbseg.io.folder import Folder
+from bbseg.io.store import IMAGE, NEURONS, SUPERVOXELS, Store
+from bbseg.pipeline import STAGES
+from bbseg.scoring import score
+from bbseg.simulation.memory import simulate
+from bbseg.simulation.settings import Microscope, Simulation
+from bbseg.stages.stitch import fragment_keys
+
+SLAB = {"shape": (40, 160, 160)}
+VOLUME = {"shape": (64, 160, 160), "layout": "volume", "foreground": 0.03}
+CASES = {
+    "paper": SLAB,
+    "microscope": SLAB | {"microscope": Microscope(shift_voxels=0.5, cross_talk=0.08)},
+    "40 neurons": VOLUME | {"neurons": 40, "microscope": Microscope()},
+    "dim": VOLUME | {"microscope": Microscope(photons=20, haze=0.2)},
+    "deep": VOLUME | {"neurons": 12, "microscope": Microscope(fading=0.8, photons=200)},
+}
+WIDER = {
+    "1 neuron": VOLUME | {"neurons": 1, "foreground": 0.007, "microscope": Microscope()},
+    "200 neurons": VOLUME | {"neurons": 200, "shape": (96, 320, 320), "microscope": Microscope()},
+    "1 channel": VOLUME
+    | {"neurons": 4, "channels": 1, "foreground": 0.004, "microscope": Microscope()},
+    "2 channels": VOLUME | {"neurons": 6, "channels": 2, "microscope": Microscope()},
+    "18 channels": VOLUME | {"neurons": 20, "channels": 18, "microscope": Microscope()},
+    "hollow": VOLUME
+    | {"neurons": 4, "somata": True, "radius_um": 0.7, "microscope": Microscope(membrane_um=0.4)},
+}
+# What is left out: the first stage that this changes, and settings or a patch. Later stages come
+# first, so that the earlier ones' output can be reused.
+ABLATIONS = {
+    "nothing": ("calibrate", {}),
+    "voxel refinement": ("paint", {"painting": {"refine": False}}),
+    "spectral step": (
+        "cluster",
+        patch("bbseg.graph.spectral.normalized_cuts", lambda _, start: Cut(start.labels, 0)),
+    ),
+    "links over gaps": ("cluster", {"clustering": {"gap_voxels": 0}}),
+    "joining by colour": ("cluster", {"clustering": {"join_by_colour": False}}),
+    "fading correction": ("cluster", {"clustering": {"correct_fading": False}}),
+    "brightness as a cue": ("merge", patch("bbseg.graph.colour.BRIGHTNESS_CUE", 0)),
+    "subdivision": ("supervoxels", {"supervoxels": {"hue_range": 2}}),
+    "glow removal": ("supervoxels", {"supervoxels": {"glow": 0}}),
+    "denoising": ("denoise", {"denoising": {"method": "none"}}),
+    "haze removal": (
+        "denoise",
+        patch(
+            "bbseg.voxels.background.smooth_levels",
+            lambda levels, noise, _: np.zeros_like(levels) + noise.level[:, None, None, None],
+        ),
+    ),
+    "shot-noise model": (
+        "calibrate",
+        patch("bbseg.voxels.calibration._shot_noise", lambda _, noise: 0 * noise.sigma),
+    ),
+    "alignment": ("calibrate", {"correction": {"align": False}}),
+}
+
+
+@contextmanager
+def bench(case, seed):
+    """The simulation, its store, and a function that runs stages from a given one and scores."""
+    settings = Simulation(**case, seed=seed)
+    simulated = simulate(settings)
+    image, names = simulated.image, [stage.name for stage in STAGES]
+    block = default_block(settings.shape, settings.channels)
+    channels = tuple(map(str, range(settings.channels)))
+    geometry = Geometry(settings.shape, settings.voxel_size_um, (0, 0, 0), channels, block)
+    with tempfile.TemporaryDirectory() as folder, threadpool_limits(1):
+        store = Store(Folder.at(folder), geometry)
+        store.root.create_array(IMAGE, image.shape, image.dtype, block)
+        store.root.writable_array(IMAGE)[:] = image
+
+        def run(first, **values):
+            for stage in STAGES[names.index(first) :]:
+                store.work(stage.name).remove()
+                stage.run(Runner(), store, Settings(**values))
+            return score(store.root.array(NEURONS)[:], simulated.truth)
+
+        yield simulated, store, run
+
+
+def majority(pieces, owners):
+    """Each piece's commonest owner."""
+    return sparse.coo_array((np.ones(len(pieces)), (pieces, owners))).tocsr().argmax(axis=1)
+
+
+def losses(name, seed):
+    with bench((CASES | WIDER)[name], seed) as (simulated, store, run):
+        truth, final = simulated.truth, run("calibrate")
+        nearest = ndimage.distance_transform_edt(truth.labels == 0, return_indices=True)[1]
+        mask, keys = fragment_keys(store, Block(0, (0, 0, 0), truth.shape))
+        owners = truth.labels[tuple(nearest)][mask]
+
+        def oracle(pieces):
+            labels = np.zeros(truth.shape, np.uint32)
+            labels[mask] = owners if pieces is None else majority(pieces, owners)[pieces]
+            return score(labels, truth).f1
+
+        supervoxels = store.root.array(SUPERVOXELS)[:][mask]
+        ceilings = map(oracle, (None, np.unique(keys, return_inverse=True)[1], supervoxels))
+        table = store.tables.read_table("supervoxels")
+        matched = {match.neuron: match.label for match in final.matches}
+        rows = np.flatnonzero((table["voxels"] > 0) & (table["neuron"] > 0))
+        right = [matched.get(n, 0) for n in majority(supervoxels, owners)[rows].tolist()]
+        summary, f1 = summarise(table), {match.label: match.f1 for match in final.matches}
+        beliefs = (
+            np.array([table["confidence"][rows], table["neuron"][rows] == right]),
+            np.array([summary["confidence"], [f1.get(n, 0) for n in summary["neuron"].tolist()]]),
+        )
+        given = run("cluster", neurons=final.neurons).f1
+        return [*ceilings, given, final.f1, final.stray, final.labels, final.neurons], beliefs
+
+
+def ablations(name, seed):
+    found = []
+    with bench(CASES[name], seed) as (_, _, run):
+        for first, change in ABLATIONS.values():
+            values = change if isinstance(change, dict) else {}
+            with nullcontext() if values is change else change:
+                found.append(run(first, **values).f1)
+    return found
+
+
+def corrections(fault, seed):
+    """F1 without the correction, and with it."""
+    with bench(SLAB | {"microscope": Microscope(**dict(fault))}, seed) as (simulated, _, run):
+        mixing = {"mixing": simulated.optics.mixing.tolist()}
+        return [run("calibrate", correction=how).f1 for how in ({"align": False}, mixing)]
+
+
+def table(heads, rows):
+    print("\n|", " | ".join(heads), "|\n|---|" + "--:|" * (len(heads) - 1))
+    for name, values in rows:
+        cells = (f"{value:.3f}" if value < 1 else f"{value:g}" for value in values)
+        print("|", " | ".join([name, *cells]), "|", flush=True)
+
+
+def show_confidence(beliefs):
+    confidence, right = np.hstack([supervoxels for supervoxels, _ in beliefs])
+    bins = np.digitize(confidence, [0.5, 0.8, 0.95])
+    names = ("under 0.5", "0.5 to 0.8", "0.8 to 0.95", "over 0.95")
+    rows = [(n, [(bins == k).sum(), 1 - right[bins == k].mean()]) for k, n in enumerate(names)]
+    table(["confidence", "supervoxels", "share wrong"], rows)
+    print(f"\nArea under the ROC curve: {roc_auc_score(right, confidence):.2f}")
+    confidence, f1 = np.hstack([neurons for _, neurons in beliefs])
+    print(f"Neurons' confidence and F1, rank correlation: {stats.spearmanr(confidence, f1)[0]:.2f}")
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("parts", nargs="*", default=["losses", "ablations", "corrections"])
+    parser.add_argument("--seeds", type=int, nargs="+", default=[10, 11])
+    options = parser.parse_args()
+
+    def each(function, names):
+        with ProcessPoolExecutor() as pool:
+            found = list(pool.map(function, *zip(*product(names, options.seeds), strict=True)))
+        return [found[k : k + len(options.seeds)] for k in range(0, len(found), len(options.seeds))]
+
+    if "losses" in options.parts:
+        found = each(losses, CASES | WIDER)
+        heads = ["foreground", "fragments", "supervoxels", "count given", "F1", "stray"]
+        means = [np.mean([row for row, _ in runs], axis=0) for runs in found]
+        table(["stack", *heads, "labels", "neurons"], zip(CASES | WIDER, means, strict=True))
+        show_confidence([beliefs for runs in found for _, beliefs in runs])
+    if "ablations" in options.parts:
+        means = np.mean(each(ablations, CASES), axis=1).T
+        table(["without", *CASES], zip(ABLATIONS, means, strict=True))
+    if "corrections" in options.parts:
+        faults = {
+            "none": (),
+            "2-voxel shift": (("shift_voxels", 2),),
+            "25% cross-talk": (("cross_talk", 0.25),),
+        }
+        means = np.mean(each(corrections, faults.values()), axis=1)
+        table(["fault", "uncorrected", "corrected"], zip(faults, means, strict=True))
+
+
+if __name__ == "__main__":
+    main()

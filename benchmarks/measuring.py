@@ -1,0 +1,79 @@
+"""What the benchmarks share: simulated stacks on disk, and timed runs of the command line."""
+
+import subprocess
+import sys
+import tempfile
+import time
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+import psutil
+
+from bbseg.execution.cluster import connect
+from bbseg.execution.stage import digest
+from bbseg.io.store import open_store
+from bbseg.scoring import score
+from bbseg.simulation.blockwise import write_simulation
+from bbseg.simulation.labels import open_labels
+from bbseg.simulation.stored import open_truth
+
+SCRATCH = Path(tempfile.gettempdir()) / "bbseg-benchmarks"
+BBSEG = [sys.executable, "-m", "bbseg"]
+
+
+@dataclass(frozen=True)
+class Timed:
+    seconds: float
+    total_bytes: int  # peak resident memory of all processes together
+    process_bytes: int  # that of the largest child: a worker
+    stages: dict[str, float]
+
+
+def stack_of(settings):
+    """A simulated stack, which is kept for the next run."""
+    path = SCRATCH / f"{digest(settings.model_dump(mode='json'))}.ome.zarr"
+    done = path.with_suffix(".done")
+    if not done.exists():
+        SCRATCH.mkdir(exist_ok=True)
+        with connect() as runner:
+            write_simulation(runner, path, settings, overwrite=True)
+        done.touch()
+    return path
+
+
+def segment(stack, out, *flags, env=None):
+    """Run `bbseg segment` afresh, watching its memory."""
+    command = [*BBSEG, "segment", stack, "-o", out, "--overwrite", *flags]
+    total = largest = 0
+    with tempfile.TemporaryFile("w+") as log:
+        started = time.perf_counter()
+        driver = psutil.Popen(command, stdout=log, stderr=log, env=env)
+        while True:
+            with suppress(psutil.Error):
+                sizes = [child.memory_info().rss for child in driver.children(recursive=True)]
+                total = max(total, driver.memory_info().rss + sum(sizes))
+                largest = max([largest, *sizes])
+            with suppress(psutil.TimeoutExpired):
+                status = driver.wait(0.1)
+                break
+        seconds = time.perf_counter() - started
+        if status:
+            log.seek(0)
+            raise SystemExit(log.read())
+    return Timed(seconds, total, largest, open_store(out).record()["timings"])
+
+
+def scores(out, stack):
+    with connect() as runner:
+        return score(open_labels(str(out)), open_truth(stack), runner)
+
+
+def seconds_of(command):
+    started = time.perf_counter()
+    subprocess.run(command, check=True, capture_output=True)
+    return time.perf_counter() - started
+
+
+def bytes_in(folder):
+    return sum(path.stat().st_size for path in Path(folder).rglob("*") if path.is_file())

@@ -1,0 +1,120 @@
+"""Time and memory of whole runs, up to the paper's full-size stack, beside what they replace.
+
+    python benchmarks/speed.py [--shape Z Y X]
+
+Needs the bm4d package, about 6 GB of disk, and a machine that does nothing else.
+"""
+
+import argparse
+import math
+import os
+import statistics
+import tempfile
+import time
+
+import denoise
+import numpy as np
+from measuring import BBSEG, SCRATCH, bytes_in, scores, seconds_of, segment, stack_of
+from skimage.morphology import reconstruction
+from skimage.segmentation import watershed
+
+from bbseg.config import Supervoxels
+from bbseg.execution.cluster import connect
+from bbseg.io.folder import Folder
+from bbseg.io.store import DENOISED, IMAGE, open_store
+from bbseg.simulation.memory import simulate
+from bbseg.simulation.settings import Microscope, Simulation
+from bbseg.voxels.fragments import fragments
+
+WORKERS = ("--workers", "2")
+
+
+def start_up():
+    helps = [seconds_of([*BBSEG, "--help"]) for _ in range(7)]
+    print(f"bbseg --help: {statistics.median(helps):.2f} s")
+    stack, out = stack_of(Simulation()), SCRATCH / "small.ome.zarr"
+    with tempfile.TemporaryDirectory() as cache:
+        env = os.environ | {"NUMBA_CACHE_DIR": cache}
+        cold, *warm = (segment(stack, out, *WORKERS, env=env).seconds for _ in range(4))
+    warm = statistics.median(warm)
+    print(f"100×200×200×4: {warm:.1f} s, and {cold - warm:.1f} s more to compile on a first run")
+
+
+def denoisers():
+    """Returns the package's values per second."""
+    settings = Simulation()
+    simulated = simulate(settings)
+    result = denoise.measure(simulated.image, simulated.clean, settings.white_noise * 65535)
+    denoise.show(result)
+    return result.package_crop.values_per_second
+
+
+def supervoxels(store):
+    """Our whole kernel, beside scikit-image on a topographic map that it is given for free."""
+    block, how = store.geometry.grid[len(store.geometry.grid) // 2], Supervoxels()
+    image = store.read(DENOISED, block).astype(np.float32)
+    threshold = store.work("supervoxels").read_json("threshold.json")
+    whole = (slice(None),) * 3
+    fragments(image[:, :8], whole, threshold, how)
+    started = time.perf_counter()
+    fragments(image, whole, threshold, how)
+    ours = time.perf_counter() - started
+
+    steps = (np.diff(image, axis=axis, append=image.take([-1], axis)) for axis in (1, 2, 3))
+    height = np.max([np.abs(step).max(axis=0) for step in steps], axis=0)
+    started = time.perf_counter()
+    watershed(reconstruction(height + how.flooding, height, "erosion"), connectivity=3)
+    theirs = time.perf_counter() - started
+    print(
+        f"supervoxels of a {block.shape} block: {ours:.2f} s; scikit-image's reconstruction "
+        f"and watershed: {theirs:.1f} s, {theirs / ours:.0f}× as long"
+    )
+
+
+def copy_block(block, store, target):
+    target.writable_array("copy")[:, *block.region] = store.read(IMAGE, block)
+
+
+def floor_seconds(store):
+    """Reading and writing the image once, in the same blocks on as many workers."""
+    image = store.root.array(IMAGE)
+    with tempfile.TemporaryDirectory() as folder, connect(2) as runner:
+        target = Folder.at(folder)
+        target.create_array("copy", image.shape, image.dtype, store.geometry.block)
+        list(runner.map("warm", copy_block, list(store.geometry.grid)[:2], store, target))
+        started = time.perf_counter()
+        list(runner.map("floor", copy_block, store.geometry.grid, store, target))
+        return time.perf_counter() - started
+
+
+def full_size(shape, package_rate):
+    settings = Simulation(
+        shape=shape, neurons=45, layout="volume", foreground=0.05, microscope=Microscope()
+    )
+    stack, out = stack_of(settings), SCRATCH / "full.ome.zarr"
+    run, store = segment(stack, out, *WORKERS), open_store(out)
+    values, floor = 4 * math.prod(shape), floor_seconds(store)
+    package = values / package_rate / 2
+    print(f"{shape}×4: {run.seconds:.0f} s, peak memory {run.total_bytes / 2**30:.2f} GiB")
+    print(f"bm4d alone on two cores: {package / 3600:.1f} h, {package / run.seconds:.0f}× as long")
+    print(f"floor, one read and write: {floor:.1f} s")
+    for stage, seconds in run.stages.items():
+        print(f"  {stage:12}{seconds:7.1f} s{seconds / floor:7.1f} floors")
+    size, work = bytes_in(out), bytes_in(out / "bbseg/work")
+    print(f"disk: {size / 2 / values:.2f}× the input, {(size - work) / 2 / values:.2f}× if lean")
+    found = scores(out, stack)
+    print(f"F1 {found.f1:.3f}, stray {found.stray:.3f}, {found.labels} of {found.neurons} neurons")
+    print(f"supervoxels: {len(store.tables.read_table('supervoxels')['voxels']) - 1:,}")
+    supervoxels(store)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--shape", type=int, nargs=3, default=(225, 1020, 1020))
+    shape = tuple(parser.parse_args().shape)
+    start_up()
+    full_size(shape, denoisers())
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,30 @@
+"""Small supervoxel graphs with known neurons."""
+
+import numpy as np
+
+from bbseg.graph.tables import Graph, node_table
+
+
+def rods(colours, starts, direction=(0, 0, 1), length=20, pairs=()):
+    """A straight node of 4 × `length` voxels for each colour; `pairs` touch."""
+    along = np.repeat(np.arange(length), 4)[:, None] * np.array(direction)
+    places = np.concatenate([start + along for start in np.asarray(starts, float)])
+    labels = np.repeat(np.arange(len(colours)), 4 * length)
+    table = node_table(labels, np.asarray(colours, np.float32)[labels], places)
+    edges = np.array(pairs, np.int64).reshape(-1, 2)
+    return Graph(**table, edges=edges, contact=np.full(len(edges), 9.0))
+
+
+def fibres(dyes, nodes=12, noise=0.03, brightness=0.0, direction=(0, 0, 1), seed=0):
+    """A straight chain of rods for each dye, 40 voxels apart, and each rod's fibre."""
+    rng = np.random.default_rng(seed)
+    fibre, step = np.divmod(np.arange(len(dyes) * nodes), nodes)
+    colours = np.asarray(dyes, float)[fibre] * rng.lognormal(0, brightness, (len(fibre), 1))
+    colours *= rng.lognormal(0, noise, colours.shape)
+    starts = np.outer(20 * step, direction) + np.outer(40 * fibre, [0, 1, 0])
+    pairs = [(k - 1, k) for k in np.flatnonzero(step)]
+    return rods(colours, starts, direction, pairs=pairs), fibre
+
+
+def same_partition(a, b):
+    return len(set(zip(a.tolist(), b.tolist(), strict=True))) == len(set(a)) == len(set(b))

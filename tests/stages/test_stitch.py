@@ -1,0 +1,30 @@
+import numpy as np
+import pytest
+
+from bbseg.config import Settings
+from bbseg.execution.runner import Runner
+from bbseg.grid import Geometry
+from bbseg.io.folder import Folder
+from bbseg.io.store import DENOISED, Store
+from bbseg.stages import cluster, merge, stitch, supervoxels
+
+
+def merged_graph(folder, image):
+    geometry = Geometry(image.shape[1:], (1, 1, 1), (0, 0, 0), tuple("abc"), (4, 4, 4))
+    store = Store(Folder.at(folder), geometry)
+    store.root.create_array(DENOISED, image.shape, np.float16, geometry.block)
+    store.root.writable_array(DENOISED)[:] = image
+    for stage in (supervoxels, stitch, merge):
+        stage.run(Runner(), store, Settings(supervoxels={"threshold": 3}))
+    return cluster.read_graph(store)
+
+
+@pytest.mark.parametrize("corner", [(2, 2, 8), (2, 4, 8), (4, 4, 8)], ids=["face", "edge", "corner"])
+@pytest.mark.parametrize("channel", [0, 1], ids=["alike", "unlike"])
+def test_cubes_that_meet_at_a_seam_merge_if_their_colours_agree(tmp_path, corner, channel):
+    image = np.zeros((3, 8, 8, 12), np.float16)
+    image[0, 2:4, 2:4, 6:8] = 20
+    image[channel, *(slice(at, at + 2) for at in corner)] = 20
+    graph = merged_graph(tmp_path, image)
+    assert graph.voxels.tolist() == ([8, 8] if channel else [16])
+    assert graph.edges.tolist() == ([[0, 1]] if channel else [])

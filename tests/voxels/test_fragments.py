@@ -1,0 +1,114 @@
+import numpy as np
+import pytest
+from scipy import ndimage
+
+from bbseg.config import PAPER, Supervoxels
+from bbseg.groups import extremes
+from bbseg.voxels.contacts import contacts, steps_within
+from bbseg.voxels.fragments import attach_bridges, fragments
+from bbseg.voxels.neighbours import STEPS, cloud_of, connected_pieces
+from bbseg.voxels.refinement import refine, second_pieces
+from bbseg.voxels.subdivision import subdivide
+from bbseg.voxels.watershed import topographic_map, watershed
+
+WHOLE = (slice(None),) * 3
+
+
+def line(length):
+    return cloud_of(np.ones((1, 1, length), bool))
+
+
+def column(*values):
+    return np.array(values, np.float32)[:, None]
+
+
+def test_the_map_is_the_largest_forward_step_of_any_channel():
+    image = np.random.default_rng(0).random((3, 4, 5, 6), np.float32)
+    steps = [np.diff(image, axis=a, append=image.take([-1], a)) for a in (1, 2, 3)]
+    colours = np.ascontiguousarray(image.reshape(3, -1).T)
+    height = topographic_map(cloud_of(np.ones((4, 5, 6), bool)), colours)
+    np.testing.assert_array_equal(height, np.abs(steps).max(axis=(0, 1)).ravel())
+
+
+@pytest.mark.parametrize(("depth", "basins"), [(0.1, 3), (0.5, 2), (2, 1)])
+def test_flooding_drowns_shallow_basins(depth, basins):
+    height = np.array([0, 0.3, 0.05, 1, 0], np.float32)
+    assert watershed(line(5), height, column(0, 0, 0, 0, 0), depth).max() + 1 == basins
+
+
+@pytest.mark.parametrize(("colour", "side"), [(1, 0), (9, 2)])
+def test_a_boundary_voxel_goes_to_the_basin_of_its_colour(colour, side):
+    basins = watershed(line(3), np.array([0, 1, 0], np.float32), column(0, colour, 10), 0.1)
+    assert basins[0] != basins[2] and basins[1] == basins[side]
+
+
+def test_subdivision_ends_in_connected_homogeneous_pieces():
+    rng = np.random.default_rng(0)
+    cloud = cloud_of(np.ones((8, 10, 12), bool))
+    colours = ndimage.gaussian_filter(rng.normal(0, 3, (8, 10, 12, 2)), (2, 2, 2, 0))
+    colours = colours.reshape(-1, 2).astype(np.float32)
+    labels = subdivide(cloud, np.zeros(960, np.int32), colours, 0.3, 20)
+    low, high = extremes(labels, colours, labels.max() + 1)
+    assert labels.max() > 3
+    assert (((high - low).max(axis=1) < 0.3) | (np.bincount(labels) < 20)).all()
+    assert connected_pieces(cloud, labels).max() == labels.max()
+
+
+def test_subdivision_separates_two_colours_and_spares_small_pieces():
+    colours = column(*[0] * 15, *[1] * 15)
+    assert subdivide(line(30), np.zeros(30, np.int32), colours, 0.5, 20).tolist() == [0] * 15 + [1] * 15
+    assert not subdivide(line(30), np.zeros(30, np.int32), colours, 0.5, 31).any()
+
+
+def test_bridges_join_the_neighbour_of_their_colour_or_are_dropped():
+    labels = np.array([[[1, 1, 0, 0, 2, 2, 0, 0]]], np.int32)
+    warped = np.array([[[1, 1, 1, 1, 1, 1, 0, 1]]], bool)
+    attach_bridges(labels, warped, np.array([[[[1, 1, 4, 4, 5, 5, 0, 5]]]], np.float32))
+    assert labels.ravel().tolist() == [1, 1, 2, 2, 2, 2, 0, 0]
+
+
+def test_the_papers_steps_recover_a_thread_that_has_no_interior():
+    image = np.zeros((3, 12, 12, 30), np.float32)
+    image[0, 3:9, 3:9, :8] = image[0, 3:9, 3:9, 22:] = image[0, 5, 5] = 0.8
+    labels = fragments(image, WHOLE, 0.1, Supervoxels(**PAPER["supervoxels"]))
+    np.testing.assert_array_equal(labels > 0, image[0] > 0)
+
+
+def test_a_block_inside_a_cell_body_is_all_foreground():
+    image = np.full((3, 6, 6, 6), 0.7, np.float32)
+    assert fragments(image, WHOLE, 0.1, Supervoxels(**PAPER["supervoxels"])).all()
+    assert not fragments(0 * image, WHOLE, 0.1, Supervoxels(**PAPER["supervoxels"])).any()
+
+
+def test_glow_goes_but_a_dim_neurite_of_another_hue_in_it_stays():
+    z, y, _ = np.indices((21, 21, 10)) - 10
+    image = np.zeros((2, *z.shape), np.float32)
+    image[0] = 100 * np.exp(-(z**2 + y**2) / 8)
+    image[1, 10, 15] = 6
+    labels = fragments(image, WHOLE, 3, Supervoxels())
+    assert labels[10, 8:13].all() and labels[10, 15].all()
+    assert image[0, 10, 5, 0] > 3 and not labels[10, 5].any()
+
+
+def test_contacts_count_touching_voxel_pairs():
+    mask = np.ones((1, 2, 3), bool)
+    pairs, counts = contacts(mask, np.array([0, 1, 2, 0, 1, 2]), np.ones(6, bool), STEPS)
+    assert pairs.tolist() == [[0, 1], [1, 0], [1, 2], [2, 1]] and counts.tolist() == [4] * 4
+
+
+def test_reach_respects_anisotropy():
+    assert len(steps_within(3**0.5, np.ones(3))) == 26
+    assert np.abs(steps_within(3**0.5, np.array([0.3, 0.1, 0.1]))).max(axis=0).tolist() == [1, 2, 2]
+
+
+def test_refinement_moves_a_border_to_where_the_colour_changes():
+    pieces, neurons = np.array([0] * 6 + [1] * 2, np.int32), np.array([1, 2], np.uint32)
+    features = np.array([[0.0]] * 4 + [[5.0]] * 4)
+    moved = refine(line(8), pieces, neurons, np.array([[0.0], [5.0]]), features)
+    assert moved.tolist() == [0] * 4 + [1] * 4
+
+
+def test_a_voxel_with_the_light_of_two_neurons_has_a_second_owner():
+    colours = np.array([[9, 0, 0], [9, 7, 0], [0, 7, 0]], np.float32)
+    pieces, neurons = np.array([0, 0, 1], np.int32), np.array([1, 2], np.uint32)
+    assert second_pieces(line(3), pieces, neurons, np.eye(3)[:2], colours).tolist() == [-1, 1, -1]
