@@ -14,7 +14,16 @@ def sums(groups: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
     """The float64 sum of the rows of `values`, (n,) or (n, k), in each of `count` groups."""
     if values.ndim == 1:
         return np.bincount(groups, values, count).astype(np.float64)
-    return np.stack([sums(groups, column, count) for column in values.T], axis=1)
+    return np.asarray(_sums(groups.astype(np.int32), np.ascontiguousarray(values, float), count))
+
+
+@compiled(boundscheck=True)
+def _sums(groups: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
+    total = np.zeros((count, values.shape[1]))
+    for row, group in enumerate(groups):
+        for k in range(values.shape[1]):
+            total[group, k] += values[row, k]
+    return total
 
 
 def extremes(groups: np.ndarray, values: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -36,5 +45,15 @@ def _extremes(groups: np.ndarray, values: np.ndarray, count: int) -> tuple[np.nd
 
 def best_rows(groups: np.ndarray, scores: np.ndarray) -> np.ndarray:
     """The row with the highest score in each group that occurs; the first of equals."""
-    order = np.lexsort((-scores, groups))
-    return order[np.flatnonzero(np.diff(groups[order].astype(np.int64), prepend=-1))]
+    count, scores = count_of(groups), np.ascontiguousarray(scores, np.float64)
+    rows = _best_rows(groups.astype(np.int64), scores, count)
+    return np.asarray(rows[rows >= 0])
+
+
+@compiled()
+def _best_rows(groups: np.ndarray, scores: np.ndarray, count: int) -> np.ndarray:
+    best = np.full(count, -1)
+    for row, group in enumerate(groups):
+        if best[group] < 0 or scores[row] > scores[best[group]]:
+            best[group] = row
+    return best

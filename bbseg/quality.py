@@ -11,7 +11,7 @@ from bbseg.io.tiles import read_tiles
 from bbseg.voxels.alignment import displacements, estimate_shifts
 from bbseg.voxels.calibration import TILE, boxes, measure_noise, sample_tiles
 
-TILES = 48
+TILES = 24
 # In deviations of the noise: the mean of a 2×2×2 box is signal above this.
 SIGNAL = 2.0
 FEWEST_BOXES = 20

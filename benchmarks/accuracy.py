@@ -1,6 +1,6 @@
 """Accuracy on simulated stacks: where it is lost, what each part adds, and what confidence means.
 
-    python benchmarks/accuracy.py [losses] [ablations] [corrections] [--seeds 10 11]
+python benchmarks/accuracy.py [losses] [ablations] [corrections] [--seeds 10 11]
 """
 
 import argparse

@@ -1,6 +1,6 @@
 """How the cost grows with the stack, the supervoxels and the workers.
 
-    python benchmarks/scale.py [stacks] [clustering]
+python benchmarks/scale.py [stacks] [clustering]
 """
 
 import argparse

@@ -53,6 +53,10 @@ class Tissue:
         return self.graph.among(np.flatnonzero(self.reliable))
 
     @cached_property
+    def _variances(self) -> np.ndarray:
+        return self.spread.variances(self.graph)
+
+    @cached_property
     def _adjacency(self) -> sparse.csr_array:
         size, weights = len(self.graph), np.sqrt(self.graph.contact + 2)
         upper = sparse.csr_array((weights, tuple(self.graph.edges.T)), shape=(size, size))
@@ -73,7 +77,7 @@ class Tissue:
         """As `Spread.costs`, between nodes and a row of features for each."""
         squared = ((self.features[nodes] - centres) ** 2).sum(axis=1)
         dimensions = self.spread.dimensions(self.graph.light.shape[1])
-        return np.asarray(squared / self.spread.variances(self.graph)[nodes] / dimensions)
+        return np.asarray(squared / self._variances[nodes] / dimensions)
 
     def likelihood(self, cost: np.ndarray | float) -> np.ndarray:
         dimensions = self.spread.dimensions(self.graph.light.shape[1])

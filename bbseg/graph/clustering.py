@@ -42,25 +42,24 @@ class Problem(NamedTuple):
 
 
 class Learned(NamedTuple):
-    """What a graph has taught about its colours."""
+    """What a graph has taught about its colours and gaps."""
 
     spread: Spread
     fading: np.ndarray
     by_colour: bool
-    cautious: bool = False  # in linking over gaps
+    links: np.ndarray
 
     @classmethod
     def of(cls, table: dict[str, np.ndarray]) -> "Learned":
-        flags = bool(table["by_colour"]), bool(table["cautious"])
-        return cls(Spread(*table["spread"].tolist()), table["fading"], *flags)
+        spread = Spread(*table["spread"].tolist())
+        return cls(spread, table["fading"], bool(table["by_colour"]), table["links"])
 
     def table(self) -> dict[str, np.ndarray]:
-        values = astuple(self.spread), self.fading, self.by_colour, self.cautious
+        values = astuple(self.spread), self.fading, self.by_colour, self.links
         return dict(zip(self._fields, map(np.asarray, values), strict=True))
 
     def tissue(self, graph: Graph, how: Clustering) -> Tissue:
-        links = gap_links(graph, how.gap_voxels, self.cautious)
-        linked = unfaded(graph, self.fading).linked(links)
+        linked = unfaded(graph, self.fading).linked(self.links)
         return Tissue(linked, self.spread, how.reliable_voxels, self.by_colour)
 
 
@@ -68,12 +67,14 @@ def learn(graph: Graph, how: Clustering) -> Learned:
     fading = fading_rates(graph, how.reliable_voxels) * how.correct_fading
     spread = learn_spread(unfaded(graph, fading), how.reliable_voxels)
     by_colour = graph.light.shape[1] > 1 and how.join_by_colour is not False
-    anchors = Learned(spread, fading, by_colour).tissue(graph, how).anchors
+    links = gap_links(graph, how.gap_voxels, cautious=graph.light.shape[1] == 1)
+    anchors = Learned(spread, fading, by_colour, links).tissue(graph, how).anchors
     spread = refit_spread(anchors, group(anchors, spread, STRICT, by_colour), spread)
     if spread.hue > MOST_SPREAD:
         # Supervoxels that touch are hardly alike, so they are packed cells and not stretches.
-        return Learned(replace(spread, hue=USUAL_SPREAD), fading, bool(how.join_by_colour), True)
-    return Learned(spread, fading, by_colour, graph.light.shape[1] == 1)
+        spread, by_colour = replace(spread, hue=USUAL_SPREAD), bool(how.join_by_colour)
+        links = gap_links(graph, how.gap_voxels, cautious=True)
+    return Learned(spread, fading, by_colour, links)
 
 
 def propose(graph: Graph, how: Clustering, count: int | None) -> tuple[Learned, Tissue, np.ndarray]:
@@ -135,15 +136,14 @@ def affinity_nodes(graph: Graph, spread: Spread, by_colour: bool, loops: np.ndar
     )
 
 
-def settle(tissue: Tissue, labels: np.ndarray, fixed: np.ndarray) -> np.ndarray:
-    """Label the small nodes too, and let all but the `fixed` follow colour and neighbours."""
+def settle(tissue: Tissue, labels: np.ndarray) -> np.ndarray:
+    """Label the small nodes too, and let all follow their colour and their neighbours."""
     islands = components_of(tissue.graph.edges.T, len(labels))
     # An island too small to be reliable is a speck of noise or of tissue, whatever its colour.
-    large = sums(islands, tissue.graph.voxels, len(labels))[islands] >= tissue.reliable_voxels
+    free = sums(islands, tissue.graph.voxels, len(labels))[islands] >= tissue.reliable_voxels
     # Each label keeps its largest node, so the count stays.
-    fixed, largest = fixed.copy(), best_rows(labels, tissue.graph.voxels)
-    fixed[largest[labels[largest] > 0]] = True
-    free = large & ~fixed
+    largest = best_rows(labels, tissue.graph.voxels)
+    free[largest[labels[largest] > 0]] = False
     for _ in range(SETTLING_ROUNDS):
         labels = tissue.assign(labels, free)
     for _ in range(MOST_STEPS):  # along chains of small nodes

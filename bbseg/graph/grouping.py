@@ -74,12 +74,12 @@ def prune(tissue: Tissue, labels: np.ndarray, least_voxels: int, count: int | No
         weak |= (mass > 0) & (mass < least_voxels)
         weak[_artefacts(tissue, labels)] = True
         doomed = np.flatnonzero(weak)[np.argsort(mass[weak], kind="stable")][:excess]
-        if not len(doomed):
+        if forced := not len(doomed):
             if count is None:
                 break
             doomed = _most_dispensable(tissue, labels, excess)
         freed = np.isin(labels, doomed)
-        labels = tissue.assign(np.where(freed, 0, labels), freed)
+        labels = tissue.assign(np.where(freed, 0, labels), freed, insist=forced)
     return labels
 
 

@@ -6,7 +6,7 @@ from scipy.sparse.csgraph import dijkstra
 
 from bbseg.graph.affinity import affinity_rows, nearest
 from bbseg.graph.assignment import Tissue
-from bbseg.graph.clustering import affinity_nodes, settle
+from bbseg.graph.clustering import affinity_nodes
 from bbseg.graph.grouping import DRIFT, NEURON_COST
 from bbseg.graph.partitions import Here, RowMatrix, components_of
 from bbseg.graph.spectral import eigenvectors
@@ -17,6 +17,8 @@ from bbseg.groups import count_of, sums
 MOST_EXAMINED = 200
 # Halves more alike in colour than this are split by shape alone.
 MOST_SAMENESS = 0.85
+# A seed spreads through a neuron if this share of it, or of the neuron, lies in the other.
+LEAST_CLAIM = 0.15
 
 
 def split(tissue: Tissue, rows: np.ndarray) -> np.ndarray:
@@ -66,11 +68,16 @@ def constrain(tissue: Tissue, labels: np.ndarray, seeds: np.ndarray) -> np.ndarr
     """Relabel so that nodes with a seed have it as their label, and the rest follow."""
     names, seeds = np.unique(np.append(seeds, 0), return_inverse=True)
     seeds = seeds[:-1]
-    result = np.where(labels > 0, labels + len(names), seeds)
+    result, voxels = np.where(labels > 0, labels + len(names), seeds), tissue.graph.voxels
+    totals = sums(seeds, voxels, len(names))
     for label in np.unique(labels[(seeds > 0) & (labels > 0)]):
         rows = np.flatnonzero(labels == label)
-        result[rows] = spread_seeds(tissue, tissue.graph.among(rows), seeds[rows])
-    result = settle(tissue, result, seeds > 0)
+        held = sums(seeds[rows], voxels[rows], len(names))
+        # A tracing that runs through one mislabelled piece claims that, not the piece's neuron.
+        claims = seeds[rows] * (held >= LEAST_CLAIM * np.minimum(totals, held.sum()))[seeds[rows]]
+        if claims.any():
+            result[rows] = spread_seeds(tissue, tissue.graph.among(rows), claims)
+    result = np.where(seeds > 0, seeds, result)
     return np.append(names, names[-1] + 1 + np.arange(count_of(labels)))[result]
 
 

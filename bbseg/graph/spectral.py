@@ -17,8 +17,9 @@ from bbseg.groups import best_rows, count_of
 DENSE_ROWS = 400
 # A problem with fewer rows is not worth a round trip to the workers for each product.
 DISTRIBUTED_ROWS = 50_000
-# The solver's cost grows with the square of the clusters, so more are solved in batches.
-MOST_CLUSTERS = 64
+# The solver's work is rows times clusters squared. Beyond this, clusters are solved in batches.
+MOST_WORK = 2e7
+BATCH_CLUSTERS = 12
 MOST_ITERATIONS = 80
 ATTEMPTS = 4
 RESIDUAL = 5e-3
@@ -39,21 +40,25 @@ class Cut(NamedTuple):
 
 def normalized_cuts(matrix: RowMatrix, start: Start) -> Cut:
     """Relabel the rows of an affinity matrix, with the labels that `start` uses."""
-    labels, worst, gathered = start.labels.copy(), 0.0, []
-    for rows in _problems(matrix, start):
-        if len(rows) < DISTRIBUTED_ROWS:
-            gathered.append(rows)
-            continue
-        labels[rows], residual = _solve(matrix.restricted(rows), _part_of(start, rows))
-        worst = max(worst, residual)
-    if gathered:
-        rows = np.sort(np.concatenate(gathered))
-        problems = [np.searchsorted(rows, problem) for problem in gathered]
-        parts = matrix.restricted(rows).parts
-        solved = matrix.tasks.submit(_solve_all, problems, _part_of(start, rows), *parts)
-        labels[rows], residual = matrix.tasks.gather([solved])[0]
-        worst = max(worst, residual)
-    return Cut(labels, worst)
+    problems = list(_problems(matrix, start))
+    small = [rows for rows in problems if len(rows) < DISTRIBUTED_ROWS]
+    task_of = np.cumsum([len(rows) for rows in small]) // max(DISTRIBUTED_ROWS, 1)
+    tasks = []
+    for task in np.unique(task_of):
+        batch = [small[k] for k in np.flatnonzero(task_of == task)]
+        rows = np.sort(np.concatenate(batch))
+        places, parts = (
+            [np.searchsorted(rows, each) for each in batch],
+            matrix.restricted(rows).parts,
+        )
+        tasks.append((rows, matrix.tasks.submit(_solve_all, places, _part_of(start, rows), *parts)))
+    large = (rows for rows in problems if len(rows) >= DISTRIBUTED_ROWS)
+    cuts = [(rows, _solve(matrix.restricted(rows), _part_of(start, rows))) for rows in large]
+    cuts += [(rows, matrix.tasks.gather([handle])[0]) for rows, handle in tasks]
+    labels = start.labels.copy()
+    for rows, cut in cuts:
+        labels[rows] = cut.labels
+    return Cut(labels, max((cut.residual for _, cut in cuts), default=0.0))
 
 
 def eigenvectors(matrix: RowMatrix, labels: np.ndarray) -> tuple[np.ndarray, float]:
@@ -91,17 +96,19 @@ def _problems(matrix: RowMatrix, start: Start) -> Iterator[np.ndarray]:
     home, best = np.full(count, -1), best_rows(held.row, held.data)
     home[held.row[best]] = held.col[best]
     at_home = home[start.labels] == components
+    sizes = np.bincount(start.labels[at_home], minlength=count)
     for component in np.flatnonzero(np.bincount(home[home >= 0]) > 1):
-        for batch in _batches(np.flatnonzero(home == component), start.centres):
+        for batch in _batches(np.flatnonzero(home == component), sizes, start.centres):
             yield np.flatnonzero(at_home & np.isin(start.labels, batch))
 
 
-def _batches(labels: np.ndarray, centres: np.ndarray) -> list[np.ndarray]:
-    """Halve by colour: labels of unlike colours hardly compete."""
-    if len(labels) <= MOST_CLUSTERS:
+def _batches(labels: np.ndarray, sizes: np.ndarray, centres: np.ndarray) -> list[np.ndarray]:
+    """Halve by colour, since labels of unlike colours hardly compete."""
+    if len(labels) <= BATCH_CLUSTERS or sizes[labels].sum() * len(labels) ** 2 <= MOST_WORK:
         return [labels]
     order = np.argsort(centres[labels, centres[labels].var(axis=0).argmax()], kind="stable")
-    return [batch for half in np.array_split(labels[order], 2) for batch in _batches(half, centres)]
+    halves = np.array_split(labels[order], 2)
+    return [batch for half in halves for batch in _batches(half, sizes, centres)]
 
 
 def _part_of(start: Start, rows: np.ndarray) -> Start:

@@ -19,6 +19,7 @@ from bbseg.io.frame import first_voxel
 from bbseg.io.store import IMAGE, REPORT, Store
 from bbseg.report import pictures
 from bbseg.report.colour_space import colour_space
+from bbseg.stages.cluster import doubts
 from bbseg.stages.projections import palette, project, to_bytes
 
 ADVICE = "advice.json"
@@ -36,7 +37,7 @@ def build(runner: Runner, store: Store) -> None:
         projections = project(runner, store)
     table = store.tables.read_table("supervoxels")
     summary = summarise(table)
-    merges, splits = _doubts(store, table) if len(summary["neuron"]) else ([], [])
+    merges, splits = runner.call(_doubts, store) if len(summary["neuron"]) else ([], [])
     doubted = [neuron for doubt in (*merges, *splits) for neuron in doubt[:-1]]
     listed = np.isin(summary["neuron"], doubted)
     listed[np.argsort(-summary["voxels"], kind="stable")[:MOST_NEURONS]] = True
@@ -86,9 +87,8 @@ def _assess(store: Store) -> tuple[str, ...]:
     return assess(lambda box: image[:, *box], image.shape, image.dtype, names, block).advice
 
 
-def _doubts(store: Store, table: Table) -> tuple[list[Any], list[Any]]:
-    from bbseg.stages.cluster import doubts
-
+def _doubts(store: Store) -> tuple[list[Any], list[Any]]:
+    table = store.tables.read_table("supervoxels")
     return doubts(store, table["neuron"] * (table["voxels"] > 0), MOST_DOUBTS)
 
 

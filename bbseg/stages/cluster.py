@@ -96,7 +96,7 @@ def _conclude(store: Store, settings: Settings) -> None:
     labels[proposal["rows"]] = np.where((before > 0) & ~np.isin(before, cut), before, cut)
     if how.affinity == "learned":
         labels = labels if settings.neurons else clustering.rejoin(tissue, labels, how)
-        labels = clustering.settle(tissue, labels, np.zeros(len(labels), bool))
+        labels = clustering.settle(tissue, labels)
     labels = clustering.by_falling_size(labels, tissue.graph.voxels)
     if settings.neurons and 0 < (found := labels.max(initial=0)) < settings.neurons:
         store.warn("cluster", f"Only {found} of {settings.neurons} neurons could be told apart.")

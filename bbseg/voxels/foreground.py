@@ -31,36 +31,45 @@ def measure_threshold(typical: float, bright: float, noise_left: float) -> float
 
 def beyond_glow(cloud: Cloud, colours: np.ndarray, share: float, threshold: float) -> np.ndarray:
     """The rows that reach `share` of the ridge uphill of them, or have a hue of their own."""
-    intensity = np.linalg.norm(colours, axis=1)
-    order = np.argsort(-intensity)
-    return np.asarray(_beyond_glow(cloud, colours, intensity, order, share, threshold))
+    intensity = np.sqrt(np.einsum("ij,ij->i", colours, colours))
+    ridge, claim = _ridges(*_uphill(cloud, intensity), intensity)
+    keep = intensity >= share * claim
+    low = np.flatnonzero(~keep)
+    along = np.einsum("ij,ij->i", colours[low], colours[ridge[low]]) / intensity[ridge[low]]
+    across = intensity[low] ** 2 - along**2
+    keep[low] = across > np.maximum(threshold, OTHER_HUE * intensity[low]) ** 2
+    return np.asarray(keep)
 
 
 @compiled()
-def _beyond_glow(
-    cloud: Cloud,
-    colours: np.ndarray,
-    intensity: np.ndarray,
-    order: np.ndarray,
-    share: float,
-    threshold: float,
-) -> np.ndarray:
-    ridge = np.arange(len(order))
-    claim = intensity.copy()
-    keep = np.ones(len(order), np.bool_)
-    for row in order:
-        steepest, top, strength = 0.0, row, 0.0
+def _uphill(cloud: Cloud, intensity: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's steepest brighter neighbour, or itself, and the decay over that step."""
+    uphill, decay = np.arange(len(intensity)), np.ones(len(intensity), np.float32)
+    for row, place in enumerate(cloud.places):
+        steepest = np.float32(0)
         for k in range(26):
-            other = cloud.rows[cloud.places[row] + cloud.steps[k]]
-            if other >= 0 and intensity[other] - intensity[row] > steepest * LENGTHS[k]:
-                steepest = (intensity[other] - intensity[row]) / LENGTHS[k]
-                top, strength = ridge[other], claim[other] * DECAY[k]
-        if strength > intensity[row]:
-            ridge[row], claim[row] = top, strength
-        if intensity[row] < share * strength:
-            along = 0.0
-            for c in range(colours.shape[1]):
-                along += colours[row, c] * colours[top, c] / intensity[top]
-            across = intensity[row] ** 2 - along**2
-            keep[row] = across > max(threshold, OTHER_HUE * intensity[row]) ** 2
-    return keep
+            other = cloud.rows[place + cloud.steps[k]]
+            slope = (intensity[other] - intensity[row]) / LENGTHS[k] * (other >= 0)
+            if slope > steepest:
+                steepest, uphill[row], decay[row] = slope, other, DECAY[k]
+    return uphill, decay
+
+
+@compiled()
+def _ridges(
+    uphill: np.ndarray, decay: np.ndarray, intensity: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """For each row, the row uphill with the strongest claim on it, and that claim."""
+    ridge, claim = np.full(len(uphill), -1), intensity.copy()
+    path = np.empty(len(uphill), np.int64)
+    for start in range(len(uphill)):
+        row, length = start, 0
+        while ridge[row] < 0:
+            ridge[row] = path[length] = row
+            row, length = uphill[row], length + 1
+        for step in range(length - 1, -1, -1):
+            row = path[step]
+            strength = claim[uphill[row]] * decay[row]
+            if strength > claim[row]:
+                ridge[row], claim[row] = ridge[uphill[row]], strength
+    return ridge, claim

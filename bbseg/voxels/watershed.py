@@ -6,18 +6,19 @@ from bbseg.jit import compiled
 from bbseg.unions import find, numbered
 from bbseg.voxels.neighbours import Cloud
 
-# The neighbours that follow a voxel along z, y and x, as positions in STEPS.
-FORWARD = (21, 15, 13)
+# The neighbours that share a face with a voxel, as positions in STEPS. With steps to one side
+# only, a basin would leak diagonally past an object's edges.
+FACES = (4, 10, 12, 13, 15, 21)
 # Heights are rounded to this share of the flooding depth, so that they sort in linear time.
 LEVELS_PER_DEPTH = 8
 
 
 @compiled()
 def topographic_map(cloud: Cloud, colours: np.ndarray) -> np.ndarray:
-    """For each row, the largest step in any channel to the next voxel along any axis."""
+    """For each row, the largest step in any channel to a neighbour along any axis."""
     height = np.zeros(len(colours), np.float32)
     for row, place in enumerate(cloud.places):
-        for axis in FORWARD:
+        for axis in FACES:
             other = cloud.rows[place + cloud.steps[axis]]
             if other >= 0:
                 for c in range(colours.shape[1]):

@@ -112,3 +112,11 @@ def test_seeds_part_what_colour_joined_and_join_what_it_parted():
     labels = revision.constrain(tissue, labels, seeds)
     assert labels[[0, 12, 24]].tolist() == [7, 9, 9]
     assert same_partition(labels, np.array([0, 1, 1, 2])[fibre])
+
+
+def test_a_tracing_through_one_mislabelled_piece_takes_only_that():
+    graph, fibre = fibres(DYES[:2])
+    tissue, labels = proposed(graph)
+    seeds = np.where(np.arange(24) <= 12, 5, 0)
+    assert same_partition(revision.constrain(tissue, labels, seeds), seeds)
+    assert same_partition(labels, fibre)

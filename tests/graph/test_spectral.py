@@ -13,7 +13,9 @@ from bbseg.graph.partitions import Here, RowMatrix
 def nodes_of(features, spatial=(), reliable=True, radius=np.inf, most=8):
     count, spatial = len(features), np.array(spatial, np.int64).reshape(-1, 2)
     reliable = np.broadcast_to(reliable, count)
-    return Nodes(features, features, np.ones(count), reliable, spatial, np.zeros(count), radius, most)
+    return Nodes(
+        features, features, np.ones(count), reliable, spatial, np.zeros(count), radius, most
+    )
 
 
 def blobs(connected, size=900, count=5):
@@ -88,7 +90,8 @@ def test_a_lost_worker_costs_no_partition(workers):
 
 
 def test_many_clusters_are_solved_in_batches(monkeypatch):
-    monkeypatch.setattr(spectral, "MOST_CLUSTERS", 3)
+    monkeypatch.setattr(spectral, "BATCH_CLUSTERS", 3)
+    monkeypatch.setattr(spectral, "MOST_WORK", 0)
     nodes, start, truth = blobs(connected=True)
     cut = spectral.normalized_cuts(matrix_of(nodes), start._replace(labels=truth))
     np.testing.assert_array_equal(cut.labels, truth)

@@ -19,7 +19,9 @@ def merged_graph(folder, image):
     return cluster.read_graph(store)
 
 
-@pytest.mark.parametrize("corner", [(2, 2, 8), (2, 4, 8), (4, 4, 8)], ids=["face", "edge", "corner"])
+@pytest.mark.parametrize(
+    "corner", [(2, 2, 8), (2, 4, 8), (4, 4, 8)], ids=["face", "edge", "corner"]
+)
 @pytest.mark.parametrize("channel", [0, 1], ids=["alike", "unlike"])
 def test_cubes_that_meet_at_a_seam_merge_if_their_colours_agree(tmp_path, corner, channel):
     image = np.zeros((3, 8, 8, 12), np.float16)

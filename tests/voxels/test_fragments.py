@@ -22,9 +22,10 @@ def column(*values):
     return np.array(values, np.float32)[:, None]
 
 
-def test_the_map_is_the_largest_forward_step_of_any_channel():
+def test_the_map_is_the_largest_step_of_any_channel():
     image = np.random.default_rng(0).random((3, 4, 5, 6), np.float32)
     steps = [np.diff(image, axis=a, append=image.take([-1], a)) for a in (1, 2, 3)]
+    steps += [np.diff(image, axis=a, prepend=image.take([0], a)) for a in (1, 2, 3)]
     colours = np.ascontiguousarray(image.reshape(3, -1).T)
     height = topographic_map(cloud_of(np.ones((4, 5, 6), bool)), colours)
     np.testing.assert_array_equal(height, np.abs(steps).max(axis=(0, 1)).ravel())
@@ -56,7 +57,10 @@ def test_subdivision_ends_in_connected_homogeneous_pieces():
 
 def test_subdivision_separates_two_colours_and_spares_small_pieces():
     colours = column(*[0] * 15, *[1] * 15)
-    assert subdivide(line(30), np.zeros(30, np.int32), colours, 0.5, 20).tolist() == [0] * 15 + [1] * 15
+    assert (
+        subdivide(line(30), np.zeros(30, np.int32), colours, 0.5, 20).tolist()
+        == [0] * 15 + [1] * 15
+    )
     assert not subdivide(line(30), np.zeros(30, np.int32), colours, 0.5, 31).any()
 
 
