@@ -7,7 +7,7 @@ from bbseg.jit import compiled
 
 def count_of(groups: np.ndarray) -> int:
     """How many groups there are, if they are numbered from 0."""
-    return int(groups.max(initial=-1)) + 1
+    return int(groups.max()) + 1 if groups.size else 0
 
 
 def sums(groups: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:

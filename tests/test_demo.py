@@ -5,10 +5,10 @@ import pytest
 from PIL import Image
 
 from bbseg import demo
+from bbseg.demo import picture
 from bbseg.errors import BbsegError
 from bbseg.execution.runner import Runner
 from bbseg.scoring import score
-from bbseg.simulation import picture
 from bbseg.simulation.blockwise import write_simulation
 from bbseg.simulation.memory import simulate
 from bbseg.simulation.settings import Simulation

@@ -21,7 +21,10 @@ from bbseg.groups import best_rows, count_of, sums
 # The groups on which the spread is measured are a little too strict, so that they are pure.
 STRICT = 0.8
 MOST_CROWDING = 1.0
-MOST_SPREAD = 0.08
+# A wider spread comes from neurites that run together, and would fuse colours that the eye parts.
+WIDEST_NEURON = 0.031
+MOST_SPREAD = 0.1
+PACKED_NODES = 300
 COLOUR_EDGES = 8
 # The affinity's squared width, in variances of the two supervoxels' colours.
 WIDTH = 2.0
@@ -29,6 +32,8 @@ WIDTH = 2.0
 LOOP = 10.0
 # A supervoxel whose colour costs more than this is a blend, and stays out of the cut.
 BLENDED_COST = 10.0
+# Under this share of a reliable size, not even a link saves an island.
+SPECK = 0.25
 SETTLING_ROUNDS = 3
 MOST_STEPS = 30
 
@@ -66,15 +71,19 @@ class Learned(NamedTuple):
 def learn(graph: Graph, how: Clustering) -> Learned:
     fading = fading_rates(graph, how.reliable_voxels) * how.correct_fading
     spread = learn_spread(unfaded(graph, fading), how.reliable_voxels)
-    by_colour = graph.light.shape[1] > 1 and how.join_by_colour is not False
-    links = gap_links(graph, how.gap_voxels, cautious=graph.light.shape[1] == 1)
+    several = graph.light.shape[1] > 1
+    by_colour = several and how.join_by_colour is not False
+    # If supervoxels that touch are hardly alike, they are no stretches of one neurite. A few are
+    # the arms of crossings; many are packed cells.
+    packed = spread.hue > MOST_SPREAD and (graph.voxels >= how.reliable_voxels).sum() > PACKED_NODES
+    links = gap_links(graph, how.gap_voxels, cautious=packed or not several)
+    if spread.hue > MOST_SPREAD:
+        spread = replace(spread, hue=USUAL_SPREAD)
+    if packed:
+        return Learned(spread, fading, bool(how.join_by_colour), links)
     anchors = Learned(spread, fading, by_colour, links).tissue(graph, how).anchors
     spread = refit_spread(anchors, group(anchors, spread, STRICT, by_colour), spread)
-    if spread.hue > MOST_SPREAD:
-        # Supervoxels that touch are hardly alike, so they are packed cells and not stretches.
-        spread, by_colour = replace(spread, hue=USUAL_SPREAD), bool(how.join_by_colour)
-        links = gap_links(graph, how.gap_voxels, cautious=True)
-    return Learned(spread, fading, by_colour, links)
+    return Learned(replace(spread, hue=min(spread.hue, WIDEST_NEURON)), fading, by_colour, links)
 
 
 def propose(graph: Graph, how: Clustering, count: int | None) -> tuple[Learned, Tissue, np.ndarray]:
@@ -138,9 +147,10 @@ def affinity_nodes(graph: Graph, spread: Spread, by_colour: bool, loops: np.ndar
 
 def settle(tissue: Tissue, labels: np.ndarray) -> np.ndarray:
     """Label the small nodes too, and let all follow their colour and their neighbours."""
-    islands = components_of(tissue.graph.edges.T, len(labels))
     # An island too small to be reliable is a speck of noise or of tissue, whatever its colour.
-    free = sums(islands, tissue.graph.voxels, len(labels))[islands] >= tissue.reliable_voxels
+    graph, least = tissue.graph, tissue.reliable_voxels
+    free = _island_voxels(graph, graph.edges) >= least
+    free &= _island_voxels(graph, graph.edges[graph.contact > 0]) >= SPECK * least
     # Each label keeps its largest node, so the count stays.
     largest = best_rows(labels, tissue.graph.voxels)
     free[largest[labels[largest] > 0]] = False
@@ -151,6 +161,11 @@ def settle(tissue: Tissue, labels: np.ndarray) -> np.ndarray:
         if (labels == before).all():
             break
     return tissue.assign(labels, free & (labels == 0), insist=True)
+
+
+def _island_voxels(graph: Graph, edges: np.ndarray) -> np.ndarray:
+    islands = components_of(edges.T, len(graph))
+    return sums(islands, graph.voxels, len(graph))[islands]
 
 
 def confidence(tissue: Tissue, labels: np.ndarray) -> np.ndarray:

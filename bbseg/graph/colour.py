@@ -31,7 +31,9 @@ def unit(vectors: np.ndarray) -> np.ndarray:
 
 
 def hues(colours: np.ndarray) -> np.ndarray:
-    return unit(np.sqrt(unit(colours).clip(0) + WHITE))
+    # Each of many channels is a small part of a unit vector; this keeps the constants valid.
+    scale = np.sqrt(max(colours.shape[-1] / 4, 1))
+    return scale * unit(np.sqrt(scale * unit(colours).clip(0) + WHITE))
 
 
 def log_brightness(colours: np.ndarray) -> np.ndarray:
@@ -66,8 +68,9 @@ class Spread:
         by_size = 0.25 + 0.75 * (self.voxels / graph.voxels) ** 0.7
         return np.asarray(by_size * (0.75 + 0.25 * dimness))
 
-    def dimensions(self, channels: int) -> int:
-        return max(channels - 1 + int(np.isfinite(self.brightness)), 1)
+    def dimensions(self, channels: int) -> float:
+        """A single one counts for more, since nothing averages out its chance strays."""
+        return max(channels - 1 + int(np.isfinite(self.brightness)), 1.5)
 
     def costs(self, graph: Graph, pairs: np.ndarray, drift: float = 0) -> np.ndarray:
         """Squared colour distance per dimension over its variance: about 1 within a neuron."""

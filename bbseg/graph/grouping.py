@@ -1,17 +1,15 @@
 """How many neurons there are, and a first guess at which supervoxels make up each."""
 
-from itertools import combinations_with_replacement
-
 import numpy as np
 from scipy import special
 
 from bbseg.graph.affinity import nearest
 from bbseg.graph.agglomeration import agglomerate
+from bbseg.graph.artefacts import artefacts
 from bbseg.graph.assignment import Tissue
-from bbseg.graph.colour import HUE_SPREAD, Spread, unit
+from bbseg.graph.colour import HUE_SPREAD, Spread
 from bbseg.graph.tables import Graph
 from bbseg.groups import best_rows, count_of, sums
-from bbseg.mixing import mix_of_two
 
 # Colour costs up to which groups are one neuron: first along links, then overall.
 LINKED_COST = 1.5
@@ -21,17 +19,6 @@ COLOUR_NEIGHBOURS = 5
 DRIFT = 0.012
 # A group whose supervoxels prefer it by less than this log odds overlaps another.
 LEAST_MARGIN = 3.0
-# In touching voxel pairs per voxel: from here a group lies along larger ones, from here
-# inside them, and from here on average the tissue is packed.
-ALONGSIDE = 1.3
-INSIDE = 3.0
-PACKED = 0.7
-# A group is a blend if two neighbours give its colour within this many spreads.
-BLEND = 4.0
-MOST_HOSTS = 8
-DARKEST_BLEND = 0.8
-# A group is a satellite of one that is this many times larger.
-DWARFED = 10.0
 
 
 def group(graph: Graph, spread: Spread, tolerance: float, by_colour: bool) -> np.ndarray:
@@ -72,7 +59,7 @@ def prune(tissue: Tissue, labels: np.ndarray, least_voxels: int, count: int | No
         heir[labels[reliable[doubters]]] = rival[reliable[doubters]]
         weak = unclear & ~(unclear[heir] & (mass[heir] < mass))
         weak |= (mass > 0) & (mass < least_voxels)
-        weak[_artefacts(tissue, labels)] = True
+        weak[artefacts(tissue, labels)] = True
         doomed = np.flatnonzero(weak)[np.argsort(mass[weak], kind="stable")][:excess]
         if forced := not len(doomed):
             if count is None:
@@ -93,30 +80,3 @@ def _most_dispensable(tissue: Tissue, labels: np.ndarray, excess: int) -> np.nda
     np.minimum.at(cost, pairs[:, 0], 1 + tissue.spread.costs(graph, pairs, DRIFT))
     order = np.argsort(cost * np.sqrt(graph.voxels), kind="stable")
     return np.asarray(names[order[: max(excess // 2, 1)]])
-
-
-def _artefacts(tissue: Tissue, labels: np.ndarray) -> np.ndarray:
-    """The groups that are only where larger neurons overlap, or the fringe of one."""
-    names, graph = tissue.neurons(labels)
-    dyes, light = unit(graph.light), np.linalg.norm(graph.colours, axis=1)
-    arcs = np.concatenate([graph.edges, graph.edges[:, ::-1]])
-    contact = np.tile(graph.contact, 2)
-    upward = np.flatnonzero((graph.voxels[arcs[:, 1]] > graph.voxels[arcs[:, 0]]) & (contact > 0))
-    closeness = sums(arcs[upward, 0], contact[upward], len(graph)) / graph.voxels
-    # Where all cells are packed tight, touching others is no sign of anything.
-    closeness /= max(contact.sum() / graph.voxels.sum() / PACKED, 1)
-    arcs = arcs[upward[np.lexsort((-contact[upward], arcs[upward, 0]))]]
-    found = np.zeros(len(names), bool)
-    nodes, firsts = np.unique(arcs[:, 0], return_index=True)
-    for node, hosts in zip(nodes, np.split(arcs[:, 1], firsts[1:]), strict=False):
-        if closeness[node] < ALONGSIDE:
-            hosts = hosts[graph.voxels[hosts] > DWARFED * graph.voxels[node]]
-        # Light adds up, so a blend is not much darker than both its parts.
-        left = [
-            mix_of_two(dyes[node], dyes[a], dyes[b])[2]
-            for a, b in combinations_with_replacement(hosts[:MOST_HOSTS], 2)
-            if a == b or light[node] > DARKEST_BLEND * min(light[a], light[b])
-        ]
-        blend = np.sqrt(min(left, default=np.inf)) < BLEND * tissue.spread.hue
-        found[node] = blend or closeness[node] > INSIDE
-    return np.asarray(names[found])

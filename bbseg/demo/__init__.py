@@ -7,6 +7,7 @@ import numpy as np
 from PIL import Image
 
 import bbseg
+from bbseg.demo import picture
 from bbseg.errors import BbsegError
 from bbseg.execution.cluster import connect
 from bbseg.execution.progress import say
@@ -14,7 +15,6 @@ from bbseg.execution.tasks import known_causes
 from bbseg.io.folder import Folder
 from bbseg.io.store import IMAGE
 from bbseg.scoring import Scores, score
-from bbseg.simulation import picture
 from bbseg.simulation.blockwise import write_simulation
 from bbseg.simulation.labels import open_labels
 from bbseg.simulation.output import check_output
