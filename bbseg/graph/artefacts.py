@@ -15,8 +15,9 @@ ALONGSIDE = 1.3
 INSIDE = 3.0
 PACKED = 0.7
 # Neighbours explain a group's colour if they give it within this many spreads.
-EXPLAINED = 4.0
-MOST_HOSTS = 8
+EXPLAINED = 4.5
+# Only neighbours with this share of its contact count: among many, some pair explains anything.
+LEAST_CONTACT = 0.1
 # Light adds up, so a blend is not much darker than both its parts.
 DARKEST_BLEND = 0.8
 # A group that touches one this many times larger need not lie along it to be its fringe.
@@ -28,7 +29,7 @@ def artefacts(tissue: Tissue, labels: np.ndarray) -> np.ndarray:
     names, graph = tissue.neurons(labels)
     dyes, light, voxels = unit(graph.light), np.linalg.norm(graph.colours, axis=1), graph.voxels
     arcs, contact = np.concatenate([graph.edges, graph.edges[:, ::-1]]), np.tile(graph.contact, 2)
-    order = np.lexsort((-contact, arcs[:, 0]))
+    order = np.argsort(arcs[:, 0], kind="stable")
     order = order[contact[order] > 0]
     (node_of, host_of), contact = arcs[order].T, contact[order]
     contact = contact / voxels[node_of] / max(contact.sum() / voxels.sum() / PACKED, 1)
@@ -40,9 +41,10 @@ def artefacts(tissue: Tissue, labels: np.ndarray) -> np.ndarray:
         return bool(mix_of_two(dyes[node], dyes[a], dyes[b])[2] < tolerance)
 
     found = under > INSIDE
+    main = contact >= LEAST_CONTACT * closeness[node_of]
+    node_of, host_of = node_of[main], host_of[main]
     nodes, firsts = np.unique(node_of, return_index=True)
     for node, hosts in zip(nodes, np.split(host_of, firsts[1:]), strict=False):
-        hosts = hosts[:MOST_HOSTS]
         larger = hosts[voxels[hosts] > voxels[node] * (1 if under[node] > ALONGSIDE else DWARFED)]
         found[node] |= any(explains(a, a, node) for a in larger)
         # Where two neurons run together, their blend may well be larger than one's pure part.

@@ -17,8 +17,12 @@ USUAL_SPREAD = 0.02
 # No stack is trusted to hold hue, or the log of brightness, steadier than this.
 LEAST_SPREAD = 0.003
 FEWEST_PAIRS = 8
-# Drift along a neuron averages out over about this many typical nodes.
+# Hue drifts this much along a neuron, which touching nodes cannot show. It averages out over
+# about this many typical nodes, and from about that many on, the stack's own wander takes over.
+DRIFT = 0.012
 DRIFT_NODES = 6
+WANDER_NODES = 40
+MOST_WANDER = 0.3
 # A denoised voxel strays this many times as far as a typical supervoxel.
 VOXEL_SPREAD = 3.0
 # Brightness counts if it varies this much less within neurons than among them.
@@ -45,12 +49,14 @@ class Spread:
     """How far touching nodes of one neuron stray from its colour, at a typical size and intensity.
 
     `brightness` is infinite where it varies too much along a neuron to tell neurons apart.
+    `wander` is the correlation of touching nodes' strays: the part that size does not average out.
     """
 
     hue: float
     brightness: float
     voxels: float
     intensity: float
+    wander: float = 0.0
 
     def features(self, colours: np.ndarray) -> np.ndarray:
         """(n, c + 1) coordinates in which a typical node strays by 1 along each axis."""
@@ -72,10 +78,16 @@ class Spread:
         """A single one counts for more, since nothing averages out its chance strays."""
         return max(channels - 1 + int(np.isfinite(self.brightness)), 1.5)
 
-    def costs(self, graph: Graph, pairs: np.ndarray, drift: float = 0) -> np.ndarray:
-        """Squared colour distance per dimension over its variance: about 1 within a neuron."""
+    def costs(self, graph: Graph, pairs: np.ndarray, whole: bool = False) -> np.ndarray:
+        """Squared colour distance per dimension over its variance: about 1 within a neuron.
+
+        With `whole`, the nodes may be far-apart parts of a neuron, between which hue drifts.
+        """
         features, variances = self.features(graph.colours), self.variances(graph)
-        variances += (drift / self.hue) ** 2 / (1 + graph.voxels / (DRIFT_NODES * self.voxels))
+        if whole:
+            nodes = graph.voxels / self.voxels
+            variances += (DRIFT / self.hue) ** 2 / (1 + nodes / DRIFT_NODES)
+            variances += self.wander * nodes / (nodes + WANDER_NODES)
         squared = ((features[pairs[:, 0]] - features[pairs[:, 1]]) ** 2).sum(axis=1)
         return np.asarray(squared / variances[pairs].sum(1) / self.dimensions(graph.light.shape[1]))
 
@@ -115,7 +127,17 @@ def refit_spread(graph: Graph, groups: np.ndarray, spread: Spread) -> Spread:
     variance = (spread.variances(graph) * (1 - graph.voxels / whole.voxels[groups]))[rows]
     hue = np.median(((hues(colours) - hues(centres)) ** 2).sum(axis=1) / variance)
     steps = (log_brightness(colours) - log_brightness(centres)) ** 2 / variance
+    spread = replace(spread, wander=_wander(graph, groups, whole))
     return _spread(hue / special.chdtri(channels - 1, 0.5), steps, colours, spread)
+
+
+def _wander(graph: Graph, groups: np.ndarray, whole: Graph) -> float:
+    strays = unit(hues(graph.colours) - hues(whole.colours)[groups])
+    ends = groups[graph.edges]
+    inner = (ends[:, 0] == ends[:, 1]) & (np.bincount(groups)[ends[:, 0]] >= FEWEST_PAIRS)
+    a, b = graph.edges[inner].T
+    # A few pairs alone do not move it far from 0.
+    return float(np.clip((strays[a] * strays[b]).sum() / (len(a) + 20), 0, MOST_WANDER))
 
 
 def _spread(hue_variance: float, steps: np.ndarray, colours: np.ndarray, old: Spread) -> Spread:

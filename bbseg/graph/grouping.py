@@ -7,7 +7,7 @@ from bbseg.graph.affinity import nearest
 from bbseg.graph.agglomeration import agglomerate
 from bbseg.graph.artefacts import artefacts
 from bbseg.graph.assignment import Tissue
-from bbseg.graph.colour import HUE_SPREAD, Spread
+from bbseg.graph.colour import DRIFT, HUE_SPREAD, Spread
 from bbseg.graph.tables import Graph
 from bbseg.groups import best_rows, count_of, sums
 
@@ -15,10 +15,8 @@ from bbseg.groups import best_rows, count_of, sums
 LINKED_COST = 1.5
 NEURON_COST = 2.7
 COLOUR_NEIGHBOURS = 5
-# Hue wanders this much along a neuron, which touching supervoxels cannot show.
-DRIFT = 0.012
 # A group whose supervoxels prefer it by less than this log odds overlaps another.
-LEAST_MARGIN = 3.0
+LEAST_MARGIN = 2.5
 
 
 def group(graph: Graph, spread: Spread, tolerance: float, by_colour: bool) -> np.ndarray:
@@ -30,7 +28,7 @@ def group(graph: Graph, spread: Spread, tolerance: float, by_colour: bool) -> np
             rows, features = np.arange(len(graph)), spread.features(graph.colours)
             graph = graph.linked(nearest(features, rows, rows, COLOUR_NEIGHBOURS))
         limits = [NEURON_COST * tolerance * share]
-        graph, step = agglomerate(graph, lambda g: spread.costs(g, g.edges, DRIFT), limits)
+        graph, step = agglomerate(graph, lambda g: spread.costs(g, g.edges, whole=True), limits)
         groups = step[groups]
     return groups
 
@@ -77,6 +75,6 @@ def _most_dispensable(tissue: Tissue, labels: np.ndarray, excess: int) -> np.nda
     pairs = nearest(tissue.spread.features(graph.colours), rows, rows, COLOUR_NEIGHBOURS)
     pairs = pairs[graph.voxels[pairs[:, 0]] <= graph.voxels[pairs[:, 1]]]
     cost = np.full(len(graph), 1e6)
-    np.minimum.at(cost, pairs[:, 0], 1 + tissue.spread.costs(graph, pairs, DRIFT))
+    np.minimum.at(cost, pairs[:, 0], 1 + tissue.spread.costs(graph, pairs, whole=True))
     order = np.argsort(cost * np.sqrt(graph.voxels), kind="stable")
     return np.asarray(names[order[: max(excess // 2, 1)]])

@@ -7,7 +7,7 @@ from scipy.sparse.csgraph import dijkstra
 from bbseg.graph.affinity import affinity_rows, nearest
 from bbseg.graph.assignment import Tissue
 from bbseg.graph.clustering import affinity_nodes
-from bbseg.graph.grouping import DRIFT, NEURON_COST
+from bbseg.graph.grouping import NEURON_COST
 from bbseg.graph.partitions import Here, RowMatrix, components_of
 from bbseg.graph.spectral import eigenvectors
 from bbseg.graph.tables import Graph
@@ -87,7 +87,7 @@ def likely_merges(tissue: Tissue, labels: np.ndarray) -> tuple[np.ndarray, np.nd
     if tissue.by_colour:
         rows = np.arange(len(graph))
         graph = graph.linked(nearest(tissue.spread.features(graph.colours), rows, rows, 3))
-    return names[graph.edges], _sameness(tissue.spread.costs(graph, graph.edges, DRIFT))
+    return names[graph.edges], _sameness(tissue.spread.costs(graph, graph.edges, whole=True))
 
 
 def likely_splits(tissue: Tissue, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -127,7 +127,7 @@ def _sameness(costs: np.ndarray) -> np.ndarray:
 def _colour_halves(tissue: Tissue, graph: Graph) -> tuple[np.ndarray, float]:
     """Two sides along the main axis of colour, and how alike they are."""
     halves = _along_main_axis(tissue.spread.features(graph.colours), graph.voxels)
-    cost = tissue.spread.costs(graph.contracted(halves.astype(int)), np.array([[0, 1]]), DRIFT)
+    cost = tissue.spread.costs(graph.contracted(halves.astype(int)), np.array([[0, 1]]), whole=True)
     return halves, float(_sameness(cost)[0])
 
 

@@ -10,7 +10,7 @@ CELL = (8, 16, 16)
 # Nothing narrower than this is taken for background, so cell bodies are not.
 WIDEST_CELL_BODY_UM = 30.0
 # How far, in noise deviations, haze on a smaller scale may rise above that.
-LOCAL_HAZE = 2.0
+LOCAL_HAZE = 3.0
 
 
 def cell_levels(image: np.ndarray, noise: Noise) -> tuple[np.ndarray, np.ndarray]:
@@ -33,7 +33,7 @@ def cell_levels(image: np.ndarray, noise: Noise) -> tuple[np.ndarray, np.ndarray
 
 def reach(voxel_size_um: tuple[float, ...]) -> Shape:
     """How many cells around a place `smooth_levels` looks at."""
-    return tuple(2 * half + 2 for half in _half_window(voxel_size_um))
+    return tuple(2 * half + 4 for half in _half_window(voxel_size_um))
 
 
 def _half_window(voxel_size_um: tuple[float, ...]) -> Shape:
@@ -52,7 +52,8 @@ def smooth_levels(levels: np.ndarray, noise: Noise, voxel_size_um: tuple[float, 
         floor = ndimage.maximum_filter(floor, window, mode="nearest")
         floor[np.isinf(floor)] = noise.level[c]
         local = np.fmin(np.where(known, level, floor), floor + LOCAL_HAZE * noise.sigma[c])
-        local = ndimage.grey_opening(local, 3, mode="nearest")
+        # Padded, or haze that rises towards a face of the stack would pass for an object.
+        local = ndimage.grey_opening(np.pad(local, 1, "edge"), 3, mode="nearest")[1:-1, 1:-1, 1:-1]
         smooth[c] = ndimage.uniform_filter(local, 3, mode="nearest")
     return smooth
 
