@@ -1,0 +1,69 @@
+"""What a release froze: its stored format and its public names. Never regenerate or trim these."""
+
+import inspect
+import json
+import shutil
+import zlib
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import bbseg
+from bbseg.cli import main
+from bbseg.config import Settings
+
+STORED = Path(__file__).parent / "stored"
+
+
+@pytest.fixture
+def format_1(tmp_path):
+    """Three tubes in 3×16×40×48 voxels, of which an edit has merged neurons 1 and 3."""
+    shutil.unpack_archive(STORED / "format-1.zip", tmp_path / "old.ome.zarr")
+    return str(tmp_path / "old.ome.zarr")
+
+
+def checksum(array):
+    return zlib.crc32(np.asarray(array).astype("<u4").tobytes())
+
+
+def test_format_1_opens_whole(format_1):
+    result = bbseg.open_result(format_1)
+    assert [checksum(a) for a in (result.image, result.neurons, result.supervoxels)] == [
+        2234836493,
+        2903326544,
+        3082447244,
+    ]
+    assert result.voxel_size_um == (0.5, 0.4, 0.4) and result.origin_um == (0, 0, 0)
+    table = result.table()
+    assert table["neuron"].tolist() == [1, 2] and table["voxels"].tolist() == [1440, 624]
+    assert table["pieces"].tolist() == [2, 1]
+
+
+def test_format_1_can_be_reported_on_and_edited(format_1):
+    main(["report", format_1])
+    assert Path(format_1, "report.html").exists()
+    main(["edit", format_1, "--undo"])
+    unmerged = np.asarray(bbseg.open_result(format_1).neurons)
+    assert np.unique(unmerged).tolist() == [0, 1, 2, 3]
+    main(["edit", format_1, "--merge", "1,3"])
+    main(["edit", format_1, "--split", "1"])
+    split = np.asarray(bbseg.open_result(format_1).neurons)
+    assert len(set(zip(split.flat, unmerged.flat, strict=True))) == len(np.unique(split)) == 4
+
+
+def test_the_settings_of_format_1_are_still_accepted(format_1):
+    record = json.loads(Path(format_1, "zarr.json").read_text())["attributes"]["bbseg"]
+    assert Settings(**record["settings"]).clustering.reliable_voxels == 50
+
+
+def test_public_names_and_arguments_remain():
+    assert {"BbsegError", "Result", "denoise", "open_result", "segment"} <= set(bbseg.__all__)
+    assert list(inspect.signature(bbseg.denoise).parameters)[:2] == ["image", "sigma"]
+    arguments = list(inspect.signature(bbseg.segment).parameters)
+    assert arguments[:2] == ["image_or_path", "out"]
+    assert set(arguments) >= {
+        *("neurons", "preset", "config", "denoiser", "axes", "voxel_size", "channels", "time"),
+        *("scene", "roi", "align", "shifts", "unmix", "block", "workers", "scheduler", "slurm"),
+        *("keep_intermediates", "overwrite"),
+    }
