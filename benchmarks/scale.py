@@ -29,9 +29,9 @@ def stacks():
     """The same tissue in the same blocks, once and ten times over."""
     runs = {}
     for times, shape, workers in (
-        (1, (128, 256, 256), 2),
-        (10, (128, 1280, 512), 2),
-        (10, (128, 1280, 512), 1),
+        (1, (64, 256, 384), 2),
+        (10, (64, 1280, 768), 2),
+        (10, (64, 1280, 768), 1),
     ):
         settings = Simulation(
             shape=shape, neurons=12, layout="volume", foreground=0.05, microscope=Microscope()

@@ -11,7 +11,7 @@ from bbseg.graph.affinity import Nodes
 from bbseg.graph.assignment import Tissue
 from bbseg.graph.colour import USUAL_SPREAD, Spread, learn_spread, refit_spread
 from bbseg.graph.fading import fading_rates, unfaded
-from bbseg.graph.grouping import crowding, group, prune
+from bbseg.graph.grouping import crowding, group, join_continuous, prune
 from bbseg.graph.links import gap_links
 from bbseg.graph.partitions import components_of
 from bbseg.graph.spectral import Start
@@ -111,7 +111,7 @@ def rejoin(tissue: Tissue, labels: np.ndarray, how: Clustering) -> np.ndarray:
     names, neurons = tissue.neurons(labels * tissue.reliable)
     lookup = np.zeros(count_of(labels) + 1, int)
     lookup[names] = 1 + group(neurons, tissue.spread, how.tolerance, tissue.by_colour)
-    labels = lookup[labels]
+    labels = join_continuous(tissue, lookup[labels])
     voxels = sums(labels, tissue.graph.voxels, len(lookup))
     return np.where(voxels[labels] >= how.least_neuron_voxels, labels, 0)
 

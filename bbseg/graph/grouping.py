@@ -1,5 +1,7 @@
 """How many neurons there are, and a first guess at which supervoxels make up each."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import special
 
@@ -8,7 +10,7 @@ from bbseg.graph.agglomeration import agglomerate
 from bbseg.graph.artefacts import artefacts
 from bbseg.graph.assignment import Tissue
 from bbseg.graph.colour import DRIFT, HUE_SPREAD, Spread
-from bbseg.graph.tables import Graph
+from bbseg.graph.tables import Graph, distinct_edges
 from bbseg.groups import best_rows, count_of, sums
 
 # Colour costs up to which groups are one neuron: first along links, then overall.
@@ -17,6 +19,12 @@ NEURON_COST = 2.7
 COLOUR_NEIGHBOURS = 5
 # A group whose supervoxels prefer it by less than this log odds overlaps another.
 LEAST_MARGIN = 2.5
+# Groups of this many nodes are one neuron up to a higher cost, if where they meet this share of
+# the steps in colour are small.
+LARGE_NODES = 25
+WANDERED = 6.0
+SMOOTH_SHARE = 0.5
+SMOOTH_COST = 1.2
 
 
 def group(graph: Graph, spread: Spread, tolerance: float, by_colour: bool) -> np.ndarray:
@@ -31,6 +39,23 @@ def group(graph: Graph, spread: Spread, tolerance: float, by_colour: bool) -> np
         graph, step = agglomerate(graph, lambda g: spread.costs(g, g.edges, whole=True), limits)
         groups = step[groups]
     return groups
+
+
+def join_continuous(tissue: Tissue, labels: np.ndarray) -> np.ndarray:
+    """Join large labels that differ a little overall, but not where they meet: hue has wandered."""
+    anchors, own, size = tissue.anchors, labels[tissue.reliable], count_of(labels) + 1
+    large = np.bincount(own, minlength=size) >= LARGE_NODES
+    ends = np.where(large[own] & (own > 0), own, -1)[anchors.edges]
+    weights, costs = np.sqrt(anchors.contact + 1), tissue.spread.costs(anchors, anchors.edges)
+    pairs, weight = distinct_edges(ends, weights, size)
+    smooth = distinct_edges(ends, weights * (costs < SMOOTH_COST), size)[1] > SMOOTH_SHARE * weight
+    names, neurons = tissue.neurons(labels * tissue.reliable)
+    apart = replace(neurons, edges=pairs[:0], contact=weight[:0])
+    candidates = apart.linked(np.searchsorted(names, pairs[smooth]))
+    groups = agglomerate(candidates, lambda g: tissue.spread.costs(g, g.edges, True), [WANDERED])[1]
+    lookup = np.zeros(size, int)
+    lookup[names] = 1 + groups
+    return np.asarray(lookup[labels])
 
 
 def crowding(count: int, spread: Spread, channels: int) -> float:
