@@ -1,5 +1,7 @@
 """What the benchmarks share: simulated stacks on disk, and timed runs of the command line."""
 
+import itertools
+import os
 import subprocess
 import sys
 import tempfile
@@ -19,6 +21,8 @@ from bbseg.simulation.labels import open_labels
 from bbseg.simulation.stored import open_truth
 
 SCRATCH = Path(tempfile.gettempdir()) / "bbseg-benchmarks"
+# As it is before Dask, on starting a cluster, adds settings of its own.
+ENVIRONMENT = dict(os.environ)
 BBSEG = [sys.executable, "-m", "bbseg"]
 
 
@@ -42,21 +46,23 @@ def stack_of(settings):
     return path
 
 
-def segment(stack, out, *flags, env=None):
+def segment(stack, out, *flags, env=ENVIRONMENT):
     """Run `bbseg segment` afresh, watching its memory."""
     command = [*BBSEG, "segment", stack, "-o", out, "--overwrite", *flags]
     total = largest = 0
     with tempfile.TemporaryFile("w+") as log:
         started = time.perf_counter()
         driver = psutil.Popen(command, stdout=log, stderr=log, env=env)
-        while True:
+        for tick in itertools.count():
             with suppress(psutil.Error):
-                sizes = [child.memory_info().rss for child in driver.children(recursive=True)]
+                if tick % 10 == 0:  # listing processes would take a share of a core
+                    children = driver.children(recursive=True)
+                sizes = [child.memory_info().rss for child in children]
                 total = max(total, driver.memory_info().rss + sum(sizes))
                 largest = max([largest, *sizes])
-            with suppress(psutil.TimeoutExpired):
-                status = driver.wait(0.1)
+            if (status := driver.poll()) is not None:
                 break
+            time.sleep(0.1)
         seconds = time.perf_counter() - started
         if status:
             log.seek(0)

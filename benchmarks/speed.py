@@ -7,14 +7,13 @@ Needs the bm4d package, about 6 GB of disk, and a machine that does nothing else
 
 import argparse
 import math
-import os
 import statistics
 import tempfile
 import time
 
 import denoise
 import numpy as np
-from measuring import BBSEG, SCRATCH, bytes_in, scores, seconds_of, segment, stack_of
+from measuring import BBSEG, ENVIRONMENT, SCRATCH, bytes_in, scores, seconds_of, segment, stack_of
 from skimage.morphology import reconstruction
 from skimage.segmentation import watershed
 
@@ -34,7 +33,7 @@ def start_up():
     print(f"bbseg --help: {statistics.median(helps):.2f} s")
     stack, out = stack_of(Simulation()), SCRATCH / "small.ome.zarr"
     with tempfile.TemporaryDirectory() as cache:
-        env = os.environ | {"NUMBA_CACHE_DIR": cache}
+        env = ENVIRONMENT | {"NUMBA_CACHE_DIR": cache}
         cold, *warm = (segment(stack, out, *WORKERS, env=env).seconds for _ in range(4))
     warm = statistics.median(warm)
     print(f"100×200×200×4: {warm:.1f} s, and {cold - warm:.1f} s more to compile on a first run")

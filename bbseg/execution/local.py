@@ -20,6 +20,11 @@ WORKER_BYTES = 300 * 2**20
 CONFIG = {
     "distributed.worker.multiprocessing-method": START_METHOD,
     "distributed.worker.profile.enabled": False,
+    # Every core has a worker, so what Dask spends on watching itself is taken from them.
+    "distributed.admin.tick.interval": "500ms",
+    "distributed.admin.system-monitor.interval": "5s",
+    "distributed.admin.system-monitor.gil.enabled": False,
+    "distributed.worker.memory.monitor-interval": "2s",
     # Workers share one pool of memory, so one of them may use more than its even part.
     "distributed.worker.memory.pause": False,
     "distributed.worker.memory.terminate": False,

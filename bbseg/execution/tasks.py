@@ -1,8 +1,11 @@
 """What surrounds every task on a worker: one thread, and errors that a user can act on."""
 
+import ctypes
 import errno
 import functools
 import os
+import sys
+import time
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from importlib import import_module
@@ -14,6 +17,7 @@ import bbseg
 from bbseg.errors import BbsegError
 
 T = TypeVar("T")
+LONG_TASK_S = 0.3
 RESUME = "the same command resumes from the finished blocks"
 STORAGE_CLIENTS = ("aiohttp", "botocore")
 SAME_VERSION = "Start the workers from an environment with the same version."
@@ -30,8 +34,18 @@ def run_in_version(version: str, function: Callable[..., T], *args: Any) -> T:
 def run_task(function: Callable[..., T], *args: Any) -> T:
     # Never lifted here: other threads of this worker may be in the middle of a task.
     one_thread()
+    started = time.monotonic()
     with known_causes():
-        return function(*args)
+        result = function(*args)
+    if time.monotonic() - started > LONG_TASK_S and (trim := _malloc_trim()):
+        trim(0)
+    return result
+
+
+@functools.cache
+def _malloc_trim() -> Callable[[int], int] | None:
+    """glibc keeps what a task freed, in pieces that the next kind of task cannot use."""
+    return getattr(ctypes.CDLL(None), "malloc_trim", None) if sys.platform == "linux" else None
 
 
 def one_thread() -> AbstractContextManager[Any]:

@@ -32,12 +32,13 @@ def build(runner: Runner, store: Store) -> None:
     import jinja2
 
     geometry, record, log = store.geometry, store.record(), Log.read(store.root)
-    with ThreadPoolExecutor(1) as pool:  # so that this one task does not idle the other workers
+    with ThreadPoolExecutor(2) as pool:  # so that these single tasks do not idle the other workers
+        doubting = pool.submit(runner.call, _doubts, store)
         advice = pool.submit(_advice, runner, store)
         projections = project(runner, store)
     table = store.tables.read_table("supervoxels")
     summary = summarise(table)
-    merges, splits = runner.call(_doubts, store) if len(summary["neuron"]) else ([], [])
+    merges, splits = doubting.result()
     doubted = [neuron for doubt in (*merges, *splits) for neuron in doubt[:-1]]
     listed = np.isin(summary["neuron"], doubted)
     listed[np.argsort(-summary["voxels"], kind="stable")[:MOST_NEURONS]] = True
@@ -89,7 +90,8 @@ def _assess(store: Store) -> tuple[str, ...]:
 
 def _doubts(store: Store) -> tuple[list[Any], list[Any]]:
     table = store.tables.read_table("supervoxels")
-    return doubts(store, table["neuron"] * (table["voxels"] > 0), MOST_DOUBTS)
+    neuron = table["neuron"] * (table["voxels"] > 0)
+    return doubts(store, neuron, MOST_DOUBTS) if neuron.any() else ([], [])
 
 
 def _round_length(most: float) -> float:
