@@ -7,6 +7,8 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial import KDTree
 
+from bbseg.graph.colour import squared_distances
+
 # An unreliable supervoxel is given this many edges (the paper's kmin).
 LEAST_EDGES = 5
 # Searching a k-d tree in more dimensions costs as much as comparing all pairs.
@@ -52,7 +54,7 @@ def affinity_rows(nodes: Nodes, start: int, stop: int) -> sparse.csr_array:
         return sparse.csr_array((weights, places), shape=(stop - start, count))
 
     def weighted(pairs: np.ndarray, features: np.ndarray) -> sparse.csr_array:
-        squared = ((features[pairs[:, 0]] - features[pairs[:, 1]]) ** 2).sum(axis=1)
+        squared = squared_distances(features, *pairs.T)
         return matrix(pairs, np.exp(-squared / nodes.variances[pairs].sum(1)).clip(LEAST_WEIGHT))
 
     edges = weighted(spatial, nodes.neighbour_features).maximum(weighted(coloured, nodes.features))
@@ -70,7 +72,7 @@ def nearest(
     others = (pairs[:, 0] != pairs[:, 1]).reshape(found.shape)
     pairs = pairs[(others & (others.cumsum(axis=1) <= most)).ravel()]
     if np.isfinite(radius):
-        return pairs[np.linalg.norm(features[pairs[:, 0]] - features[pairs[:, 1]], axis=1) < radius]
+        return pairs[squared_distances(features, *pairs.T) < radius**2]
     return pairs
 
 

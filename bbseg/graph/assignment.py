@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from bbseg.graph.affinity import nearest_points
-from bbseg.graph.colour import Spread
+from bbseg.graph.colour import Spread, squared_distances
 from bbseg.graph.tables import Graph
 from bbseg.groups import best_rows, count_of, sums
 
@@ -73,9 +73,9 @@ class Tissue:
         names = np.unique(labels[labels > 0])
         return names, self.graph.contracted(np.where(labels, np.searchsorted(names, labels), -1))
 
-    def costs(self, nodes: np.ndarray, centres: np.ndarray) -> np.ndarray:
-        """As `Spread.costs`, between nodes and a row of features for each."""
-        squared = ((self.features[nodes] - centres) ** 2).sum(axis=1)
+    def costs(self, nodes: np.ndarray, labels: np.ndarray, centres: np.ndarray) -> np.ndarray:
+        """As `Spread.costs`, between nodes and the rows of `centres` that their labels name."""
+        squared = squared_distances(self.features, nodes, labels, centres)
         dimensions = self.spread.dimensions(self.graph.light.shape[1])
         return np.asarray(squared / self._variances[nodes] / dimensions)
 
@@ -104,7 +104,7 @@ class Tissue:
             offered += sparse.csr_array((np.full(likest.size, tiny), places), shape=votes.shape)
         at, label = offered.tocoo().coords
         nodes, share = rows[at], offered.data / (votes.sum(axis=1)[at] + 1)
-        cost = self.costs(nodes, centres[label])
+        cost = self.costs(nodes, label, centres)
         return Scores(nodes, label, self.likelihood(cost) + VOTE * np.log(STRANGER + share))
 
     def assign(self, labels: np.ndarray, free: np.ndarray, insist: bool = False) -> np.ndarray:

@@ -119,7 +119,7 @@ def rejoin(tissue: Tissue, labels: np.ndarray, how: Clustering) -> np.ndarray:
 def pose(tissue: Tissue, labels: np.ndarray) -> Problem:
     """The affinity among the reliable nodes that are typical of their label."""
     centres = tissue.spread.features(tissue.colours(labels))
-    cost = tissue.costs(np.arange(len(labels)), centres[labels])
+    cost = tissue.costs(np.arange(len(labels)), labels, centres)
     rows = np.flatnonzero(tissue.reliable & (labels > 0) & (cost < BLENDED_COST))
     labels, graph = labels[rows], tissue.graph.among(rows)
     # An edge to its group's most typical node keeps a clump of odd colour from being an island.

@@ -34,6 +34,17 @@ def unit(vectors: np.ndarray) -> np.ndarray:
     return np.asarray(vectors / np.linalg.norm(vectors, axis=-1, keepdims=True).clip(1e-12))
 
 
+def squared_distances(
+    points: np.ndarray, rows: np.ndarray, other_rows: np.ndarray, others: np.ndarray | None = None
+) -> np.ndarray:
+    """Between `points[rows]` and those other rows of `others`, or of `points` again."""
+    total = np.zeros(len(rows))
+    # A column at a time: there are many pairs, and this is the graph's peak of memory.
+    for own, other in zip(points.T, (points if others is None else others).T, strict=True):
+        total += (own[rows] - other[other_rows]) ** 2
+    return total
+
+
 def hues(colours: np.ndarray) -> np.ndarray:
     # Each of many channels is a small part of a unit vector; this keeps the constants valid.
     scale = np.sqrt(max(colours.shape[-1] / 4, 1))
@@ -88,7 +99,7 @@ class Spread:
             nodes = graph.voxels / self.voxels
             variances += (DRIFT / self.hue) ** 2 / (1 + nodes / DRIFT_NODES)
             variances += self.wander * nodes / (nodes + WANDER_NODES)
-        squared = ((features[pairs[:, 0]] - features[pairs[:, 1]]) ** 2).sum(axis=1)
+        squared = squared_distances(features, *pairs.T)
         return np.asarray(squared / variances[pairs].sum(1) / self.dimensions(graph.light.shape[1]))
 
 
@@ -108,7 +119,7 @@ def learn_spread(graph: Graph, least_voxels: float) -> Spread:
         return usual
     variance = usual.variances(graph)[pairs].sum(axis=1)
     hue, brightness = hues(graph.colours), log_brightness(graph.colours)
-    hue_steps = ((hue[pairs[:, 0]] - hue[pairs[:, 1]]) ** 2).sum(axis=1) / variance
+    hue_steps = squared_distances(hue, *pairs.T) / variance
     likest = best_rows(pairs.T.ravel(), -np.tile(hue_steps, 2)) % len(pairs)
     # A node along a neurite has two neighbours of its own neuron: this is the lesser's median.
     hue_variance = np.median(hue_steps[likest]) / special.chdtri(channels - 1, 0.5**0.5)

@@ -9,7 +9,7 @@ from bbseg.groups import best_rows
 NEAREST = 16
 # A link at right angles to an end counts as this many times its length.
 TURN = 3.0
-BATCH_NODES = 20_000
+BATCH_NODES = 4_000
 
 
 def gap_links(graph: Graph, gap_voxels: float, cautious: bool) -> np.ndarray:

@@ -4,6 +4,7 @@ from dataclasses import dataclass, fields, replace
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from bbseg.groups import count_of, extremes, sums
 
@@ -64,7 +65,7 @@ class Graph:
         summed = {name: sums(groups[rows], getattr(self, name)[rows], count) for name in SUMMED}
         low = extremes(groups[rows], self.low[rows], count)[0]
         high = extremes(groups[rows], self.high[rows], count)[1]
-        edges, contact = distinct_edges(groups[self.edges], self.contact, count)
+        edges, contact = distinct_edges(groups.astype(np.int32)[self.edges], self.contact, count)
         return Graph(**summed, low=low, high=high, edges=edges, contact=contact)
 
     def linked(self, pairs: np.ndarray) -> "Graph":
@@ -109,8 +110,9 @@ def distinct_edges(
     pairs: np.ndarray, weights: np.ndarray, count: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each pair of different nodes once, with its summed weight. Pairs with a -1 are dropped."""
-    first, second = np.minimum(*pairs.T).astype(np.int64), np.maximum(*pairs.T)
+    first, second = np.minimum(*pairs.T).astype(np.int32), np.maximum(*pairs.T).astype(np.int32)
     real = (first != second) & (first >= 0)
-    codes, which = np.unique(first[real] * count + second[real], return_inverse=True)
-    edges = np.stack(np.divmod(codes, max(count, 1)), axis=1)
-    return edges, sums(which, weights[real], len(codes))
+    # A sparse matrix adds up duplicates in linear time and little memory. It keeps stored zeros.
+    places = first[real], second[real]
+    summed = sparse.csr_array((weights[real].astype(float), places), shape=(count, count)).tocoo()
+    return np.column_stack(summed.coords).astype(np.int32), summed.data
