@@ -2,6 +2,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+INSTALL := $(BIN)/uv pip install --quiet --python $(BIN)/python --editable
 
 .PHONY: demo test lint
 
@@ -17,13 +18,15 @@ lint: $(VENV)/installed-test
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-$(BIN)/pip:
+# pip alone takes many minutes to reconcile the versions of the S3 packages.
+$(BIN)/uv:
 	$(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install --quiet uv
 
-$(VENV)/installed: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet --editable .
+$(VENV)/installed: pyproject.toml | $(BIN)/uv
+	$(INSTALL) .
 	touch $@
 
-$(VENV)/installed-test: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet --editable ".[test]"
+$(VENV)/installed-test: pyproject.toml | $(BIN)/uv
+	$(INSTALL) ".[test]"
 	touch $@ $(VENV)/installed
