@@ -55,7 +55,8 @@ class Store:
 
     def read(self, path: str, box: Block) -> np.ndarray:
         """`box` of the array at `path`, with all its channels if it has any."""
-        return np.asarray(self.root.array(path)[..., *box.region])
+        array: Any = self.root.array(path)
+        return np.asarray(array[..., *box.region])
 
     def tiles(self, path: str, tiles: Sequence[Block]) -> list[np.ndarray]:
         """Small parts of the (c, z, y, x) array at `path`."""
