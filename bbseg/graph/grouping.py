@@ -27,14 +27,19 @@ SMOOTH_SHARE = 0.5
 SMOOTH_COST = 1.2
 
 
+def likest_pairs(graph: Graph, spread: Spread, most: int) -> np.ndarray:
+    """(m, 2) pairs of each node and up to `most` others that are nearest to it in colour."""
+    rows = np.arange(len(graph))
+    return nearest(spread.features(graph.colours), rows, rows, most)
+
+
 def group(graph: Graph, spread: Spread, tolerance: float, by_colour: bool) -> np.ndarray:
     """Join nodes whose colours agree: along edges first, then, if `by_colour`, anywhere."""
     limits = [LINKED_COST * tolerance * share for share in (0.5, 1)]
     graph, groups = agglomerate(graph, lambda g: spread.costs(g, g.edges), limits)
     for share in (0.25, 0.5, 1, 1):
         if by_colour:
-            rows, features = np.arange(len(graph)), spread.features(graph.colours)
-            graph = graph.linked(nearest(features, rows, rows, COLOUR_NEIGHBOURS))
+            graph = graph.linked(likest_pairs(graph, spread, COLOUR_NEIGHBOURS))
         limits = [NEURON_COST * tolerance * share]
         graph, step = agglomerate(graph, lambda g: spread.costs(g, g.edges, whole=True), limits)
         groups = step[groups]
@@ -96,8 +101,7 @@ def prune(tissue: Tissue, labels: np.ndarray, least_voxels: int, count: int | No
 def _most_dispensable(tissue: Tissue, labels: np.ndarray, excess: int) -> np.ndarray:
     """Up to half the `excess` of labels: small ones with a larger one of like colour."""
     names, graph = tissue.neurons(labels)
-    rows = np.arange(len(graph))
-    pairs = nearest(tissue.spread.features(graph.colours), rows, rows, COLOUR_NEIGHBOURS)
+    pairs = likest_pairs(graph, tissue.spread, COLOUR_NEIGHBOURS)
     pairs = pairs[graph.voxels[pairs[:, 0]] <= graph.voxels[pairs[:, 1]]]
     cost = np.full(len(graph), 1e6)
     np.minimum.at(cost, pairs[:, 0], 1 + tissue.spread.costs(graph, pairs, whole=True))

@@ -7,7 +7,7 @@ from scipy.sparse.csgraph import dijkstra
 from bbseg.graph.affinity import affinity_rows, nearest
 from bbseg.graph.assignment import Tissue
 from bbseg.graph.clustering import affinity_nodes
-from bbseg.graph.grouping import NEURON_COST
+from bbseg.graph.grouping import NEURON_COST, likest_pairs
 from bbseg.graph.partitions import Here, RowMatrix, components_of
 from bbseg.graph.spectral import eigenvectors
 from bbseg.graph.tables import Graph
@@ -85,8 +85,7 @@ def likely_merges(tissue: Tissue, labels: np.ndarray) -> tuple[np.ndarray, np.nd
     """(m, 2) pairs of labels, and for each a score from 0 to 1 that they are one neuron."""
     names, graph = tissue.neurons(labels)
     if tissue.by_colour:
-        rows = np.arange(len(graph))
-        graph = graph.linked(nearest(tissue.spread.features(graph.colours), rows, rows, 3))
+        graph = graph.linked(likest_pairs(graph, tissue.spread, 3))
     return names[graph.edges], _sameness(tissue.spread.costs(graph, graph.edges, whole=True))
 
 

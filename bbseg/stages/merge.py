@@ -29,7 +29,7 @@ def hand_down(runner: Runner, store: Store, work: Folder) -> None:
     """Carry a table with a row per supervoxel down to a table per block, with a row per fragment.
 
     It is read from `top(store, work)` and ends in `work / "0"`. No task sees more than its part.
-    It needs the columns `supervoxel` (the id) and `second` (a second owner's id, or 0).
+    It needs the columns `supervoxel` (the id) and `second` (a second owner's id, or -1).
     """
     grids = _levels(store)
     for level in range(len(grids) - 1, 0, -1):

@@ -9,6 +9,7 @@ from bbseg.grid import Block
 from bbseg.io.folder import Table
 from bbseg.io.store import DENOISED, FRAGMENTS, Store
 from bbseg.voxels.calibration import sample_tiles
+from bbseg.voxels.contacts import relative_sides
 from bbseg.voxels.foreground import intensity_of, measure_threshold
 from bbseg.voxels.fragments import HALO, fragments
 from bbseg.voxels.neighbours import colours_at
@@ -49,5 +50,5 @@ def _cut(block: Block, store: Store, threshold: float, how: Supervoxels) -> Tabl
     store.root.writable_array(FRAGMENTS)[block.region] = labels
     mask = labels > 0
     voxels = np.column_stack(np.unravel_index(np.flatnonzero(mask), mask.shape)) + block.start
-    sides = geometry.voxel_size_um / np.cbrt(np.prod(geometry.voxel_size_um))
+    sides = relative_sides(np.array(geometry.voxel_size_um))
     return node_table(labels[mask] - 1, colours_at(image[:, *core], mask), voxels * sides)

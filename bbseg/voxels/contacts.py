@@ -7,9 +7,14 @@ from bbseg.jit import compiled
 from bbseg.voxels.neighbours import Cloud, cloud_of
 
 
+def relative_sides(voxel_size_um: np.ndarray) -> np.ndarray:
+    """A voxel's sides over that of a cube of its volume: the unit of lengths on the graph."""
+    return np.asarray(voxel_size_um / np.cbrt(voxel_size_um.prod()))
+
+
 def steps_within(reach_voxels: float, voxel_size_um: np.ndarray) -> np.ndarray:
     """The 26 neighbours, and all voxels within reach as measured in cubes of a voxel's volume."""
-    sides = voxel_size_um / np.cbrt(voxel_size_um.prod())
+    sides = relative_sides(voxel_size_um)
     most = np.floor(reach_voxels / sides).clip(1, 4).astype(int)
     steps = np.array(list(np.ndindex(*(2 * most + 1)))) - most
     near = np.linalg.norm(steps * sides, axis=1) <= reach_voxels + 1e-6
