@@ -2,6 +2,7 @@
 
 import atexit
 import gc
+import io
 import os
 import sys
 from collections.abc import Callable, Sequence
@@ -12,6 +13,7 @@ import bbseg
 from bbseg.cli import edit, export, info, report, segment, simulate
 from bbseg.errors import BbsegError
 from bbseg.execution.interrupts import interruptible
+from bbseg.execution.progress import PLAINLY
 
 app = App(
     name="bbseg",
@@ -38,6 +40,9 @@ for position, command in enumerate(COMMANDS):
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run one command. Exits with 1 on a problem the user can mend, and 130 if interrupted."""
     atexit.register(gc.freeze)  # spares the exit a last collection, which takes half a second
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors=PLAINLY)
     try:
         with interruptible():
             app(arguments)

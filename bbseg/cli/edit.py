@@ -1,6 +1,5 @@
 """`bbseg edit`."""
 
-import shlex
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -50,7 +49,7 @@ def edit(
     to
         The neuron that --move adds to, or 0 to erase the supervoxel.
     seeds
-        Cluster again, guided by SWC files or folders (in µm), or by tables of z, y, x, group.
+        Cluster again, guided by SWC files or folders (in µm), or by tables of z, y, x and group.
     um
         --move and seed points are in µm, not voxels.
     undo
@@ -64,6 +63,7 @@ def edit(
     from bbseg.execution.tasks import known_causes
     from bbseg.io.edit_log import Log
     from bbseg.io.lock import locked
+    from bbseg.io.shell import quote
 
     flags = {"merge": merge, "split": split, "remove": remove, "move": move}
     given = {name: str(value) for name, value in flags.items() if value is not None}
@@ -91,7 +91,7 @@ def edit(
         if request is None:
             print(editing.undo(runner, store))
         else:
-            print(editing.apply(runner, store, request, shlex.join(words)))
+            print(editing.apply(runner, store, request, " ".join(map(quote, words))))
 
 
 def _request(
@@ -99,7 +99,8 @@ def _request(
 ) -> "Request":
     import numpy as np
 
-    from bbseg.editing.request import Request, read_seeds, typed_seed
+    from bbseg.editing.request import Request, typed_seed
+    from bbseg.editing.seed_files import read_seeds
 
     if "merge" in given:
         neurons = list(numbers(given["merge"], "--merge", None, int))

@@ -1,6 +1,7 @@
 """From points and tracings to the supervoxels under them."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -17,11 +18,23 @@ SNAP_VOXELS = 2
 LEAST_FOLLOWED = 0.25
 
 
+@dataclass(frozen=True)
+class Found:
+    """What lies at each of some points."""
+
+    nearest: np.ndarray  # the supervoxel there, or else the nearest within `SNAP_VOXELS`, or else 0
+    exact: np.ndarray  # whether the point is on it
+    inside: np.ndarray  # whether the point is in the result at all
+
+
 def supervoxels_at(store: Store, points_um: Sequence[Any]) -> np.ndarray:
-    """The supervoxel at each point, or else the nearest within `SNAP_VOXELS`, or else 0."""
+    return look_up(store, points_um).nearest
+
+
+def look_up(store: Store, points_um: Sequence[Any] | np.ndarray) -> Found:
     geometry, grid = store.geometry, store.geometry.grid
     voxels, inside = _voxels(geometry, points_um)
-    found = np.zeros(len(voxels), np.int64)
+    found, exact = np.zeros(len(voxels), np.int64), np.zeros(len(voxels), bool)
     offsets = np.indices((2 * SNAP_VOXELS + 1,) * 3).reshape(3, -1).T - SNAP_VOXELS
     offsets = offsets[np.linalg.norm(offsets, axis=1) <= SNAP_VOXELS]
     offsets = offsets[np.argsort(np.linalg.norm(offsets * geometry.voxel_size_um, axis=1))]
@@ -31,13 +44,14 @@ def supervoxels_at(store: Store, points_um: Sequence[Any]) -> np.ndarray:
         start = np.maximum(voxels[rows].min(axis=0) - SNAP_VOXELS, 0)
         stop = voxels[rows].max(axis=0) + SNAP_VOXELS + 1
         ids = np.asarray(store.root.array(SUPERVOXELS)[*map(slice, start.tolist(), stop.tolist())])
+        exact[rows] = ids[*(voxels[rows] - start).T] > 0
         for offset in offsets:
             rows = rows[found[rows] == 0]
             found[rows] = ids[*np.clip(voxels[rows] - start + offset, 0, np.array(ids.shape) - 1).T]
-    return found
+    return Found(found, exact, inside)
 
 
-def _voxels(geometry: Geometry, points_um: Sequence[Any]) -> tuple[np.ndarray, np.ndarray]:
+def _voxels(geometry: Geometry, points_um: Any) -> tuple[np.ndarray, np.ndarray]:
     """The voxel nearest to each point, and whether the point lies in the result at all."""
     exact = np.rint((np.reshape(points_um, (-1, 3)) - geometry.origin_um) / geometry.voxel_size_um)
     nearest = np.clip(exact, 0, np.array(geometry.shape) - 1)

@@ -15,7 +15,7 @@ from bbseg.export.table import neuron_table, write_csv
 from bbseg.export.tiff import write_labels, write_masked
 from bbseg.graph.summary import check_neurons
 from bbseg.grid import Block
-from bbseg.io.folder import Table
+from bbseg.io.folder import Folder, Table
 from bbseg.io.store import Store
 from bbseg.io.swc import Tree, write_swc
 from bbseg.skeletons import skeletonise
@@ -121,5 +121,5 @@ def _drafts(folder: Path) -> Iterator[Path]:
     """A place to write files that then move into `folder`, so none is ever seen half written."""
     with tempfile.TemporaryDirectory(prefix=".bbseg-export-", dir=folder) as name:
         yield Path(name)
-        for draft in Path(name).iterdir():
-            draft.replace(folder / draft.name)
+        for draft in Folder.at(name).names():
+            Path(name, draft).replace(folder / draft)

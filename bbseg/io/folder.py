@@ -24,6 +24,10 @@ IMAGE_CODEC = BloscCodec(cname="zstd", clevel=1, shuffle="shuffle")
 LABEL_CODEC = ZstdCodec(level=1)
 
 
+def is_macos_file(name: str) -> bool:
+    return name.startswith("._") or name == ".DS_Store"
+
+
 @dataclass(frozen=True)
 class Folder:
     """Holds only its address, so it can be sent to a task, which opens what it needs."""
@@ -66,14 +70,17 @@ class Folder:
         return True
 
     def names(self) -> list[str]:
+        """The entries, without those that macOS adds, as it does to every file on exFAT."""
         system, path = self._locate("")
         try:
             if self.local:
-                return sorted(entry.name for entry in Path(path).iterdir())
-            found = [entry.rstrip("/") for entry in system.ls(path, detail=False)]
+                found = [entry.name for entry in Path(path).iterdir()]
+            else:
+                entries = [entry.rstrip("/") for entry in system.ls(path, detail=False)]
+                found = [entry.rsplit("/", 1)[-1] for entry in entries if entry != path]
         except (FileNotFoundError, NotADirectoryError):
             return []
-        return sorted(entry.rsplit("/", 1)[-1] for entry in found if entry != path)
+        return sorted(name for name in found if not is_macos_file(name))
 
     def is_file(self) -> bool:
         system, path = self._locate("")
@@ -90,7 +97,10 @@ class Folder:
             if system.exists(path):
                 system.rm(path, recursive=True)
         elif Path(path).is_dir() and not Path(path).is_symlink():
-            shutil.rmtree(path)
+            # macOS removes ._NAME along with NAME, so a listed file may be gone by its turn.
+            shutil.rmtree(path, ignore_errors=True)
+            if Path(path).exists():
+                shutil.rmtree(path)
         else:
             Path(path).unlink(missing_ok=True)
 
@@ -127,7 +137,11 @@ class Folder:
 
     def write_table(self, name: str | int, table: Table) -> None:
         buffer = io.BytesIO()
-        np.savez(buffer, allow_pickle=False, **table)
+        # Not `allow_pickle=False`, which NumPy before 2.2 would store as a column.
+        if any(np.asarray(column).dtype.hasobject for column in table.values()):
+            raise TypeError(f"The table {name} holds Python objects.")
+        columns: dict[str, Any] = table
+        np.savez(buffer, **columns)
         self.write_bytes(f"{name}.npz", buffer.getvalue())
 
     @property

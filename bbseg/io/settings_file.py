@@ -1,6 +1,8 @@
 """TOML settings files, and messages for settings that are wrong."""
 
 import difflib
+import re
+import reprlib
 import tomllib
 import typing
 from collections.abc import Iterator, Mapping
@@ -13,16 +15,40 @@ from bbseg.errors import BbsegError
 from bbseg.io.text import read_text
 
 Model = TypeVar("Model", bound=BaseModel)
+MOST_LEVELS = 16
+_MOST_DOTS = 200
+_MOST_PROBLEMS = 10
+_COMMENT = re.compile(r"^[ \t]*#.*", re.MULTILINE)
 
 
 def read_toml(path: str | Path) -> dict[str, Any]:
+    text = read_text(path).replace("\u00a0", " ")  # as pasted from a web page
+    too_deep = BbsegError(
+        f"{path} nests lists or sections over {MOST_LEVELS} deep. Check that it is the right file."
+    )
+    # A key such as a.b.c… costs the parser the square of its length.
+    if any(part.count(".") > _MOST_DOTS for part in re.split(r"[=,\n]", _COMMENT.sub("", text))):
+        raise too_deep
     try:
-        return tomllib.loads(read_text(path).replace("\u00a0", " "))  # as pasted from a web page
-    except tomllib.TOMLDecodeError as error:
+        values = tomllib.loads(text)
+    except RecursionError:
+        raise too_deep from None
+    except ValueError as error:  # also for a number of thousands of digits
         raise BbsegError(
             f"{path} is not valid TOML: {error}. Write one `name = value` a line, with text in "
             'straight quotes ("auto"), lists in brackets ([1, 0.5]) and lower-case true or false.'
         ) from error
+    if _nests(values, MOST_LEVELS):
+        raise too_deep
+    return values
+
+
+def _nests(value: Any, levels: int) -> bool:
+    """Whether `value` has more than `levels` of lists and sections."""
+    if not isinstance(value, dict | list):
+        return False
+    parts = value.values() if isinstance(value, dict) else value
+    return levels == 0 or any(_nests(part, levels - 1) for part in parts)
 
 
 def validated(model_class: type[Model], values: Mapping[str, Any], source: str) -> Model:
@@ -33,7 +59,7 @@ def validated(model_class: type[Model], values: Mapping[str, Any], source: str) 
         known = list(_setting_names(model_class))
         # A value that fits no member of a union is reported once for each; the first will do.
         problems: dict[str, str] = {}
-        for found in error.errors():
+        for found in error.errors()[:_MOST_PROBLEMS]:
             name = ".".join(part for part in found["loc"] if isinstance(part, str))
             if found["type"] != "extra_forbidden":
                 name = max(
@@ -53,7 +79,7 @@ def _setting_names(model_class: type[BaseModel], prefix: str = "") -> Iterator[s
 
 def _explain(name: str, problem: Mapping[str, Any], known: list[str]) -> str:
     if problem["type"] == "extra_forbidden":
-        return f"Unknown setting '{name}'. {_suggest(name, known)}"
+        return f"Unknown setting '{name[:80]}'. {_suggest(name[:80], known)}"
     if problem["type"] == "missing":
         short = isinstance(problem["loc"][-1], int)
         return f"'{name}' has too few values." if short else f"'{name}' is required."
@@ -62,7 +88,7 @@ def _explain(name: str, problem: Mapping[str, Any], known: list[str]) -> str:
     reason = problem["msg"].removeprefix("Value error, ").removeprefix("Input ").rstrip(".")
     if not name:
         return f"{reason}."
-    return f"'{name}' cannot be {problem['input']!r}: {reason[0].lower()}{reason[1:]}."
+    return f"'{name}' cannot be {reprlib.repr(problem['input'])}: {reason[0].lower()}{reason[1:]}."
 
 
 def _suggest(name: str, known: list[str]) -> str:

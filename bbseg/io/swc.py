@@ -7,8 +7,12 @@ from pathlib import Path
 import numpy as np
 
 from bbseg.errors import BbsegError
-from bbseg.io.text import data_rows, number
+from bbseg.io.columns import axis_columns, role_column
+from bbseg.io.rows import read_rows
+from bbseg.io.text import Limit
 
+SUFFIXES = (".swc", ".eswc")  # Vaa3D's extended SWC only adds columns
+LIMIT = Limit(128, 1_000_000, "Resample the tracing, or save each neuron in a file of its own.")
 _COLUMNS = "id, type, x, y, z, radius, parent"
 
 
@@ -23,21 +27,30 @@ class Tree:
 
 def read_swc(path: str | Path) -> Tree:
     """Read nodes in any order, with any numbering and any number of roots."""
-    lines, nodes = [], []
-    for line, cells in data_rows(path):
+    rows = read_rows(path, LIMIT, f"SWC nodes ({_COLUMNS})")
+    lines = rows.lines
+    for line, cells in zip(lines, rows.cells, strict=True):
         if len(cells) < 7:
             raise BbsegError(
                 f"{path}, line {line}: {len(cells)} values, but a node has 7 ({_COLUMNS})."
             )
-        lines.append(line)
-        nodes.append([number(cell, path, line) for cell in cells[:7]])
-    if not nodes:
-        raise BbsegError(f"{path} holds no SWC nodes ({_COLUMNS}).")
-    table = np.array(nodes)
-    parents = _parent_rows(table[:, 0].tolist(), table[:, 6].tolist(), lines, path)
+    table = rows.numbers(_columns(rows.header))
+    parents = _parent_rows(table[:, 4].tolist(), table[:, 5].tolist(), lines, path)
     order = np.array(_parents_first(parents, lines, path))
     new_rows = np.append(np.argsort(order), -1)  # the extra entry keeps a root's -1
-    return Tree(table[order][:, [4, 3, 2]], table[order, 5], new_rows[np.array(parents)[order]])
+    return Tree(table[order, :3], table[order, 3], new_rows[np.array(parents)[order]])
+
+
+def _columns(header: list[str]) -> list[int]:
+    """Those of z, y, x, radius, id and parent: by the header if it names them all."""
+    axes = axis_columns(header)
+    columns = [axes[axis] for axis in "zyx" if axis in axes]
+    for role in ("parent", "radius", "node"):  # in this order, since "parent id" has "id" in it
+        if (column := role_column(header, role, columns)) is not None:
+            columns.append(column)
+    if len(columns) == 6:
+        return [columns[i] for i in (0, 1, 2, 4, 5, 3)]
+    return [*(columns[:3] if sorted(axes.values()) == [2, 3, 4] else (4, 3, 2)), 5, 0, 6]
 
 
 def _parent_rows(

@@ -1,7 +1,6 @@
 """report.html: one offline page that shows whether a result is right."""
 
 import math
-import shlex
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from importlib import resources
@@ -16,6 +15,7 @@ from bbseg.grid import Geometry
 from bbseg.io.edit_log import Log
 from bbseg.io.folder import Table
 from bbseg.io.frame import first_voxel
+from bbseg.io.shell import quote
 from bbseg.io.store import IMAGE, REPORT, Store
 from bbseg.report import pictures
 from bbseg.report.colour_space import colour_space
@@ -52,7 +52,7 @@ def build(runner: Runner, store: Store) -> None:
     )
     page = environment.from_string(template).render(
         name=store.root.url.rsplit("/", 1)[-1],
-        edit=f"bbseg edit {shlex.quote(store.root.url)}",
+        edit=f"bbseg edit {quote(store.root.url)}",
         geometry=geometry,
         size_um=size_um.tolist(),
         bar_um=_round_length(size_um[2] / 4),

@@ -45,7 +45,7 @@ def previous_record(root: Folder) -> dict[str, Any] | None:
 
 def _vacant(root: Folder) -> bool:
     """Empty, but for what a run leaves that is killed before its first record."""
-    names = {name for name in root.names() if not name.endswith((".partial", ".DS_Store"))}
+    names = {name for name in root.names() if not name.endswith(".partial")}
     if "bbseg" in names and (root / "bbseg").names() == ["locks"]:
         names.remove("bbseg")
     return not names and not root.is_file()

@@ -1,15 +1,16 @@
 """From a preset, a settings file and flags to `Settings`. Later ones win."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
 from bbseg import config
 from bbseg.errors import BbsegError
+from bbseg.io.rows import read_numbers
 from bbseg.io.settings_file import read_toml, validated
-from bbseg.io.text import read_numbers
+from bbseg.io.shifts import read_shifts
 
 
 def resolve_settings(
@@ -23,7 +24,11 @@ def resolve_settings(
     **top_level: Any,
 ) -> config.Settings:
     """`file` is a path or a mapping, `selection` has `config.Input`'s values; None is not given."""
-    correction = {"align": align, "shifts_voxels": _table(shifts), "mixing": _table(unmix)}
+    correction = {
+        "align": align,
+        "shifts_voxels": _table(shifts, read_shifts),
+        "mixing": _table(unmix, read_numbers),
+    }
     flags = {
         **top_level,
         "input": selection,
@@ -43,8 +48,8 @@ def resolve_settings(
     return validated(config.Settings, config.with_preset(values), "Options")
 
 
-def _table(given: Any) -> Any:
-    return read_numbers(os.fspath(given)) if isinstance(given, str | os.PathLike) else given
+def _table(given: Any, read: Callable[[str], np.ndarray]) -> Any:
+    return read(os.fspath(given)) if isinstance(given, str | os.PathLike) else given
 
 
 def _overlaid(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:

@@ -54,11 +54,16 @@ def _graph(points: np.ndarray, a: np.ndarray, b: np.ndarray) -> csr_array:
     return csr_array((_lengths(points, a, b), (a, b)), shape=(len(points),) * 2)
 
 
+def _cheapest_forest(costs: np.ndarray, ends: np.ndarray, count: int) -> csr_array:
+    # SciPy before 1.17.1 takes only 32-bit indices here.
+    return minimum_spanning_tree(coo_array((costs, tuple(ends.astype(np.int32))), (count, count)))
+
+
 def _span(points: np.ndarray, radii_um: np.ndarray, pairs: np.ndarray) -> csr_array:
     """A forest over touching voxels, which opens each loop where it is thinnest."""
     a, b = pairs.T
     costs = 1 / (radii_um[a] + radii_um[b]) * (1 + 0.01 * _lengths(points, a, b) / radii_um.min())
-    chosen = minimum_spanning_tree(coo_array((costs, (a, b)), shape=(len(points),) * 2))
+    chosen = _cheapest_forest(costs, pairs.T, len(points))
     return _graph(points, *chosen.nonzero())
 
 
@@ -75,7 +80,7 @@ def _bridges(forest: csr_array, index: KDTree, radii_um: np.ndarray, gap_um: flo
     ends = np.sort([tree[a[order]], tree[b[order]]], axis=0)
     ends, shortest = np.unique(ends, axis=1, return_index=True)
     # Ranks serve as weights, so each chosen weight names its link.
-    chosen = minimum_spanning_tree(coo_array((shortest + 1.0, tuple(ends)), shape=(count, count)))
+    chosen = _cheapest_forest(shortest + 1.0, ends, count)
     links = order[chosen.data.astype(np.int64) - 1]
     return _graph(points, a[links], b[links])
 

@@ -1,7 +1,9 @@
+import os
 import subprocess
 import sys
 
 import pytest
+from stack_files import write_imagej
 
 from bbseg import BbsegError, cli
 from bbseg.cli.options import numbers
@@ -29,6 +31,18 @@ def test_a_mistake_is_one_paragraph_and_exit_1(tmp_path, capsys, flags, message)
         cli.main(["segment", "missing.tif", "-o", str(tmp_path / "out"), "--dry-run", *flags])
     (line,) = capsys.readouterr().err.splitlines()
     assert line.startswith("bbseg: ") and message in line
+
+
+@pytest.mark.parametrize(("encoding", "unit"), [("ascii", "um"), ("cp932", "um"), ("cp437", "µm")])
+def test_output_is_spelt_with_the_signs_that_a_pipe_has(tmp_path, encoding, unit):
+    def output(*words):
+        command = [sys.executable, "-m", "bbseg", *words]
+        environment = os.environ | {"PYTHONIOENCODING": encoding}
+        return subprocess.run(command, capture_output=True, env=environment, check=True).stdout
+
+    shown = output("info", write_imagej(tmp_path / "мозг.tif")).decode(encoding)
+    assert f"1 {unit} (z, y, x)" in shown and "3 x 17" in shown.replace("×", "x")
+    assert unit in output("edit", "--help").decode(encoding)
 
 
 def test_numbers():

@@ -11,7 +11,7 @@ from bbseg.cli.edit import edit
 from bbseg.editing import changes
 from bbseg.editing.actions import keep_ids
 from bbseg.editing.places import claims
-from bbseg.editing.request import read_seeds
+from bbseg.editing.seed_files import read_seeds
 from bbseg.execution.runner import Runner
 from bbseg.io.edit_log import LOG, Log
 from bbseg.io.folder import Folder

@@ -52,6 +52,18 @@ def test_a_silent_claim_from_another_machine_does_not(root, age_s):
         assert not {"dead.json", "empty.json"} & set((root / CLAIMS).names())
 
 
+def test_what_macos_puts_beside_a_claim_is_no_rival(root, monkeypatch):
+    write = Folder.write_json
+
+    def as_on_exfat(folder, name, value):
+        write(folder, name, value)
+        folder.write_bytes(f"._{name}", b"\0\5\26\7 Mac OS X")
+
+    monkeypatch.setattr(Folder, "write_json", as_on_exfat)
+    with locked(root) as mine:
+        assert (root / CLAIMS).names() == [mine.rpartition("/")[2]]
+
+
 def test_a_place_that_cannot_be_written(tmp_path):
     (tmp_path / "file").touch()
     with pytest.raises(BbsegError, match="Cannot write"), locked(Folder.at(tmp_path / "file/out")):

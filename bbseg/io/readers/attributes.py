@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from bbseg.io.readers.image import Sizes, length_um
+from bbseg.io.readers.image import Sizes
+from bbseg.io.units import length_um
 
 _LETTERS = {"ch": "C", "channel": "C", "channels": "C", "time": "T"} | {
     a: a.upper() for a in "tczyx"

@@ -9,7 +9,8 @@ import numpy as np
 
 from bbseg.grid import Region
 from bbseg.io.readers import attributes, files
-from bbseg.io.readers.image import Image, Stacked, length_um, optional_library
+from bbseg.io.readers.image import Image, Stacked, optional_library
+from bbseg.io.units import length_um
 
 _IMARIS_IMAGE = "DataSet/ResolutionLevel 0"
 

@@ -15,15 +15,6 @@ from bbseg.grid import Region, Shape
 Sizes = tuple[float | None, ...]
 
 _MOST_POSITIONS = 100_000
-_UNITS_UM = {
-    **dict.fromkeys(("um", "µm", "μm", "\\u00b5m", "micron", "micrometer", "micrometre"), 1.0),
-    **dict.fromkeys(("nm", "nanometer", "nanometre"), 1e-3),
-    **dict.fromkeys(("mm", "millimeter", "millimetre"), 1e3),
-    **dict.fromkeys(("cm", "centimeter", "centimetre"), 1e4),
-    **dict.fromkeys(("m", "meter", "metre"), 1e6),
-    **dict.fromkeys(("å", "angstrom"), 1e-4),
-    **dict.fromkeys(("in", "inch"), 25400.0),
-}
 
 
 @dataclass(frozen=True)
@@ -53,15 +44,6 @@ class Image:
         shown = [(axis, str(n)) for axis, n in sides if n != 1 or axis in "QYX"]
         axes, shape = "".join(axis for axis, _ in shown), "×".join(n for _, n in shown)
         return f"{axes} {shape} {self.dtype.name}"
-
-
-def length_um(value: Any, unit: Any) -> float | None:
-    """A length in µm, or None if the value is missing or the unit is not a length."""
-    factor = _UNITS_UM.get(str(unit).strip().lower().removesuffix("s"))
-    try:
-        return None if factor is None else float(f"{float(value) * factor:.9g}")
-    except (TypeError, ValueError):
-        return None
 
 
 def extent(region: Region) -> Shape:

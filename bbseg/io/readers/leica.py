@@ -3,8 +3,9 @@
 from typing import Any
 
 from bbseg.io.readers import files
-from bbseg.io.readers.image import Image, Stacked, damaged, length_um, optional_library
+from bbseg.io.readers.image import Image, Stacked, damaged, optional_library
 from bbseg.io.readers.raw import RawPixels
+from bbseg.io.units import length_um
 
 # By Leica's DimID. The steps of an emission or excitation scan are left for the user to name.
 _AXES = {"1": "X", "2": "Y", "3": "Z", "4": "T", "10": "P"}

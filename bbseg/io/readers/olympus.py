@@ -7,7 +7,8 @@ import numpy as np
 
 from bbseg.grid import Region, Shape
 from bbseg.io.readers import files
-from bbseg.io.readers.image import Image, damaged, gather, length_um, optional_library
+from bbseg.io.readers.image import Image, damaged, gather, optional_library
+from bbseg.io.units import length_um
 
 
 def _opened(path: str) -> Any:

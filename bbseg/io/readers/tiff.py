@@ -11,9 +11,10 @@ from xml.etree import ElementTree
 from bbseg.errors import BbsegError
 from bbseg.grid import Shape
 from bbseg.io.readers import files
-from bbseg.io.readers.image import Image, Sizes, Stacked, damaged, length_um
+from bbseg.io.readers.image import Image, Sizes, Stacked, damaged
 from bbseg.io.readers.raw import RawPixels
 from bbseg.io.readers.tiff_pixels import OpenTiff, TiffPixels, segment_shape
+from bbseg.io.units import length_um
 
 _PAGES_CHECKED = 256
 _SIGNS_OF_DAMAGE = ("invalid page offset", "invalid offset to first", "corrupt", "circular")

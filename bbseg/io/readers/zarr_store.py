@@ -10,7 +10,8 @@ import zarr
 from bbseg.errors import BbsegError
 from bbseg.grid import Region
 from bbseg.io.readers import attributes, files
-from bbseg.io.readers.image import Image, length_um
+from bbseg.io.readers.image import Image
+from bbseg.io.units import length_um
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,8 @@ import numpy as np
 
 from bbseg.grid import Region, Shape
 from bbseg.io.readers import files
-from bbseg.io.readers.image import Image, extent, gather, length_um, optional_library
+from bbseg.io.readers.image import Image, extent, gather, optional_library
+from bbseg.io.units import length_um
 
 _TYPES = {"Gray8": "u1", "Gray16": "u2", "Gray32Float": "f4", "Bgr24": "u1", "Bgr48": "u2"}
 
