@@ -40,7 +40,8 @@ distributed:
       worker: *pair
       client: *pair
   worker:
-    memory: {pause: false}
+    # A node's workers share its memory, so one of them may use more than its even part.
+    memory: {pause: false, terminate: false}
 END
     ;;
 scheduler)

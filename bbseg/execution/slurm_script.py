@@ -1,5 +1,6 @@
 """The SLURM settings file, and the job script that it stands for."""
 
+import re
 import shlex
 import sys
 from pathlib import Path
@@ -15,6 +16,18 @@ from bbseg.execution.jobqueue import SLURMJob
 from bbseg.execution.launch import ONE_THREAD
 from bbseg.execution.local import LOOPBACK
 from bbseg.io.settings_file import read_toml, validated
+
+# The short options among the directives that dask-jobqueue and bbseg write.
+LONG_NAMES = {
+    "-A": "--account",
+    "-c": "--cpus-per-task",
+    "-e": "--error",
+    "-J": "--job-name",
+    "-n": "--ntasks",
+    "-o": "--output",
+    "-p": "--partition",
+    "-t": "--time",
+}
 
 
 def _size(text: str) -> str:
@@ -86,12 +99,14 @@ def read_slurm_settings(path: str | Path) -> SlurmSettings:
 
 
 class Job(SLURMJob):
-    """dask-jobqueue's job, but with the paths of its TLS keys quoted."""
+    """dask-jobqueue's job, but with the paths of its TLS keys quoted and its own way to skip."""
 
     def __init__(
         self,
         *args: Any,
         worker_extra_args: list[str],
+        skip: tuple[str, ...],
+        added: tuple[str, ...],
         security: Security | None = None,
         **rest: Any,
     ) -> None:
@@ -102,6 +117,18 @@ class Job(SLURMJob):
             if files
         ]
         super().__init__(*args, worker_extra_args=worker_extra_args + flags, **rest)
+        # dask-jobqueue skips every line that contains the text: "-t" is in "--cpus-per-task".
+        lines = [line.removeprefix("#SBATCH ") for line in self.job_header.split("\n")]
+        unwanted = tuple(map(_long_option, skip))
+        kept = [line for line in lines if not _long_option(line).startswith(unwanted)]
+        self.job_header: str = "\n".join(f"#SBATCH {line}" for line in (*kept, *added))
+
+
+def _long_option(directive: str) -> str:
+    """`--time` for "-t 1:00" or "--time=1:00". As in sbatch, the start of a name stands for it."""
+    option = re.split(r"[\s=]", directive)[0]
+    name = option.lstrip("-")
+    return LONG_NAMES.get(option, f"--{name}" if len(name) > 1 else option)
 
 
 def job_options(settings: SlurmSettings, job_name: str) -> dict[str, Any]:
@@ -113,6 +140,8 @@ def job_options(settings: SlurmSettings, job_name: str) -> dict[str, Any]:
         **ONE_THREAD,
         # A paused worker would wait for ever for memory that only its own task can free.
         "DASK_DISTRIBUTED__WORKER__MEMORY__PAUSE": "False",
+        # Workers share the job's memory, so one of them may use more than its even part.
+        "DASK_DISTRIBUTED__WORKER__MEMORY__TERMINATE": "False",
     }
     logs = str(settings.logs).replace("%", "%%")
     return {
@@ -127,8 +156,9 @@ def job_options(settings: SlurmSettings, job_name: str) -> dict[str, Any]:
         "python": shlex.quote(sys.executable),
         "death_timeout": 60,
         "worker_extra_args": arguments,
-        "job_directives_skip": list(settings.skip_directives),
-        "job_extra_directives": [f'--output="{logs}/%x-%j.log"', *settings.extra_directives],
+        "job_extra_directives": [f'--output="{logs}/%x-%j.log"'],
+        "skip": settings.skip_directives,
+        "added": settings.extra_directives,
         "job_script_prologue": [
             *settings.prologue,
             "export " + " ".join(f"{name}={value}" for name, value in environment.items()),

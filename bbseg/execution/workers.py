@@ -10,6 +10,7 @@ from distributed import Client
 
 import bbseg
 from bbseg.errors import BbsegError
+from bbseg.execution.local import WORKER_BYTES
 from bbseg.execution.progress import duration, say
 from bbseg.execution.runner import KEY_PREFIX, cluster_failures
 from bbseg.execution.tasks import LESS_MEMORY, RESUME, SAME_VERSION
@@ -40,6 +41,7 @@ class Watch:
         self.patience_s = parse_timedelta(dask.config.get("bbseg.worker-timeout", "60s"))
         self.checked: set[str] = set()
         self._empty_since: float | None = None
+        self._warned = False
 
     def __call__(self) -> int:
         """The number of worker threads."""
@@ -85,7 +87,18 @@ class Watch:
                     "a URL whose credentials the workers have."
                 )
             check_memory(self.needs, found["thread_bytes"])
+            self._warn_of_nanny(found["fatal_bytes"], found["threads"])
             self.checked.add(address)
+
+    def _warn_of_nanny(self, fatal_bytes: float, threads: int) -> None:
+        needed = threads * self.needs.task_bytes + WORKER_BYTES
+        if self.needs.task_bytes and 0 < fatal_bytes < needed and not self._warned:
+            self._warned = True
+            say(
+                f"Warning: Dask kills these workers at {format_bytes(int(fatal_bytes))} of memory, "
+                f"and each needs about {format_bytes(needed)}. Start them with a higher "
+                "--memory-limit or fewer threads, or choose a smaller --block."
+            )
 
 
 def _describer() -> Any:
@@ -115,6 +128,8 @@ def _describer() -> Any:
     async def describe(paths: tuple[str, ...], settle: bool, dask_worker: Any) -> dict[str, Any]:
         import asyncio
 
+        import dask
+
         # Tasks of an interrupted run cannot be stopped, and must not write into the next one.
         while settle and any(
             task.state == "cancelled" and prefix in str(task.key)
@@ -122,7 +137,10 @@ def _describer() -> Any:
         ):
             await asyncio.sleep(0.1)
         memory = dask_worker.memory_manager.memory_limit or 0
+        threads = dask_worker.state.nthreads
+        fatal = dask.config.get("distributed.worker.memory.terminate") if dask_worker.nanny else 0
         found = await asyncio.to_thread(look, paths)
-        return {**found, "thread_bytes": memory / dask_worker.state.nthreads}
+        sizes = {"thread_bytes": memory / threads, "fatal_bytes": memory * (fatal or 0)}
+        return {**found, **sizes, "threads": threads}
 
     return describe

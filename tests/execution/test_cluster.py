@@ -74,6 +74,12 @@ def test_a_block_too_large_for_each_thread(outside):
     assert "needs about 1.50 GiB" in message and "have 1.00 GiB" in message
 
 
+def test_a_block_that_would_have_dask_kill_the_worker(outside, capsys):
+    for task_mib, warned in [(800, False), (850, True)]:
+        with connect(scheduler=outside.scheduler_address, needs=Needs(task_mib * 2**20)):
+            assert ("kills these workers at 1.90 GiB" in capsys.readouterr().err) == warned
+
+
 def test_another_version_on_the_workers(outside, monkeypatch):
     with connect(scheduler=outside.scheduler_address) as run:
         monkeypatch.setattr("bbseg.__version__", "0.0.1")

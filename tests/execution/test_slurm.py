@@ -1,6 +1,7 @@
 """The job script, and real runs: those need deploy/one-node-slurm.sh."""
 
 import os
+import re
 import shlex
 import signal
 import subprocess
@@ -11,6 +12,7 @@ from runs import DEPLOY, Saboteur, ending, labels, segment, started, wait_until,
 
 from bbseg import BbsegError
 from bbseg.execution.cluster import connect
+from bbseg.execution.slurm_queue import Queue
 from bbseg.execution.slurm_script import SlurmSettings, job_script, read_slurm_settings
 from bbseg.execution.workers import Needs
 
@@ -43,6 +45,31 @@ def test_the_example_file_is_valid_and_shows_every_setting(tmp_path):
     command = " ".join(shlex.split(script.splitlines()[-1]))
     for part in ("--nthreads 1", "--nworkers 8", "--lifetime 230m", "--interface ib0"):
         assert part in command
+
+
+@pytest.mark.parametrize(
+    ("skip", "gone"),
+    [
+        ("-t", ["-t"]),
+        ("--time", ["-t"]),
+        ("-p", ["-p"]),
+        ("-n 1", ["-n"]),
+        ("-c", ["--cpus-per-task"]),
+        ("--cpus", ["--cpus-per-task"]),
+        ("--mem=", ["--mem"]),
+        ("-mem", ["--mem"]),
+        ("--output", ["--output"]),
+        ("--mem-per-cpu", []),
+    ],
+)
+def test_skipping_a_directive_leaves_the_others(skip, gone):
+    def options(**values):
+        site = {"queue": "short-test", "account": "lab-pi", "extra_directives": ["--time-min=9"]}
+        script = job_script(SlurmSettings(cores=2, memory="4G", **site, **values))
+        return re.findall(r"#SBATCH ([\w-]+)", script)
+
+    left = options(skip_directives=[skip])
+    assert [option for option in options() if option not in left] == gone
 
 
 @pytest.mark.parametrize(
@@ -99,6 +126,29 @@ def test_ctrl_c_cancels_running_and_waiting_jobs(tmp_path):
         assert len(jobs()) >= 2
         os.killpg(process.pid, signal.SIGINT)
         assert ending(process, 130).splitlines()[-1] == "bbseg: interrupted."
+    wait_until(lambda: not jobs(), 40)
+
+
+@real
+def test_slurm_itself_spares_a_job_of_another_name(tmp_path):
+    (tmp_path / "job.sh").write_text("#!/bin/sh\n#SBATCH --hold\n#SBATCH -J same\ntrue\n")
+    ours, theirs = Queue(), Queue()
+    first, second, other = (
+        queue.submit(str(tmp_path / "job.sh")) for queue in (ours, ours, theirs)
+    )
+    ours.cancel(other)
+    ours.cancel(first)
+    assert list(ours.states()) == [second]
+    ours.cancel_all()
+    assert jobs() == [other]
+    theirs.cancel_all()
+
+
+@real
+def test_a_smaller_grant_than_the_file_says_is_noticed(tmp_path, capsys):
+    site = {"skip_directives": ["--mem"], "extra_directives": ["--mem-per-cpu=512M"]}
+    with connect(slurm=settings_file(tmp_path, **site), needs=Needs(2**30)):
+        assert "SLURM gave a job 1.00 GiB" in capsys.readouterr().err
     wait_until(lambda: not jobs(), 40)
 
 
