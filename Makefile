@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/uv pip install --quiet --python $(BIN)/python --editable
 
-.PHONY: demo test lint
+.PHONY: demo test lint versions lowest newest
 
 demo: $(VENV)/installed
 	$(BIN)/bbseg demo
@@ -17,6 +17,13 @@ lint: $(VENV)/installed-test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# The oldest libraries that pyproject.toml allows, and the newest Python here, side by side.
+versions: | $(BIN)/uv
+	$(MAKE) --jobs 2 --output-sync lowest newest
+
+lowest newest: | $(BIN)/uv
+	UV=$(abspath $(BIN)/uv) .ci/versions $@
 
 # pip alone takes many minutes to reconcile the versions of the S3 packages.
 $(BIN)/uv:

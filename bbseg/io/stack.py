@@ -11,7 +11,9 @@ from bbseg.errors import BbsegError
 from bbseg.grid import Region, Shape
 from bbseg.io.readers import arrays, files, find_images, is_path, selection
 from bbseg.io.readers.axes import resolve_axes
-from bbseg.io.readers.image import Image, damaged, extent, reading
+from bbseg.io.readers.failures import damaged, reading
+from bbseg.io.readers.identity import fingerprint
+from bbseg.io.readers.image import NO_UNIT, Image, extent
 
 MOST_CHANNELS = 64
 LONGEST_SIDE = 2**24
@@ -103,8 +105,7 @@ class Stack:
 
     def read(self, region: Region) -> np.ndarray:
         """All channels of a (z, y, x) region."""
-        with reading(self.name):
-            return self.view.read(region, self.dtype)
+        return reading(self.name, self.view.read, region, self.dtype)
 
 
 def open_stack(source: Any, settings: Input | None = None) -> Stack:
@@ -121,7 +122,10 @@ def select_stack(images: list[Image], settings: Input, name: str) -> Stack:
     axes, axis_notes = resolve_axes(image, settings.axes, label)
     lengths = dict(zip(axes, image.shape, strict=True))
     names = selection.channel_names(image, axes)
-    channels = selection.choose_channels(names, settings.channels, label)
+    if settings.channels is None:
+        channels, channel_notes = selection.usual_channels(image, len(names))
+    else:
+        channels, channel_notes = selection.choose_channels(names, settings.channels, label), ()
     if len(channels) > MOST_CHANNELS:
         raise BbsegError(
             f"{label} ({image.outline()}) would have {len(channels)} channels; the limit is "
@@ -131,15 +135,15 @@ def select_stack(images: list[Image], settings: Input, name: str) -> Stack:
     whole = tuple(lengths.get(letter, 1) for letter in "ZYX")
     view = View(image, axes, time, channels, selection.choose_region(whole, settings.roi))
     size_um, size_notes = _voxel_size(image, settings, whole, label)
+    image_notes = [n for n in image.warnings if n != NO_UNIT or settings.voxel_size_um is None]
     corner = zip(image.origin_um, view.roi, size_um, strict=True)
     chunk = dict(zip(axes, image.chunk, strict=True))
     array = arrays.held_array(image)
-    with reading(name):
-        identity = files.fingerprint(image.paths) if image.paths else {}
-        if array is None:
-            _read_corners(view, dtype)
-        else:
-            identity["array"] = arrays.fingerprint(array)
+    identity = reading(name, fingerprint, image.paths) if image.paths else {}
+    if array is None:
+        reading(name, _read_corners, view, dtype)
+    else:
+        identity["array"] = reading(name, arrays.fingerprint, array)
     return Stack(
         name=name,
         shape=(len(channels), *extent(view.roi)),
@@ -150,7 +154,7 @@ def select_stack(images: list[Image], settings: Input, name: str) -> Stack:
         axes=axes.replace("-", ""),
         identity={"name": label, "image": f"{image.name} {image.outline()}".strip(), **identity},
         paths=image.paths,
-        warnings=(*scene_notes, *axis_notes, *image.warnings, *size_notes),
+        warnings=(*scene_notes, *axis_notes, *channel_notes, *image_notes, *size_notes),
         native_chunk=tuple(min(chunk.get(a, 1), n) for a, n in zip("ZYX", whole, strict=True)),
         array=None if array is None else view.of_array(array, dtype),
         view=view,

@@ -17,11 +17,11 @@ def survey(source: str, settings: Input) -> tuple[list[tuple[str, str]], list[st
     name, images = files.absolute(source), find_images(source)
     facts, notes = [("input", name), ("scenes", str(len(images)))], []
     if len(images) > 1:
-        facts += [(f"  {n}", scene) for n, scene in enumerate(selection.scenes(images))]
+        facts += [(f"  {n}", scene) for n, scene in enumerate(selection.outlines(images))]
     first: dict[str, Any] = {"time": settings.time or 0}
     if settings.scene is None and selection.usual_scene(images) is None:
-        first["scene"] = 0
-        notes.append("Showing scene 0. To segment, choose one with --scene.")
+        first["scene"] = next(n for n, image in enumerate(images) if not image.refusal)
+        notes.append(f"Showing scene {first['scene']}. To segment, choose one with --scene.")
     shown = settings.model_copy(update=first)
     try:
         stack = select_stack(images, shown, name)

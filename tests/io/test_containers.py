@@ -1,12 +1,15 @@
 import json
+import re
+import subprocess
 import sys
 
 import h5py
+import hdf5plugin
 import numpy as np
 import pytest
 import zarr
 from pylibCZIrw import czi
-from stack_files import STACK, ZCYX, assert_reads, opened, write_lif, write_ome_zarr
+from stack_files import STACK, ZCYX, assert_reads, opened, write_imaris, write_lif, write_ome_zarr
 
 from bbseg.errors import BbsegError
 from bbseg.io.readers import raw
@@ -57,6 +60,8 @@ def test_an_array_inside_a_container(tmp_path, name):
     assert (stack.voxel_size_um, stack.warnings) == ((0.9, 0.3, 0.3), ())
     assert "Reading volumes/raw" in assert_reads(path).warnings[0]
     assert_reads(path, STACK[:1], scene="labels")
+    if name == "a.H5":
+        assert_reads(f"{path}\\volumes\\raw")  # as Windows spells it
     with pytest.raises(BbsegError, match=r"does not exist.*volumes/raw"):
         opened(path / "volumes/row")
 
@@ -84,23 +89,6 @@ def test_what_is_no_image_is_refused(tmp_path, data):
     np.save(tmp_path / "a.npy", data)
     with pytest.raises(BbsegError, match="not an image"):
         opened(tmp_path / "a.npy")
-
-
-def write_imaris(path):
-    def characters(values):
-        return {key: np.array(list(str(value)), "S1") for key, value in values.items()}
-
-    with h5py.File(path, "w") as file:
-        for c, channel in enumerate(STACK):
-            group = file.create_group(f"DataSet/ResolutionLevel 0/TimePoint 0/Channel {c}")
-            group.create_dataset("Data", data=np.pad(channel, (0, 7)), chunks=(8, 16, 16))
-            group.attrs.update(characters({"ImageSizeZ": 17, "ImageSizeY": 37, "ImageSizeX": 41}))
-            file.create_group(f"DataSetInfo/Channel {c}").attrs.update(
-                characters({"Name": "CYR"[c]})
-            )
-        extent = {"ExtMin0": 1, "ExtMax0": 21.5, "ExtMax1": 18.5, "ExtMax2": 34, "Unit": "um"}
-        file.create_group("DataSetInfo/Image").attrs.update(characters(extent))
-    return path
 
 
 def write_czi(path):
@@ -134,7 +122,9 @@ def test_czi_scenes(tmp_path):
     assert_reads(write_czi(tmp_path / "a.czi"), STACK + 1, scene=1)
 
 
-@pytest.mark.parametrize("ending", ["tif", "czi", "lif", "nd2", "oib", "ims", "npy", "png"])
+@pytest.mark.parametrize(
+    "ending", ["tif", "czi", "lif", "nd2", "oib", "ims", "npy", "png", "h5j", "nrrd", "v3draw"]
+)
 def test_a_file_that_is_not_what_its_name_says_is_refused(tmp_path, ending):
     (tmp_path / f"a.{ending}").write_bytes(b"<html>Please sign in</html>" * 100)
     with pytest.raises(BbsegError, match="corrupt"):
@@ -145,3 +135,34 @@ def test_a_missing_reader_gives_the_command_that_installs_it(tmp_path, monkeypat
     monkeypatch.setitem(sys.modules, "liffile", None)
     with pytest.raises(BbsegError, match="pip install liffile"):
         opened(write_lif(tmp_path / "a.lif"))
+
+
+@pytest.mark.parametrize("plugin", [hdf5plugin.LZ4, hdf5plugin.Zstd, hdf5plugin.Blosc])
+def test_hdf5_filters_load_in_a_fresh_process(tmp_path, plugin):
+    path = write_imaris(tmp_path / "a.ims", **plugin())
+    code = f"from bbseg.io.stack import open_stack; print(open_stack({str(path)!r}).shape)"
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
+    assert done.stdout.strip() == str(assert_reads(path).shape)
+
+
+def test_an_unknown_codec_is_named_and_not_called_damage(tmp_path):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        options = {"chunks": STACK.shape, "compression": 399, "allow_unknown_filter": True}
+        array = file.create_dataset("a", STACK.shape, "u2", **options)
+        array.id.write_direct_chunk((0, 0, 0, 0), b"packed")
+    for version, name in ((2, ".zarray"), (3, "zarr.json")):
+        zarr.create_array(tmp_path / f"{version}.zarr", data=STACK, zarr_format=version)
+        header = tmp_path / f"{version}.zarr" / name
+        header.write_text(re.sub('"(zstd|blosc)"', '"squeeze"', header.read_text()))
+    for name, codec in {"a.h5": "399", "2.zarr": "squeeze", "3.zarr": "squeeze"}.items():
+        with pytest.raises(BbsegError, match=f"{codec}.*which bbseg does not read"):
+            opened(tmp_path / name)
+
+
+def test_what_macos_leaves_in_a_store_is_not_data(tmp_path, recwarn):
+    path = write_arrays(tmp_path / "a.zarr")
+    before = opened(path).identity
+    for name in ("._volumes", "volumes/._raw", "volumes/raw/._.zarray", "volumes/raw/.DS_Store"):
+        (path / name).write_bytes(b"\0\5\26\7")
+    assert assert_reads(path).identity == before
+    assert not recwarn

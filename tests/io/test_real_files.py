@@ -3,8 +3,10 @@
 import os
 from pathlib import Path
 
+import h5py
 import liffile
 import nd2
+import nrrd
 import numpy as np
 import oiffile
 import pytest
@@ -36,6 +38,15 @@ def imagej(path):
     return tifffile.imread(path).swapaxes(0, 1)
 
 
+def signal_channels(path):
+    return imagej(path.with_suffix(".tif"))
+
+
+def bigdataviewer(path):
+    with h5py.File(path.with_suffix(".h5")) as file:
+        return np.array([file[f"t00000/s0{c}/0/cells"] for c in range(3)]).view(np.uint16)
+
+
 def first_time_point(path):
     return zarr.open_array(path / "0", mode="r")[0]
 
@@ -45,6 +56,8 @@ FILES = [
     ("real/mcfo_crop.tif", {}, imagej, (1, 0.519, 0.519)),
     ("real/chroms_cortex.tif", {}, imagej, (1.5, 1.696, 1.696)),
     ("real/fisbe_crop.zarr", {}, lambda p: zarr.open_array(p / "volumes/raw", mode="r")[:], None),
+    ("real/mcfo_brain.h5j", {}, signal_channels, (1, 0.519, 0.519)),
+    ("awkward/kidney.xml", {}, bigdataviewer, None),
     ("diadem/OP_1.tif", {}, lambda p: tifffile.imread(p)[None], None),
     (
         "formats/CellDivision_T3_Z5_CH2_X240_Y170.czi",
@@ -77,6 +90,19 @@ def test_pixels_and_voxel_size(name, flags, read, size_um):
     stack = assert_reads(FOLDER / name, read(FOLDER / name), **flags)
     assert stack.voxel_size_um == pytest.approx(size_um or (1, 1, 1), rel=1e-3)
     assert any("voxel size" in warning for warning in stack.warnings) == (size_um is None)
+
+
+def test_nrrd():
+    (path,) = FOLDER.glob("awkward/*.nrrd")
+    stack = assert_reads(path, nrrd.read(str(path), index_order="C")[0][None])
+    assert stack.voxel_size_um == pytest.approx((1, 0.582, 0.582), rel=1e-3)
+
+
+def test_a_scan_of_wavelengths_and_an_unprocessed_airyscan():
+    path = FOLDER / "awkward/LeicaLASX_wavelength-sweep_example.lif"
+    assert_reads(path, liffile.imread(path)[:, None], scene=0)
+    with pytest.raises(BbsegError, match="Airyscan processing"):
+        opened(FOLDER / "awkward/LSM880_AiryScan.czi")
 
 
 @pytest.mark.parametrize("ending", ["czi", "lif", "nd2", "lsm", "oib", "tif"])

@@ -2,7 +2,7 @@ import imagecodecs
 import numpy as np
 import pytest
 import tifffile
-from stack_files import STACK, WHOLE, assert_reads, opened, write_imagej
+from stack_files import STACK, WHOLE, assert_reads, opened, write_imagej, write_ome_zarr
 
 from bbseg.errors import BbsegError
 
@@ -98,3 +98,13 @@ def test_a_slice_that_vanishes_during_a_run_is_named(tmp_path):
     (tmp_path / "s_z3_c1.tif").unlink()
     with pytest.raises(BbsegError, match=r"s_z3_c1\.tif is missing"):
         stack.read(WHOLE)
+
+
+@pytest.mark.parametrize("name", ["exp [1]", "a::b"])
+def test_odd_signs_in_the_path(tmp_path, name):
+    (tmp_path / name).mkdir()
+    folder = write_slices(tmp_path / name, "ch{c}/s [x]_z{z}.tif")
+    assert_reads(folder / "ch*" / "s [x]_z*.tif")
+    assert_reads(folder / "ch[12]" / "*.tif", STACK[:2])
+    assert_reads(folder / "ch1", STACK[:1])
+    assert_reads(write_ome_zarr(folder / "a.zarr") / "0")

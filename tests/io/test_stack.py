@@ -79,7 +79,7 @@ def test_a_region_keeps_its_place(tmp_path):
     [
         ({}, None, (1, 1, 1), "no voxel size"),
         ({"unit": "inch"}, (72, 72), (1, 1, 1), "implausible"),
-        ({"unit": "um"}, (2, 2), (0.5, 0.5, 0.5), "no z step"),
+        ({"unit": "um", "spacing": 0}, (2, 2), (0.5, 0.5, 0.5), "no z step"),
         ({"unit": "um", "spacing": 1e-13}, (2, 2), (0.5, 0.5, 0.5), "implausible"),
     ],
 )

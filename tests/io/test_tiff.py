@@ -113,23 +113,3 @@ def test_ome_scenes_have_their_own_names_and_sizes(tmp_path):
         opened(path)
     stack = assert_reads(path, STACK[[1]] + 400, scene="Right", channels=("yfp",))
     assert stack.voxel_size_um == (0.4, 0.4, 0.4)
-
-
-def test_an_ome_set_is_read_from_any_member_or_its_folder(tmp_path):
-    planes = "".join(
-        f'<TiffData FirstC="{c}" IFD="0" PlaneCount="17">'
-        f'<UUID FileName="part{c}.ome.tif">urn:uuid:{c}</UUID></TiffData>'
-        for c in range(3)
-    )
-    for c in range(3):
-        xml = (
-            f'<OME xmlns="http://www.openmicroscopy.org/Schemas/OME/2016-06" UUID="urn:uuid:{c}">'
-            '<Image ID="Image:0"><Pixels DimensionOrder="XYZCT" Type="uint16" SizeX="41" '
-            f'SizeY="37" SizeZ="17" SizeC="3" SizeT="1">{planes}</Pixels></Image></OME>'
-        )
-        tifffile.imwrite(tmp_path / f"part{c}.ome.tif", STACK[c], description=xml, metadata=None)
-    assert len(assert_reads(tmp_path / "part1.ome.tif").paths) == 3
-    assert_reads(tmp_path)
-    (tmp_path / "part2.ome.tif").unlink()
-    with pytest.raises(BbsegError, match="lacks plane 34"):
-        opened(tmp_path / "part0.ome.tif")

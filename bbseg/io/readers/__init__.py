@@ -1,13 +1,16 @@
 """Readers. Each describes the images in a file without reading their voxels."""
 
 import os
+import re
 from typing import Any
 
 from bbseg.errors import BbsegError
-from bbseg.io.readers import arrays, files, hdf5, sequence, zarr_store
-from bbseg.io.readers.formats import READERS, file_images
-from bbseg.io.readers.image import Image, reading, split_positions
-from bbseg.io.readers.selection import listing, scenes
+from bbseg.io.readers import arrays, bigdataviewer, files, hdf5, n5, remote, sequence, zarr_store
+from bbseg.io.readers.failures import CONVERT, reading
+from bbseg.io.readers.formats import HDF5_SUFFIXES, READERS, file_images
+from bbseg.io.readers.image import Image
+from bbseg.io.readers.scenes import as_scenes
+from bbseg.io.readers.selection import listing, outlines
 
 
 def is_path(source: Any) -> bool:
@@ -17,45 +20,47 @@ def is_path(source: Any) -> bool:
 def find_images(source: Any) -> list[Image]:
     """Every scene or array in a file, folder, glob pattern, URL or array."""
     if not is_path(source):
-        return [arrays.array_image(source)]
+        return as_scenes([arrays.array_image(source)])
     path = files.absolute(source)
-    with reading(path):
-        found = _images_at(path)
+    found = reading(path, _images_at, path)
     if not found:
-        raise BbsegError(f"{path} holds no image in a format that bbseg reads.")
-    return [part for image in found for part in split_positions(image)]
+        raise BbsegError(f"{path} holds no image in a format that bbseg reads. {CONVERT}")
+    return as_scenes(found)
 
 
 def _images_at(path: str) -> list[Image]:
     kind = files.kind(path)
     pattern = kind is None and any(character in path for character in "*?[")
     # A web server has no folders, so a store's own address may look like a page, or like nothing.
-    if not pattern and (kind != "file" or not files.is_local(path)) and zarr_store.is_zarr(path):
-        return zarr_store.images(path)
+    if not pattern and (kind != "file" or remote.is_web(path)):
+        if zarr_store.is_zarr(path):
+            return zarr_store.images(path)
+        if n5.is_n5(path):
+            return bigdataviewer.images_by_xml(path) or n5.images(path)
     if kind == "file":
         return file_images(path)
     if kind == "directory" or pattern:
-        entries = files.matching(path, pattern=pattern)
+        entries = files.matching(path) if pattern else files.entries(path)
         if members := [entry for entry in entries if files.suffix(entry) in READERS]:
             return sequence.images(members)
-        if not pattern:
+        if entries or not pattern:
             return []
     return _inside_container(path)
 
 
 def _inside_container(path: str) -> list[Image]:
     """The images at a path such as file.h5/group/array; otherwise, why there are none."""
-    container = path
-    while "/" in container.rpartition("://")[2]:
-        container = container.rpartition("/")[0]
-        if READERS.get(files.suffix(container)) is hdf5.images and files.kind(container) == "file":
-            if found := hdf5.images(container, path[len(container) :]):
+    # Windows turns every slash of a path into a backslash, also those inside the file.
+    for separator in list(re.finditer(r"[/\\]", path))[::-1]:
+        container, inside = path[: separator.start()], path[separator.start() :]
+        if files.suffix(container) in HDF5_SUFFIXES and files.kind(container) == "file":
+            if found := hdf5.images(container, inside.replace("\\", "/")):
                 return found
             contents = hdf5.images(container)
         elif files.suffix(container) == ".zarr" and zarr_store.is_zarr(container):
             contents = zarr_store.images(container)
         else:
             continue
-        raise BbsegError(f"{path} does not exist. {container} holds {listing(scenes(contents))}.")
+        raise BbsegError(f"{path} does not exist. {container} holds {listing(outlines(contents))}.")
     problem = "matches no image file" if "*" in path else "does not exist"
-    raise BbsegError(f"{path} {problem}.")
+    raise BbsegError(f"{path} {problem}{', or its server denies access' * remote.is_web(path)}.")

@@ -1,35 +1,51 @@
-"""Axes and voxel sizes in the attributes that common tools put on Zarr and HDF5 arrays."""
+"""Axes and voxel sizes in the attributes that common tools put on Zarr, N5 and HDF5 arrays."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
 from bbseg.io.readers.image import Sizes
+from bbseg.io.text import decode_line
 from bbseg.io.units import length_um
 
-_LETTERS = {"ch": "C", "channel": "C", "channels": "C", "time": "T"} | {
-    a: a.upper() for a in "tczyx"
+_NAMES = {
+    "C": ("c", "ch", "channel", "color", "colour"),
+    "T": ("t", "time", "timepoint"),
+    "Z": ("z", "depth", "slice", "plane"),
+    "Y": ("y",),
+    "X": ("x",),
+    "P": ("position", "tile", "scene"),
+    "E": ("wavelength", "lambda", "λ", "spectrum", "spectral", "emission", "excitation", "band"),
+    "O": ("angle", "rotation", "view", "illumination", "phase", "detector", "lifetime", "round"),
 }
+_LETTERS = {name: letter for letter, names in _NAMES.items() for name in names}
 
 
 def text(value: Any) -> str:
-    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+    return decode_line(value) if isinstance(value, bytes) else str(value)
 
 
-def axis_letters(names: Any) -> str:
-    names = text(names) if isinstance(names, bytes) else names
-    return "".join(_LETTERS.get(text(name).lower().rstrip("^"), "Q") for name in names)
+def axis_letter(name: Any) -> str:
+    return _LETTERS.get(text(name).lower().rstrip("^").removesuffix("s"), "Q")
 
 
-def axes(attributes: Mapping[str, Any], dimensions: int) -> str:
+def named_axes(names: Iterable[Any]) -> tuple[str, str]:
+    """A letter for each name, and what the axis O counts if there is one."""
+    names = list(map(text, text(names) if isinstance(names, bytes) else names))
+    letters = "".join(map(axis_letter, names))
+    others = (name for name, letter in zip(names, letters, strict=True) if letter == "O")
+    return letters, " and ".join(others)
+
+
+def axes(attributes: Mapping[str, Any], dimensions: int) -> tuple[str, str]:
     keys = ("axes", "axis_names", "_ARRAY_DIMENSIONS", "DIMENSION_LABELS")
     listed = [attributes[key] for key in keys if np.iterable(attributes.get(key))]
     if "axistags" in attributes:  # ilastik
         listed.append([axis["key"] for axis in json.loads(text(attributes["axistags"]))["axes"]])
-    fitting = (axis_letters(names) for names in listed if len(names) == dimensions)
-    return next(fitting, "Q" * dimensions)
+    fitting = (named_axes(names) for names in listed if len(names) == dimensions)
+    return next(fitting, ("Q" * dimensions, ""))
 
 
 def voxel_size_um(attributes: Mapping[str, Any]) -> Sizes:

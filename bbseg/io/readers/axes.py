@@ -29,6 +29,8 @@ def resolve_axes(image: Image, given: str | None, source: str) -> tuple[str, tup
         "-" if n == 1 and letter not in "YX" else letter
         for letter, n in zip(letters, image.shape, strict=True)
     ]
+    if "O" in letters:
+        raise _other_axis(image, letters, source)
     unknown = [i for i, letter in enumerate(letters) if letter == "Q"]
     lacking = "Z" * ("Z" not in letters) + "C" * (not {"C", "S"} & set(letters))
     reading = _only_reading([image.shape[i] for i in unknown], lacking)
@@ -49,6 +51,16 @@ def resolve_axes(image: Image, given: str | None, source: str) -> tuple[str, tup
     raise AmbiguousAxesError(
         f"The axes of {source} are ambiguous: found {image.outline()}, where Q is unnamed. "
         f"Give their order with {' or '.join(flags) or '--axes, such as --axes TZCYX'}."
+    )
+
+
+def _other_axis(image: Image, letters: list[str], source: str) -> BbsegError:
+    as_time = "".join(letters).replace("-", "").replace("O", "T")
+    choice = f" To read just one, give --axes {as_time} --time 0." * _is_sound(as_time)
+    return BbsegError(
+        f"{source} is {image.outline()}, where O counts neither slices nor channels but "
+        f"{image.other_axis or 'something else'}. Combine them in the microscope's software "
+        f"first.{choice}"
     )
 
 

@@ -1,24 +1,29 @@
 """Paths and fsspec URLs, treated alike."""
 
-import hashlib
+import glob
+import io
 import itertools
 import os
 import re
-from collections.abc import Iterator, Sequence
+import stat
+import unicodedata
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
-from typing import IO, Any, TypeVar
-
-import fsspec
+from typing import IO, Any, NamedTuple, TypeVar
 
 from bbseg.errors import BbsegError
+from bbseg.io.readers import remote
 
 Item = TypeVar("Item")
 
-ZARR_HEADERS = ("zarr.json", ".zgroup", ".zarray")
-MOST_FILES_LISTED = 200_000
-_FILES_HASHED = 16
-_PIECE_BYTES = 2**14
-_WHOLE_FILE_BYTES = 2**22
+
+class Piece(NamedTuple):
+    """Bytes of a file, and the function that puts their voxels in place."""
+
+    path: str
+    offset: int
+    length: int
+    put: Callable[[bytes], None]
 
 
 def is_local(path: str) -> bool:
@@ -30,6 +35,10 @@ def absolute(source: str | os.PathLike[str]) -> str:
     return str(Path(text).expanduser().absolute()) if is_local(text) else text.rstrip("/")
 
 
+def resolved(path: str) -> str:
+    return os.path.realpath(path) if is_local(path) else path
+
+
 def local(path: str) -> str:
     """For readers that open nothing but files on disk."""
     if not is_local(path):
@@ -37,52 +46,122 @@ def local(path: str) -> str:
     return path
 
 
-def locate(path: str) -> tuple[Any, str]:
-    """The file system that holds `path`, and the path within it."""
-    if is_local(path):
-        return fsspec.filesystem("file"), path
-    try:
-        return fsspec.url_to_fs(path, use_listings_cache=False)
-    except (ImportError, ValueError) as error:
-        raise BbsegError(f"Cannot open {path}: {error}.") from error
-
-
 def kind(path: str) -> str | None:
     """Whether `path` is a "file" or a "directory"; None if it is not there."""
-    if is_local(path):
-        return "directory" if Path(path).is_dir() else "file" if Path(path).is_file() else None
-    system, inner = locate(path)
-    try:
-        return str(system.info(inner)["type"])
-    except FileNotFoundError:
-        return None
-    except Exception as error:  # each protocol's client has its own kinds of exception
-        raise BbsegError(
-            f"Cannot reach {path}: {error}. Check the address and your credentials."
-        ) from error
+    if not is_local(path):
+        return (remote.details(path) or {}).get("type")
+    try:  # not Path.is_file, which from Python 3.14 takes a failing disk for an absent file
+        mode = Path(path).stat().st_mode
+    except OSError as error:
+        # Windows calls a name with * or ? in it invalid.
+        if isinstance(error, FileNotFoundError | NotADirectoryError) or re.search("[*?]", path):
+            return None
+        raise
+    return "directory" if stat.S_ISDIR(mode) else "file" if stat.S_ISREG(mode) else None
 
 
 def open_binary(path: str) -> IO[bytes]:
-    if is_local(path):
-        return Path(path).open("rb")
-    system, inner = locate(path)
-    # The default read-ahead is tens of megabytes, fetched anew for every header.
-    return system.open(inner, "rb", block_size=2**18, cache_type="blockcache")
+    # The buffer is for libraries that ask for one; the file does its own reading ahead.
+    return Path(path).open("rb") if is_local(path) else io.BufferedReader(remote.RemoteFile(path))
+
+
+def whole(path: str) -> bytes | None:
+    """The content of a small file; None if it is not there."""
+    if not is_local(path):
+        return remote.whole(path)
+    try:
+        return Path(path).read_bytes()
+    except (FileNotFoundError, NotADirectoryError):
+        return None
+
+
+def read_pieces(pieces: Iterable[Piece]) -> None:
+    for path, group in itertools.groupby(pieces, key=lambda piece: piece.path):
+        if is_local(path):
+            with open_binary(path) as file:
+                for piece in group:
+                    file.seek(piece.offset)
+                    piece.put(file.read(piece.length))
+        else:
+            ordered = sorted(group, key=lambda piece: piece.offset)
+            fetched = remote.RemoteFile(path).spans((p.offset, p.length) for p in ordered)
+            for piece, data in zip(ordered, fetched, strict=True):
+                piece.put(data)
 
 
 def size(path: str) -> int:
-    system, inner = locate(path)
-    return Path(path).stat().st_size if is_local(path) else int(system.size(inner))
+    return stamp(path)[0]
 
 
-def matching(path: str, *, pattern: bool) -> list[str]:
-    """The visible entries of a folder, or those that a glob pattern matches."""
-    system, inner = locate(path)
-    found = system.glob(inner) if pattern else system.ls(inner, detail=False)
-    found = [entry for entry in found if not name(entry).startswith(".")]
+def stamp(path: str) -> tuple[int, str]:
+    """A file's size, and a mark of when it was written."""
+    if is_local(path):
+        status = Path(path).stat()
+        return status.st_size, str(status.st_mtime_ns)
+    if (details := remote.details(path)) is None:
+        raise FileNotFoundError(path)
+    return remote_stamp(details)
+
+
+def remote_stamp(details: dict[str, Any]) -> tuple[int, str]:
+    marks = (details.get(key) for key in ("ETag", "etag", "mtime", "LastModified", "created"))
+    return int(details.get("size") or 0), str(next(filter(None, marks), ""))
+
+
+def entries(folder: str) -> list[str]:
+    """What a folder holds, but for hidden files."""
+    if is_local(folder):
+        return _visible(map(str, Path(folder).iterdir()))
+    system, inner = remote.locate(folder)
+    return _visible(map(system.unstrip_protocol, system.ls(inner, detail=False)))
+
+
+def matching(pattern: str) -> list[str]:
+    """The visible files that fit a pattern. Brackets are plain signs, if that finds any."""
+    for spelling in dict.fromkeys(_spellings(pattern)):
+        if is_local(pattern):
+            found = glob.glob(spelling, recursive=True)  # noqa: PTH207
+        else:
+            system, inner = remote.locate(spelling)
+            found = list(map(system.unstrip_protocol, system.glob(inner)))
+        if found := _visible(found):
+            return found
+    return []
+
+
+def _spellings(pattern: str) -> list[str]:
+    """With no bracket special; then with those in the last part, the last two parts, and so on."""
+    starts = [len(pattern), *(m.end() for m in list(re.finditer(r"[/\\]", pattern))[::-1])]
+    return [pattern[:start].replace("[", "[[]") + pattern[start:] for start in starts]
+
+
+def _visible(paths: Iterable[str]) -> list[str]:
+    return sorted((path for path in paths if not name(path).startswith(".")), key=natural_order)
+
+
+def parent(path: str) -> str:
+    return str(Path(path).parent) if is_local(path) else path.rpartition("/")[0]
+
+
+def beside(path: str, other: str) -> str | None:
+    """The file or folder that a header in `path` calls `other`, if it is there.
+
+    If `path` is a symbolic link, the rest of its set may lie beside the link or beside its target.
+    """
+    other = other.replace("\\", "/").removeprefix("./")
     if not is_local(path):
-        found = list(map(system.unstrip_protocol, found))
-    return sorted(found, key=natural_order)
+        url = f"{parent(path)}/{other}"
+        return url if kind(url) else None
+    folders = [Path(place).parent for place in dict.fromkeys([path, resolved(path)])]
+    for found in (folder / spelt for folder in folders for spelt in _name_spellings(other)):
+        if kind(str(found)):
+            return str(found)
+    return None
+
+
+def _name_spellings(other: str) -> list[str]:
+    """A set may have been moved since it was written; systems differ in how they store µ or é."""
+    return [other, *(unicodedata.normalize(form, name(other)) for form in ("NFC", "NFD", "NFKC"))]
 
 
 def name(path: str) -> str:
@@ -103,61 +182,3 @@ def spread(items: Sequence[Item], most: int) -> list[Item]:
     if len(items) <= most:
         return list(items)
     return [items[i * (len(items) - 1) // (most - 1)] for i in range(most)]
-
-
-def stamp(path: str) -> tuple[int, str]:
-    """A file's size, and a mark of when it was written."""
-    if is_local(path):
-        status = Path(path).stat()
-        return status.st_size, str(status.st_mtime_ns)
-    system, inner = locate(path)
-    return _remote_stamp(system.info(inner))
-
-
-def _remote_stamp(details: dict[str, Any]) -> tuple[int, str]:
-    marks = (details.get(key) for key in ("ETag", "etag", "mtime", "LastModified", "created"))
-    return int(details.get("size") or 0), str(next(filter(None, marks), ""))
-
-
-def fingerprint(paths: Sequence[str]) -> dict[str, Any]:
-    """A digest of the names, sizes and times of files and folders, and of a sample of content."""
-    on_disk = is_local(paths[0])
-    walked = itertools.chain(*map(_walk, paths)) if on_disk or len(paths) == 1 else _listed(paths)
-    stamps = list(itertools.islice(walked, MOST_FILES_LISTED))
-    digest = hashlib.sha256(repr([(name(path), mark) for path, mark in stamps]).encode())
-    for path, (length, _) in spread(stamps, _FILES_HASHED if on_disk else 2):
-        with open_binary(path) as file:
-            if length <= _WHOLE_FILE_BYTES:
-                digest.update(file.read())
-                continue
-            for start in spread(range(length - _PIECE_BYTES + 1), 32 if on_disk else 2):
-                file.seek(start)
-                digest.update(file.read(_PIECE_BYTES))
-    total = sum(length for _, (length, _) in stamps)
-    return {"files": len(stamps), "bytes": total, "digest": digest.hexdigest()}
-
-
-def _listed(urls: Sequence[str]) -> Iterator[tuple[str, tuple[int, str]]]:
-    """Stamps from one listing of each folder: a request for each slice would take minutes."""
-    details: dict[str, Any] = {}
-    for folder in {url.rpartition("/")[0] for url in urls}:
-        system, inner = locate(folder)
-        details |= {f"{folder}/{name(e['name'])}": e for e in system.ls(inner, detail=True)}
-    return ((url, _remote_stamp(details[url])) for url in urls)
-
-
-def _walk(path: str) -> Iterator[tuple[str, tuple[int, str]]]:
-    found = kind(path)
-    if found == "file":
-        yield path, stamp(path)
-    elif found is None:  # a store on a web server that lists no folders
-        headers = (f"{path}/{header}" for header in ZARR_HEADERS)
-        yield from ((header, stamp(header)) for header in headers if kind(header))
-    elif is_local(path):
-        for folder, subfolders, names in os.walk(path):
-            subfolders.sort()
-            yield from ((f"{folder}/{n}", stamp(f"{folder}/{n}")) for n in sorted(names))
-    else:
-        system, inner = locate(path)
-        for entry, details in sorted(system.find(inner, detail=True).items()):
-            yield system.unstrip_protocol(entry), _remote_stamp(details)

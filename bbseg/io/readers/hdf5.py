@@ -1,5 +1,8 @@
-"""Arrays in HDF5 files, and Imaris files, which are HDF5 with a fixed layout."""
+"""Arrays in HDF5 files."""
 
+import gc
+import re
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -9,14 +12,15 @@ import numpy as np
 
 from bbseg.grid import Region
 from bbseg.io.readers import attributes, files
-from bbseg.io.readers.image import Image, Stacked, optional_library
-from bbseg.io.units import length_um
+from bbseg.io.readers.failures import optional_library, unsupported
+from bbseg.io.readers.image import Image
 
-_IMARIS_IMAGE = "DataSet/ResolutionLevel 0"
+_BIGDATAVIEWER_ARRAY = re.compile(r"/t\d+/(s\d+)/\d+/cells")
+_COLLECTOR = threading.RLock()
 
 
 @contextmanager
-def _opened(path: str) -> Iterator[Any]:
+def opened(path: str) -> Iterator[Any]:
     h5py = optional_library("h5py", path)
     if files.is_local(path):
         try:
@@ -28,25 +32,56 @@ def _opened(path: str) -> Iterator[Any]:
         with file:
             yield file
     else:
-        with files.open_binary(path) as remote, h5py.File(remote, "r") as file:
+        with _no_collection(), files.open_binary(path) as remote, h5py.File(remote, "r") as file:
             yield file
+
+
+@contextmanager
+def _no_collection() -> Iterator[None]:
+    """h5py holds its lock while other threads fetch; one that freed an h5py object would hang."""
+    with _COLLECTOR:
+        was_enabled = gc.isenabled()
+        gc.disable()
+        try:
+            yield
+        finally:
+            if was_enabled:
+                gc.enable()
 
 
 @dataclass(frozen=True)
 class Hdf5Pixels:
     path: str
     dataset: str
+    dtype: np.dtype
 
     def __call__(self, region: Region) -> np.ndarray:
-        with _opened(self.path) as file:
-            return file[self.dataset][region]
+        with opened(self.path) as file:
+            array = file[self.dataset]
+            _load_filters(array, self.path)
+            return array[region].astype(self.dtype, copy=False)
+
+
+def _load_filters(array: Any, path: str) -> None:
+    """HDF5 itself has little more than gzip. LZ4, Zstandard, Blosc and others are plugins."""
+    is_there, settings = (
+        optional_library("h5py", path).h5z.filter_avail,
+        array.id.get_create_plist(),
+    )
+    for code, _, _, name in map(settings.get_filter, range(settings.get_nfilters())):
+        if not is_there(code):
+            optional_library("hdf5plugin", path)  # importing it registers them
+        if not is_there(code):
+            raise unsupported(
+                path,
+                f"the HDF5 compression filter {code} {attributes.text(name)}".strip(),
+                "Set HDF5_PLUGIN_PATH to the folder of that plugin, or save the file with gzip.",
+            )
 
 
 def images(path: str, inside: str = "/") -> list[Image]:
     """The images at or below the group or dataset `inside`."""
-    with _opened(path) as file:
-        if _IMARIS_IMAGE in file and inside == "/":
-            return [_imaris_image(file, path)]
+    with opened(path) as file:
         if inside not in file:
             return []
         nodes = [file[inside]]
@@ -54,51 +89,25 @@ def images(path: str, inside: str = "/") -> list[Image]:
             nodes[0].visititems(lambda _, node: nodes.append(node))
         arrays = [node for node in nodes if getattr(node, "ndim", 0) >= 2]
         arrays.sort(key=lambda node: files.natural_order(node.name))
-        return [_array_image(array, path) for array in arrays]
+        return [array_image(file, array.name, path) for array in arrays]
 
 
-def _array_image(array: Any, path: str) -> Image:
+def array_image(file: Any, name: str, path: str) -> Image:
+    array = file[name]
+    dtype = array.dtype
+    # BigDataViewer stores uint16 as Java's signed shorts, unless it names another type.
+    if (match := _BIGDATAVIEWER_ARRAY.fullmatch(name)) and dtype.name == "int16":
+        named = file[match[1]].attrs.get("dataType", "") if match[1] in file else ""
+        dtype = dtype if attributes.text(named) == "int16" else np.dtype("uint16")
+    axes, other_axis = attributes.axes(array.attrs, array.ndim)
     return Image(
-        attributes.axes(array.attrs, array.ndim),
+        axes,
         array.shape,
-        array.dtype,
+        dtype,
         array.chunks or (1,) * array.ndim,
-        Hdf5Pixels(path, array.name),
+        Hdf5Pixels(path, name, dtype),
         (path,),
-        name=array.name.lstrip("/"),
+        name=name.lstrip("/"),
         voxel_size_um=attributes.voxel_size_um(array.attrs),
-    )
-
-
-def _imaris_image(file: Any, path: str) -> Image:
-    def entry(group: str, key: str) -> str:
-        """Imaris stores all values as arrays of single characters."""
-        value = file[group].attrs.get(key, b"") if group in file else b""
-        return attributes.text(value if isinstance(value, str) else bytes(value)).strip("\0 ")
-
-    first = f"{_IMARIS_IMAGE}/TimePoint 0/Channel 0"
-    times, channels = len(file[_IMARIS_IMAGE]), len(file[f"{_IMARIS_IMAGE}/TimePoint 0"])
-    data, info = file[f"{first}/Data"], "DataSetInfo/Image"
-    # The arrays are padded to whole chunks.
-    shape = [int(entry(first, f"ImageSize{a}") or entry(info, a)) for a in "ZYX"]
-    spans = [
-        float(entry(info, f"ExtMax{i}") or 0) - float(entry(info, f"ExtMin{i}") or 0) for i in "210"
-    ]
-    unit = entry(info, "Unit") or "um"
-    names = [entry(f"DataSetInfo/Channel {c}", "Name") for c in range(channels)]
-
-    def time_point(time: int) -> Stacked:
-        group = f"{_IMARIS_IMAGE}/TimePoint {time}"
-        parts = (Hdf5Pixels(path, f"{group}/Channel {c}/Data") for c in range(channels))
-        return Stacked(tuple(parts), data.dtype)
-
-    return Image(
-        "TCZYX",
-        (times, channels, *shape),
-        data.dtype,
-        (1, 1, *(data.chunks or (1, 1, 1))),
-        Stacked(tuple(map(time_point, range(times))), data.dtype),
-        (path,),
-        voxel_size_um=tuple(length_um(s / n, unit) for s, n in zip(spans, shape, strict=True)),
-        channel_names=tuple("" if "not specified" in name else name for name in names),
+        other_axis=other_axis,
     )

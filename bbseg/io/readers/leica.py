@@ -1,55 +1,125 @@
 """Leica LIF files. liffile finds the images; their voxels are stored uncompressed."""
 
+from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
+from bbseg.errors import BbsegError
+from bbseg.grid import Shape
 from bbseg.io.readers import files
-from bbseg.io.readers.image import Image, Stacked, damaged, optional_library
+from bbseg.io.readers.failures import damaged, optional_library
+from bbseg.io.readers.gaps import no_planes
+from bbseg.io.readers.image import Image, Stacked, unreadable
 from bbseg.io.readers.raw import RawPixels
 from bbseg.io.units import length_um
 
-# By Leica's DimID. The steps of an emission or excitation scan are left for the user to name.
-_AXES = {"1": "X", "2": "Y", "3": "Z", "4": "T", "10": "P"}
+# By Leica's DimID. 5 and 9 are scans of emission and of excitation.
+_AXES = {"1": "X", "2": "Y", "3": "Z", "4": "T", "5": "E", "9": "E", "10": "P"}
+
+
+@dataclass(frozen=True)
+class Dimension:
+    axis: str
+    length: int
+    stride: int
+    origin_um: float
+    step_um: float | None
 
 
 def images(path: str) -> list[Image]:
     liffile = optional_library("liffile", path)
+    found = []
     with files.open_binary(path) as stream, liffile.LifFile(stream) as file:
-        found = [_image(path, image) for image in file.images if not image.is_flim]
-    return [image for image in found if {"Y", "X"} <= set(image.axes)]
+        for image in file.images:
+            dimensions = [] if image.is_flim else _dimensions(image)
+            if {"Y", "X"} <= {dimension.axis for dimension in dimensions}:
+                try:
+                    found.append(_image(path, image, dimensions))
+                except BbsegError as error:
+                    found.append(unreadable(image.path, error))
+    return found
 
 
-def _image(path: str, image: Any) -> Image:
-    description = image.xml_element.find("./Data/Image/ImageDescription")
-    listed = [d.attrib for d in description.iter("DimensionDescription")]
-    dimensions = [d for d in listed if int(d["NumberOfElements"]) > 1]
-    dimensions.sort(key=lambda d: -int(d["BytesInc"]))
-    channels = [channel.attrib for channel in description.iter("ChannelDescription")]
-    channels.sort(
-        key=lambda c: (int(c["ChannelTag"]), int(c["BytesInc"]))
-    )  # tags: red, green, blue
-    axes = "".join(_AXES.get(d["DimID"], "Q") for d in dimensions)
-    shape = tuple(int(d["NumberOfElements"]) for d in dimensions)
-    strides = tuple(int(d["BytesInc"]) for d in dimensions)
-    start = image.memory_block.offset
-    if start < 0:
-        raise damaged(path, f"the voxels of {image.name} are missing")
-    parts = tuple(
-        RawPixels(path, start + int(channel["BytesInc"]), shape, image.dtype, strides).checked()
-        for channel in channels
-    )
-    # A length runs from the centre of the first voxel to the centre of the last.
-    steps = {
-        axis: length_um(float(d["Length"]) / (n - 1), d["Unit"])
-        for axis, d, n in zip(axes, dimensions, shape, strict=True)
-    }
+def _dimensions(image: Any) -> list[Dimension]:
+    listed = image.xml_element.iterfind("./Data/Image/ImageDescription//DimensionDescription")
+    found = [
+        Dimension(
+            _AXES.get(d.get("DimID"), "O"),
+            length,
+            int(d.get("BytesInc")),
+            length_um(d.get("Origin"), d.get("Unit")) or 0.0,
+            # A length runs from the centre of the first voxel to the centre of the last.
+            length_um(float(d.get("Length")) / (length - 1), d.get("Unit")),
+        )
+        for d in listed
+        if (length := int(d.get("NumberOfElements"))) > 1
+    ]
+    return sorted(found, key=lambda dimension: -dimension.stride)
+
+
+def _image(path: str, image: Any, dimensions: list[Dimension]) -> Image:
+    listed = image.xml_element.iterfind("./Data/Image/ImageDescription//ChannelDescription")
+    # The tags are for red, green and blue.
+    channels = sorted(listed, key=lambda c: (int(c.get("ChannelTag")), int(c.get("BytesInc"))))
+    dtypes = [_dtype(channel) for channel in channels]
+    shape, strides = tuple(d.length for d in dimensions), tuple(d.stride for d in dimensions)
+    start, size = _block(path, image)
+    parts = [
+        RawPixels(path, start + int(channel.get("BytesInc")), shape, dtype, strides)
+        for channel, dtype in zip(channels, dtypes, strict=True)
+    ]
+    axes = "".join(dimension.axis for dimension in dimensions)
+    leading = min(axes.index("Y"), axes.index("X"))
+    recorded = no_planes(path, (len(parts), *shape[:leading]))
+    for channel, part in enumerate(parts):
+        recorded[channel] = _plane_ends(part, leading) <= start + size
+    steps = {dimension.axis: dimension.step_um for dimension in dimensions}
     return Image(
         "C" + axes,
         (len(channels), *shape),
-        image.dtype,
+        np.result_type(*dtypes),
         (1,) * (1 + len(shape)),
-        Stacked(parts, image.dtype),
+        Stacked.of(parts, np.result_type(*dtypes)),
         (path,),
         name=image.path,
         voxel_size_um=tuple(map(steps.get, "ZYX")),
-        channel_names=tuple(channel["LUTName"] for channel in channels),
+        channel_names=_channel_names([c.get("LUTName") for c in channels], dimensions),
+        other_axis="rotations or the steps of a loop",
+        recorded=recorded,
+    )
+
+
+def _dtype(channel: Any) -> np.dtype:
+    size = next(n for n in (1, 2, 4, 8) if int(channel.get("Resolution")) <= 8 * n)
+    return np.dtype(f"<{'f' if channel.get('DataType') == '1' else 'u'}{size}")
+
+
+def _block(path: str, image: Any) -> tuple[int, int]:
+    """Where a series' voxels start, and their bytes: fewer than planned if it was stopped early."""
+    try:
+        start, size = image.memory_block.offset, image.memory_block.size
+    except (KeyError, IndexError):
+        memory = image.xml_element.find("Memory")
+        start, size = -1, 0 if memory is None else int(memory.get("Size", 0))
+    if size and (start < 0 or start + size > files.size(path)):
+        raise damaged(path, f"it ends before the last voxel of {image.name}")
+    return start, size
+
+
+def _plane_ends(pixels: RawPixels, leading: int) -> np.ndarray:
+    corner: Shape = pixels.shape[leading:]
+    end = pixels.offset + pixels.dtype.itemsize
+    end += sum((n - 1) * step for n, step in zip(corner, pixels.strides[leading:], strict=True))
+    indices = np.indices(pixels.shape[:leading], sparse=True)
+    return np.asarray(end + sum(i * step for i, step in zip(indices, pixels.strides, strict=False)))
+
+
+def _channel_names(colours: list[str], dimensions: list[Dimension]) -> tuple[str, ...]:
+    scan = next((dimension for dimension in dimensions if dimension.axis == "E"), None)
+    if scan is None or scan.step_um is None:
+        return tuple(colours)
+    bands = [f"{1000 * (scan.origin_um + i * scan.step_um):.0f} nm" for i in range(scan.length)]
+    return tuple(
+        f"{colour} {band}" if len(colours) > 1 else band for colour in colours for band in bands
     )

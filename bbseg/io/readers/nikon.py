@@ -1,6 +1,5 @@
 """Nikon ND2 files."""
 
-import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -10,7 +9,9 @@ import numpy as np
 
 from bbseg.grid import Region, Shape
 from bbseg.io.readers import files
-from bbseg.io.readers.image import Image, damaged, gather, optional_library
+from bbseg.io.readers.failures import optional_library
+from bbseg.io.readers.gaps import no_planes
+from bbseg.io.readers.image import Image, gather, lossy
 
 
 @contextmanager
@@ -37,12 +38,12 @@ class Nd2Pixels:
 
 def images(path: str) -> list[Image]:
     with _opened(path) as file:
-        axes = "".join(axis if axis in "TPZCYXS" else "Q" for axis in file.sizes)
+        axes = "".join(axis if axis in "TPZCYXS" else "O" for axis in file.sizes)
         shape = tuple(file.sizes.values())
         leading = sum(axis not in "CYXS" for axis in axes)
-        if not file.is_legacy and file.attributes.sequenceCount < math.prod(shape[:leading]):
-            frames = f"{file.attributes.sequenceCount} of {math.prod(shape[:leading])} frames"
-            raise damaged(path, f"it holds only {frames}")
+        recorded = no_planes(path, shape[:leading])
+        recorded.reshape(-1)[: None if file.is_legacy else file.attributes.sequenceCount] = True
+        compression = file.attributes.compressionType
         channels = file.metadata.channels or []
         calibrated = channels[0].volume.axesCalibrated if channels else (False,) * 3
         sizes = [
@@ -57,5 +58,8 @@ def images(path: str) -> list[Image]:
             (path,),
             voxel_size_um=tuple(sizes[::-1]),
             channel_names=tuple(channel.channel.name for channel in channels),
+            warnings=(lossy("JPEG 2000"),) * (compression == "lossy"),
+            other_axis="the steps of a custom loop",
+            recorded=recorded,
         )
     return [image]

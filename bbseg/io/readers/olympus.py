@@ -7,8 +7,12 @@ import numpy as np
 
 from bbseg.grid import Region, Shape
 from bbseg.io.readers import files
-from bbseg.io.readers.image import Image, damaged, gather, optional_library
+from bbseg.io.readers.failures import optional_library
+from bbseg.io.readers.gaps import planes_at
+from bbseg.io.readers.image import Image, gather
 from bbseg.io.units import length_um
+
+_AXES = {"T": "T", "C": "C", "Z": "Z", "L": "E"}
 
 
 def _opened(path: str) -> Any:
@@ -33,12 +37,10 @@ def images(path: str) -> list[Image]:
     with _opened(path) as file:
         series, settings = file.series[0], file.mainfile
         plane = file.asarray(series[0])
-    if series.files_missing:
-        raise damaged(path, f"it lacks {series.files_missing} of its planes")
     reference, z = settings["Reference Image Parameter"], settings["Axis 3 Parameters Common"]
     channels = [settings.get(f"Channel {c + 1} Parameters", {}) for c in range(64)]
     image = Image(
-        "".join(axis if axis in "TCZ" else "Q" for axis in series.axes) + "YX",
+        "".join(_AXES.get(axis, "O") for axis in series.axes) + "YX",
         (*series.shape, *plane.shape),
         plane.dtype,
         (1,) * len(series.shape) + plane.shape,
@@ -50,6 +52,7 @@ def images(path: str) -> list[Image]:
             length_um(reference.get("WidthConvertValue"), reference.get("WidthUnit")),
         ),
         channel_names=tuple(_channel_name(channel) for channel in channels if channel),
+        recorded=planes_at(path, series.shape, series.indices),
     )
     return [image]
 

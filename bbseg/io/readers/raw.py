@@ -1,13 +1,16 @@
-"""Uncompressed voxels at known offsets in a file: `.npy`, and the simplest TIFF and LIF files."""
+"""Voxels at known offsets in a file: `.npy`, and the simplest forms of other formats."""
 
+import functools
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from bbseg.grid import Region, Shape
 from bbseg.io.readers import files
-from bbseg.io.readers.image import Image, damaged, extent, gather
+from bbseg.io.readers.failures import damaged
+from bbseg.io.readers.image import Image, extent, places
 
 # A span this short is read in one go, though it holds voxels that are not wanted.
 _SPAN_BYTES = 2**22
@@ -37,9 +40,15 @@ class RawPixels:
         return self.dtype.itemsize + sum((n - 1) * stride for n, stride in steps)
 
     def __call__(self, region: Region) -> np.ndarray:
+        out = np.empty(extent(region), self.dtype)
         # Reads, not a memory map: mapped pages would count against a worker's memory limit.
+        files.read_pieces(self.pieces(region, out))
+        return out
+
+    def pieces(self, region: Region, out: np.ndarray) -> Iterator[files.Piece]:
+        """What to read, in the file's order, to fill `out` with `region`."""
         order = np.argsort([-stride for stride in self.strides], kind="stable")
-        region = tuple(region[axis] for axis in order)
+        region, out = tuple(region[axis] for axis in order), out.transpose(order)
         strides, shape = tuple(self.strides[axis] for axis in order), extent(region)
         leading = next(
             k
@@ -49,16 +58,15 @@ class RawPixels:
         )
         span = self._span(shape[leading:], strides[leading:])
 
-        def part(index: Shape, rest: Region) -> np.ndarray:
-            corner = (*index, *(side.start for side in rest))
-            file.seek(self.offset + sum(i * n for i, n in zip(corner, strides, strict=True)))
-            data = file.read(span)
+        def put(place: Shape, data: bytes) -> None:
             if len(data) < span:
                 raise damaged(self.path, "it ends before its last voxel")
-            return np.ndarray(shape[leading:], self.dtype, data, strides=strides[leading:])
+            out[place] = np.ndarray(shape[leading:], self.dtype, data, strides=strides[leading:])
 
-        with files.open_binary(self.path) as file:
-            return gather(region, leading, self.dtype, part).transpose(np.argsort(order))
+        for place, index in places(region, leading):
+            corner = (*index, *(side.start for side in region[leading:]))
+            offset = self.offset + sum(i * n for i, n in zip(corner, strides, strict=True))
+            yield files.Piece(self.path, offset, span, functools.partial(put, place))
 
 
 def npy_images(path: str) -> list[Image]:

@@ -17,14 +17,17 @@ def listing(names: Sequence[str]) -> str:
     return "; ".join(shown + ["…"] * (len(names) > _MOST_LISTED))
 
 
-def scenes(images: Sequence[Image]) -> list[str]:
+def outlines(images: Sequence[Image]) -> list[str]:
     return [f"{image.name} ({image.outline()})".strip() for image in images]
 
 
 def usual_scene(images: Sequence[Image]) -> int | None:
-    """The only scene, or the only array whose name marks it as the raw data."""
-    names = [image.name.rpartition("/")[2].lower() for image in images]
-    usual = [n for n, name in enumerate(names) if name in _USUAL_ARRAY_NAMES or len(names) == 1]
+    """The only scene that can be read, or the only array whose name marks it as the raw data."""
+    usual = [number for number, image in enumerate(images) if not image.refusal] or [0]
+    if len(usual) > 1:
+        usual = [
+            n for n in usual if images[n].name.rpartition("/")[2].lower() in _USUAL_ARRAY_NAMES
+        ]
     return usual[0] if len(usual) == 1 else None
 
 
@@ -33,7 +36,7 @@ def choose_scene(
 ) -> tuple[Image, tuple[str, ...]]:
     """The image to read, and a note if bbseg made the choice."""
     found = (
-        f"{source} holds {len(images)} image{'s' * (len(images) > 1)}: {listing(scenes(images))}."
+        f"{source} holds {len(images)} image{'s' * (len(images) > 1)}: {listing(outlines(images))}."
     )
     number = usual_scene(images) if scene is None else _find(scene, [i.name for i in images])
     if number is None:
@@ -41,6 +44,8 @@ def choose_scene(
         timed = dict(zip(images[0].axes, images[0].shape, strict=True)).get("T", 1) > 1
         also = ", and one of its time points (T), as in --time 0" * timed
         raise BbsegError(f"{problem}{found} Choose one by number or name, as in --scene 0{also}.")
+    if images[number].refusal:
+        raise BbsegError(images[number].refusal)
     note = f"{found} Reading {images[number].name}; choose another with --scene."
     return images[number], (note,) if scene is None and len(images) > 1 else ()
 
@@ -72,13 +77,22 @@ def channel_names(image: Image, axes: str) -> list[str]:
     ]
 
 
+def usual_channels(image: Image, count: int) -> tuple[tuple[int, ...], tuple[str, ...]]:
+    """All but the counterstains, and a note on those."""
+    signal = tuple(c for c in range(count) if c not in image.reference_channels)
+    if len(signal) in (0, count):
+        return tuple(range(count)), ()
+    left_out = ", ".join(map(str, image.reference_channels))
+    return signal, (f"Leaving out channel {left_out}, the reference stain; --channels can add it.",)
+
+
 def choose_channels(
-    names: Sequence[str], chosen: Sequence[int | str] | None, source: str
+    names: Sequence[str], chosen: Sequence[int | str], source: str
 ) -> tuple[int, ...]:
     numbers: list[int] = []
-    for channel in range(len(names)) if chosen is None else chosen:
-        number = channel if chosen is None else _find(channel, names)
-        if not isinstance(number, int):
+    for channel in chosen:
+        number = _find(channel, names)
+        if number is None:
             raise BbsegError(
                 f"{source} has no channel {channel!r}. Give --channels numbers or names from: "
                 f"{listing(names)}."

@@ -1,42 +1,21 @@
 """A stack spread over files: one for each slice, each channel, or both."""
 
-import itertools
-import math
-import re
+from collections import defaultdict
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from bbseg.errors import BbsegError
 from bbseg.grid import Region, Shape
-from bbseg.io.readers import files
+from bbseg.io.readers import files, remote, tiff_calibration, tiff_micromanager
+from bbseg.io.readers.failures import reading
+from bbseg.io.readers.file_names import Field, check_numbering, in_grid_order, varying_fields
 from bbseg.io.readers.formats import file_images
-from bbseg.io.readers.image import Image, gather, reading
+from bbseg.io.readers.gaps import without_gaps
+from bbseg.io.readers.image import Image, extent, places, unreadable
 
 _FILES_CHECKED = 24
-_MOST_NAMED_CHANNELS = 8
-_PART = re.compile(r"[^\W_]+")
-_TOKEN = re.compile(r"\d+|[^\W\d_]+")
-# The word before a number in a file's name tells which axis the number counts.
-_WORDS = {
-    "Z": ("z", "slice", "plane", "section", "sec"),
-    "C": ("c", "ch", "chan", "channel", "w"),
-    "T": ("t", "time", "tp", "tl"),
-    "P": ("p", "pos", "position", "scene", "series", "tile", "m", "xy"),
-}
-
-
-@dataclass(frozen=True)
-class Field:
-    """A part of the files' names that varies, and its value in each name."""
-
-    axis: str
-    word: str
-    values: tuple[int | str, ...]
-
-    @property
-    def levels(self) -> list[int | str]:
-        return sorted(set(self.values), key=lambda value: files.natural_order(str(value)))
 
 
 @dataclass(frozen=True)
@@ -47,15 +26,18 @@ class SequencePixels:
     dtype: np.dtype
 
     def __call__(self, region: Region) -> np.ndarray:
-        def part(index: Shape, rest: Region) -> np.ndarray:
-            path = self.paths[int(np.ravel_multi_index(index, self.counts))]
-            with reading(path):
-                return self.member(path).pixels(rest)
+        out, leading = np.empty(extent(region), self.dtype), len(self.counts)
 
-        return gather(region, len(self.counts), self.dtype, part)
+        def put(where: tuple[Shape, Shape]) -> None:
+            path = self.paths[int(np.ravel_multi_index(where[1], self.counts))]
+            out[where[0]] = reading(path, self.member(path).pixels, region[leading:])
+
+        with ThreadPoolExecutor(remote.REQUESTS_AT_ONCE) as pool:
+            list((map if files.is_local(self.paths[0]) else pool.map)(put, places(region, leading)))
+        return out
 
     def member(self, path: str) -> Image:
-        found = file_images(path)
+        found = _member_images(path)
         if [(image.shape, image.dtype.name) for image in found] != [(self.shape, self.dtype.name)]:
             raise BbsegError(
                 f"{path} ({', '.join(image.outline() for image in found)}) does not match "
@@ -66,29 +48,68 @@ class SequencePixels:
         return found[0]
 
 
+def _member_images(path: str) -> list[Image]:
+    found = list(map(without_gaps, file_images(path)))
+    if len(found) == 1 and found[0].refusal:
+        raise BbsegError(found[0].refusal)
+    return found
+
+
 def images(paths: list[str]) -> list[Image]:
     found = file_images(paths[0])
     # Each file of a multi-file OME-TIFF describes the whole set.
-    if set(paths) <= {path for image in found for path in image.paths}:
+    described = {files.resolved(path) for image in found for path in image.paths}
+    if len(paths) == 1 or set(map(files.resolved, paths)) <= described:
         return found
-    first = found[0]
-    fields = _fields(paths)
-    if len(fields) == 1 and _is_whole_stack(first) and fields[0].axis != "T":
-        fields = [replace(fields[0], axis="P")] if fields[0].axis != "Z" else fields
-    _check_numbering(fields, paths, first)
+    fields = varying_fields(paths)
+    if len(fields) == 1 and _is_whole_stack(found[0]) and fields[0].axis not in "TZ":
+        fields = [replace(fields[0], axis="P")]
+    positions = [field for field in fields if field.axis == "P"]
+    return _scenes(paths, positions) if positions else [_stack(paths, fields, _FILES_CHECKED)]
+
+
+def _scenes(paths: list[str], positions: list[Field]) -> list[Image]:
+    """Each position on its own, since they may differ in depth, voxel size and channels."""
+    numbers = [{level: n for n, level in enumerate(field.levels)} for field in positions]
+    groups = defaultdict(list)
+    for path, *levels in zip(paths, *(field.values for field in positions), strict=True):
+        groups[tuple(map(dict.__getitem__, numbers, levels))].append(path)
+    found = []
+    for place, group in sorted(groups.items()):
+        name = " ".join(f"position {number}" for number in place)
+        try:
+            if len(group) > 1:
+                parts = [
+                    _stack(group, varying_fields(group), max(_FILES_CHECKED // len(groups), 2))
+                ]
+            else:
+                parts = file_images(group[0])
+        except BbsegError as error:
+            parts = [unreadable(name, error)]
+        found += [replace(p, name=f"{name} {p.name}" if len(parts) > 1 else name) for p in parts]
+    return found
+
+
+def _stack(paths: list[str], fields: list[Field], files_checked: int) -> Image:
+    first = _member_images(paths[0])[0]
+    check_numbering(fields, paths, first)
     counts = tuple(len(field.levels) for field in fields)
-    pixels = SequencePixels(_in_grid_order(fields, paths), counts, first.shape, first.dtype)
+    pixels = SequencePixels(in_grid_order(fields, paths), counts, first.shape, first.dtype)
     # A cut-off or foreign file most likely has an unusual size.
     by_size = sorted(paths, key=files.size) if files.is_local(paths[0]) else paths
-    for path in dict.fromkeys([*by_size[:4], by_size[-1], *files.spread(paths, _FILES_CHECKED)]):
-        pixels.member(path)
+    checked = dict.fromkeys([*by_size[:4], by_size[-1], *files.spread(paths, files_checked)])
+    warnings = dict.fromkeys(note for path in checked for note in pixels.member(path).warnings)
     worded = [field for field in fields if isinstance(field.values[0], str)]
     channels = [field for field in fields if field.axis == "C"] or worded
     names = tuple(f"{field.word}{level}" for field in channels[:1] for level in field.levels)
     note = f"Reading the files as channels, in this order: {', '.join(names)}."
+    summary = tiff_calibration.from_micromanager(tiff_micromanager.summary_beside(paths[0]))
+    size_um, listed = tiff_calibration.merged(summary, (first.voxel_size_um, ()))
+    if not worded and len(listed) == len(names):
+        names = listed
     sides = zip(first.axes, first.shape, strict=True)
     inner = "".join(axis if n > 1 or axis in "YX" else "-" for axis, n in sides)
-    image = replace(
+    return replace(
         first,
         axes="".join(field.axis for field in fields) + inner,
         shape=counts + first.shape,
@@ -96,119 +117,14 @@ def images(paths: list[str]) -> list[Image]:
         pixels=pixels,
         paths=pixels.paths,
         name="",
+        voxel_size_um=size_um,
         channel_names=names or first.channel_names,
-        warnings=first.warnings + (note,) * any(field.axis == "C" for field in worded),
+        warnings=(*warnings, *(note,) * any(field.axis == "C" for field in worded)),
+        other_axis=" and ".join(f.word for f in fields if f.axis == "O") or first.other_axis,
     )
-    return [image]
 
 
 def _is_whole_stack(image: Image) -> bool:
     """Files that each have slices and channels are separate stacks."""
     long = {axis for axis, n in zip(image.axes, image.shape, strict=True) if n > 1}
     return {"Z", "C"} <= long or {"Z", "S"} <= long
-
-
-def _fields(paths: list[str]) -> list[Field]:
-    stems = [path[: -len(files.suffix(path)) or None] for path in paths]
-    columns = _columns(stems)
-    if columns is None:
-        return [_unpatterned(stems)]
-    fields: list[Field] = []
-    for before, column in itertools.pairwise([("",), *columns]):
-        if all(token.isdecimal() for token in column):
-            axis = next((a for a, words in _WORDS.items() if before[0].lower() in words), "Q")
-            field = Field(axis, before[0] * (axis != "Q"), tuple(map(int, column)))
-        else:
-            field = Field("C", "", column)
-        if len(field.levels) > 1:
-            fields = _with_field(fields, field)
-    # A running number, or a time of day, says nothing that the other fields do not.
-    named = [field for field in fields if field.axis != "Q"]
-    if named and math.prod(len(field.levels) for field in named) == len(paths):
-        return named
-    return fields or [_unpatterned(stems)]
-
-
-def _columns(stems: list[str]) -> list[tuple[str, ...]] | None:
-    """The words and numbers of the names, lined up; None if they do not line up."""
-    parts = [_PART.findall(stem) for stem in stems]
-    if len(set(map(len, parts))) > 1:
-        return None
-    columns: list[tuple[str, ...]] = []
-    for column in zip(*parts, strict=True):
-        tokens = [_TOKEN.findall(part) for part in column]
-        if len(set(map(len, tokens))) == 1:
-            columns += zip(*tokens, strict=True)
-        elif len(set(column)) <= _MOST_NAMED_CHANNELS:  # such as GFP and Cy5
-            columns.append(column)
-        else:
-            return None
-    return columns
-
-
-def _unpatterned(stems: list[str]) -> Field:
-    names = tuple(map(files.name, stems))
-    if len(stems) > _MOST_NAMED_CHANNELS:
-        usual = np.median([len(_TOKEN.findall(name)) for name in names])
-        odd = next((name for name in names if len(_TOKEN.findall(name)) != usual), names[0])
-        raise BbsegError(
-            f"The name of {odd} does not follow the pattern of the other {len(stems) - 1} files. "
-            "Select the stack's files with a pattern in quotes, such as 'folder/stack_*.tif'."
-        )
-    return Field("Q", "", names)
-
-
-def _with_field(fields: list[Field], new: Field) -> list[Field]:
-    """Fields that vary together, as in w1GFP and w2RFP, are one: the first gives the order."""
-    for place, old in enumerate(fields):
-        pairs = set(zip(old.values, new.values, strict=True))
-        if len(pairs) == len(old.levels) == len(new.levels):
-            if old.axis == "Q" and new.axis != "Q":
-                merged = replace(old, axis="C") if isinstance(new.values[0], str) else new
-                return [*fields[:place], merged, *fields[place + 1 :]]
-            return fields
-    return [*fields, new]
-
-
-def _check_numbering(fields: list[Field], paths: list[str], first: Image) -> None:
-    """Refuse a gap in the numbers of slices. Channels may be numbered by wavelength."""
-    lengths = dict(zip(first.axes, first.shape, strict=True))
-    slices = [field for field in fields if field.axis == "Z"]
-    if not slices and lengths.get("Z", 1) == lengths.get("Q", 1) == 1:
-        slices = [field for field in fields if field.axis == "Q"]
-    if not slices:
-        return
-    field = max(slices, key=lambda field: len(field.levels))
-    numbers = [level for level in field.levels if isinstance(level, int)]
-    steps = np.diff(numbers)
-    if len(steps) < 2 or (field.axis == "Q" and np.median(steps) > 10 and len(steps) < 8):
-        return
-    for number, step in zip(numbers, steps, strict=False):
-        if step > 1.5 * steps.min():
-            before = files.name(paths[field.values.index(number)])
-            raise BbsegError(
-                f"A slice is missing: after {before}, the numbers jump from {number} to "
-                f"{number + step}. Restore slice {number + steps.min()}, or select an unbroken "
-                "run of files with a pattern in quotes, such as 'folder/s_z0*.tif'."
-            )
-
-
-def _in_grid_order(fields: list[Field], paths: list[str]) -> tuple[str, ...]:
-    by_place: dict[tuple[int | str, ...], str] = {}
-    for place, path in zip(zip(*(f.values for f in fields), strict=True), paths, strict=True):
-        if by_place.setdefault(place, path) != path:
-            raise BbsegError(
-                f"{by_place[place]} and {path} name the same part of the stack. Remove one, or "
-                "select files with a pattern in quotes, such as 'folder/*.tif'."
-            )
-    ordered = []
-    for place in itertools.product(*(field.levels for field in fields)):
-        if place not in by_place:
-            absent = ", ".join(f"{f.word}{value}" for f, value in zip(fields, place, strict=True))
-            raise BbsegError(
-                f"A file is missing: none of the {len(paths)} from {files.name(paths[0])} to "
-                f"{files.name(paths[-1])} has {absent}. Restore it, or select one stack's files "
-                "with a pattern in quotes, such as 'folder/stack_*.tif'."
-            )
-        ordered.append(by_place[place])
-    return tuple(ordered)

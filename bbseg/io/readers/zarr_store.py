@@ -1,17 +1,55 @@
 """OME-Zarr images, and arrays in plain Zarr stores."""
 
+import asyncio
+import functools
+import itertools
+import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import zarr
+from zarr.storage import FsspecStore, WrapperStore
 
 from bbseg.errors import BbsegError
 from bbseg.grid import Region
-from bbseg.io.readers import attributes, files
-from bbseg.io.readers.image import Image
+from bbseg.io.readers import attributes, failures, files, remote
+from bbseg.io.readers.image import NO_UNIT, Image
 from bbseg.io.units import length_um
+
+HEADERS = ("zarr.json", ".zgroup", ".zarray")
+
+
+class _PatientStore(WrapperStore[FsspecStore]):
+    """Asks again for each chunk on its own: of hundreds, some request would always fail."""
+
+    async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
+        waits = iter(failures.WAITS_S)
+        while True:
+            try:
+                return await super().get(key, prototype, byte_range)
+            except Exception as error:
+                # Zarr tries every name of a header, and a server may deny those that it lacks.
+                is_header = files.name(key).startswith((".z", "zarr.json"))
+                if is_header and failures.http_status(error) == 403:
+                    return None
+                await asyncio.sleep(failures.next_wait(f"{self._store.path}/{key}", error, waits))
+
+
+@functools.cache
+def _register_image_codecs() -> None:
+    from imagecodecs.numcodecs import register_codecs
+
+    register_codecs(verbose=False)
+
+
+def _open(path: str) -> Any:
+    _register_image_codecs()
+    if files.is_local(path):
+        return zarr.open(Path(path), mode="r")  # as text, "::" would make it a URL
+    return zarr.open(_PatientStore(FsspecStore.from_url(path, read_only=True)), mode="r")
 
 
 @dataclass(frozen=True)
@@ -19,15 +57,15 @@ class ZarrPixels:
     path: str
 
     def __call__(self, region: Region) -> np.ndarray:
-        return np.asarray(zarr.open_array(self.path, mode="r")[region])
+        return np.asarray(_open(self.path)[region])
 
 
 def is_zarr(path: str) -> bool:
-    return any(files.kind(f"{path}/{name}") for name in files.ZARR_HEADERS)
+    return any(files.kind(f"{path}/{name}") for name in HEADERS)
 
 
 def images(path: str) -> list[Image]:
-    node = zarr.open(path, mode="r")
+    node = _open(path)
     if isinstance(node, zarr.Array):
         return [_level_of_parent(path) or array_image(node, path)]
     return list(_group_images(node, path, ""))
@@ -37,14 +75,16 @@ def array_image(array: Any, path: str) -> Image:
     found = dict(array.attrs)
     if names := getattr(array.metadata, "dimension_names", None):
         found["axes"] = names
+    axes, other_axis = attributes.axes(found, array.ndim)
     return Image(
-        attributes.axes(found, array.ndim),
+        axes,
         array.shape,
         array.dtype,
         array.chunks,
         ZarrPixels(path),
         (path,),
         voxel_size_um=attributes.voxel_size_um(found),
+        other_axis=other_axis,
     )
 
 
@@ -58,19 +98,48 @@ def _group_images(group: Any, path: str, prefix: str) -> Iterator[Image]:
     if "multiscales" in _ome(group):
         yield replace(_ome_image(group, path, 0), name=prefix.rstrip("/"))
         return
-    for name, node in sorted(group.members(), key=lambda member: files.natural_order(member[0])):
-        if isinstance(node, zarr.Group):
-            yield from _group_images(node, f"{path}/{name}", f"{prefix}{name}/")
-        elif node.ndim >= 2:
-            yield replace(array_image(node, f"{path}/{name}"), name=prefix + name)
+    for name, node in _named_members(group) or _listed_members(group, path):
+        if isinstance(node, zarr.Array):
+            if node.ndim >= 2:
+                yield replace(array_image(node, f"{path}/{name}"), name=prefix + name)
+            continue
+        yield from _group_images(node, f"{path}/{name}", f"{prefix}{name}/")
+
+
+def _named_members(group: Any) -> list[tuple[str, Any]]:
+    """The parts of a plate, a well or a bioformats2raw store, found without listing a folder."""
+    ome = _ome(group)
+    parts = ome.get("plate", {}).get("wells") or ome.get("well", {}).get("images") or ()
+    names = [part["path"] for part in parts]
+    if not names and "bioformats2raw.layout" in ome:
+        names = _ome(group["OME"]).get("series", []) if "OME" in group else []
+        names = names or list(itertools.takewhile(group.__contains__, map(str, itertools.count())))
+    members = ((name, group.get(name)) for name in sorted(names, key=files.natural_order))
+    return [(name, node) for name, node in members if node is not None]
+
+
+def _listed_members(group: Any, path: str) -> list[tuple[str, Any]]:
+    members = []
+    try:
+        with warnings.catch_warnings(action="ignore"):  # of stray files, such as those of macOS
+            members = list(group.members())
+    except Exception as error:
+        if failures.is_passing(error) or not failures.http_status(error):
+            raise
+    if not members and remote.is_web(path):
+        raise BbsegError(
+            f"{path} is a Zarr group whose content the server does not list. Give the address of "
+            "an image or array inside it."
+        )
+    return sorted(members, key=lambda member: files.natural_order(member[0]))
 
 
 def _level_of_parent(path: str) -> Image | None:
     """A level of a pyramid, named directly, still has its axes and scale in the image's group."""
-    parent, name = path[: -len(files.name(path)) - 1], files.name(path)
+    parent, name = files.parent(path), files.name(path)
     if parent.endswith(":/") or not is_zarr(parent):
         return None
-    group = zarr.open_group(parent, mode="r")
+    group = _open(parent)
     levels = [
         level["path"] for m in _ome(group).get("multiscales", ())[:1] for level in m["datasets"]
     ]
@@ -83,7 +152,7 @@ def _ome_image(group: Any, path: str, level: int) -> Image:
     image = array_image(group[dataset["path"]], f"{path}/{dataset['path']}")
     # Before version 0.4, axes were bare names, or always these five.
     listed = [a if isinstance(a, dict) else {"name": a} for a in multiscale.get("axes", "tczyx")]
-    axes = attributes.axis_letters(
+    axes, other_axis = attributes.named_axes(
         axis["type"] if axis.get("type") in ("channel", "time") else axis["name"] for axis in listed
     )
     if len(axes) != len(image.shape):
@@ -94,10 +163,8 @@ def _ome_image(group: Any, path: str, level: int) -> Image:
             scale = scale * step.get("scale", 1)
             offset = offset * step.get("scale", 1) + step.get("translation", 0)
     units = {a: axis.get("unit") for a, axis in zip(axes, listed, strict=True) if a in "ZYX"}
-    warnings: tuple[str, ...] = ()
-    if not any(units.values()) and any(scale != 1):
-        units = dict.fromkeys(units, "um")
-        warnings = ("The voxel size has no unit; assuming µm. Set it with --voxel-size Z,Y,X.",)
+    unitless = not any(units.values()) and any(scale != 1)
+    units = dict.fromkeys(units, "um") if unitless else units
     channels = _ome(group).get("omero", {}).get("channels", ())
     return replace(
         image,
@@ -105,5 +172,6 @@ def _ome_image(group: Any, path: str, level: int) -> Image:
         voxel_size_um=tuple(length_um(scale[axes.find(a)], units.get(a)) for a in "ZYX"),
         origin_um=tuple(length_um(offset[axes.find(a)], units.get(a)) or 0.0 for a in "ZYX"),
         channel_names=tuple(str(channel.get("label") or "") for channel in channels),
-        warnings=warnings,
+        warnings=(NO_UNIT,) * unitless,
+        other_axis=other_axis,
     )

@@ -1,0 +1,145 @@
+"""The axes that the names of a stack's files spell out."""
+
+import itertools
+import math
+import re
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bbseg.errors import BbsegError
+from bbseg.io.readers import files
+from bbseg.io.readers.image import Image
+
+_MOST_NAMED_CHANNELS = 8
+_PART = re.compile(r"[^\W_]+")
+_TOKEN = re.compile(r"\d+|[^\W\d_]+")
+# The word before a number in a file's name tells which axis the number counts.
+_WORDS = {
+    "Z": ("z", "slice", "plane", "section", "sec"),
+    "C": ("c", "ch", "chan", "channel", "w", "wl", "wavelength", "lambda"),
+    "T": ("t", "time", "tp", "tl", "timepoint"),
+    "P": ("p", "pos", "position", "scene", "series", "tile", "m", "xy"),
+    "O": ("angle", "view", "illumination", "phase", "detector"),
+}
+# Micro-Manager 1 names a plane by its time point, channel and slice, without saying so.
+_MICROMANAGER_NAME = re.compile(r"img_(\d{9}_.+_)(\d{3})$")
+
+
+@dataclass(frozen=True)
+class Field:
+    """A part of the files' names that varies, and its value in each name."""
+
+    axis: str
+    word: str
+    values: tuple[int | str, ...]
+
+    @property
+    def levels(self) -> list[int | str]:
+        return sorted(set(self.values), key=lambda value: files.natural_order(str(value)))
+
+
+def varying_fields(paths: list[str]) -> list[Field]:
+    stems = [path[: -len(files.suffix(path)) or None] for path in paths]
+    columns = _columns([_MICROMANAGER_NAME.sub(r"img_t\1z\2", stem) for stem in stems])
+    if columns is None:
+        return [_unpatterned(stems)]
+    fields: list[Field] = []
+    for before, column in itertools.pairwise([("",), *columns]):
+        if all(token.isdecimal() for token in column):
+            axis = next((a for a, words in _WORDS.items() if before[0].lower() in words), "Q")
+            field = Field(axis, before[0] * (axis != "Q"), tuple(map(int, column)))
+        else:
+            field = Field("C", "", column)
+        if len(field.levels) > 1:
+            fields = _with_field(fields, field)
+    # A running number, or a time of day, says nothing that the other fields do not.
+    named = [field for field in fields if field.axis != "Q"]
+    if named and math.prod(len(field.levels) for field in named) == len(paths):
+        return named
+    return fields or [_unpatterned(stems)]
+
+
+def _columns(stems: list[str]) -> list[tuple[str, ...]] | None:
+    """The words and numbers of the names, lined up; None if they do not line up."""
+    parts = [_PART.findall(stem) for stem in stems]
+    if len(set(map(len, parts))) > 1:
+        return None
+    columns: list[tuple[str, ...]] = []
+    for column in zip(*parts, strict=True):
+        tokens = [_TOKEN.findall(part) for part in column]
+        if len(set(map(len, tokens))) == 1:
+            columns += zip(*tokens, strict=True)
+        elif len(set(column)) <= _MOST_NAMED_CHANNELS:  # such as GFP and Cy5
+            columns.append(column)
+        else:
+            return None
+    return columns
+
+
+def _unpatterned(stems: list[str]) -> Field:
+    names = tuple(map(files.name, stems))
+    if len(stems) > _MOST_NAMED_CHANNELS:
+        usual = np.median([len(_TOKEN.findall(name)) for name in names])
+        odd = next((name for name in names if len(_TOKEN.findall(name)) != usual), names[0])
+        raise BbsegError(
+            f"The name of {odd} does not follow the pattern of the other {len(stems) - 1} files. "
+            "Select the stack's files with a pattern in quotes, such as 'folder/stack_*.tif'."
+        )
+    return Field("Q", "", names)
+
+
+def _with_field(fields: list[Field], new: Field) -> list[Field]:
+    """Fields that vary together, as in w1GFP and w2RFP, are one: the first gives the order."""
+    for place, old in enumerate(fields):
+        pairs = set(zip(old.values, new.values, strict=True))
+        if len(pairs) == len(old.levels) == len(new.levels):
+            if old.axis == "Q" and new.axis != "Q":
+                merged = replace(old, axis="C") if isinstance(new.values[0], str) else new
+                return [*fields[:place], merged, *fields[place + 1 :]]
+            return fields
+    return [*fields, new]
+
+
+def check_numbering(fields: list[Field], paths: list[str], first: Image) -> None:
+    """Refuse a gap in the numbers of slices. Channels may be numbered by wavelength."""
+    lengths = dict(zip(first.axes, first.shape, strict=True))
+    slices = [field for field in fields if field.axis == "Z"]
+    if not slices and lengths.get("Z", 1) == lengths.get("Q", 1) == 1:
+        slices = [field for field in fields if field.axis == "Q"]
+    if not slices:
+        return
+    field = max(slices, key=lambda field: len(field.levels))
+    numbers = [level for level in field.levels if isinstance(level, int)]
+    steps = np.diff(numbers)
+    if len(steps) < 2 or (field.axis == "Q" and np.median(steps) > 10 and len(steps) < 8):
+        return
+    for number, step in zip(numbers, steps, strict=False):
+        if step > 1.5 * steps.min():
+            before = files.name(paths[field.values.index(number)])
+            raise BbsegError(
+                f"A slice is missing: after {before}, the numbers jump from {number} to "
+                f"{number + step}. Restore slice {number + steps.min()}, or select an unbroken "
+                "run of files with a pattern in quotes, such as 'folder/s_z0*.tif'."
+            )
+
+
+def in_grid_order(fields: list[Field], paths: list[str]) -> tuple[str, ...]:
+    by_place: dict[tuple[int | str, ...], str] = {}
+    for place, path in zip(zip(*(f.values for f in fields), strict=True), paths, strict=True):
+        if by_place.setdefault(place, path) != path:
+            raise BbsegError(
+                f"{by_place[place]} and {path} name the same part of the stack. Remove one, or "
+                "select files with a pattern in quotes, such as 'folder/*.tif'."
+            )
+    ordered = []
+    for place in itertools.product(*(field.levels for field in fields)):
+        if place not in by_place:
+            absent = ", ".join(f"{f.word}{value}" for f, value in zip(fields, place, strict=True))
+            raise BbsegError(
+                f"A file is missing: none of the {len(paths)} from {files.name(paths[0])} to "
+                f"{files.name(paths[-1])} has {absent}. Restore it, or select one stack's files "
+                "with a pattern in quotes, such as 'folder/stack_*.tif'."
+            )
+        ordered.append(by_place[place])
+    return tuple(ordered)
