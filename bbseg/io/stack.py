@@ -108,10 +108,14 @@ class Stack:
         return reading(self.name, self.view.read, region, self.dtype)
 
 
-def open_stack(source: Any, settings: Input | None = None) -> Stack:
-    """Open a path, folder, glob pattern, URL or array, and check that it can be read."""
+def open_stack(source: Any, settings: Input | None = None, *, labels: bool = False) -> Stack:
+    """Open a path, folder, glob pattern, URL or array, and check that it can be read.
+
+    A file of `labels` gives its stored numbers, not the colours that its palette shows them in.
+    """
     name = files.absolute(source) if is_path(source) else "the array"
-    return select_stack(find_images(source), settings or Input(), name)
+    images = [(image.indices or image) if labels else image for image in find_images(source)]
+    return select_stack(images, settings or Input(), name)
 
 
 def select_stack(images: list[Image], settings: Input, name: str) -> Stack:

@@ -5,9 +5,10 @@ import PIL.Image
 import pytest
 import tifffile
 from matplotlib import colormaps
-from stack_files import STACK, assert_reads, opened, write_imagej
+from stack_files import STACK, WHOLE, assert_reads, opened, write_imagej
 
 from bbseg.errors import BbsegError
+from bbseg.io.stack import open_stack
 
 INDICES = (STACK[0] // 16).astype(np.uint8)
 PALETTE = np.random.default_rng(0).integers(0, 256, (3, 256), np.uint8)
@@ -28,6 +29,9 @@ def test_a_palette_gives_three_channels(tmp_path, options):
     stack = assert_reads(write_indexed(tmp_path / "a.tif", PALETTE, **options), PALETTE[:, INDICES])
     assert "palette" in stack.warnings[0]
     assert_reads(tmp_path / "a.tif", PALETTE[2:, INDICES], channels=("blue",))
+    np.testing.assert_array_equal(
+        open_stack(tmp_path / "a.tif", labels=True).read(WHOLE)[0], INDICES
+    )
 
 
 @pytest.mark.parametrize("table", [GREEN, GREY, JET, np.minimum(GREEN, 31) * 8])

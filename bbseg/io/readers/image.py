@@ -40,6 +40,7 @@ class Image:
     other_axis: str = ""  # what O counts
     # Which planes the file holds, along the first axes, or None for all. No others are asked for.
     recorded: np.ndarray | None = field(default=None, compare=False)
+    indices: "Image | None" = None  # the numbers as stored, if a palette makes colours of them
     refusal: str = ""  # why this scene cannot be read, though others in its file may be
 
     def outline(self) -> str:

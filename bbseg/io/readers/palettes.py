@@ -57,6 +57,7 @@ def with_palettes(image: Image, tables: np.ndarray, leading: Shape) -> Image:
             image.pixels, image.shape, tables if samples else tables[..., 0], table_of
         ),
         warnings=image.warnings + (note,) * len(samples),
+        indices=image,
     )
 
 

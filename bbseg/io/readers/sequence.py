@@ -117,6 +117,7 @@ def _stack(paths: list[str], fields: list[Field], files_checked: int) -> Image:
         pixels=pixels,
         paths=pixels.paths,
         name="",
+        indices=None,
         voxel_size_um=size_um,
         channel_names=names or first.channel_names,
         warnings=(*warnings, *(note,) * any(field.axis == "C" for field in worded)),

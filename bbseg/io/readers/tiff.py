@@ -112,4 +112,6 @@ def _joined_pages(found: list[Image]) -> list[Image]:
         return found
     pixels = Stacked.of((image.pixels for image in found), first.dtype)
     shape, chunk = (len(found), *first.shape), (1, *first.chunk)
-    return [replace(first, axes="Q" + first.axes, shape=shape, chunk=chunk, pixels=pixels)]
+    return [
+        replace(first, axes="Q" + first.axes, shape=shape, chunk=chunk, pixels=pixels, indices=None)
+    ]
