@@ -141,6 +141,8 @@ def test_broken_toml_names_its_line(saved):
         "\tx\ty\tz\tgroup\tnote\n0\t3\t2\t1\tA\t\n1\t6\t5\t4\tB\tdim",
         '"x" "y" "z" "group"\n"1" 3 2 1 "A"\n"2" 6 5 4 "B"',
         "x (nm) y (nm) z (µm) group\n3000 2000 1 A\n6000 5000 4 B",
+        "x,y,z,group,note\n3,2,1,A,\n6,5,4,B,dim; near\tsoma",
+        "```csv\nx;y;z;group\n3,000;2,000;1,000;A\n6,000;5,000;4,000;B\n```",
         "slice,y,x,group\n1,2,3,A\n4,5,6,B",
     ],
 )
@@ -165,6 +167,9 @@ def test_groups_of_points(saved):
         ("x,y,z,group\n1,2,3,A\n1,5,2,5,3,5,B", "line 3: 7 values"),
         ("x (um),y (um),z,group\n1,2,3,A", "mixes units"),
         ("1,2,3\n4,5,6", "need 4"),
+        ('x,y,z,group\n"1,200",2,3,A', "1,200, which could mean thousands"),
+        ("x;y;z;group\n1.200;2,5;3;A", "1.200, which could mean thousands"),
+        ("index,x,y,z\n0,1,2,3\nTotal,1,2,3", "line 3 sums up"),
     ],
 )
 def test_faulty_tables_of_points(saved, text, message):
