@@ -10,6 +10,7 @@ import struct
 import h5py
 import imagecodecs
 import numpy as np
+import pytest
 import tifffile
 import zarr
 
@@ -43,6 +44,10 @@ def assert_reads(source, expected=STACK, **settings):
         assert found.dtype == stack.dtype == expected.dtype
         np.testing.assert_array_equal(found, expected[:, *region])
     return stack
+
+
+def czi_library():
+    return pytest.importorskip("pylibCZIrw.czi", reason="pylibCZIrw stops at Python 3.13")
 
 
 def write_imagej(path, data=ZCYX, axes="ZCYX", metadata=(), **options):

@@ -11,7 +11,7 @@ _ROLES = {
     "group": ("group", "neuron", "seed", "label", "cell", "class", "cluster", "name", "id"),
     "growth": ("growth", "slope", "gradient", "drift", "per", "slice"),
     "channel": ("channel", "chan", "ch", "c"),
-    "node": ("n", "id", "node", "index", "sample"),
+    "node": ("n", "node", "sample", "id", "index"),
     "radius": ("radius", "r"),
     "parent": ("parent", "pid", "p"),
 }

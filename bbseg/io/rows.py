@@ -168,7 +168,9 @@ class _Header:
     def fitted(self, row: list[str], path: str | Path) -> list[str]:
         """The names lined up with the first row; none if they are only a remark."""
         names, axes = self.names, sorted(axis_columns(self.names).values())
-        if self.commented:
+        if axes == [0, 1, 2] and len(row) != len(names) and not _NUMBER.fullmatch(row[0]):
+            names, axes = ["", *names], [1, 2, 3]  # the rows' own names have no heading
+        elif self.commented:
             if axes != [0, 1, 2] and not (len(names) == len(row) and names_a_role(names)):
                 return []
         elif len(row) == len(names) + 1 and row[0] == "1" and names_a_role(names):

@@ -42,15 +42,17 @@ def read_swc(path: str | Path) -> Tree:
 
 
 def _columns(header: list[str]) -> list[int]:
-    """Those of z, y, x, radius, id and parent: by the header if it names them all."""
+    """Those of z, y, x, radius, id and parent: the standard's, unless the header says otherwise."""
     axes = axis_columns(header)
-    columns = [axes[axis] for axis in "zyx" if axis in axes]
-    for role in ("parent", "radius", "node"):  # in this order, since "parent id" has "id" in it
-        if (column := role_column(header, role, columns)) is not None:
-            columns.append(column)
-    if len(columns) == 6:
-        return [columns[i] for i in (0, 1, 2, 4, 5, 3)]
-    return [*(columns[:3] if sorted(axes.values()) == [2, 3, 4] else (4, 3, 2)), 5, 0, 6]
+    points = [axes[axis] for axis in "zyx" if axis in axes]
+    parent = role_column(header, "parent", points)
+    if sorted(points) == [2, 3, 4] and parent in (6, None):
+        return [*points, 5, 0, 6]
+    if len(points) == 3 and parent is not None:
+        radius, node = (role_column(header, role, [*points, parent]) for role in ("radius", "node"))
+        if radius is not None and node is not None:
+            return [*points, radius, node, parent]
+    return [4, 3, 2, 5, 0, 6]
 
 
 def _parent_rows(

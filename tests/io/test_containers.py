@@ -8,8 +8,16 @@ import hdf5plugin
 import numpy as np
 import pytest
 import zarr
-from pylibCZIrw import czi
-from stack_files import STACK, ZCYX, assert_reads, opened, write_imaris, write_lif, write_ome_zarr
+from stack_files import (
+    STACK,
+    ZCYX,
+    assert_reads,
+    czi_library,
+    opened,
+    write_imaris,
+    write_lif,
+    write_ome_zarr,
+)
 
 from bbseg.errors import BbsegError
 from bbseg.io.readers import raw
@@ -93,7 +101,7 @@ def test_what_is_no_image_is_refused(tmp_path, data):
 
 def write_czi(path):
     """Two tiles side by side, away from the stage's origin; and a second, brighter scene."""
-    with czi.create_czi(str(path), compression_options="zstd0:") as file:
+    with czi_library().create_czi(str(path), compression_options="zstd0:") as file:
         for scene, c, z in np.ndindex(2, *STACK.shape[:2]):
             for x in (0, 21):
                 tile = STACK[c, z, :, x : x + 21, None] + np.uint16(scene)

@@ -5,15 +5,16 @@ import numpy as np
 import pytest
 import tifffile
 import zarr
-from pylibCZIrw import czi
 from stack_files import (
     STACK,
     ZCYX,
     assert_reads,
+    czi_library,
     ome_image,
     ome_xml,
     opened,
     write_lif,
+    write_ome_zarr,
     write_pages,
 )
 
@@ -63,8 +64,17 @@ def test_a_lif_scan_of_wavelengths_or_of_rotations(tmp_path):
         opened(write_lif(tmp_path / "b.lif", outer=6))
 
 
+def test_an_ome_zarr_axis_of_a_custom_type(tmp_path):
+    group = zarr.open_group(write_ome_zarr(tmp_path / "a.zarr", "0.4"))
+    (multiscale,) = group.attrs["multiscales"]
+    multiscale["axes"][2] = {"name": "theta", "type": "polarisation"}
+    group.attrs["multiscales"] = [multiscale]
+    with pytest.raises(BbsegError, match="but theta"):
+        opened(tmp_path / "a.zarr")
+
+
 def test_czi_phases(tmp_path):
-    with czi.create_czi(str(tmp_path / "a.czi")) as file:
+    with czi_library().create_czi(str(tmp_path / "a.czi")) as file:
         for z, plane in enumerate(STACK[0]):
             file.write(plane[..., None], plane={"Z": z})
     data = (tmp_path / "a.czi").read_bytes()

@@ -12,8 +12,7 @@ import oiffile
 import pytest
 import tifffile
 import zarr
-from pylibCZIrw import czi
-from stack_files import assert_reads, opened
+from stack_files import assert_reads, czi_library, opened
 
 from bbseg.errors import BbsegError
 from bbseg.io.swc import read_swc
@@ -23,7 +22,7 @@ pytestmark = pytest.mark.skipif(not FOLDER.is_dir(), reason="BBSEG_SAMPLE_DATA n
 
 
 def czi_planes(path):
-    with czi.open_czi(str(path)) as file:
+    with czi_library().open_czi(str(path)) as file:
         planes = [file.read(plane={"T": 2, "C": c, "Z": z}) for c, z in np.ndindex(2, 5)]
     return np.reshape(planes, (2, 5, 170, 240))
 
@@ -101,6 +100,7 @@ def test_nrrd():
 def test_a_scan_of_wavelengths_and_an_unprocessed_airyscan():
     path = FOLDER / "awkward/LeicaLASX_wavelength-sweep_example.lif"
     assert_reads(path, liffile.imread(path)[:, None], scene=0)
+    czi_library()
     with pytest.raises(BbsegError, match="Airyscan processing"):
         opened(FOLDER / "awkward/LSM880_AiryScan.czi")
 

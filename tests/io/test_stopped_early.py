@@ -7,12 +7,12 @@ import h5py
 import nd2
 import numpy as np
 import pytest
-from pylibCZIrw import czi
 from stack_files import (
     BRIGHT,
     STACK,
     ZCYX,
     assert_reads,
+    czi_library,
     ome_image,
     ome_xml,
     opened,
@@ -35,7 +35,7 @@ def without(planes, stack=STACK):
 
 def write_czi(path, planes, first=(0, 0, 0)):
     """The (scene, c, z) `planes` of STACK, numbered in the file from `first`."""
-    with czi.create_czi(str(path)) as file:
+    with czi_library().create_czi(str(path)) as file:
         for scene, c, z in planes:
             plane = {"C": c + first[1], "Z": z + first[2]}
             file.write(STACK[c, z, ..., None], (100 * scene, 0), plane, scene=scene + first[0])

@@ -185,6 +185,7 @@ def test_faulty_tables_of_points(saved, text, message):
         ("channel,dx,dy,dz,error\n1,0,0,0,9\n2,3,2,1,9", 3),
         ("dye,growth of z,y,x,z\nGFP,0,0,0,0\nRFP,4,2,3,1", 4),
         ("# x    y    z    growth of z a slice\n0 0 0 0\n3 2 1 4", 4),
+        ("# x y z\nGFP 0 0 0\nRFP 3 2 1", 3),
         ("# x y z\n0 0 0 0\n3 2 1 4", 4),
     ],
 )
@@ -206,13 +207,14 @@ def test_shifts_that_would_be_misread_are_refused(saved, text, message):
     [
         "# id type z y x radius parent\n1 0 1 2 3 4 -1",
         "node_id,parent_id,radius,z,y,x,label\n1,-1,4,1,2,3,soma",
+        "# number type_id x y z r parent_id\n1 7 3 2 1 4 -1\n2 7 3 2 1 4 1",
         "# the x y z are in microns\n1 0 3 2 1 4 -1",
         "##n,type,x,y,z,radius,parent,seg_id,level\n1 0 3 2 1 4 -1 7 1 0 5",
     ],
 )
 def test_swc_columns_by_header_or_by_the_standard(saved, text):
     tree = read_swc(saved(text))
-    assert (tree.points.tolist(), tree.radii[0], tree.parents[0]) == ([[1, 2, 3]], 4, -1)
+    assert (tree.points[0].tolist(), tree.radii[0], tree.parents[0]) == ([1, 2, 3], 4, -1)
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,7 @@
 """Axes and voxel sizes in the attributes that common tools put on Zarr, N5 and HDF5 arrays."""
 
 import json
+import re
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -28,10 +29,12 @@ def text(value: Any) -> str:
 
 
 def axis_letter(name: Any) -> str:
-    return _LETTERS.get(text(name).lower().rstrip("^").removesuffix("s"), "Q")
+    """By its first word, so that "Wavelengths (nm)" and "c^" count."""
+    word = re.match(r"[^\W\d_]*", text(name).lower())
+    return _LETTERS.get(word[0].removesuffix("s") if word else "", "Q")
 
 
-def named_axes(names: Iterable[Any]) -> tuple[str, str]:
+def _named_axes(names: Iterable[Any]) -> tuple[str, str]:
     """A letter for each name, and what the axis O counts if there is one."""
     names = list(map(text, text(names) if isinstance(names, bytes) else names))
     letters = "".join(map(axis_letter, names))
@@ -44,7 +47,7 @@ def axes(attributes: Mapping[str, Any], dimensions: int) -> tuple[str, str]:
     listed = [attributes[key] for key in keys if np.iterable(attributes.get(key))]
     if "axistags" in attributes:  # ilastik
         listed.append([axis["key"] for axis in json.loads(text(attributes["axistags"]))["axes"]])
-    fitting = (named_axes(names) for names in listed if len(names) == dimensions)
+    fitting = (_named_axes(names) for names in listed if len(names) == dimensions)
     return next(fitting, ("Q" * dimensions, ""))
 
 

@@ -49,7 +49,7 @@ def local(path: str) -> str:
 def kind(path: str) -> str | None:
     """Whether `path` is a "file" or a "directory"; None if it is not there."""
     if not is_local(path):
-        return (remote.details(path) or {}).get("type")
+        return (remote.details(path, first_contact=True) or {}).get("type")
     try:  # not Path.is_file, which from Python 3.14 takes a failing disk for an absent file
         mode = Path(path).stat().st_mode
     except OSError as error:

@@ -12,7 +12,7 @@ from bbseg.errors import BbsegError
 from bbseg.grid import Region, Shape
 from bbseg.io.readers import attributes, files
 from bbseg.io.readers.failures import damaged, optional_library, unsupported
-from bbseg.io.readers.image import NO_UNIT, Image, Pixels, extent
+from bbseg.io.readers.image import NO_UNIT, Image, Pixels, Sizes, extent
 from bbseg.io.readers.raw import RawPixels
 from bbseg.io.text import decode_line
 from bbseg.io.units import length_um, plain_micro
@@ -61,28 +61,19 @@ def images(path: str) -> list[Image]:
     shape = tuple(map(int, header["sizes"][::-1]))
     dtype = library.reader._determine_datatype(header)  # it has no public way to name the type
     pixels, data = _pixels(path, start, header, shape, dtype)
-    steps = _steps(header)
-    axes = _axes(header, steps)
-    spatial = [axes.find(axis) for axis in "XYZ" if axis in axes]
-    units = header.get("spaceunits") or [header.get("units", [""] * len(axes))[i] for i in spatial]
-    unitless = not any(units) and not np.isnan(steps).all()
-    factors = [length_um(1, unit or "um") or math.nan for unit in units]
-    sizes = [steps[i] * factor for i, factor in zip(spatial, factors, strict=False)]
-    size_um = [float(f"{size:.9g}") if size > 0 else None for size in [*sizes, 0, 0, 0][:3]]
-    # A stream is best read in whole planes: it cannot skip anything.
-    planes = tuple(
-        n if a in "YX" or i < axes.find("X") else 1
-        for i, (a, n) in enumerate(zip(axes, shape[::-1], strict=True))
-    )
+    axes = _axes(header)
+    size_um, origin_um, unitless = _placement(header, axes)
+    # A stream cannot skip anything, so it is best read in whole planes.
+    outer = len(axes) - max(axes.find("Y"), axes.find("X"), 1) - 1
     image = Image(
         axes[::-1],
         shape,
         dtype,
-        (1,) * len(shape) if isinstance(pixels, RawPixels) else planes[::-1],
+        (1,) * len(shape) if isinstance(pixels, RawPixels) else (1,) * outer + shape[outer:],
         pixels,
         tuple(dict.fromkeys([path, data])),
-        voxel_size_um=tuple(size_um[::-1]),
-        origin_um=_origin_um(header, factors),
+        voxel_size_um=size_um,
+        origin_um=origin_um,
         warnings=(NO_UNIT,) * unitless,
     )
     return [image]
@@ -117,9 +108,8 @@ def _pixels(
     encoding, skip = header["encoding"].lower(), header.get("byteskip", 0)
     if encoding == "raw":
         at_end = max(files.size(data) - math.prod(shape) * dtype.itemsize, start)
-        return RawPixels.packed(
-            data, at_end if skip < 0 else start + skip, shape, dtype
-        ).checked(), data
+        offset = at_end if skip < 0 else start + skip
+        return RawPixels.packed(data, offset, shape, dtype).checked(), data
     if encoding in _STREAMS and skip >= 0:
         return StreamPixels(RawPixels.packed(data, skip, shape, dtype), start, encoding), data
     if encoding in ("ascii", "text", "txt") and skip >= 0:
@@ -143,29 +133,39 @@ def _steps(header: dict[str, Any]) -> np.ndarray:
     return np.abs(header.get("spacings", np.full(header["dimension"], math.nan)))
 
 
-def _axes(header: dict[str, Any], steps: np.ndarray) -> str:
-    """Fastest first. The axes of space are X, Y and Z in that order, wherever they point."""
+def _axes(header: dict[str, Any]) -> str:
+    """Fastest first. Unlabelled axes of space are X, Y and Z in turn, wherever they point."""
+    steps = _steps(header)
     kinds, labels = (header.get(key, [""] * len(steps)) for key in ("kinds", "labels"))
-    letters = []
+    axes = ""
     for kind, label, step in zip(kinds, labels, steps, strict=True):
-        if (named := attributes.axis_letter(label)) not in "QZYX":
-            letters.append(named)
+        if (named := attributes.axis_letter(label)) != "Q":
+            axes += named
         elif kind not in ("", "???", "none", "domain", "space"):
-            letters.append("T" if kind == "time" else "C")
+            axes += "T" if kind == "time" else "C"
         else:
-            letters.append("Q" if np.isnan(step) and not np.isnan(steps).all() else "?")
-    axes = "".join(letters)
-    if axes.count("?") > 3:
-        return axes.replace("?", "Q")
-    for axis in "XYZ":
+            axes += "Q" if np.isnan(step) and not np.isnan(steps).all() else "?"
+    free = [axis for axis in "XYZ" if axis not in axes]
+    for axis in free * (axes.count("?") <= len(free)):
         axes = axes.replace("?", axis, 1)
-    return axes
+    return axes.replace("?", "Q")
 
 
-def _origin_um(header: dict[str, Any], factors: list[float]) -> tuple[float, ...]:
-    """Only if the axes run along those of space: bbseg's coordinates cannot turn or flip."""
-    directions = _directions(header)
-    directions = directions[~np.isnan(directions).any(axis=-1)] if directions.size else directions
-    if "spaceorigin" not in header or not np.array_equal(np.sign(directions), np.eye(3)):
-        return 0.0, 0.0, 0.0
-    return tuple(np.nan_to_num(header["spaceorigin"] * factors)[::-1].tolist())
+def _placement(header: dict[str, Any], axes: str) -> tuple[Sizes, tuple[float, ...], bool]:
+    """Voxel size and origin as (z, y, x) in µm, and whether that unit was assumed."""
+    spatial, steps = [i for i, axis in enumerate(axes) if axis in "XYZ"], _steps(header)
+    units = header.get("spaceunits") or [header.get("units", [""] * len(axes))[i] for i in spatial]
+    sizes = {
+        axes[i]: length_um(steps[i], unit or "um")
+        for i, unit in zip(spatial, units, strict=False)
+        if steps[i] > 0
+    }
+    origin = {}
+    # Only if the axes run along those of space: bbseg's coordinates cannot turn or flip.
+    if "spacedirections" in header and np.array_equal(
+        np.sign(_directions(header)[spatial]), np.eye(3)
+    ):
+        sides = zip(spatial, np.nan_to_num(header.get("spaceorigin", ())), units, strict=False)
+        origin = {axes[i]: length_um(value, unit or "um") for i, value, unit in sides}
+    origin_um = tuple(origin.get(axis) or 0.0 for axis in "ZYX")
+    return tuple(map(sizes.get, "ZYX")), origin_um, bool(sizes) and not any(units)

@@ -34,7 +34,7 @@ def locate(url: str) -> tuple[Any, str]:
         raise BbsegError(f"Cannot open {url}: {error}.") from error
 
 
-def details(url: str) -> dict[str, Any] | None:
+def details(url: str, *, first_contact: bool = False) -> dict[str, Any] | None:
     """What the server says of `url`; None if it is not there."""
     system, inner = locate(url)
 
@@ -42,7 +42,7 @@ def details(url: str) -> dict[str, Any] | None:
         try:
             return dict(system.info(inner))
         except Exception as error:
-            if failures.is_passing(error) and not _is_unreachable(error):
+            if failures.is_passing(error) and not (first_contact and _is_unreachable(error)):
                 raise
             # A server that lists no folders may deny, rather than miss, what it does not have.
             answered = error.__cause__ is None or failures.http_status(error) or not is_web(url)
@@ -57,7 +57,7 @@ def details(url: str) -> dict[str, Any] | None:
 
 
 def _is_unreachable(error: Exception) -> bool:
-    """No server took the call, which is mostly a mistyped address."""
+    """No server took the call, which at first contact is mostly a mistyped address."""
     kinds = {kind.__name__ for cause in failures.causes(error) for kind in type(cause).__mro__}
     return bool(kinds & {"ClientConnectorError", "EndpointConnectionError"})
 

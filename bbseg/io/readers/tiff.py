@@ -21,7 +21,7 @@ _OTHER_AXES = {"A": "angles", "H": "lifetime bins", "L": "exposures", "V": "even
 
 
 def images(path: str) -> list[Image]:
-    with opened(path, keep=True) as tiff:
+    with opened(path) as tiff:
         found = _images(path, tiff) if tiff.pages else []
     if not found:
         raise damaged(path, "it holds no image")

@@ -22,14 +22,14 @@ _logged: ContextVar[list[Exception] | None] = ContextVar("logged", default=None)
 
 
 def _divert(record: logging.LogRecord) -> bool:
-    logged, swallowed = _logged.get(), sys.exception()
-    if logged is not None:
-        is_machine = isinstance(swallowed, OSError | MemoryError | BbsegError)
-        message = record.getMessage().rpartition("> ")[2]
-        logged.append(
-            swallowed if is_machine and isinstance(swallowed, Exception) else ValueError(message)
-        )
-    return logged is None
+    """Keep what tifffile logs within `opened`, or the failure that it has caught and is logging."""
+    logged, caught = _logged.get(), sys.exception()
+    if logged is None:
+        return True
+    if isinstance(caught, OSError | MemoryError | BbsegError):
+        logged.append(caught)
+    logged.append(ValueError(record.getMessage().rpartition("> ")[2]))
+    return False
 
 
 logging.getLogger("tifffile").addFilter(_divert)
@@ -57,14 +57,14 @@ def _kept_open(path: str, _version: object, _owner: tuple[int, int]) -> _Handle:
 
 
 @contextmanager
-def opened(path: str, *, keep: bool = False) -> Iterator[Any]:
+def opened(path: str) -> Iterator[Any]:
     """tifffile logs a broken chain of pages and returns those before the break; this raises."""
     logged: list[Exception] = []
     token = _logged.set(logged)
     try:
         try:
             owner = os.getpid(), threading.get_ident()
-            handle = _kept_open(path, files.stamp(path), owner) if keep else _Handle(path)
+            handle = _kept_open(path, files.stamp(path), owner)
             yield handle.file
         finally:  # what was logged is the cause of whatever was raised after it
             _logged.reset(token)

@@ -27,7 +27,9 @@ def as_light(image: Image, page: Any, series: Any = None) -> Image:
         image = replace(image, warnings=(*image.warnings, lossy(codec)))
     if page.photometric == PHOTOMETRIC.MINISWHITE and not _is_only_shown_inverted(image, page):
         return inverted(image, page.bitspersample)
-    if page.photometric != PHOTOMETRIC.PALETTE or page.colormap is None or "S" in image.axes:
+    # Beside channels of its own, and in a microscope's file, a colour table is only for display.
+    has_palette = page.photometric == PHOTOMETRIC.PALETTE and page.colormap is not None
+    if not has_palette or {"C", "S"} & set(image.axes) or page.parent.is_lsm:
         return image
     tables, leading = page.colormap.T[np.newaxis], image.shape[:0]
     if (
@@ -38,7 +40,7 @@ def as_light(image: Image, page: Any, series: Any = None) -> Image:
         tables = np.array([other.aspage().colormap.T for other in series])
         leading = image.shape[:-2]
     # Unlike other programs, microscopes and ImageJ also run their tables from bright to dark.
-    is_display = page.parent.is_imagej or page.parent.is_lsm or page.is_ome
+    is_display = page.parent.is_imagej or page.is_ome
     if all(is_display_ramp(table, is_display) for table in np.unique(tables, axis=0)):
         return image
     return with_palettes(image, tables, leading)

@@ -19,9 +19,9 @@ def listed_image(axes: str, paths: tuple[str, ...], planes: np.ndarray) -> Image
     recorded = np.asarray(planes[..., 0] != ABSENT)
     held = np.unique(planes[recorded], axis=0)
     for file, number in files.spread(held.tolist(), _PAGES_CHECKED):
-        with opened(paths[file], keep=True) as tiff:
+        with opened(paths[file]) as tiff:
             check_page(tiff.pages[number])
-    with opened(paths[held[0, 0]], keep=True) as tiff:
+    with opened(paths[held[0, 0]]) as tiff:
         page = tiff.pages[int(held[0, 1])]
         image = Image(
             axes + page.axes,

@@ -31,7 +31,7 @@ def images(path: str, tiff: Any, header: Header | None) -> list[Image]:
     summary = tiff.micromanager_metadata.get("Summary", {})
     paths, parts = _set_of(path), []
     for number, member in enumerate(paths):
-        with opened(member, keep=True) as other:
+        with opened(member) as other:
             if (index := stack_index(other)) is not None:
                 parts.append(
                     np.column_stack([index, np.full(len(index), number), range(len(index))])

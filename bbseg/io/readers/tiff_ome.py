@@ -43,7 +43,7 @@ class Header:
 
     def page_count(self, path: str) -> int:
         if path not in self._pages:
-            with opened(path, keep=True) as tiff:
+            with opened(path) as tiff:
                 self._pages[path] = len(tiff.pages)
                 check_page(tiff.pages[-1])
         return self._pages[path]
@@ -63,7 +63,7 @@ def find_header(path: str, page: Any) -> Header | None:
         return None
     if files.suffix(other) in (".ome", ".xml"):
         return Header(read_xml(other), other)
-    with opened(other, keep=True) as tiff:
+    with opened(other) as tiff:
         return Header(ElementTree.fromstring(tiff.pages.first.description.strip()), other)
 
 
@@ -75,7 +75,7 @@ def companion_images(path: str) -> list[Image]:
 
 
 def images(header: Header) -> list[Image]:
-    """None are returned if the XML does not fit the pages, as when another program cropped them."""
+    """Empty if the XML does not fit the pages, as when another program cropped them."""
     found: list[Image] = []
     elsewhere: list[Image] = []  # those of which no file is here
     elements = header.root.findall("{*}Image")
@@ -104,7 +104,7 @@ def _images(
     name, paths = element.get("Name", ""), tuple(dict.fromkeys(holders))
     if first_page >= header.page_count(holders[0]):
         return [unreadable(name, f"The acquisition stopped before {name} in {header.path}.")]
-    with opened(holders[0], keep=True) as tiff:
+    with opened(holders[0]) as tiff:
         page = tiff.pages[first_page]
         sizes = {axis: int(pixels.get(f"Size{axis}", 1)) for axis in "TCZYX"}
         if (page.imagedepth, page.imagelength, page.imagewidth) != (1, sizes["Y"], sizes["X"]):
@@ -157,22 +157,16 @@ def _with_modulo_axes(
 ) -> tuple[str, np.ndarray, str]:
     """OME has only five axes, so an annotation folds wavelengths, angles or phases into them."""
     others = []
-    for reference in image.iterfind(".//{*}AnnotationRef"):
-        notes = (
-            n
-            for n in root.iterfind("{*}StructuredAnnotations/*")
-            if n.get("ID") == reference.get("ID")
-        )
-        for along in (along for note in notes for along in note.iterfind(".//{*}Modulo/*")):
-            count = len(along.findall("{*}Label"))
-            if "Start" in along.attrib:
-                span = float(along.get("End", 0)) - float(along.get("Start", 0))
-                count = round(span / float(along.get("Step", 1))) + 1
-            place, kind = axes.index(along.tag[-1]), along.get("Type", "other")
-            if count > 1 and planes.shape[place] % count == 0:
-                planes = planes.reshape(
-                    *planes.shape[:place], -1, count, *planes.shape[place + 1 :]
-                )
-                axes = axes[: place + 1] + _MODULO_AXES.get(kind, "O") + axes[place + 1 :]
-                others += [kind] * (kind not in _MODULO_AXES)
+    referred = {reference.get("ID") for reference in image.iterfind(".//{*}AnnotationRef")}
+    notes = (n for n in root.iterfind("{*}StructuredAnnotations/*") if n.get("ID") in referred)
+    for along in (along for note in notes for along in note.iterfind(".//{*}Modulo/*")):
+        count = len(along.findall("{*}Label"))
+        if "Start" in along.attrib:
+            span = float(along.get("End", 0)) - float(along.get("Start", 0))
+            count = round(span / float(along.get("Step", 1))) + 1
+        place, kind = axes.index(along.tag[-1]), along.get("Type", "other")
+        if count > 1 and planes.shape[place] % count == 0:
+            planes = planes.reshape(*planes.shape[:place], -1, count, *planes.shape[place + 1 :])
+            axes = axes[: place + 1] + _MODULO_AXES.get(kind, "O") + axes[place + 1 :]
+            others += [kind] * (kind not in _MODULO_AXES)
     return axes, planes, " and ".join(others)

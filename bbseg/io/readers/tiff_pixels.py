@@ -36,7 +36,7 @@ class SeriesPixels:
                 shape, rest = self.shape[self.leading :], region[self.leading :]
                 yield from _pieces(path, page, shape, rest, out[place])
 
-        with opened(self.path, keep=True) as tiff:
+        with opened(self.path) as tiff:
             series = tiff.series[self.series]
             out = np.zeros(extent(region), series.dtype)
             files.read_pieces(pieces())
@@ -73,7 +73,7 @@ class ListedPixels:
                     )
                 yield from _pieces(path, page, self.page_shape, region, target)
 
-        with opened(path, keep=True) as tiff:
+        with opened(path) as tiff:
             files.read_pieces(pieces())
 
 

@@ -146,15 +146,22 @@ def _level_of_parent(path: str) -> Image | None:
     return _ome_image(group, parent, levels.index(name)) if name in levels else None
 
 
+def _axis_letter(axis: dict[str, Any]) -> str:
+    kind = axis.get("type") or "space"
+    named = attributes.axis_letter(kind if kind in ("channel", "time") else axis["name"])
+    if named != "Q" or kind == "space":
+        return named
+    return attributes.axis_letter(kind).replace("Q", "O")
+
+
 def _ome_image(group: Any, path: str, level: int) -> Image:
     multiscale = _ome(group)["multiscales"][0]
     dataset = multiscale["datasets"][level]
     image = array_image(group[dataset["path"]], f"{path}/{dataset['path']}")
     # Before version 0.4, axes were bare names, or always these five.
     listed = [a if isinstance(a, dict) else {"name": a} for a in multiscale.get("axes", "tczyx")]
-    axes, other_axis = attributes.named_axes(
-        axis["type"] if axis.get("type") in ("channel", "time") else axis["name"] for axis in listed
-    )
+    axes = "".join(map(_axis_letter, listed))
+    other_axis = " and ".join(a["name"] for a in listed if _axis_letter(a) == "O")
     if len(axes) != len(image.shape):
         return image
     scale, offset = np.ones(len(axes)), np.zeros(len(axes))

@@ -1,12 +1,15 @@
 """Zeiss CZI files. The tiles of a mosaic are composed into one image for each scene."""
 
+import sys
 from collections import Counter, defaultdict
 from dataclasses import dataclass, replace
+from importlib.util import find_spec
 from typing import Any
 from xml.etree import ElementTree
 
 import numpy as np
 
+from bbseg.errors import BbsegError
 from bbseg.grid import Region, Shape
 from bbseg.io.readers import files
 from bbseg.io.readers.failures import optional_library, unsupported
@@ -30,6 +33,11 @@ _OTHER_AXES = {"R": "rotations", "I": "illuminations", "H": "phases", "V": "view
 
 
 def _opened(path: str) -> Any:
+    if sys.version_info >= (3, 14) and not find_spec("pylibCZIrw"):
+        raise BbsegError(
+            f"Reading {path} needs pylibCZIrw, which has no package for this Python. Install "
+            "bbseg under Python 3.13, or export the file as OME-TIFF."
+        )
     return optional_library("pylibCZIrw.czi", path).open_czi(files.local(path))
 
 

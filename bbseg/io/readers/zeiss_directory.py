@@ -10,7 +10,7 @@ from bbseg.io.readers import files
 from bbseg.io.readers.failures import damaged, unsupported
 
 _DIRECTORY_ADDRESS = 84
-_ENTRY = struct.Struct("<2siqii6xi")
+_ENTRY = struct.Struct("<2xiqii6xi")
 _DIMENSION = struct.Struct("<4sii4xi")
 
 
@@ -34,11 +34,13 @@ def full_size_blocks(path: str) -> list[Block]:
         header = file.read(160)
         if not header.startswith(b"ZISRAWDIRECTORY"):
             raise damaged(path, "its directory is missing")
-        blocks = []
+        blocks, length = [], files.size(path)
         for _ in range(struct.unpack_from("<i", header, 32)[0]):
-            _, pixel_type, _, part, compression, count = _ENTRY.unpack(file.read(_ENTRY.size))
+            pixel_type, address, part, compression, count = _ENTRY.unpack(file.read(_ENTRY.size))
             if part:
                 raise unsupported(path, "its voxels in several files", "Save it as one in ZEN.")
+            if address >= length:
+                raise damaged(path, "it ends before its last plane")
             listed = (_DIMENSION.unpack(file.read(_DIMENSION.size)) for _ in range(count))
             sides = {name.rstrip(b"\0").decode(): values for name, *values in listed}
             if all(sides[axis][2] >= sides[axis][1] for axis in "YX"):
