@@ -63,7 +63,7 @@ class Merging(Section):
 
     rules: Literal["learned", "paper"] = "learned"
     tolerance: Positive = 4.0
-    length_voxels: Positive = 40.0
+    length_voxels: Positive = 16.0
 
 
 class Clustering(Section):
@@ -73,9 +73,9 @@ class Clustering(Section):
     reliable_voxels: PositiveInt = 50  # the paper's ts
     least_neuron_voxels: PositiveInt = 150
     tolerance: Positive = 1.0
-    join_by_colour: bool | None = None  # None: unless neurons outnumber colours
+    join_by_colour: bool | None = None  # None: weighed for each pair
     correct_fading: bool = True
-    gap_voxels: Annotated[float, Field(ge=0, le=100)] = 12.0
+    gap_voxels: Annotated[float, Field(ge=0, le=100)] = 40.0
 
 
 class Painting(Section):

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import operator
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
@@ -30,6 +31,10 @@ class Block:
         halos = [halo] * 3 if isinstance(halo, int) else halo
         start = tuple(max(a - h, 0) for a, h in zip(self.start, halos, strict=True))
         stop = tuple(min(b + h, n) for b, h, n in zip(self.stop, halos, limit, strict=True))
+        return Block(self.index, start, stop)
+
+    def shifted(self, step: Shape) -> "Block":
+        start, stop = (tuple(map(operator.add, corner, step)) for corner in (self.start, self.stop))
         return Block(self.index, start, stop)
 
     def within(self, outer: "Block") -> Region:

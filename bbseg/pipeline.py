@@ -1,5 +1,7 @@
 """The method: its stages in order, and the settings that each depends on."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from bbseg import report
@@ -9,15 +11,22 @@ from bbseg.execution.runner import Runner
 from bbseg.execution.stage import Stage
 from bbseg.grid import Geometry
 from bbseg.io.store import Store
-from bbseg.stages import calibrate, cluster, denoise, merge, paint, stitch, supervoxels
+from bbseg.stages import calibrate, cluster, denoise, extent, merge, paint, stitch, supervoxels
 from bbseg.voxels.denoise import require
+
+
+def _inside(
+    run: Callable[[Runner, Store, Settings], None],
+) -> Callable[[Runner, Store, Settings], None]:
+    return lambda runner, store, settings: run(runner, extent.inside(store), settings)
+
 
 STAGES = (
     Stage("calibrate", calibrate.run, ("correction",)),
-    Stage("denoise", denoise.run, ("calibration", "denoising")),
-    Stage("supervoxels", supervoxels.run, ("supervoxels",)),
-    Stage("stitch", stitch.run),
-    Stage("merge", merge.run, ("merging",)),
+    Stage("denoise", _inside(denoise.run), ("calibration", "denoising")),
+    Stage("supervoxels", _inside(supervoxels.run), ("supervoxels",)),
+    Stage("stitch", _inside(stitch.run)),
+    Stage("merge", _inside(merge.run), ("merging",)),
     Stage("cluster", cluster.run, ("clustering", "neurons")),
     Stage("paint", paint.run, ("painting",)),
 )

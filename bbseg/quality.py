@@ -9,7 +9,10 @@ import numpy as np
 from bbseg.grid import Region, Shape
 from bbseg.io.tiles import read_tiles
 from bbseg.voxels.alignment import displacements, estimate_shifts
-from bbseg.voxels.calibration import TILE, boxes, measure_noise, sample_tiles
+from bbseg.voxels.calibration.channels import CONSTANT, object_counts, other_channels
+from bbseg.voxels.calibration.noise import Noise, measure_noise
+from bbseg.voxels.calibration.survey import Cells, quantiles, survey
+from bbseg.voxels.calibration.tiles import TILE, box_means, sample_tiles
 
 TILES = 24
 # In deviations of the noise: the mean of a 2×2×2 box is signal above this.
@@ -21,6 +24,8 @@ MUCH_SATURATION = 0.02
 LARGE_SHIFT_VOXELS = 0.5
 HIGH_CORRELATION = 0.95
 FEW_GREY_LEVELS = 16
+COARSE_NOISE = 3.0  # roughness over grain
+MUCH_MISSING = 0.01
 
 
 @dataclass(frozen=True)
@@ -45,6 +50,7 @@ def assess(
     shape: Shape,
     dtype: np.dtype,
     names: Sequence[str],
+    voxel_size_um: tuple[float, ...],
     block: Shape = TILE,
 ) -> Quality:
     """Measure a stack of `shape` (z, y, x last), of which `read(region)` gives all channels.
@@ -53,11 +59,17 @@ def assess(
     """
     blocks = sample_tiles(shape[-3:], TILES)
     tiles = read_tiles(read, blocks, block)
-    noise = measure_noise(tiles)
-    level, gain = (v.astype(np.float32)[:, None, None, None] for v in (noise.level, noise.gain))
-    signals = [np.nan_to_num((noise.mark_missing(tile) - level) * gain) for tile in tiles]
-    means = np.hstack([boxes(s, (2, 2, 2)).mean(-1).reshape(len(names), -1) for s in signals])
-    shifts = estimate_shifts(signals, [(b.start[0] + b.stop[0] - 1) / 2 for b in blocks])
+    surveys = [survey(tile)[1] for tile in tiles]
+    cells = Cells.joined([each.chosen(np.ones(each.peak.shape[1:], bool)) for each in surveys])
+    noise = measure_noise(cells, tiles)
+    others = other_channels(cells, object_counts(cells), noise, tiles, voxel_size_um)
+    labels = np.isin(np.arange(len(names)), list(others), invert=True)
+    signals = [noise.signal(tile) for tile in tiles]
+    means = box_means(signals)
+    shifts = np.zeros((len(names), 4))
+    if labels.sum() > 1:
+        depths = [(b.start[0] + b.stop[0] - 1) / 2 for b in blocks]
+        shifts[labels] = estimate_shifts([signal[labels] for signal in signals], depths)
     channels = tuple(
         Channel(
             name,
@@ -70,12 +82,48 @@ def assess(
         for c, name in enumerate(names)
     )
     correlation = _correlation(means)
-    advice = [line for channel in channels for line in _channel_advice(channel, dtype, shape[-3])]
-    advice += _colour_advice(channels, correlation)
-    missing = np.mean([1 - np.isfinite(tile).mean() for tile in tiles])
-    if missing:
-        advice.append(f"{missing:.2%} of the voxels are NaN or infinite; they count as background.")
+    advice = []
+    for c, channel in enumerate(channels):
+        if c in others:
+            remedy = "" if others[c] == CONSTANT else " unless --channels names it"
+            advice.append(
+                f"'{channel.name}' {others[c]} in the sampled tiles. bbseg segment leaves such a "
+                f"channel out{remedy}."
+            )
+        else:
+            advice += _channel_advice(channel, dtype, shape[-3])
+    used = [channel for channel, label in zip(channels, labels, strict=True) if label]
+    advice += _colour_advice(used, correlation[labels][:, labels])
+    if labels.any():
+        missing = np.mean([(~np.isfinite(tile) | ~tile.any(axis=0)).mean() for tile in tiles])
+        advice += _background_advice(cells, noise, labels, float(missing))
     return Quality(channels, correlation, tuple(advice))
+
+
+def _background_advice(
+    cells: Cells, noise: Noise, labels: np.ndarray, missing: float
+) -> Iterator[str]:
+    roughness, grain = (
+        quantiles(column[labels], (0.5,))[0] for column in (cells.roughness, cells.grain)
+    )
+    if noise.packed:
+        yield (
+            "Cells or neurites fill the tissue and leave little background, so the dimmest are "
+            "missed, and touching ones of like colour come out as one. Label more sparsely."
+        )
+    elif noise.cut[labels].any():
+        yield (
+            "The background is masked, clipped or rounded away, so its noise cannot be measured "
+            "and dim neurites may be gone. Use the original stack if you have it."
+        )
+    elif np.median(roughness - COARSE_NOISE * grain) > 0:
+        yield (
+            "The background is coarser than camera noise, as after smoothing, resampling or lossy "
+            "compression, or from autofluorescence. Neurites that are no brighter than its "
+            "texture are missed. Use the original stack if you have it."
+        )
+    if missing > MUCH_MISSING and not noise.cut[labels].any() and (noise.level > noise.sigma).any():
+        yield f"{missing:.0%} of the sampled voxels are zero or NaN, and are taken for no data."
 
 
 def _signal_to_noise(means: np.ndarray) -> float:
@@ -103,8 +151,7 @@ def _correlation(means: np.ndarray) -> np.ndarray:
 def _channel_advice(channel: Channel, dtype: np.dtype, depth: int) -> Iterator[str]:
     name, ratio = f"'{channel.name}'", channel.signal_to_noise
     if ratio == 0:
-        state = "shows only noise" if channel.noise else "is constant"
-        yield f"{name} {state} in the sampled tiles. If it is unused, leave it out with --channels."
+        yield f"{name} shows nothing above its noise and texture in the sampled tiles."
     elif ratio < LOW_SIGNAL_TO_NOISE:
         yield (
             f"{name} is faint: its brightest structures are {ratio:.1f} times the noise, so thin "

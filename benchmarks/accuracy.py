@@ -17,7 +17,6 @@ from threadpoolctl import threadpool_limits
 
 from bbseg.config import Settings
 from bbseg.execution.runner import Runner
-from bbseg.graph.spectral import Cut
 from bbseg.graph.summary import summarise
 from bbseg.grid import Block, Geometry, default_block
 from bbseg.io.folder import Folder
@@ -26,20 +25,28 @@ from bbseg.pipeline import STAGES
 from bbseg.scoring import score
 from bbseg.simulation.memory import simulate
 from bbseg.simulation.settings import Microscope, Simulation
-from bbseg.stages.stitch import fragment_keys
+from bbseg.stages.foreground import read_foreground
 
 SLAB = {"shape": (40, 160, 160)}
 VOLUME = {"shape": (64, 160, 160), "layout": "volume", "foreground": 0.03}
+STAINED = Microscope(
+    photons=500, haze=0.002, autofluorescence=0.006, puncta=100, beads=0.5, hue_drift=0.12
+)
+TISSUE = {"microscope": STAINED, "dimmest": 0.1, "colour_step": 0, "voxel_size_um": (1, 0.5, 0.5)}
+WHOLE = TISSUE | {"shape": (64, 256, 256), "layout": "tracts", "colours": "on-off", "somata": True}
 CASES = {
     "paper": SLAB,
     "microscope": SLAB | {"microscope": Microscope(shift_voxels=0.5, cross_talk=0.08)},
+    "3 dyes on or off": WHOLE | {"neurons": 12, "channels": 3},
+    "5 dyes on or off": WHOLE | {"neurons": 18, "channels": 5},
+    "80 fibres": TISSUE
+    | {"shape": (64, 160, 160), "layout": "fibres", "colours": "copies", "neurons": 80},
+}
+WIDER = {
     "40 neurons": VOLUME | {"neurons": 40, "microscope": Microscope()},
     "dim": VOLUME | {"microscope": Microscope(photons=20, haze=0.2)},
     "deep": VOLUME | {"neurons": 12, "microscope": Microscope(fading=0.8, photons=200)},
-}
-WIDER = {
     "1 neuron": VOLUME | {"neurons": 1, "foreground": 0.007, "microscope": Microscope()},
-    "200 neurons": VOLUME | {"neurons": 200, "shape": (96, 320, 320), "microscope": Microscope()},
     "1 channel": VOLUME
     | {"neurons": 4, "channels": 1, "foreground": 0.004, "microscope": Microscope()},
     "2 channels": VOLUME | {"neurons": 6, "channels": 2, "microscope": Microscope()},
@@ -52,28 +59,13 @@ WIDER = {
 ABLATIONS = {
     "nothing": ("calibrate", {}),
     "voxel refinement": ("paint", {"painting": {"refine": False}}),
-    "spectral step": (
-        "cluster",
-        patch("bbseg.graph.spectral.normalized_cuts", lambda _, start: Cut(start.labels, 0)),
-    ),
+    "spectral step": ("cluster", patch("bbseg.graph.neurons.parting.ROUNDS", 0)),
+    "following bundles": ("cluster", patch("bbseg.graph.neurons.bundles.REACH", 0)),
     "links over gaps": ("cluster", {"clustering": {"gap_voxels": 0}}),
     "joining by colour": ("cluster", {"clustering": {"join_by_colour": False}}),
     "fading correction": ("cluster", {"clustering": {"correct_fading": False}}),
-    "brightness as a cue": ("merge", patch("bbseg.graph.colour.BRIGHTNESS_CUE", 0)),
-    "subdivision": ("supervoxels", {"supervoxels": {"hue_range": 2}}),
     "glow removal": ("supervoxels", {"supervoxels": {"glow": 0}}),
     "denoising": ("denoise", {"denoising": {"method": "none"}}),
-    "haze removal": (
-        "denoise",
-        patch(
-            "bbseg.voxels.background.smooth_levels",
-            lambda levels, noise, _: np.zeros_like(levels) + noise.level[:, None, None, None],
-        ),
-    ),
-    "shot-noise model": (
-        "calibrate",
-        patch("bbseg.voxels.calibration._shot_noise", lambda _, noise: 0 * noise.sigma),
-    ),
     "alignment": ("calibrate", {"correction": {"align": False}}),
 }
 
@@ -110,7 +102,7 @@ def losses(name, seed):
     with bench((CASES | WIDER)[name], seed) as (simulated, store, run):
         truth, final = simulated.truth, run("calibrate")
         nearest = ndimage.distance_transform_edt(truth.labels == 0, return_indices=True)[1]
-        mask, keys = fragment_keys(store, Block(0, (0, 0, 0), truth.shape))
+        mask, keys, _ = read_foreground(store, Block(0, (0, 0, 0), truth.shape))
         owners = truth.labels[tuple(nearest)][mask]
 
         def oracle(pieces):
@@ -171,7 +163,7 @@ def show_confidence(beliefs):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", default=["losses", "ablations", "corrections"])
-    parser.add_argument("--seeds", type=int, nargs="+", default=[10, 11])
+    parser.add_argument("--seeds", type=int, nargs="+", default=[1010, 1011])
     options = parser.parse_args()
 
     def each(function, names):

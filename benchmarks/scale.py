@@ -10,11 +10,13 @@ import time
 
 import numpy as np
 import psutil
+from scipy import ndimage
 from measuring import SCRATCH, segment, stack_of
 from sklearn.metrics import adjusted_rand_score
 
 from bbseg.config import Settings
 from bbseg.execution.cluster import connect
+from bbseg.graph.colour.spread import unit
 from bbseg.graph.tables import AXIS_PAIRS, Graph
 from bbseg.grid import Geometry
 from bbseg.io.folder import Folder
@@ -53,37 +55,40 @@ def stacks():
 
 
 def chains(count, neurons):
-    """Each neuron a wandering chain of supervoxels, each of which also touches a random other."""
+    """Each neuron a smoothly wandering chain of supervoxels, all in one box."""
     rng = np.random.default_rng(0)
-    truth = np.sort(rng.integers(neurons, size=count))
-    voxels = np.ceil(rng.lognormal(4.5, 0.8, count))[:, None]
+    truth, rows = np.sort(rng.integers(neurons, size=count)), np.arange(count)
+    voxels = np.ceil(rng.lognormal(4, 0.5, count))[:, None]
     colours = 30 * rng.random((neurons, 4))[truth] * rng.lognormal(0, 0.3, (count, 1))
     colours *= np.exp(rng.normal(0, 0.6, (count, 4)) / np.sqrt(voxels))
-    centres = np.cumsum(rng.normal(0, 15, (count, 3)), axis=0)
-    squares = centres[:, AXIS_PAIRS[0]] * centres[:, AXIS_PAIRS[1]] + [40, 0, 0, 1, 0, 1]
-    light, rows = voxels * colours, np.arange(count)
-    graph = Graph(
-        *(voxels[:, 0], light, light * centres[:, :1], voxels * centres, voxels * squares),
-        *(colours, colours, np.column_stack([rows[:-1], rows[1:]]), np.full(count - 1, 20.0)),
-    )
-    return graph.linked(np.column_stack([rows, rng.permutation(count)])), truth
+    heading = unit(ndimage.gaussian_filter1d(rng.normal(size=(count, 3)), 4, axis=0))
+    walk, side = np.cumsum(12 * heading, axis=0), 12 * count ** (1 / 3)
+    walk += rng.uniform(0, side, (neurons, 3))[truth]
+    centres = np.abs(walk % (2 * side) - side)
+    i, j = AXIS_PAIRS
+    squares = centres[:, i] * centres[:, j] + 12 * heading[:, i] * heading[:, j] + 0.7 * (i == j)
+    edges = np.column_stack([rows[:-1], rows[1:]])[truth[:-1] == truth[1:]]
+    light, contact = voxels * colours, np.full(len(edges), 30.0)
+    neck = contact * np.linalg.norm(colours, axis=1)[edges].min(axis=1)
+    sums = voxels[:, 0], light, light * centres[:, :1], voxels * centres, voxels * squares
+    return Graph(*sums, 6 * voxels[:, 0], 0.6 * colours, 1.6 * colours, edges, contact, neck), truth
 
 
-def clustering(neurons=30):
+def clustering():
     geometry = Geometry((1, 1, 1), (1, 1, 1), (0, 0, 0), tuple("abcd"), (1, 1, 1))
     for count in (10**5, 10**6):
-        graph, truth = chains(count, neurons)
+        graph, truth = chains(count, neurons := count // 1000)
         with tempfile.TemporaryDirectory() as folder, connect(2) as runner:
             store = Store(Folder.at(folder), geometry)
             store.tables.write_table("graph", graph.table())
+            store.tables.write_table("calibration", {"packed": np.array(False)})
             started = time.perf_counter()
             cluster.run(runner, store, Settings())
             seconds = time.perf_counter() - started
             workers = runner.client.run(peak_bytes).values()
             labels = store.tables.read_table("clusters")["neuron"]
-            rows = len(store.work("cluster").read_table("start")["labels"])
         print(
-            f"{count:,} supervoxels, {rows:,} in the cut: {seconds:.0f} s, {labels.max()} of "
+            f"{count:,} supervoxels: {seconds:.0f} s, {labels.max()} of "
             f"{neurons} neurons, adjusted Rand index {adjusted_rand_score(truth, labels):.3f}; "
             f"peak {max(workers) / 2**30:.1f} GiB a worker, {peak_bytes() / 2**30:.1f} the driver"
         )

@@ -4,15 +4,20 @@ import numpy as np
 
 from bbseg.graph.tables import Graph, node_table
 
+DYES = np.array([(30, 5, 5), (5, 30, 8), (10, 8, 30), (25, 25, 3)])
+
 
 def rods(colours, starts, direction=(0, 0, 1), length=20, pairs=()):
     """A straight node of 4 × `length` voxels for each colour; `pairs` touch."""
     along = np.repeat(np.arange(length), 4)[:, None] * np.array(direction)
     places = np.concatenate([start + along for start in np.asarray(starts, float)])
     labels = np.repeat(np.arange(len(colours)), 4 * length)
-    table = node_table(labels, np.asarray(colours, np.float32)[labels], places)
+    table = node_table(
+        labels, np.asarray(colours, np.float32)[labels], places, np.full(len(labels), 5.0)
+    )
     edges = np.array(pairs, np.int64).reshape(-1, 2)
-    return Graph(**table, edges=edges, contact=np.full(len(edges), 9.0))
+    contact, light = np.full(len(edges), 9.0), np.linalg.norm(colours, axis=1)
+    return Graph(**table, edges=edges, contact=contact, neck=contact * light[edges].min(axis=1))
 
 
 def fibres(dyes, nodes=12, noise=0.03, brightness=0.0, direction=(0, 0, 1), seed=0):

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.optimize import nnls
 
-from bbseg.mixing import mix_of_two
+from bbseg.kernels.mixing import mix_of_two
 
 
 @pytest.mark.parametrize("channels", [2, 3, 18])

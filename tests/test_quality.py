@@ -1,12 +1,14 @@
 import numpy as np
 import pytest
 from coloured_fibres import fibres
+from scipy import ndimage
 
 from bbseg.quality import assess
 
 
 def assessed(stack):
-    return assess(lambda region: stack[:, *region], stack.shape, stack.dtype, "abcd"[: len(stack)])
+    names, size_um = "abcd"[: len(stack)], (1, 0.5, 0.5)
+    return assess(lambda region: stack[:, *region], stack.shape, stack.dtype, names, size_um)
 
 
 @pytest.fixture(scope="module")
@@ -37,5 +39,22 @@ def test_cross_talk_faintness_and_gaps_are_noticed(clean):
     stack = np.stack([clean[0], 0.9 * clean[0] + 0.1 * clean[1], 0.2 * clean[2] + noise])
     stack[:, :, :4] = np.nan
     advice = " ".join(assessed(stack).advice)
-    for words in ("'a' and 'b' are nearly the same", "'c' is faint", "6.25% of the voxels are NaN"):
+    for words in (
+        "'a' and 'b' are nearly the same",
+        "'c' is faint",
+        "6% of the sampled voxels are zero or NaN",
+    ):
         assert words in advice
+
+
+@pytest.mark.parametrize(
+    ("spoil", "words"),
+    [
+        (lambda stack: ndimage.gaussian_filter(stack, (0, 0, 1, 1)), "coarser than camera noise"),
+        (lambda stack: stack * (stack.max(axis=0) > 240), "masked, clipped or rounded"),
+        (lambda stack: np.insert(stack, 3, 4095 - stack[0], 0), "leaves such a channel out"),
+        (lambda stack: np.random.default_rng(0).normal(99, 9, stack.shape), "nothing above its"),
+    ],
+)
+def test_a_spoiled_background_is_named(clean, spoil, words):
+    assert words in " ".join(assessed(spoil(clean)).advice)

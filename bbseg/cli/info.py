@@ -45,7 +45,9 @@ def info(
     elif check and stack is not None:
         from bbseg.quality import assess
 
-        _print_quality(assess(stack.read, stack.shape, stack.dtype, stack.channel_names))
+        _print_quality(
+            assess(stack.read, stack.shape, stack.dtype, stack.channel_names, stack.voxel_size_um)
+        )
 
 
 def _print_quality(quality: "Quality") -> None:

@@ -42,13 +42,18 @@ class Tissue:
     placements
         Shifts and turns tried for each neuron, to lessen overlap; 0 leaves it where it is.
     layout
-        Flat arbors in one layer, as in the retina, or arbors throughout the stack.
+        Flat arbors in one layer, arbors throughout the stack, whole neurons with tracts and tufts,
+        fibres that pass through, or cell bodies alone.
     radius_um
         Radius of the thinnest twigs, in generated arbors and wherever an SWC radius is 0.
     foreground
         Share of the stack that generated arbors should fill, roughly, such as 0.05.
     somata
         Give each neuron a cell body.
+    colours
+        Any colour, or colours that repeat: each dye on or off, or in a few copies.
+    dimmest
+        Neurons are from this to 1 times as bright.
     seed
         Another seed gives another stack.
     """
@@ -62,10 +67,12 @@ class Tissue:
     anchored: float = 0.1
     saturation: float = 1.0
     placements: int = 8
-    layout: Literal["slab", "volume"] = "slab"
+    layout: Literal["slab", "volume", "tracts", "fibres", "cells"] = "slab"
     radius_um: float = 0.45
     foreground: float | None = None
     somata: Switch = False
+    colours: Literal["random", "on-off", "copies"] = "random"
+    dimmest: float = 1.0
     seed: int = 0
 
 
@@ -98,6 +105,28 @@ class Optics:
         Further z shift that the last channel reaches by the last slice. Default: 0.
     membrane_um
         Label only this depth below the surface, so thick neurites and somata are hollow.
+    beads
+        σ of the logarithm of brightness over about a µm. Default: 0.
+    hue_drift
+        σ of the logarithm of each dye's share along a neuron. Default: 0.
+    scatter
+        Share of the light that spreads five times as far as the blur. Default: 0.
+    autofluorescence
+        The tissue's own light, which ends at its edge; 1 is a bright neuron. Default: 0.
+    texture
+        σ of the logarithm of that light over about a µm. Default: 0.35.
+    puncta
+        Specks of debris per channel and million voxels. Default: 0.
+    tile_steps
+        Range of the background among stitched tiles. Default: 0.
+    slice_steps
+        Range of the background among slices. Default: 0.
+    smoothing_voxels
+        Gaussian σ with which each noisy slice is smoothed. Default: 0.
+    padding_voxels
+        Width of a border of zeros. Default: 0.
+    counterstain
+        What the last channel shows in place of a dye.
     """
 
     microscope: Switch = False
@@ -111,6 +140,17 @@ class Optics:
     shift_voxels: float | None = None
     shift_growth_voxels: float | None = None
     membrane_um: float | None = None
+    beads: float | None = None
+    hue_drift: float | None = None
+    scatter: float | None = None
+    autofluorescence: float | None = None
+    texture: float | None = None
+    puncta: float | None = None
+    tile_steps: float | None = None
+    slice_steps: float | None = None
+    smoothing_voxels: float | None = None
+    padding_voxels: int | None = None
+    counterstain: Literal["transmitted", "neuropil", "nuclei"] | None = None
 
 
 def simulation_values(tissue: Tissue, optics: Optics) -> dict[str, Any]:

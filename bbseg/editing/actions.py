@@ -79,7 +79,7 @@ class Planner:
                 raise BbsegError(
                     f"A split takes exactly two seeds, on different supervoxels of neuron {neuron}."
                 )
-        from bbseg.stages.cluster import split
+        from bbseg.stages.revision import split
 
         moved = np.zeros(len(whole), bool)
         moved[members[split(self.store, members, seeds)]] = True
@@ -96,9 +96,9 @@ class Planner:
         contested = np.setdiff1d(before[claimed & (seeds != before)], [0])
         standing = self.decided & ~claimed & ~np.isin(before, contested)
         seeds[standing] = before[standing]
-        from bbseg.stages.cluster import recluster
+        from bbseg.stages.revision import recluster
 
-        clusters, confidence = recluster(self.store, seeds)
+        clusters = recluster(self.store, seeds)
         clusters = np.where(standing & (before == 0), 0, clusters)
         # Only now is it known which neuron most of a seed's cluster came from.
         taken = np.unique(before[standing])
@@ -114,7 +114,7 @@ class Planner:
         ]
         changed = np.count_nonzero((after != before) & (voxels > 0))
         outcome = " ".join([f"Clustered again; {changed:,} supervoxels changed neuron.", *notes])
-        return Plan(after, confidence, claimed | standing, outcome)
+        return Plan(after, self.table["confidence"], claimed | standing, outcome)
 
 
 def keep_ids(

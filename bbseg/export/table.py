@@ -36,6 +36,7 @@ def neuron_table(store: Store, neurons: np.ndarray, shapes: Shapes | None) -> Ta
     for channel, name in enumerate(geometry.channel_names):
         plain = re.sub(r'[\s,;"]+', "_", name)
         table[f"colour_{channel}_{plain}"] = rows["colour"][:, channel]
+    table["fragment"] = rows["fragment"]
     return table
 
 

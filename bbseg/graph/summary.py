@@ -12,7 +12,8 @@ Columns = dict[str, np.ndarray]
 def summarise(supervoxels: Columns) -> Columns:
     """A row for each neuron that has voxels, in order of id.
 
-    Colour and confidence are means over voxels; `start` and `stop` bound the neuron.
+    Colour and confidence are means over voxels; `start` and `stop` bound the neuron. A `fragment`
+    seems to hold under half of a true neuron. Format 1 has no `share`, and so no fragments.
     """
     rows = np.flatnonzero((supervoxels["neuron"] > 0) & (supervoxels["voxels"] > 0))
     rows = rows[np.argsort(supervoxels["neuron"][rows], kind="stable")]
@@ -22,12 +23,14 @@ def summarise(supervoxels: Columns) -> Columns:
     sizes = supervoxels["voxels"][rows].astype(np.int64)
     voxels = np.add.reduceat(sizes, firsts)
     colours = supervoxels["colour"][rows] * sizes[:, None]
+    shares = supervoxels["share"][rows] if "share" in supervoxels else np.ones(len(rows))
     return {
         "neuron": ids.astype(np.int64),
         "voxels": voxels,
         "supervoxels": counts,
         "colour": np.add.reduceat(colours, firsts) / voxels[:, None],
         "confidence": np.add.reduceat(supervoxels["confidence"][rows] * sizes, firsts) / voxels,
+        "fragment": np.add.reduceat(shares, firsts) < 0.5,
         "start": np.minimum.reduceat(supervoxels["start"][rows], firsts).astype(np.int64),
         "stop": np.maximum.reduceat(supervoxels["stop"][rows], firsts).astype(np.int64),
     }

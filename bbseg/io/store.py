@@ -14,7 +14,7 @@ from bbseg.grid import Block, Geometry, Shape
 from bbseg.io.folder import Folder
 from bbseg.io.tiles import read_tiles
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 REPORT = "report.html"
 
 # Arrays, as paths below the root. Those with a pyramid end in their level.
@@ -23,13 +23,13 @@ NEURONS = "labels/neurons/0"
 SUPERVOXELS = "labels/supervoxels/0"
 SECOND_OWNERS = "bbseg/second_owners"
 DENOISED = "bbseg/work/denoise/array"
-FRAGMENTS = "bbseg/work/supervoxels/array"
 
 
 @dataclass(frozen=True)
 class Store:
     root: Folder
     geometry: Geometry
+    corner: Shape = (0, 0, 0)  # of `geometry` in the image, if that is a part of the stack
 
     @property
     def tables(self) -> Folder:
@@ -56,12 +56,16 @@ class Store:
     def read(self, path: str, box: Block) -> np.ndarray:
         """`box` of the array at `path`, with all its channels if it has any."""
         array: Any = self.root.array(path)
-        return np.asarray(array[..., *box.region])
+        return np.asarray(array[..., *box.shifted(self._corner_in(path)).region])
 
     def tiles(self, path: str, tiles: Sequence[Block]) -> list[np.ndarray]:
         """Small parts of the (c, z, y, x) array at `path`."""
         array: Any = self.root.array(path)
+        tiles = [tile.shifted(self._corner_in(path)) for tile in tiles]
         return read_tiles(lambda region: array[:, *region], tiles, self.geometry.block)
+
+    def _corner_in(self, path: str) -> Shape:
+        return self.corner if path == IMAGE else (0, 0, 0)
 
     def warn(self, stage: str, text: str) -> None:
         """Have `text` shown and recorded, once, when `stage` ends. Tasks may call this too."""

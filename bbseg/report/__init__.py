@@ -19,8 +19,9 @@ from bbseg.io.shell import quote
 from bbseg.io.store import IMAGE, REPORT, Store
 from bbseg.report import pictures
 from bbseg.report.colour_space import colour_space
-from bbseg.stages.cluster import doubts
+from bbseg.stages.calibrate import used_channels
 from bbseg.stages.projections import palette, project, to_bytes
+from bbseg.stages.revision import doubts
 
 ADVICE = "advice.json"
 MOST_NEURONS = 1000
@@ -34,15 +35,16 @@ def build(runner: Runner, store: Store) -> None:
     geometry, record, log = store.geometry, store.record(), Log.read(store.root)
     with ThreadPoolExecutor(2) as pool:  # so that these single tasks do not idle the other workers
         doubting = pool.submit(runner.call, _doubts, store)
-        advice = pool.submit(_advice, runner, store)
+        advice = pool.submit(advice_on_image, runner, store)
         projections = project(runner, store)
     table = store.tables.read_table("supervoxels")
     summary = summarise(table)
     merges, splits = doubting.result()
     doubted = [neuron for doubt in (*merges, *splits) for neuron in doubt[:-1]]
     listed = np.isin(summary["neuron"], doubted)
-    listed[np.argsort(-summary["voxels"], kind="stable")[:MOST_NEURONS]] = True
-    neurons = {name: column[listed] for name, column in summary.items()}
+    order = np.lexsort((-summary["voxels"], -summary["confidence"].round(2), summary["fragment"]))
+    listed[order[:MOST_NEURONS]] = True
+    neurons = {name: column[order[listed[order]]] for name, column in summary.items()}
     size_um = np.multiply(geometry.shape, geometry.voxel_size_um)
     seconds = {stage: s for stage, s in record["timings"].items() if stage != "report"}
     total = sum(seconds.values())
@@ -58,6 +60,7 @@ def build(runner: Runner, store: Store) -> None:
         bar_um=_round_length(size_um[2] / 4),
         channels=zip(geometry.channel_names, _channel_colours(geometry), strict=True),
         count=len(listed),
+        fragments=int(summary["fragment"].sum()),
         warnings=[*log.warnings(), *record["warnings"], *advice.result()],
         overviews=pictures.overviews(projections, table["neuron"]),
         panels=pictures.panels(projections, table["neuron"], neurons["neuron"]),
@@ -72,8 +75,8 @@ def build(runner: Runner, store: Store) -> None:
     store.root.write_bytes(REPORT, page.encode(errors="replace"))
 
 
-def _advice(runner: Runner, store: Store) -> list[str]:
-    """On image quality. It is kept with the image's copy, and so lasts as long as that does."""
+def advice_on_image(runner: Runner, store: Store) -> list[str]:
+    """It is kept with the image's copy, and so lasts as long as that does."""
     folder = store.work("copy")
     if not folder.exists(ADVICE):
         folder.write_json(ADVICE, runner.call(_assess, store))
@@ -81,11 +84,16 @@ def _advice(runner: Runner, store: Store) -> list[str]:
 
 
 def _assess(store: Store) -> tuple[str, ...]:
+    """The run has warned of the channels that it left out."""
     from bbseg.quality import assess
 
     image: Any = store.root.array(IMAGE)
-    names, block = store.geometry.channel_names, store.geometry.block
-    return assess(lambda box: image[:, *box], image.shape, image.dtype, names, block).advice
+    geometry, used = store.geometry, used_channels(store)
+    names = [geometry.channel_names[c] for c in used]
+    size_um, block = geometry.voxel_size_um, geometry.block
+    return assess(
+        lambda box: image[:, *box][used], image.shape, image.dtype, names, size_um, block
+    ).advice
 
 
 def _doubts(store: Store) -> tuple[list[Any], list[Any]]:
@@ -115,6 +123,7 @@ def _rows(store: Store, neurons: Table) -> Iterator[dict[str, Any]]:
         "volume_um3": neurons["voxels"] * np.prod(geometry.voxel_size_um),
         "supervoxels": neurons["supervoxels"],
         "confidence": neurons["confidence"],
+        "fragment": neurons["fragment"],
         "span_um": np.linalg.norm(
             (neurons["stop"] - neurons["start"]) * geometry.voxel_size_um, axis=1
         ),

@@ -7,9 +7,9 @@ from collections.abc import Iterator
 import numpy as np
 from PIL import Image
 
-from bbseg.groups import best_rows
 from bbseg.io.folder import Table
 from bbseg.io.ome import neuron_colours
+from bbseg.kernels.groups import best_rows
 from bbseg.stages.projections import VIEWS, to_bytes
 
 PANEL_PIXELS = 400

@@ -9,10 +9,12 @@ from dask.utils import format_bytes
 
 from bbseg.execution.local import worker_count
 from bbseg.execution.progress import duration
-from bbseg.graph.summary import check_neurons
+from bbseg.execution.runner import Runner
+from bbseg.graph.summary import summarise
 from bbseg.io.edit_log import Log
 from bbseg.io.stack import Stack
 from bbseg.io.store import DENOISED, REPORT, Store
+from bbseg.report import advice_on_image
 from bbseg.run import needs
 from bbseg.run.plan import Plan
 
@@ -71,7 +73,7 @@ def dry_run(
 
 
 def summary(store: Store) -> str:
-    record, count = store.record(), len(check_neurons(store.tables.read_table("supervoxels"), None))
+    record, loose = store.record(), summarise(store.tables.read_table("supervoxels"))["fragment"]
     times = {**record["timings"], "total": sum(record["timings"].values())}
     work, source = (store.root / "bbseg/work").size(), record["input"]
     voxel_bytes = math.prod(source["shape"]) * np.dtype(source["dtype"]).itemsize
@@ -79,10 +81,14 @@ def summary(store: Store) -> str:
     if store.root.exists(DENOISED):
         size += f"; --drop-intermediates would free {format_bytes(work)}"
     nothing = "No neurons were found. `bbseg info INPUT --check` shows whether there is signal."
+    found = _count(int((~loose).sum()), "neuron")
+    found += f" and {_count(int(loose.sum()), 'loose fragment')}" if loose.any() else ""
+    warnings = record["warnings"] + Log.read(store.root).warnings()
     lines = [
-        f"Found {_count(count, 'neuron')}." if count else nothing,
+        f"Found {found}." if len(loose) else nothing,
         *(f"  {name:<12}{duration(seconds):>12}" for name, seconds in times.items()),
-        *(f"Warning: {text}" for text in record["warnings"] + Log.read(store.root).warnings()),
+        *(f"Warning: {text}" for text in warnings),
+        *(f"Advice: {text}" for text in advice_on_image(Runner(), store)),
         f"Size:   {size}",
         f"Result: {store.root.url}",
         f"Report: {store.root.url}/{REPORT}",

@@ -16,11 +16,7 @@ SOMA_RADIUS_UM = (4.0, 6.0)
 
 
 def grow(rng: np.random.Generator, settings: Simulation, targets: int) -> Tree:
-    """An arbor around the origin that reaches `targets` random points.
-
-    Each point is joined to the root by the path with the least sum of cubed steps. That lies
-    between the shortest cable and the shortest paths, as real dendrites do.
-    """
+    """An arbor around the origin that reaches `targets` random points."""
     reach = reach_um(settings)
     directions = rng.normal(size=(targets + 1, 3))
     flat = settings.layout == "slab"
@@ -31,7 +27,15 @@ def grow(rng: np.random.Generator, settings: Simulation, targets: int) -> Tree:
         ripple = smooth_field(rng, points, 12.0) + 0.3 * rng.normal(size=len(points))
         points[:, 0] = np.minimum(STRATUM_UM, reach[0] / 4) * ripple
     points[0] = 0
+    return with_radii(connected(rng, points), settings.radius_um * rng.uniform(0.85, 1.15))
 
+
+def connected(rng: np.random.Generator, points: np.ndarray) -> Tree:
+    """A tree without radii through `points`, the first of which is its root.
+
+    Each point is joined to the root by the path with the least sum of cubed steps. That lies
+    between the shortest cable and the shortest paths, as real dendrites do.
+    """
     steps, near = KDTree(points).query(points, min(16, len(points)))
     rows = np.repeat(np.arange(len(points)), near.shape[1])
     graph = sparse.csr_array((steps.ravel() ** 3, (rows, near.ravel())))
@@ -40,8 +44,7 @@ def grow(rng: np.random.Generator, settings: Simulation, targets: int) -> Tree:
     row = np.full(len(points), -1)
     row[order] = np.arange(len(order))
     tree = Tree(points[order], np.zeros(len(order)), np.append(-1, row[parents[order[1:]]]))
-    tree = _relaxed(rng, subdivided(tree, NODE_STEP_UM))
-    return with_radii(tree, settings.radius_um * rng.uniform(0.85, 1.15))
+    return _relaxed(rng, subdivided(tree, NODE_STEP_UM))
 
 
 def reach_um(settings: Simulation) -> np.ndarray:

@@ -4,15 +4,18 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import ndimage
 
 from bbseg.grid import Block, Grid, Shape, default_block
 from bbseg.io.folder import Table
+from bbseg.simulation import blemishes
 from bbseg.simulation.scene import NOISE, OPTICS, stream
 from bbseg.simulation.settings import Microscope, Simulation
 
 EXPOSURE = 0.4  # under the microscope, colour 1 takes this share of the detector's range
 HAZE_SCALE_UM = 20.0
 BLUR_SIGMAS = 4
+SCATTER_BLURS = 5
 
 
 @dataclass(frozen=True)
@@ -49,7 +52,11 @@ def halo_of(settings: Simulation) -> Shape:
     if not (microscope := settings.microscope):
         return (0, 0, 0)
     shifts = microscope.shift_voxels + np.array([microscope.shift_growth_voxels, 0, 0])
-    sides = zip(microscope.blur_voxels, shifts, strict=True)
+    sides = zip(
+        np.multiply(microscope.blur_voxels, SCATTER_BLURS if microscope.scatter else 1),
+        shifts,
+        strict=True,
+    )
     return tuple(math.ceil(BLUR_SIGMAS * sigma) + math.ceil(shift) + 1 for sigma, shift in sides)
 
 
@@ -62,6 +69,9 @@ def expected_light(block: Block, voxels: Table, settings: Simulation, channel: i
     np.add.at(light, tuple((voxels["voxel"][near] - outer.start).T), seen)
     if not (microscope := settings.microscope):
         return light
+    if microscope.counterstain and 0 < channel == settings.channels - 1:
+        return blemishes.counterstain(block, settings, microscope)
+    blemishes.add_puncta(light, outer, settings, microscope, channel)
 
     at = [np.arange(a, b) for a, b in zip(block.start, block.stop, strict=True)]
     depth = at[0] / max(settings.shape[0] - 1, 1)
@@ -69,13 +79,28 @@ def expected_light(block: Block, voxels: Table, settings: Simulation, channel: i
         place - shift for place, shift in zip(at, optics.shifts_voxels[channel], strict=True)
     ]
     sources[0] -= optics.shift_growth_voxels[channel] * depth
-    for axis, sigma in enumerate(microscope.blur_voxels):
-        weights = _blur_matrix(sources[axis] - outer.start[axis], outer.shape[axis], sigma)
-        # Each product moves its axis to the end; after three they are in order again.
-        light = np.tensordot(light, weights, axes=(0, 1))
+
+    def blurred(light: np.ndarray, widening: float) -> np.ndarray:
+        for axis, sigma in enumerate(np.multiply(microscope.blur_voxels, widening)):
+            weights = _blur_matrix(sources[axis] - outer.start[axis], outer.shape[axis], sigma)
+            # Each product moves its axis to the end; after three they are in order again.
+            light = np.tensordot(light, weights, axes=(0, 1))
+        return light
+
+    sharp = blurred(light, 1)
+    light = (
+        sharp + microscope.scatter * (blurred(light, SCATTER_BLURS) - sharp)
+        if microscope.scatter
+        else sharp
+    )
     if microscope.haze:
-        light += microscope.haze * _haze(at, settings, channel)
+        haze = blemishes.waves(stream(settings, OPTICS, channel), block, settings, HAZE_SCALE_UM, 8)
+        light += microscope.haze * np.exp(0.3 * haze)
+    if microscope.autofluorescence:
+        light += blemishes.autofluorescence(block, settings, microscope, channel)
     light *= (optics.transmission[channel] ** depth).astype(np.float32)[:, None, None]
+    if microscope.tile_steps or microscope.slice_steps:
+        light += blemishes.steps(block, settings, microscope)
     return light
 
 
@@ -87,9 +112,13 @@ def record(block: Block, light: np.ndarray, settings: Simulation, channel: int) 
     if microscope := settings.microscope:
         for plane, expected in zip(noisy, light, strict=True):
             plane += rng.poisson(microscope.photons * expected) / microscope.photons
+        noisy = ndimage.gaussian_filter(noisy, (0, *[microscope.smoothing_voxels] * 2))
     else:
         noisy += light
-    return np.rint(pixel_values(noisy, settings)).astype(np.uint16)
+    values = np.rint(pixel_values(noisy, settings)).astype(np.uint16)
+    if microscope and microscope.padding_voxels:
+        values[blemishes.padding(block, settings, microscope)] = 0
+    return values
 
 
 def pixel_values(light: np.ndarray, settings: Simulation) -> np.ndarray:
@@ -113,16 +142,3 @@ def _blur_matrix(sources: np.ndarray, length: int, sigma: float) -> np.ndarray:
     np.add.at(matrix, (rows, (left + offsets).clip(0, length - 1)), (1 - beyond) * bell)
     np.add.at(matrix, (rows, (left + offsets + 1).clip(0, length - 1)), beyond * bell)
     return matrix
-
-
-def _haze(at: list[np.ndarray], settings: Simulation, channel: int) -> np.ndarray:
-    """A smooth positive field near 1, the same whichever block it is computed for."""
-    rng, waves = stream(settings, OPTICS, channel), 8
-    z, y, x = (
-        np.cos(
-            np.outer(place * size_um / HAZE_SCALE_UM, rng.normal(size=waves))
-            + rng.uniform(0, 2 * np.pi, waves)
-        ).astype(np.float32)
-        for place, size_um in zip(at, settings.voxel_size_um, strict=True)
-    )
-    return np.exp((0.3 * z[:, None] * y) @ x.T)

@@ -11,6 +11,8 @@ from bbseg.simulation.scene import WALKS, Neuron, stream
 from bbseg.simulation.settings import Simulation
 
 FILLING_SCALE_UM = 3.0
+BEAD_SCALE_UM = 0.9
+DRIFT_SCALE_UM = 25.0
 CYTOPLASM = 0.08  # brightness inside a membrane-labelled neuron, against its surface
 
 
@@ -28,6 +30,13 @@ def draw(neuron: Neuron, settings: Simulation) -> Table:
     if microscope := settings.microscope:
         filling = arbors.smooth_field(rng, voxel * size_um, FILLING_SCALE_UM)
         light = light.clip(0) * np.exp(microscope.uneven * filling)[:, None]
+        if microscope.beads:
+            beads = arbors.smooth_field(rng, voxel * size_um, BEAD_SCALE_UM)
+            light *= np.exp(microscope.beads * beads)[:, None]
+        for dye in light.T if microscope.hue_drift else ():
+            scales = (DRIFT_SCALE_UM, FILLING_SCALE_UM)
+            far, near = (arbors.smooth_field(rng, voxel * size_um, scale) for scale in scales)
+            dye *= np.exp(microscope.hue_drift * (0.9 * far + 0.44 * near))
         if microscope.membrane_um:
             light[depth_um > microscope.membrane_um] *= CYTOPLASM
     label = np.full(len(flat), neuron.label, np.uint32)

@@ -8,12 +8,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bbseg.io.swc import Tree
-from bbseg.simulation import arbors
+from bbseg.simulation import arbors, tracts
 from bbseg.simulation.settings import Simulation
 
 # Independent random streams, so that changing the noise, say, moves no neuron.
-SHAPES, PLACES, COLOURS, WALKS, OPTICS, NOISE, SOMATA = range(7)
-TARGETS_PER_UM2 = {"slab": 0.135, "volume": 0.022}
+SHAPES, PLACES, COLOURS, WALKS, OPTICS, NOISE, SOMATA, BLEMISHES, TRACTS = range(9)
+TARGETS_PER_UM2 = {"slab": 0.135, "volume": 0.022, "tracts": 0.02, "fibres": 0.002}
 MOST_TARGETS = 50_000
 MOST_CELLS = 2**26
 SLAB_SHIFT_UM = 4.0
@@ -30,14 +30,28 @@ class Neuron:
     colour: np.ndarray
 
 
+def draw_colour(rng: np.random.Generator, settings: Simulation) -> np.ndarray:
+    """Any colour, or one from few codes: each dye on or off as in MCFO, or a few copies of it."""
+    stained = bool(settings.microscope and settings.microscope.counterstain)
+    dyes = max(settings.channels - stained, 1)
+    if settings.colours == "random":
+        colour = rng.random(dyes)
+    else:
+        colour = np.zeros(dyes)
+        copies = settings.colours == "copies"
+        while not colour.any():
+            colour += rng.poisson(1.3, dyes) if copies else rng.random(dyes) < 0.35
+        colour *= rng.lognormal(0, 0.05 if copies else 0.25, dyes)
+        colour /= colour.max()
+    return np.pad(colour * settings.dimmest ** rng.random(), (0, settings.channels - dyes))
+
+
 def coloured(
     settings: Simulation, trees: Sequence[Tree], colours: ArrayLike | None = None
 ) -> list[Neuron]:
-    """Neurons labelled from 1, with uniformly random colours unless (n, C) `colours` are given."""
+    """Neurons labelled from 1, with random colours unless (n, C) `colours` are given."""
     if colours is None:
-        colours = [
-            stream(settings, COLOURS, i).random(settings.channels) for i in range(len(trees))
-        ]
+        colours = [draw_colour(stream(settings, COLOURS, i), settings) for i in range(len(trees))]
     rows = np.asarray(colours, np.float32).reshape(len(trees), settings.channels)
     return [
         Neuron(i + 1, arbors.with_radii(tree, settings.radius_um), rows[i])
@@ -47,6 +61,8 @@ def coloured(
 
 def arrange(settings: Simulation, shapes: Sequence[Tree] | None = None) -> list[Tree]:
     """`settings.neurons` trees in the stack: drawn from `shapes` (in µm), or else generated."""
+    if shapes is None and settings.layout == "cells":
+        return tracts.cells(stream(settings, SHAPES), settings)
     if shapes is None:
         return _generated(settings, settings.neurons, _target_count(settings))
     # Every shape is used once before any is used again.
@@ -56,7 +72,13 @@ def arrange(settings: Simulation, shapes: Sequence[Tree] | None = None) -> list[
 
 
 def _generated(settings: Simulation, count: int, targets: int) -> list[Tree]:
-    grown = (arbors.grow(stream(settings, SHAPES, i), settings, targets) for i in range(count))
+    streams = (stream(settings, SHAPES, i) for i in range(count))
+    if settings.layout == "fibres":
+        return [tracts.fibre(rng, settings, targets / 4) for rng in streams]
+    if settings.layout == "tracts":
+        shared = tracts.shared_tracts(stream(settings, TRACTS), settings)
+        return [tracts.projection_neuron(rng, settings, shared, targets) for rng in streams]
+    grown = (arbors.grow(rng, settings, targets) for rng in streams)
     middle = np.array(settings.size_um) / 2
     return _placed(settings, (Tree(t.points + middle, t.radii, t.parents) for t in grown))
 

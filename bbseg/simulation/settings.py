@@ -23,6 +23,17 @@ class Microscope(Section):
     shift_voxels: Voxels = 0.0  # each channel's distance from the first
     shift_growth_voxels: Voxels = 0.0  # the last channel's further z shift at the last slice
     membrane_um: Positive | None = None  # if given, only this depth below the surface is bright
+    beads: Annotated[float, Field(ge=0, le=2)] = 0.0  # σ of log brightness over about a µm
+    hue_drift: Share = 0.0  # σ of each dye's log share along a neuron
+    scatter: Share = 0.0  # share of the light that is spread five times as far as the blur
+    autofluorescence: Share = 0.0  # the tissue's own light, as a colour
+    texture: Share = 0.35  # σ of its logarithm over about a µm
+    puncta: Annotated[float, Field(ge=0, le=1e4)] = 0.0  # per channel and million voxels
+    tile_steps: Share = 0.0  # range of the background among stitched tiles, as a colour
+    slice_steps: Share = 0.0  # and among slices
+    smoothing_voxels: Voxels = 0.0  # Gaussian σ in y and x, after the noise
+    padding_voxels: NonNegativeInt = 0  # width of a border of zeros
+    counterstain: Literal["transmitted", "neuropil", "nuclei"] | None = None  # in the last channel
 
 
 class Simulation(Section):
@@ -37,12 +48,14 @@ class Simulation(Section):
     anchored: Share = 0.1  # the paper's r: share of voxels that have the neuron's own colour
     saturation: Positive = 1.0  # the paper's M
     placements: NonNegativeInt = 8  # shifts and turns tried per neuron; 0 leaves it where it is
-    layout: Literal["slab", "volume"] = "slab"
+    layout: Literal["slab", "volume", "tracts", "fibres", "cells"] = "slab"
     radius_um: Annotated[float, Field(gt=0, le=20)] = (
         0.45  # of the thinnest twigs, where the shapes give none
     )
     foreground: Annotated[float, Field(gt=0, le=0.5)] | None = None  # aim of generated arbors
     somata: bool = False
+    colours: Literal["random", "on-off", "copies"] = "random"
+    dimmest: Annotated[float, Field(gt=0, le=1)] = 1.0  # neurons are this to 1 times as bright
     microscope: Microscope | None = None
     seed: NonNegativeInt = 0
 

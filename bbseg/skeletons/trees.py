@@ -5,8 +5,8 @@ from scipy.sparse import coo_array, csr_array
 from scipy.sparse.csgraph import connected_components, dijkstra, minimum_spanning_tree
 from scipy.spatial import KDTree
 
-from bbseg.groups import best_rows
 from bbseg.io.swc import Tree
+from bbseg.kernels.groups import best_rows
 from bbseg.skeletons.thinning import Line
 
 GAP_VOXELS = 5.0  # the widest gap between two surfaces that is bridged

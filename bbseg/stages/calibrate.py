@@ -1,5 +1,6 @@
-"""Measuring what holds for the whole stack: noise, background and the shifts between channels."""
+"""Measuring the stack: its background and noise, its channels, and the shifts between them."""
 
+import math
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
@@ -7,114 +8,137 @@ import numpy as np
 
 from bbseg.config import Settings
 from bbseg.execution.runner import Runner
-from bbseg.grid import Block, Geometry, Grid
+from bbseg.grid import Block, Geometry, Grid, Shape
 from bbseg.io.folder import Table
 from bbseg.io.store import IMAGE, Store
-from bbseg.voxels import background
+from bbseg.stages import extent
 from bbseg.voxels.alignment import estimate_shifts
-from bbseg.voxels.calibration import TILE, Noise, measure_noise, sample_tiles
+from bbseg.voxels.calibration import fields
+from bbseg.voxels.calibration.channels import CONSTANT, object_counts, other_channels
+from bbseg.voxels.calibration.fields import Background, covering
+from bbseg.voxels.calibration.noise import Noise, cell_noise, contrast_of, measure_noise
+from bbseg.voxels.calibration.shot import shot_slopes
+from bbseg.voxels.calibration.survey import CELL, PATCH, Cells, survey
+from bbseg.voxels.calibration.tiles import TILE
 
-LEVELS = "bbseg/work/calibrate/levels"
-NOISE_TILES = 32
-ALIGNMENT_TILES = 24
+DARK = "bbseg/work/calibrate/dark"
+ROUGHNESS = "bbseg/work/calibrate/roughness"
+GRAIN = "bbseg/work/calibrate/grain"
+SAMPLE_CELLS = 50_000
+RICH_TILES = 24
 
 
 @dataclass(frozen=True)
 class Measured:
+    """Of the `channels` that are segmented, which are those of the denoised image."""
+
+    channels: np.ndarray
     noise: Noise
     shifts: np.ndarray
 
 
 def run(runner: Runner, store: Store, settings: Settings) -> None:
-    work, grid = store.work("calibrate"), _cell_grid(store.geometry)
-    noise = runner.call(_measure_noise, store)
-    coarse = replace(store, geometry=replace(store.geometry, block=grid.block))
-    coarse.ensure_array(LEVELS, (store.geometry.channels, *grid.shape), np.float32, work)
-    runner.map_blocks("calibrate", _survey, grid, work / "blocks", store, noise)
-    runner.call(_conclude, store, settings, noise)
+    extent.find(runner, store)
+    store = extent.inside(store)
+    work, geometry = store.work("calibrate"), store.geometry
+    # Blocks of whole tiles, and so of whole cells, so that no statistic depends on the blocks.
+    grid = Grid(geometry.shape, tuple((-(-np.array(geometry.block) // TILE) * TILE).tolist()))
+    for path, unit in ((DARK, PATCH), (ROUGHNESS, CELL), (GRAIN, CELL)):
+        block = tuple(np.floor_divide(grid.block, unit).tolist())
+        coarse = replace(store, geometry=replace(geometry, block=block))
+        shape = (geometry.channels, *_lattice(geometry, unit))
+        coarse.ensure_array(path, shape, np.float32, work, block)
+    runner.map_blocks("calibrate", _survey, grid, work / "blocks", store)
+    runner.call(_conclude, store, settings, grid)
 
 
 def measured(store: Store) -> Measured:
     table: dict[str, Any] = store.tables.read_table("calibration")
-    shifts = table.pop("shifts")
-    return Measured(Noise(**table), shifts)
+    channels, shifts = table.pop("channels"), table.pop("shifts")
+    return Measured(channels, Noise(**table).of_channels(channels), shifts[channels])
 
 
-def signal(store: Store, box: Block, noise: Noise, haze: bool) -> np.ndarray:
-    """The float32 light above the background in `box`, in the input's units; 0 where missing."""
-    values = noise.mark_missing(store.read(IMAGE, box))
-    if haze:
-        geometry = store.geometry
-        cells = _cells_of(box).grown(
-            background.reach(geometry.voxel_size_um), _cell_grid(geometry).shape
-        )
-        levels = store.read(LEVELS, cells)
-        smooth = background.smooth_levels(levels, noise, geometry.voxel_size_um)
-    for c, channel in enumerate(values):
-        channel -= background.at_voxels(smooth[c], cells, box) if haze else noise.level[c]
-        np.copyto(channel, 0, where=np.isnan(channel))
-    return values
+def used_channels(store: Store) -> np.ndarray:
+    """The channels that are segmented; in format 1, all."""
+    table = store.tables.read_table("calibration") if store.tables.exists("calibration.npz") else {}
+    return table.get("channels", np.arange(store.geometry.channels))
 
 
-def _cells_of(box: Block) -> Block:
-    start, stop = np.array(box.start) // background.CELL, -(-np.array(box.stop) // background.CELL)
-    return Block(box.index, tuple(start.tolist()), tuple(stop.tolist()))
+def noise_at(store: Store, box: Block, found: Measured) -> np.ndarray:
+    """The noise field at the patches that cover `box`."""
+    cells = covering(box, CELL).grown(fields.NOISE_REACH, _lattice(store.geometry, CELL))
+    roughness, grain = (store.read(path, cells)[found.channels] for path in (ROUGHNESS, GRAIN))
+    field = fields.noise_field(cell_noise(roughness, grain, found.noise.packed), found.noise)
+    return fields.at_patches(field, cells, covering(box, PATCH))
 
 
-def _cell_grid(geometry: Geometry) -> Grid:
-    """The background's cells, in blocks of whole tiles, which are about the stack's blocks."""
-    tiles = -(-np.array(geometry.block) // TILE)
-    block = tiles * TILE // background.CELL
-    return Grid(_cells_of(Block(0, (0, 0, 0), geometry.shape)).stop, tuple(block.tolist()))
+def background_at(store: Store, box: Block, found: Measured) -> Background:
+    geometry, patches = store.geometry, covering(box, PATCH)
+    around = patches.grown(fields.level_reach(geometry.voxel_size_um), _lattice(geometry, PATCH))
+    dark = store.read(DARK, around)[found.channels]
+    levels = fields.level_field(dark, found.noise, geometry.voxel_size_um)
+    return fields.background_of(levels, around, noise_at(store, box, found), patches)
 
 
-def _measure_noise(store: Store) -> Noise:
-    shape = store.geometry.shape
-    count = max(NOISE_TILES * 4 // max(store.geometry.channels, 4), 8)
-    noise = measure_noise(store.tiles(IMAGE, sample_tiles(shape, count)))
-    if not noise.sigma.all():  # a mostly empty stack may have hidden its data from so few tiles
-        tiles = store.tiles(IMAGE, sample_tiles(shape, 8 * count))
-        varied = [tile for tile in tiles if (tile != tile[:, :1, :1, :1]).any()]
-        noise = measure_noise(varied[:count]) if varied else noise
-    return noise
+def _lattice(geometry: Geometry, unit: Shape) -> Shape:
+    return Grid(geometry.shape, unit).counts
 
 
-def _survey(cells: Block, store: Store, noise: Noise) -> Table:
-    """Write the cells' background levels, and tell how much light each tile holds above them."""
-    shape = store.geometry.shape
-    start = np.multiply(cells.start, background.CELL)
-    stop = np.minimum(np.multiply(cells.stop, background.CELL), shape)
-    box = Block(cells.index, tuple(start.tolist()), tuple(stop.tolist()))
-    levels, excess = background.cell_levels(store.read(IMAGE, box), noise)
-    store.root.writable_array(LEVELS)[:, *cells.region] = levels
-    tiles = Grid(shape, TILE).covering(box.start, box.stop)
-    light = [excess[_cells_of(tile).within(cells)].sum(dtype=np.float64) for tile in tiles]
-    return _brightest(np.array([tile.index for tile in tiles]), np.array(light))
+def _survey(box: Block, store: Store) -> Table:
+    """Write the fields' raw values. Returns a sample of the cells, and the richest tiles."""
+    dark, cells = survey(store.read(IMAGE, box))
+    lattice, place = _lattice(store.geometry, CELL), covering(box, CELL)
+    store.root.writable_array(DARK)[:, *covering(box, PATCH).region] = dark
+    store.root.writable_array(ROUGHNESS)[:, *place.region] = cells.roughness
+    store.root.writable_array(GRAIN)[:, *place.region] = cells.grain
+    numbers = np.ravel_multi_index(np.mgrid[place.region], lattice)
+    # Multiples of the golden ratio pick cells evenly, whatever the stack's shape.
+    sampled = numbers * 0.6180339887498949 % 1 < SAMPLE_CELLS / math.prod(lattice)
+    # Capped, so that one cell body does not outweigh many neurites. Any data beats none.
+    richness = (contrast_of(cells).clip(0, 8) ** 2 + cells.data).sum(axis=0)
+    tiles = Grid(store.geometry.shape, TILE).covering(box.start, box.stop)
+    rich = [richness[covering(tile, CELL).within(place)].sum(dtype=float) for tile in tiles]
+    richest = _richest(np.array([tile.index for tile in tiles]), np.array(rich))
+    return cells.chosen(np.asarray(sampled)).table() | richest | {"objects": object_counts(cells)}
 
 
-def _brightest(tiles: np.ndarray, light: np.ndarray) -> Table:
-    chosen = np.lexsort((tiles, -light))[:ALIGNMENT_TILES]
-    return {"tile": tiles[chosen], "light": light[chosen]}
+def _richest(tiles: np.ndarray, richness: np.ndarray) -> Table:
+    chosen = np.lexsort((tiles, -richness))[:RICH_TILES]
+    return {"tile": tiles[chosen], "richness": richness[chosen]}
 
 
-def _conclude(store: Store, settings: Settings, noise: Noise) -> None:
+def _conclude(store: Store, settings: Settings, grid: Grid) -> None:
     geometry, marks = store.geometry, store.work("calibrate") / "blocks"
-    surveys = [marks.read_table(cells.index) for cells in _cell_grid(geometry)]
-    columns = (np.concatenate([survey[name] for survey in surveys]) for name in ("tile", "light"))
-    bright = np.sort(_brightest(*columns)["tile"])
+    surveys = [marks.read_table(box.index) for box in grid]
+    columns = (
+        np.concatenate([each.pop(name) for each in surveys]) for name in ("tile", "richness")
+    )
+    places = [Grid(geometry.shape, TILE)[index] for index in np.sort(_richest(*columns)["tile"])]
+    objects = np.sum([each.pop("objects") for each in surveys], axis=0)
+    cells, tiles = Cells.joined([Cells(**each) for each in surveys]), store.tiles(IMAGE, places)
+    noise = measure_noise(cells, tiles)
+
+    others = other_channels(cells, objects, noise, tiles, geometry.voxel_size_um)
+    if settings.input.channels or settings.correction.mixing or settings.preset == "paper":
+        others = {c: why for c, why in others.items() if why == CONSTANT}
+    for c, why in others.items():
+        remedy = "" if why == CONSTANT else " To use it all the same, name it in --channels."
+        name = geometry.channel_names[c]
+        store.warn("calibrate", f"Channel '{name}' {why}, so it is left out.{remedy}")
+    everything = np.arange(geometry.channels)
+    channels = np.setdiff1d(everything, list(others))
+    if settings.correction.mixing or not len(channels):
+        channels = everything
+
+    signals = [noise.signal(tile)[channels] for tile in tiles]
+    noise.shot[channels] = shot_slopes(signals)
     shifts = np.zeros((geometry.channels, 4))
     if given := settings.correction.shifts_voxels:
         shifts[:, : len(given[0])] = given
-    elif settings.correction.align and geometry.channels > 1:
-        grid = Grid(geometry.shape, TILE)
-        tiles = [grid[index] for index in bright]
-        level, gain = (v.astype(np.float32).reshape(-1, 1, 1, 1) for v in (noise.level, noise.gain))
-        voxels = (noise.mark_missing(tile) for tile in store.tiles(IMAGE, tiles))
-        shifts = estimate_shifts(
-            [np.nan_to_num((tile - level) * gain) for tile in voxels],
-            [(tile.start[0] + tile.stop[0] - 1) / 2 for tile in tiles],
-        )
-    for name, sigma in zip(geometry.channel_names, noise.sigma, strict=True):
-        if sigma == 0:
-            store.warn("calibrate", f"Channel {name} is constant, so it is ignored.")
-    store.tables.write_table("calibration", {**asdict(noise), "shifts": shifts})
+        shifts[:, 0] += shifts[:, 3] * store.corner[0]
+    elif settings.correction.align and len(channels) > 1:
+        depths = [(tile.start[0] + tile.stop[0] - 1) / 2 for tile in places]
+        shifts[channels] = estimate_shifts(signals, depths)
+    store.tables.write_table(
+        "calibration", {**asdict(noise), "channels": channels, "shifts": shifts}
+    )

@@ -5,17 +5,29 @@ import numpy as np
 from bbseg.config import Settings
 from bbseg.execution.runner import Runner
 from bbseg.grid import Block
-from bbseg.io.store import DENOISED, Store
+from bbseg.io.store import DENOISED, IMAGE, Store
 from bbseg.stages import calibrate
 from bbseg.voxels import alignment
-from bbseg.voxels.calibration import stabilise, unstabilise
+from bbseg.voxels.calibration import fields
+from bbseg.voxels.calibration.survey import PATCH
 from bbseg.voxels.denoise import HALO, denoise_block
 
 
 def run(runner: Runner, store: Store, settings: Settings) -> None:
     geometry, work = store.geometry, store.work("denoise")
-    store.ensure_array(DENOISED, (geometry.channels, *geometry.shape), np.float16, work)
+    channels = len(calibrate.measured(store).channels)
+    store.ensure_array(DENOISED, (channels, *geometry.shape), np.float16, work)
     runner.map_blocks("denoise", _denoise, geometry.grid, work / "blocks", store, settings)
+
+
+def noise_left(store: Store, box: Block, settings: Settings) -> np.ndarray:
+    """The noise field of each channel of the denoised image, at the patches that cover `box`."""
+    measured = calibrate.measured(store)
+    field = calibrate.noise_at(store, box, measured)
+    if mixing := settings.correction.mixing:
+        shares = _unmixing(np.array(mixing), measured.noise.gain) ** 2
+        return np.sqrt(np.tensordot(shares, field**2, 1)).clip(fields.QUIETEST)
+    return field
 
 
 def _denoise(block: Block, store: Store, settings: Settings) -> None:
@@ -32,11 +44,24 @@ def _denoise(block: Block, store: Store, settings: Settings) -> None:
     kept = block.grown(alignment.halo(fraction, shape[0]), shape)
     context = kept.grown(HALO, shape)
     read = context.grown(alignment.halo(whole, shape[0]), shape)
-    light = calibrate.signal(store, read, noise, haze=in_noise_units)
+    image = store.read(IMAGE, read)[measured.channels]
+    if in_noise_units:
+        background = calibrate.background_at(store, read, measured)
+    else:
+        background = fields.even_background(read, noise)
+    light = fields.light_above(image, read, background, noise.sigma)
     light = alignment.apply_shifts(light, whole, read.start[0])[:, *context.within(read)]
-    light *= (gain / np.float32(sigma))[:, None, None, None]
-    light = denoise_block(stabilise(light, shot), settings.denoising.method, context.start)
-    light = unstabilise(light[:, *kept.within(context)], shot)
+    light = light * (gain / np.float32(sigma))[:, None, None, None]
+    patches = fields.covering(context, PATCH).within(background.patches)
+    scaling = (
+        np.mod(context.start, PATCH),
+        np.ascontiguousarray(background.noise[:, *patches]),
+        shot,
+    )
+    fields.stabilise(light, *scaling)
+    light = denoise_block(light, settings.denoising.method, context.start)
+    fields.unstabilise(light, *scaling)
+    light = light[:, *kept.within(context)]
     light = alignment.apply_shifts(light, fraction, kept.start[0])[:, *block.within(kept)]
     if settings.correction.mixing:
         light = np.tensordot(_unmixing(np.array(settings.correction.mixing), gain), light, 1)

@@ -7,8 +7,9 @@ import numpy as np
 
 from bbseg.config import Merging, Settings
 from bbseg.execution.runner import Runner
-from bbseg.graph.merging import LearnedMerger, PaperMerger, learn_merger, second_owners
-from bbseg.graph.regions import Part, joined
+from bbseg.graph.paper.merging import PaperMerger
+from bbseg.graph.supervoxels.merging import LearnedMerger, second_owners
+from bbseg.graph.supervoxels.regions import Part, joined
 from bbseg.grid import Block, Grid
 from bbseg.io.folder import Folder, Table
 from bbseg.io.store import Store
@@ -64,7 +65,10 @@ def _learn(store: Store, how: Merging) -> LearnedMerger | PaperMerger:
         count += len(parts[-1].graph)
         if count >= SAMPLE_FRAGMENTS:
             break
-    return learn_merger(joined(parts).graph, how)
+    sample = joined(parts).graph
+    if how.rules == "paper" and len(sample.edges):
+        return PaperMerger.learn(sample)
+    return LearnedMerger.learn(sample, how)
 
 
 def _merge(region: Block, store: Store, level: int, merger: LearnedMerger | PaperMerger) -> Table:

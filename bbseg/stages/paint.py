@@ -4,32 +4,31 @@ import numpy as np
 
 from bbseg.config import Painting, Settings
 from bbseg.execution.runner import Runner
-from bbseg.graph.clustering import Learned
-from bbseg.graph.colour import Spread, unit
-from bbseg.graph.regions import KEY_SHIFT
+from bbseg.graph.colour.spread import Spread, unit
+from bbseg.graph.supervoxels.regions import KEY_SHIFT
 from bbseg.grid import Block
 from bbseg.io.folder import Table
 from bbseg.io.store import NEURONS, SECOND_OWNERS, SUPERVOXELS, Store
-from bbseg.stages import merge
-from bbseg.stages.cluster import read_graph
-from bbseg.stages.stitch import fragment_keys
-from bbseg.stages.supervoxels import read_denoised
-from bbseg.voxels.neighbours import cloud_of, colours_at, painted
+from bbseg.stages import extent, merge
+from bbseg.stages.calibrate import used_channels
+from bbseg.stages.foreground import read_foreground
+from bbseg.stages.tissue import read_graph, read_setting
+from bbseg.voxels.neighbours import cloud_of, painted
 from bbseg.voxels.refinement import SWEEPS, refine, second_pieces
 
 
 def run(runner: Runner, store: Store, settings: Settings) -> None:
-    work, geometry = store.work("paint"), store.geometry
-    spread = runner.call(_describe_supervoxels, store)
-    merge.hand_down(runner, store, work / "rows")
+    work, geometry, inner = store.work("paint"), store.geometry, extent.inside(store)
+    spread = runner.call(_describe_supervoxels, inner)
+    merge.hand_down(runner, inner, work / "rows")
     for path in (SUPERVOXELS, NEURONS, SECOND_OWNERS):
         store.ensure_array(path, geometry.shape, np.uint32, work)
     how = settings.painting
-    runner.map_blocks("paint", _paint, geometry.grid, work / "blocks", store, spread, how)
+    runner.map_blocks("paint", _paint, geometry.grid, work / "blocks", inner, spread, how)
     runner.call(_write_tables, store)
 
 
-def _describe_supervoxels(store: Store) -> Spread:
+def _describe_supervoxels(store: Store) -> Spread | None:
     clusters = store.tables.read_table("clusters")
     neuron = clusters["neuron"].astype(np.uint32)
     table = {
@@ -39,7 +38,7 @@ def _describe_supervoxels(store: Store) -> Spread:
         "colour": clusters["colour"].astype(np.float32),
     }
     merge.top(store, store.work("paint") / "rows").write_table(0, table)
-    return Learned.of(clusters).spread
+    return read_setting(store).spread if len(neuron) else None
 
 
 def _fragment_rows(store: Store, box: Block, keys: np.ndarray) -> Table:
@@ -52,28 +51,30 @@ def _fragment_rows(store: Store, box: Block, keys: np.ndarray) -> Table:
     return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
 
-def _paint(block: Block, store: Store, spread: Spread, how: Painting) -> Table:
-    refining = how.refine and store.geometry.channels > 1
-    context = block.grown(SWEEPS + 1 if refining else 0, store.geometry.shape)
-    mask, voxel_keys = fragment_keys(store, context)
+def _paint(block: Block, store: Store, spread: Spread | None, how: Painting) -> Table:
+    """`block` is of the whole stack, and `store` is inside its padding."""
+    if not (part := extent.overlap(block, store)):
+        return _boxes(np.empty(0, np.uint32), *np.empty((2, 0, 3), int), np.empty(0))
+    context = part.grown(SWEEPS + 1 if how.refine else 0, store.geometry.shape)
+    mask, voxel_keys, colours = read_foreground(store, context)
     keys, pieces = np.unique(voxel_keys, return_inverse=True)
     rows, pieces = _fragment_rows(store, context, keys), pieces.astype(np.int32)
     second = rows["second"][pieces].clip(0)
-    if refining:
-        cloud, colours = cloud_of(mask), colours_at(read_denoised(store, context), mask)
-        voxel = spread.of_voxels()
+    if how.refine and spread and colours.shape[1] > 1:
+        cloud, voxel = cloud_of(mask), spread.of_voxels()
         pieces = refine(
             cloud, pieces, rows["neuron"], voxel.features(rows["colour"]), voxel.features(colours)
         )
         shared = second_pieces(cloud, pieces, rows["neuron"], unit(rows["colour"]), colours)
         second = np.where(shared >= 0, rows["supervoxel"][shared], second)
 
-    core, supervoxels = block.within(context), rows["supervoxel"][pieces]
+    core, supervoxels = part.within(context), rows["supervoxel"][pieces]
+    placed = part.shifted(store.corner)
     layers = {SECOND_OWNERS: second, NEURONS: rows["neuron"][pieces], SUPERVOXELS: supervoxels}
     for path, values in layers.items():
         labels = painted(mask, values.astype(np.uint32))[core]
-        store.root.writable_array(path)[block.region] = labels
-    voxels = np.argwhere(mask[core]) + block.start
+        store.root.writable_array(path)[placed.region] = labels
+    voxels = np.argwhere(mask[core]) + placed.start
     return _boxes(labels[mask[core]], voxels, voxels + 1, np.ones(len(voxels)))
 
 
@@ -97,10 +98,13 @@ def _write_tables(store: Store) -> None:
     store.tables.write_table("blocks", {"supervoxel": ids, "block": blocks})
 
     clusters, boxes = store.tables.read_table("clusters"), _boxes(ids, start, stop, voxels)
+    colour = np.zeros((len(clusters["neuron"]), store.geometry.channels), np.float32)
+    colour[:, used_channels(store)] = read_graph(store).colours
     known = {
         "neuron": clusters["neuron"].astype(np.uint32),
         "confidence": clusters["confidence"].astype(np.float32),
-        "colour": read_graph(store).colours.astype(np.float32),
+        "share": clusters["share"].astype(np.float32),
+        "colour": colour,
     }
     table = {name: np.insert(column, 0, 0, axis=0) for name, column in known.items()}
     for name in ("voxels", "start", "stop"):

@@ -15,6 +15,8 @@ from bbseg.execution.runner import Runner
 from bbseg.grid import Block, Geometry
 from bbseg.io.folder import Table
 from bbseg.io.store import DENOISED, IMAGE, SUPERVOXELS, Store
+from bbseg.stages import extent
+from bbseg.stages.calibrate import used_channels
 
 MOST_PIXELS = 1024
 VIEWS = {"z": (1, 2), "y": (0, 2), "x": (1, 0)}  # looking along an axis: (rows, columns)
@@ -90,7 +92,7 @@ def _project_block(block: Block, store: Store, names: list[str], colouring: np.n
     steps, pixels = _steps(store.geometry), _pixels(store.geometry)
     found = {"corner": block.start // steps}
     for name in names:
-        image = store.read(IMAGES[name], block)
+        image = store.read(IMAGE, block) if name == "raw" else _denoised(store, block)
         for view, plane in _maxima(image).items():
             for dimension, axis in enumerate(VIEWS[view], start=1):
                 pixel = np.arange(block.start[axis], block.stop[axis]) // steps[axis]
@@ -112,6 +114,18 @@ def _project_block(block: Block, store: Store, names: list[str], colouring: np.n
         found[f"pixel_{view}"] = pixel[order[firsts]].astype(np.uint32)
         found[f"rgb_{view}"] = np.maximum.reduceat(rgb[order], firsts).astype(np.float16)
     return found
+
+
+def _denoised(store: Store, block: Block) -> np.ndarray:
+    inner, image = (
+        extent.inside(store),
+        np.zeros((store.geometry.channels, *block.shape), np.float16),
+    )
+    if part := extent.overlap(block, inner):
+        image[used_channels(store), *part.shifted(inner.corner).within(block)] = inner.read(
+            DENOISED, part
+        )
+    return image
 
 
 def _maxima(image: np.ndarray) -> dict[str, np.ndarray]:

@@ -4,10 +4,11 @@ import numpy as np
 
 from bbseg.config import Settings
 from bbseg.execution.runner import Runner
-from bbseg.graph.regions import KEY_SHIFT, Part
+from bbseg.graph.supervoxels.regions import KEY_SHIFT, NECK_STEPS, Part
 from bbseg.grid import Block
 from bbseg.io.folder import Table
-from bbseg.io.store import FRAGMENTS, Store
+from bbseg.io.store import Store
+from bbseg.stages.foreground import read_foreground
 from bbseg.voxels.contacts import contacts, steps_within
 
 
@@ -24,28 +25,19 @@ def block_part(store: Store, index: int) -> Part:
     return Part.of(nodes | (store.work("stitch") / "blocks").read_table(index))
 
 
-def fragment_keys(store: Store, box: Block) -> tuple[np.ndarray, np.ndarray]:
-    """The foreground of `box`, and the key of each of its voxels' fragments."""
-    grid = store.geometry.grid
-    labels = store.read(FRAGMENTS, box)
-    mask = labels > 0
-    voxels = np.unravel_index(np.flatnonzero(mask), mask.shape)
-    sides = zip(voxels, box.start, grid.block, strict=True)
-    blocks = np.ravel_multi_index([(at + start) // size for at, start, size in sides], grid.counts)
-    return mask, (blocks.astype(np.int64) << KEY_SHIFT) + labels[mask]
-
-
 def _edges(block: Block, store: Store, steps: np.ndarray) -> Table:
     context = block.grown(np.abs(steps).max(axis=0).tolist(), store.geometry.shape)
-    mask, voxel_keys = fragment_keys(store, context)
+    mask, voxel_keys, colours = read_foreground(store, context)
     keys, labels = np.unique(voxel_keys, return_inverse=True)
-    pairs, contact = contacts(mask, labels, voxel_keys >> KEY_SHIFT == block.index, steps)
+    light, sources = np.linalg.norm(colours, axis=1), voxel_keys >> KEY_SHIFT == block.index
+    pairs, touch = contacts(mask, labels, light * NECK_STEPS, sources, steps)
     own, other = keys[pairs].T
     first = (block.index << KEY_SHIFT) + 1
     outside = other >> KEY_SHIFT != block.index
     inner = ~outside & (own < other)
     return {
         "edges": (np.column_stack([own, other])[inner] - first).astype(np.int32),
-        "contact": contact[inner].astype(np.float32),
-        "loose": np.column_stack([own - first, own, other, contact])[outside],
+        "contact": touch[inner, 0].astype(np.float32),
+        "neck": (touch[inner, 1] / NECK_STEPS).astype(np.float32),
+        "loose": np.column_stack([own - first, own, other, touch])[outside],
     }

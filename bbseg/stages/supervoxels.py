@@ -2,53 +2,46 @@
 
 import numpy as np
 
-from bbseg.config import Settings, Supervoxels
+from bbseg.config import Settings
 from bbseg.execution.runner import Runner
 from bbseg.graph.tables import node_table
 from bbseg.grid import Block
 from bbseg.io.folder import Table
-from bbseg.io.store import DENOISED, FRAGMENTS, Store
-from bbseg.voxels.calibration import sample_tiles
+from bbseg.io.store import DENOISED, Store
+from bbseg.stages.denoise import noise_left
+from bbseg.stages.foreground import write_foreground
+from bbseg.voxels.calibration.survey import PATCH
 from bbseg.voxels.contacts import relative_sides
-from bbseg.voxels.foreground import intensity_of, measure_threshold
+from bbseg.voxels.foreground import contrast_of, intensity_of, usual_threshold
 from bbseg.voxels.fragments import HALO, fragments
 from bbseg.voxels.neighbours import colours_at
 
-THRESHOLD_TILES = 32
-
 
 def run(runner: Runner, store: Store, settings: Settings) -> None:
-    geometry, work, how = store.geometry, store.work("supervoxels"), settings.supervoxels
-    if how.threshold is None:
-        threshold = runner.call(_measure_threshold, store, settings)
+    work, channels = store.work("supervoxels"), store.root.array(DENOISED).shape[0]
+    if (given := settings.supervoxels.threshold) is None:
+        denoising = settings.denoising
+        threshold = usual_threshold(channels, denoising.method != "none") * denoising.sigma
     else:
-        threshold = how.threshold * (geometry.channels / 4) ** 0.5
+        threshold = given * (channels / 4) ** 0.5
     work.write_json("threshold.json", threshold)
-    store.ensure_array(FRAGMENTS, geometry.shape, np.uint32, work)
-    runner.map_blocks("supervoxels", _cut, geometry.grid, work / "blocks", store, threshold, how)
+    grid = store.geometry.grid
+    runner.map_blocks("supervoxels", _cut, grid, work / "blocks", store, threshold, settings)
 
 
-def read_denoised(store: Store, box: Block) -> np.ndarray:
-    return store.read(DENOISED, box).astype(np.float32)
-
-
-def _measure_threshold(store: Store, settings: Settings) -> float:
-    geometry, how = store.geometry, settings.denoising
-    tiles = store.tiles(DENOISED, sample_tiles(geometry.shape, THRESHOLD_TILES))
-    sparse = (tile[..., ::3].astype(np.float32) for tile in tiles)
-    sample = np.concatenate([intensity_of(tile).ravel() for tile in sparse])
-    typical, bright = np.quantile(sample, [0.5, 0.999]) / how.sigma
-    noise_left = geometry.channels**0.5 if how.method == "none" else 0.0
-    return measure_threshold(typical, bright, noise_left) * how.sigma
-
-
-def _cut(block: Block, store: Store, threshold: float, how: Supervoxels) -> Table:
-    geometry = store.geometry
+def _cut(block: Block, store: Store, threshold: float, settings: Settings) -> Table:
+    geometry, how = store.geometry, settings.supervoxels
     context = block.grown(HALO, geometry.shape)
-    image, core = read_denoised(store, context), block.within(context)
-    labels = fragments(image, core, threshold, how)
-    store.root.writable_array(FRAGMENTS)[block.region] = labels
+    image, core = store.read(DENOISED, context).astype(np.float32), block.within(context)
+    if how.threshold is None:
+        corner = np.mod(context.start, PATCH)
+        contrast = contrast_of(image, corner, noise_left(store, context, settings))
+    else:
+        contrast = intensity_of(image)
+    labels = fragments(image, contrast, core, threshold, how)
     mask = labels > 0
-    voxels = np.column_stack(np.unravel_index(np.flatnonzero(mask), mask.shape)) + block.start
-    sides = relative_sides(np.array(geometry.voxel_size_um))
-    return node_table(labels[mask] - 1, colours_at(image[:, *core], mask), voxels * sides)
+    voxels = np.column_stack(np.unravel_index(np.flatnonzero(mask), mask.shape))
+    colours = colours_at(image[:, *core], mask)
+    write_foreground(store, block, voxels, labels[mask], colours)
+    places = (voxels + block.start) * relative_sides(np.array(geometry.voxel_size_um))
+    return node_table(labels[mask] - 1, colours, places, contrast[core][mask] / threshold)

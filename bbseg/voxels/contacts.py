@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from bbseg.groups import count_of
 from bbseg.jit import compiled
+from bbseg.kernels.groups import count_of
 from bbseg.voxels.neighbours import Cloud, cloud_of
 
 
@@ -22,29 +22,35 @@ def steps_within(reach_voxels: float, voxel_size_um: np.ndarray) -> np.ndarray:
 
 
 def contacts(
-    mask: np.ndarray, labels: np.ndarray, sources: np.ndarray, steps: np.ndarray
+    mask: np.ndarray, labels: np.ndarray, light: np.ndarray, sources: np.ndarray, steps: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The labels that each source voxel's label meets within `steps`.
 
-    `labels` (from 0) and the flags `sources` have an entry for each voxel of `mask`. Returns the
-    (m, 2) pairs, the source's label first, and how many of their voxel pairs are 26-neighbours.
+    `labels` (from 0), `light` and the flags `sources` have an entry for each voxel of `mask`.
+    Returns the (m, 2) pairs, the source's label first, and two whole numbers for each: how many
+    of their voxel pairs are 26-neighbours, and the sum over those of the dimmer one's light.
     """
     rows = np.flatnonzero(sources)
     rows = rows[np.argsort(labels[rows])]
     touching = (np.abs(steps).max(axis=1) == 1).astype(np.int64)
-    cloud = cloud_of(mask, steps)
-    found = _contacts(cloud, labels.astype(np.int32), count_of(labels), rows, touching)
+    cloud, whole = cloud_of(mask, steps), np.rint(light).astype(np.int64)
+    found = _contacts(cloud, labels.astype(np.int32), whole, count_of(labels), rows, touching)
     found = found[np.lexsort((found[:, 1], found[:, 0]))]
-    return found[:, :2], found[:, 2]
+    return found[:, :2], found[:, 2:]
 
 
 @compiled()
 def _contacts(
-    cloud: Cloud, labels: np.ndarray, count: int, rows: np.ndarray, touching: np.ndarray
+    cloud: Cloud,
+    labels: np.ndarray,
+    light: np.ndarray,
+    count: int,
+    rows: np.ndarray,
+    touching: np.ndarray,
 ) -> np.ndarray:
     # Rows come label by label, so a pair is new if its slot dates from an earlier label.
     slot = np.full(count, -1)
-    found = np.empty((16 * count + len(touching), 3), np.int64)
+    found = np.empty((16 * count + len(touching), 4), np.int64)
     used = 0
     for row in rows:
         if used + len(touching) > len(found):
@@ -56,7 +62,9 @@ def _contacts(
             at = slot[labels[other]]
             if at < 0 or found[at, 0] != labels[row]:
                 at = slot[labels[other]] = used
-                found[at, 0], found[at, 1], found[at, 2] = labels[row], labels[other], 0
+                found[at, 0], found[at, 1] = labels[row], labels[other]
+                found[at, 2] = found[at, 3] = 0
                 used += 1
             found[at, 2] += touching[k]
+            found[at, 3] += touching[k] * min(light[row], light[other])
     return found[:used]

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from bbseg.errors import BbsegError
 from bbseg.voxels.bm4d.lines import restore_lines
-from bbseg.voxels.bm4d.stages import filter_stack
+from bbseg.voxels.bm4d.stages import QUICK, THOROUGH, Effort, filter_stack
 
 METHODS = ("builtin", "bm4d", "none")
 HALO = 8  # voxels of context with which a block agrees with the whole stack
@@ -55,7 +55,7 @@ def denoise(image: ArrayLike, sigma: ArrayLike) -> np.ndarray:
     for channel, c in zip(scaled, noisy, strict=True):
         np.subtract(stack[c], low[c], out=channel)
         channel /= sigmas[c]
-    scaled = _builtin(scaled, (0, 0, 0))
+    scaled = _builtin(scaled, (0, 0, 0), THOROUGH)
     for channel, c in zip(scaled, noisy, strict=True):
         channel *= sigmas[c]
         channel += low[c]
@@ -74,7 +74,7 @@ def denoise_block(image: np.ndarray, method: str, origin: Sequence[int]) -> np.n
     require(method)
     image = np.ascontiguousarray(image, np.float32)
     if method == "builtin":
-        return _builtin(image, origin)
+        return _builtin(image, origin, QUICK)
     return _package(image) if method == "bm4d" else image
 
 
@@ -92,8 +92,8 @@ def require(method: str) -> None:
             ) from error
 
 
-def _builtin(image: np.ndarray, origin: Sequence[int]) -> np.ndarray:
-    estimate = filter_stack(image, origin)
+def _builtin(image: np.ndarray, origin: Sequence[int], effort: Effort) -> np.ndarray:
+    estimate = filter_stack(image, origin, effort)
     restore_lines(image, estimate, origin)
     return estimate
 

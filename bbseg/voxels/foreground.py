@@ -11,7 +11,9 @@ DECAY = 0.93**LENGTHS
 # A voxel with this share of its light in another hue than the ridge's belongs to another neurite.
 OTHER_HUE = 0.5
 # In deviations of the noise before denoising, which leaves a small part of one.
-LEAST_THRESHOLD = 2.25
+THRESHOLD = 2.25
+# A voxel is on a crest if it outshines both its neighbours in this many of the 13 directions.
+CREST_DIRECTIONS = 6
 
 
 def intensity_of(image: np.ndarray) -> np.ndarray:
@@ -19,18 +21,35 @@ def intensity_of(image: np.ndarray) -> np.ndarray:
     return np.asarray(np.sqrt(np.einsum("czyx,czyx->zyx", image, image)))
 
 
-def measure_threshold(typical: float, bright: float, noise_left: float) -> float:
-    """The intensity that parts neurites from a denoised background, in noise deviations.
+@compiled()
+def contrast_of(image: np.ndarray, corner: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    """The intensity of `image` with each channel in units of the noise around it.
 
-    Tissue has a texture of its own that denoising keeps. Where the `typical` voxel shows it, the
-    threshold rises to between that and the `bright` ones. `noise_left` is the norm of any noise
-    that was not removed.
+    `corner` is the first voxel's place in the first patch of the field `noise`.
     """
-    return max(LEAST_THRESHOLD + noise_left, 0.5 * float(np.sqrt(typical * bright)))
+    contrast = np.zeros(image.shape[1:], np.float32)
+    for k, j in np.ndindex(image.shape[1:3]):
+        line = contrast[k, j]
+        for c in range(len(image)):
+            light, local = image[c, k, j], noise[c, k, (j + corner[1]) >> 3]
+            for i in range(len(line)):
+                if light[i] > 0:
+                    line[i] += (light[i] / local[np.uintp((i + corner[2]) >> 3)]) ** 2
+        for i in range(len(line)):
+            line[i] = np.sqrt(line[i])
+    return contrast
+
+
+def usual_threshold(channels: int, denoised: bool) -> float:
+    """The contrast that parts neurites from what is left of the noise."""
+    return THRESHOLD + (0.0 if denoised else channels**0.5)
 
 
 def beyond_glow(cloud: Cloud, colours: np.ndarray, share: float, threshold: float) -> np.ndarray:
-    """The rows that reach `share` of the ridge uphill of them, or have a hue of their own."""
+    """The rows that reach `share` of the ridge uphill of them, or have a hue or crest of their own.
+
+    A crest keeps the dim neck between two beads, and a thin branch of a bright trunk.
+    """
     intensity = np.sqrt(np.einsum("ij,ij->i", colours, colours))
     ridge, claim = _ridges(*_uphill(cloud, intensity), intensity)
     keep = intensity >= share * claim
@@ -38,7 +57,21 @@ def beyond_glow(cloud: Cloud, colours: np.ndarray, share: float, threshold: floa
     along = np.einsum("ij,ij->i", colours[low], colours[ridge[low]]) / intensity[ridge[low]]
     across = intensity[low] ** 2 - along**2
     keep[low] = across > np.maximum(threshold, OTHER_HUE * intensity[low]) ** 2
+    keep[low] |= _on_crest(cloud, intensity, low)
     return np.asarray(keep)
+
+
+@compiled()
+def _on_crest(cloud: Cloud, intensity: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    found = np.zeros(len(rows), np.bool_)
+    for n, row in enumerate(rows):
+        place, count = cloud.places[row], 0
+        for step in cloud.steps[:13]:
+            before, after = cloud.rows[place + step], cloud.rows[place - step]
+            beside = max(intensity[before] * (before >= 0), intensity[after] * (after >= 0))
+            count += intensity[row] > beside
+        found[n] = count >= CREST_DIRECTIONS
+    return found
 
 
 @compiled()

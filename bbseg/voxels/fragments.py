@@ -5,9 +5,9 @@ from scipy import ndimage
 
 from bbseg.config import Supervoxels
 from bbseg.grid import Region
-from bbseg.groups import best_rows, count_of, sums
+from bbseg.kernels.groups import best_rows, count_of, sums
 from bbseg.voxels.contacts import contacts
-from bbseg.voxels.foreground import beyond_glow, intensity_of
+from bbseg.voxels.foreground import beyond_glow
 from bbseg.voxels.neighbours import STEPS, cloud_of, colours_at, connected_pieces, painted
 from bbseg.voxels.subdivision import subdivide
 from bbseg.voxels.topology import warp
@@ -16,37 +16,38 @@ from bbseg.voxels.watershed import topographic_map, watershed
 HALO = 6
 
 
-def fragments(image: np.ndarray, core: Region, threshold: float, how: Supervoxels) -> np.ndarray:
+def fragments(
+    image: np.ndarray, contrast: np.ndarray, core: Region, threshold: float, how: Supervoxels
+) -> np.ndarray:
     """Label the `core` of float32 (c, z, y, x) `image` from 1, each label connected."""
-    intensity = intensity_of(image)
-    lit = foreground = intensity > threshold
+    lit = foreground = contrast > threshold
     if how.glow:
         kept = beyond_glow(cloud_of(lit), colours_at(image, lit), how.glow, threshold)
         foreground = painted(lit, kept)
     if how.basins == "foreground":
-        labels = _basins(image, foreground, threshold, how.flooding)
+        labels = _basins(image, foreground, lit, how.flooding)
     else:
-        labels = _basins(image, np.ones_like(lit), threshold, how.flooding)
+        labels = _basins(image, np.ones_like(lit), lit, how.flooding)
         labels[lit & ~foreground] = 0
-        attach_bridges(labels, warp(foreground, labels > 0, intensity), image)
+        attach_bridges(labels, warp(foreground, labels > 0, contrast), image)
 
     mask = labels[core] > 0
     cloud, colours = cloud_of(mask), colours_at(image[:, *core], mask)
     pieces = connected_pieces(cloud, labels[core][mask])
     if how.hue_range:
-        hues = colours / intensity[core][mask].clip(1e-9)[:, None]
+        hues = colours / np.linalg.norm(colours, axis=1, keepdims=True).clip(1e-9)
         pieces = subdivide(cloud, pieces, hues, how.hue_range, how.least_divided_voxels)
     if how.channel_range:
         pieces = subdivide(cloud, pieces, colours, how.channel_range, how.least_divided_voxels)
     return painted(mask, pieces + 1)
 
 
-def _basins(image: np.ndarray, mask: np.ndarray, threshold: float, depth: float) -> np.ndarray:
+def _basins(image: np.ndarray, mask: np.ndarray, lit: np.ndarray, depth: float) -> np.ndarray:
     """The watershed of `mask`. Mostly dark basins are background: the largest may be a soma."""
     cloud, colours = cloud_of(mask), colours_at(image, mask)
     basins = watershed(cloud, topographic_map(cloud, colours), colours, depth)
-    lit = sums(basins, np.sign(np.linalg.norm(colours, axis=1) - threshold), count_of(basins))
-    return painted(mask, np.where(lit[basins] > 0, basins + 1, 0).astype(np.int32))
+    votes = sums(basins, np.where(lit[mask], 1.0, -1.0), count_of(basins))
+    return painted(mask, np.where(votes[basins] > 0, basins + 1, 0).astype(np.int32))
 
 
 def attach_bridges(labels: np.ndarray, warped: np.ndarray, image: np.ndarray) -> None:
@@ -57,7 +58,7 @@ def attach_bridges(labels: np.ndarray, warped: np.ndarray, image: np.ndarray) ->
     pieces = np.where(labels > 0, labels, bridges + known - 1)[mask]
     colours = sums(pieces, colours_at(image, mask), known + count)
     colours /= np.bincount(pieces, minlength=known + count).clip(1)[:, None]
-    pairs = contacts(mask, pieces, pieces >= known, STEPS)[0]
+    pairs = contacts(mask, pieces, np.zeros(len(pieces)), pieces >= known, STEPS)[0]
     apart = np.linalg.norm(colours[pairs[:, 0]] - colours[pairs[:, 1]], axis=1)
     bridge, neighbour = pairs[best_rows(pairs[:, 0], -apart)].T
     lookup = np.concatenate([np.arange(known), np.zeros(count, int)])

@@ -6,7 +6,7 @@ import numpy as np
 
 from bbseg.grid import Shape
 from bbseg.jit import compiled
-from bbseg.unions import find, numbered
+from bbseg.kernels.unions import find, numbered
 
 # The first 13 steps lead to the neighbours that come earlier in C order.
 STEPS = np.array([step for step in np.ndindex(3, 3, 3) if step != (1, 1, 1)]) - 1

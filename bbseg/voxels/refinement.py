@@ -3,7 +3,7 @@
 import numpy as np
 
 from bbseg.jit import compiled
-from bbseg.mixing import mix_of_two
+from bbseg.kernels.mixing import mix_of_two
 from bbseg.voxels.neighbours import Cloud
 
 SWEEPS = 3

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bbseg.groups import count_of, extremes, sums
+from bbseg.kernels.groups import count_of, extremes, sums
 from bbseg.voxels.neighbours import Cloud, connected_pieces
 
 KMEANS_ROUNDS = 3

@@ -3,7 +3,7 @@
 import numpy as np
 
 from bbseg.jit import compiled
-from bbseg.unions import find, numbered
+from bbseg.kernels.unions import find, numbered
 from bbseg.voxels.neighbours import Cloud
 
 # The neighbours that share a face with a voxel, as positions in STEPS. With steps to one side

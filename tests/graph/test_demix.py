@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from bbseg.graph.demix import demix
-from bbseg.graph.luv import luv_features
+from bbseg.graph.paper.demix import demix
+from bbseg.graph.paper.luv import luv_features
 
 RED, GREEN = np.array([0.8, 0.05, 0.1, 0]), np.array([0, 0.5, 0.05, 0.1])
 BLUE = np.array([0, 0.1, 0.9, 0.3])

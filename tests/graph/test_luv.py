@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.spatial.distance import pdist
 
-from bbseg.graph.luv import fit_basis, luv_features, triplets
+from bbseg.graph.paper.luv import fit_basis, luv_features, triplets
 
 
 def test_three_channels_keep_the_cie_distances():

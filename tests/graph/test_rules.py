@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from bbseg.execution.tasks import one_thread
-from bbseg.graph import rules
+from bbseg.graph.paper import rules
 
 ALONG, ACROSS = [0.0, 0, 1], [0.0, 1, 0]
 

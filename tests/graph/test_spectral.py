@@ -5,17 +5,15 @@ from graphs import same_partition
 from scipy.linalg import subspace_angles
 
 from bbseg.execution.runner import Runner
-from bbseg.graph import spectral
-from bbseg.graph.affinity import LEAST_EDGES, Nodes, affinity_rows
-from bbseg.graph.partitions import Here, RowMatrix
+from bbseg.graph.paper.affinity import LEAST_EDGES, Nodes, affinity_rows
+from bbseg.graph.spectral import cuts as spectral
+from bbseg.graph.spectral.partitions import Here, RowMatrix
 
 
 def nodes_of(features, spatial=(), reliable=True, radius=np.inf, most=8):
     count, spatial = len(features), np.array(spatial, np.int64).reshape(-1, 2)
     reliable = np.broadcast_to(reliable, count)
-    return Nodes(
-        features, features, np.ones(count), reliable, spatial, np.zeros(count), radius, most
-    )
+    return Nodes(features, features, np.ones(count), reliable, spatial, radius, most)
 
 
 def blobs(connected, size=900, count=5):

@@ -188,3 +188,41 @@ def test_blocks_leave_no_seams():
     for block in Grid(settings.shape, (15, 9, 20)):
         part = imaging.expected_light(block, voxels, settings, 1)
         np.testing.assert_allclose(part, whole[block.region], atol=1e-5)
+
+
+@pytest.mark.parametrize(("colours", "most"), [("random", 60), ("on-off", 7), ("copies", 45)])
+def test_colours_repeat_as_their_code_allows(colours, most):
+    settings = cube(3, colours=colours, dimmest=0.1)
+    drawn = np.array([neuron.colour for neuron in coloured(settings, [ALONG_X] * 60)])
+    brightness = drawn.max(axis=1, keepdims=True)
+    codes = drawn > 0 if colours == "on-off" else (drawn / brightness * 4).round()
+    assert most / 2.5 < len(np.unique(codes, axis=0)) <= most
+    assert (drawn == 0).any() == (colours != "random") and brightness.max() > 5 * brightness.min()
+
+
+@pytest.mark.parametrize(
+    "faults",
+    [
+        {"autofluorescence": 0.1},
+        {"puncta": 3000, "blur_voxels": (1, 1, 1), "scatter": 0.3},
+        {"slice_steps": 0.2, "tile_steps": 0.1},
+        {"counterstain": "neuropil"},
+    ],
+)
+def test_blemishes_add_light_that_does_not_depend_on_the_block(faults):
+    settings, nothing = cube(microscope=faults), simulate(cube(), []).truth.rows
+    voxels = nothing | {"light": np.empty((0, 2))}
+    whole, part = Block(0, (0, 0, 0), settings.shape), Block(0, (5, 9, 20), (17, 32, 31))
+    light = imaging.expected_light(whole, voxels, settings, 1)
+    assert light.std() > 1e-3
+    np.testing.assert_allclose(
+        imaging.expected_light(part, voxels, settings, 1), light[part.region], atol=1e-5
+    )
+
+
+@pytest.mark.parametrize("layout", ["tracts", "fibres", "cells"])
+def test_every_layout_makes_trees_in_the_stack(layout):
+    settings = Simulation(shape=(40, 80, 80), neurons=6, layout=layout, somata=True)
+    trees = arrange(settings)
+    assert all((tree.parents < 0).sum() == 1 for tree in trees)
+    assert len(np.unique(simulate(settings).truth.rows["neuron"])) == len(trees) == 6

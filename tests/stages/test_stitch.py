@@ -6,7 +6,7 @@ from bbseg.execution.runner import Runner
 from bbseg.grid import Geometry
 from bbseg.io.folder import Folder
 from bbseg.io.store import DENOISED, Store
-from bbseg.stages import cluster, merge, stitch, supervoxels
+from bbseg.stages import merge, stitch, supervoxels, tissue
 
 
 def merged_graph(folder, image):
@@ -16,7 +16,7 @@ def merged_graph(folder, image):
     store.root.writable_array(DENOISED)[:] = image
     for stage in (supervoxels, stitch, merge):
         stage.run(Runner(), store, Settings(supervoxels={"threshold": 3}))
-    return cluster.read_graph(store)
+    return tissue.read_graph(store)
 
 
 @pytest.mark.parametrize(
@@ -30,3 +30,4 @@ def test_cubes_that_meet_at_a_seam_merge_if_their_colours_agree(tmp_path, corner
     graph = merged_graph(tmp_path, image)
     assert graph.voxels.tolist() == ([8, 8] if channel else [16])
     assert graph.edges.tolist() == ([[0, 1]] if channel else [])
+    assert (graph.neck / graph.contact).tolist() == [20] * channel

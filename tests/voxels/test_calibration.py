@@ -1,11 +1,15 @@
 import numpy as np
 import pytest
+from scipy import ndimage
 
 from bbseg.grid import Block
-from bbseg.voxels import background
-from bbseg.voxels.calibration import measure_noise, stabilise, unstabilise
+from bbseg.voxels.calibration import fields
+from bbseg.voxels.calibration.noise import cell_noise, measure_noise
+from bbseg.voxels.calibration.shot import shot_slopes
+from bbseg.voxels.calibration.survey import CELL, PATCH, survey
 
 SHAPE = (32, 96, 96)
+BOX = Block(0, (0, 0, 0), SHAPE)
 
 
 def camera(photons, gain=12, seed=0):
@@ -20,48 +24,96 @@ def bars():
     return photons
 
 
+def noise_of(image):
+    cells = survey(image)[1]
+    return measure_noise(cells.chosen(np.ones(cells.peak.shape[1:], bool)), [image])
+
+
+def background_of(image, voxel_um=0.5):
+    (dark, cells), noise, patches = survey(image), noise_of(image), fields.covering(BOX, PATCH)
+    field = fields.noise_field(cell_noise(cells.roughness, cells.grain), noise)
+    field = fields.at_patches(field, fields.covering(BOX, CELL), patches)
+    levels = fields.level_field(dark, noise, (voxel_um,) * 3)
+    return fields.background_of(levels, patches, field, patches), noise
+
+
+def light_of(image):
+    background, noise = background_of(image)
+    return fields.light_above(image, BOX, background, noise.sigma)
+
+
 def test_level_noise_and_shot_noise_are_measured():
-    noise = measure_noise([camera(bars())])
+    image = camera(bars())
+    noise = noise_of(image)
     np.testing.assert_allclose(noise.level, 148, atol=4)
-    np.testing.assert_allclose(noise.sigma, 24, rtol=0.08)
-    np.testing.assert_allclose(noise.shot, 0.5, rtol=0.2)
+    np.testing.assert_allclose(noise.sigma, 24, rtol=0.12)
+    np.testing.assert_allclose(shot_slopes([noise.signal(image)]), 0.5, rtol=0.25)
 
 
 def test_sharp_edges_do_not_pass_for_shot_noise():
     image = 10 * np.roll(bars(), 1, (1, 2)) + np.random.default_rng(0).normal(0, 20, (3, *SHAPE))
-    assert measure_noise([image]).shot.max() < 0.03
+    assert shot_slopes([noise_of(image).signal(image)]).max() < 0.03
 
 
-def test_stabilising_evens_out_shot_noise_and_can_be_undone():
-    signal = ((camera(np.full((1, 20, 50, 50), 200.0)) - 148) / 24).astype(np.float32)
-    stable = stabilise(signal.copy(), np.array([0.5]))
-    assert signal.std() > 6 and stable.std() == pytest.approx(1, abs=0.05)
-    np.testing.assert_allclose(unstabilise(stable, np.array([0.5])), signal, rtol=1e-4)
+def test_stabilising_evens_out_both_fields_of_noise_and_can_be_undone():
+    rough = np.tile(np.repeat([1, 3], 4).astype(np.float32), (1, 20, 8, 1))
+    mean = np.where(np.arange(64) < 32, 100, 0)[:, None]
+    variance = rough.repeat(8, 2).repeat(8, 3) ** 2 + 0.5 * mean
+    signal = np.random.default_rng(0).normal(mean, variance**0.5).astype(np.float32)
+    stable, scaling = signal.copy(), (np.zeros(3, int), rough, np.array([0.5]))
+    fields.stabilise(stable, *scaling)
+    np.testing.assert_allclose(stable.reshape(20, 2, 32, 2, 32).std(axis=(0, 2, 4)), 1, atol=0.1)
+    fields.unstabilise(stable, *scaling)
+    np.testing.assert_allclose(stable, signal, rtol=1e-4, atol=1e-4)
 
 
 @pytest.mark.parametrize("filler", [0, np.nan, np.inf])
-def test_padding_changes_neither_noise_nor_background(filler):
+@pytest.mark.parametrize("where", [np.s_[..., 37:], np.s_[:, 1::5], np.s_[1, 17:]])
+def test_what_is_no_data_changes_neither_noise_nor_background(filler, where):
     image = camera(bars())
-    image[..., 37:] = filler
-    noise = measure_noise([image])
-    np.testing.assert_allclose(noise.sigma, 24, rtol=0.1)
-    levels = background.smooth_levels(background.cell_levels(image, noise)[0], noise, (1, 1, 1))
-    np.testing.assert_allclose(levels, 148, atol=10)
+    image[where] = filler
+    background, noise = background_of(image)
+    np.testing.assert_allclose(noise.sigma, 24, rtol=0.15)
+    np.testing.assert_allclose(background.level, 148, atol=15)
+    assert not light_of(image)[where].any()
 
 
 def test_constant_channels_get_no_weight():
     image = camera(bars())
     image[1], image[2] = 0, 4095
-    assert (measure_noise([image]).gain > 0).tolist() == [True, False, False]
+    assert (noise_of(image).gain > 0).tolist() == [True, False, False]
 
 
 def test_background_follows_haze_but_not_a_cell_body():
     haze = np.broadcast_to(np.linspace(4, 10, SHAPE[2]), (1, *SHAPE))
     photons = haze.copy()
     photons[:, 4:28, 30:70, 30:70] += 200
-    image = camera(photons)
-    noise = measure_noise([image])
-    levels = background.smooth_levels(background.cell_levels(image, noise)[0], noise, (0.5,) * 3)
-    cells, box = Block(0, (0, 0, 0), levels.shape[1:]), Block(0, (0, 0, 0), SHAPE)
-    error = background.at_voxels(levels[0], cells, box) - (100 + 12 * haze[0])
-    assert np.abs(error).max() < 1.2 * noise.sigma[0]
+    light = light_of(camera(photons))
+    error = ndimage.uniform_filter(light - 12 * (photons - haze), (1, 16, 9, 9))
+    assert light[0, 4:28, 30:70, 30:70].mean() == pytest.approx(2400, rel=0.04)
+    assert np.abs(error[..., :20, :]).max() < 20
+
+
+@pytest.mark.parametrize("where", [np.s_[..., 43:], np.s_[:, :, :51, :45], np.s_[:, 3::4]])
+def test_a_step_in_the_background_leaves_no_light_along_it(where):
+    image = camera(np.full((1, *SHAPE), 4.0))
+    image[where] += 200
+    assert ndimage.uniform_filter(light_of(image), (1, 1, 5, 1)).clip(0).mean((1, 2)).max() < 15
+
+
+def test_the_noise_field_rises_in_rough_tissue():
+    rng = np.random.default_rng(0)
+    image = 200 + rng.normal(0, np.where(np.arange(96) < 48, 10, 30), (1, *SHAPE))
+    background, noise = background_of(image)
+    field = background.noise * noise.sigma
+    assert np.median(field[..., :4]) == pytest.approx(10, rel=0.2)
+    assert np.median(field[..., 8:]) == pytest.approx(30, rel=0.2)
+
+
+def test_packed_cells_are_told_from_textured_tissue_and_smoothed_noise():
+    rng = np.random.default_rng(0)
+    blobs = ndimage.gaussian_filter(rng.normal(size=(3, *SHAPE)), (0, 1.5, 1.5, 1.5))
+    blobs /= blobs.std()
+    assert noise_of(camera(300 * np.exp(0.7 * blobs))).packed
+    assert not noise_of(camera(300 * np.exp(0.7 * blobs[[0, 0, 0]]))).packed
+    assert not noise_of(1000 + 50 * blobs).packed

@@ -3,7 +3,7 @@ import pytest
 from scipy import ndimage
 
 from bbseg.config import PAPER, Supervoxels
-from bbseg.groups import extremes
+from bbseg.kernels.groups import extremes
 from bbseg.voxels.contacts import contacts, steps_within
 from bbseg.voxels.fragments import attach_bridges, fragments
 from bbseg.voxels.neighbours import STEPS, cloud_of, connected_pieces
@@ -11,7 +11,9 @@ from bbseg.voxels.refinement import refine, second_pieces
 from bbseg.voxels.subdivision import subdivide
 from bbseg.voxels.watershed import topographic_map, watershed
 
-WHOLE = (slice(None),) * 3
+
+def cut(image, threshold, how):
+    return fragments(image, np.linalg.norm(image, axis=0), (slice(None),) * 3, threshold, how)
 
 
 def line(length):
@@ -74,14 +76,14 @@ def test_bridges_join_the_neighbour_of_their_colour_or_are_dropped():
 def test_the_papers_steps_recover_a_thread_that_has_no_interior():
     image = np.zeros((3, 12, 12, 30), np.float32)
     image[0, 3:9, 3:9, :8] = image[0, 3:9, 3:9, 22:] = image[0, 5, 5] = 0.8
-    labels = fragments(image, WHOLE, 0.1, Supervoxels(**PAPER["supervoxels"]))
+    labels = cut(image, 0.1, Supervoxels(**PAPER["supervoxels"]))
     np.testing.assert_array_equal(labels > 0, image[0] > 0)
 
 
 def test_a_block_inside_a_cell_body_is_all_foreground():
     image = np.full((3, 6, 6, 6), 0.7, np.float32)
-    assert fragments(image, WHOLE, 0.1, Supervoxels(**PAPER["supervoxels"])).all()
-    assert not fragments(0 * image, WHOLE, 0.1, Supervoxels(**PAPER["supervoxels"])).any()
+    assert cut(image, 0.1, Supervoxels(**PAPER["supervoxels"])).all()
+    assert not cut(0 * image, 0.1, Supervoxels(**PAPER["supervoxels"])).any()
 
 
 def test_glow_goes_but_a_dim_neurite_of_another_hue_in_it_stays():
@@ -89,15 +91,24 @@ def test_glow_goes_but_a_dim_neurite_of_another_hue_in_it_stays():
     image = np.zeros((2, *z.shape), np.float32)
     image[0] = 100 * np.exp(-(z**2 + y**2) / 8)
     image[1, 10, 15] = 6
-    labels = fragments(image, WHOLE, 3, Supervoxels())
+    labels = cut(image, 3, Supervoxels())
     assert labels[10, 8:13].all() and labels[10, 15].all()
     assert image[0, 10, 5, 0] > 3 and not labels[10, 5].any()
 
 
+def test_the_dim_neck_between_two_beads_stays():
+    z, y, x = np.indices((11, 11, 21)) - np.array([5, 5, 10])[:, None, None, None]
+    image = ((10 + 90 * (np.abs(x) > 2)) * np.exp(-(z**2 + y**2) / 2))[None].astype(np.float32)
+    labels = cut(image, 3, Supervoxels())
+    assert labels[5, 5].all() and not labels[5, 7].any()
+
+
 def test_contacts_count_touching_voxel_pairs():
     mask = np.ones((1, 2, 3), bool)
-    pairs, counts = contacts(mask, np.array([0, 1, 2, 0, 1, 2]), np.ones(6, bool), STEPS)
-    assert pairs.tolist() == [[0, 1], [1, 0], [1, 2], [2, 1]] and counts.tolist() == [4] * 4
+    labels, light = np.array([0, 1, 2, 0, 1, 2]), np.array([9, 5, 2, 9, 5, 2])
+    pairs, touch = contacts(mask, labels, light, np.ones(6, bool), STEPS)
+    assert pairs.tolist() == [[0, 1], [1, 0], [1, 2], [2, 1]]
+    assert touch.tolist() == [[4, 20], [4, 20], [4, 8], [4, 8]]
 
 
 def test_reach_respects_anisotropy():

@@ -6,22 +6,25 @@ from bbseg.jit import compiled
 from bbseg.voxels.bm4d.cube import LANES, SIDE, cut, insert_sorted, load, store, total, zeros
 
 GROUP = 16  # the most blocks in a group; a power of two
-RADIUS = 2  # how far a member may lie from its reference block, along each axis
+RADIUS = 2  # the furthest that a member may lie from its reference block, along each axis
 WINDOW = 2 * RADIUS + 1
 SHIFT_BITS = 2 ** (WINDOW**3).bit_length() - 1
 # A place that no candidate wins, because distances overflowed, names the reference block.
 FARTHEST = np.int32(np.float32(1e38).view(np.int32) & ~SHIFT_BITS | WINDOW**3 // 2).view(np.float32)
 
 
-def match_blocks(image: np.ndarray, corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def match_blocks(
+    image: np.ndarray, corners: np.ndarray, radius: int, most: int
+) -> tuple[np.ndarray, np.ndarray]:
     """Each group's members, best first, as indices into `shifts`, and how many of them to use.
 
-    `corners` are the reference blocks' flat positions in one channel.
+    `corners` are the reference blocks' flat positions in one channel. Members lie within `radius`
+    of them, and there are at `most` so many, a power of two.
     """
     groups = np.empty((len(corners), GROUP), np.uint8)
     sizes = np.empty(len(corners), np.uint8)
     scratch = np.empty((len(image), LANES), np.float32)
-    _match(image, corners, scratch, scratch.view(np.int32), groups, sizes)
+    _match(image, corners, radius, most, scratch, scratch.view(np.int32), groups, sizes)
     return groups, sizes
 
 
@@ -35,6 +38,8 @@ def shifts(image: np.ndarray) -> np.ndarray:
 def _match(
     image: np.ndarray,
     corners: np.ndarray,
+    radius: int,
+    most: int,
     scratch: np.ndarray,
     scratch_bits: np.ndarray,
     groups: np.ndarray,
@@ -48,9 +53,9 @@ def _match(
             store(scratch, c * LANES, cut(image, c * voxels + own))
         nearest = zeros() + FARTHEST
         count = 0
-        for dz in range(max(-RADIUS, -z), min(RADIUS, depth - SIDE - z) + 1):
-            for dy in range(max(-RADIUS, -y), min(RADIUS, height - SIDE - y) + 1):
-                for dx in range(max(-RADIUS, -x), min(RADIUS, width - SIDE - x) + 1):
+        for dz in range(max(-radius, -z), min(radius, depth - SIDE - z) + 1):
+            for dy in range(max(-radius, -y), min(radius, height - SIDE - y) + 1):
+                for dx in range(max(-radius, -x), min(radius, width - SIDE - x) + 1):
                     corner = own + (dz * height + dy) * width + dx
                     squares = zeros()
                     for c in range(channels):
@@ -64,7 +69,7 @@ def _match(
                     nearest = insert_sorted(nearest, bits.view(np.float32))
                     count += 1
         store(scratch, 0, nearest)
-        size = GROUP
+        size = most
         while size > count:
             size //= 2
         sizes[n] = size

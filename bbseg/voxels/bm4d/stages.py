@@ -1,6 +1,7 @@
 """The two passes over the groups: hard thresholding, then Wiener filtering."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,18 +9,27 @@ from bbseg.jit import compiled
 from bbseg.voxels.bm4d.background import find_background
 from bbseg.voxels.bm4d.cube import LANES, SIDE, deposit, zeros
 from bbseg.voxels.bm4d.groups import aggregate, find_mirror, reflect, shrink, transform
-from bbseg.voxels.bm4d.matching import GROUP, match_blocks, shifts
+from bbseg.voxels.bm4d.matching import GROUP, RADIUS, match_blocks, shifts
 
 STEP = 3  # between reference blocks
 COLOURS = 2  # how many colours a group may gather into channels of their own
 EMPTY_WEIGHT = 0.5  # of an empty block, relative to a group that keeps only its mean
 
 
-def filter_stack(image: np.ndarray, origin: Sequence[int]) -> np.ndarray:
+class Effort(NamedTuple):
+    radius: int  # of the search for similar blocks
+    group: int  # how many of them are filtered together
+
+
+THOROUGH = Effort(RADIUS, GROUP)
+QUICK = Effort(1, 4)
+
+
+def filter_stack(image: np.ndarray, origin: Sequence[int], effort: Effort) -> np.ndarray:
     """The estimate of `image`, whose corner is at `origin` (z, y, x) in the whole stack."""
     channels, *shape = image.shape
     if min(shape) < SIDE:
-        return _filter_thin(image, origin)
+        return _filter_thin(image, origin, effort)
     lattice = tuple(
         np.unique(np.arange(-(start % STEP), n, STEP).clip(0, n - SIDE))
         for start, n in zip(origin, shape, strict=True)
@@ -27,7 +37,7 @@ def filter_stack(image: np.ndarray, origin: Sequence[int]) -> np.ndarray:
     empty, level = find_background(image, lattice)
     corners = np.ravel_multi_index(np.ix_(*lattice), shape)
     busy = corners[~empty]
-    groups, sizes = match_blocks(image, busy)
+    groups, sizes = match_blocks(image, busy, *effort)
     scratch = (
         np.empty(GROUP, np.intp),
         np.empty((2, channels, GROUP, LANES), np.float32),
@@ -44,7 +54,7 @@ def filter_stack(image: np.ndarray, origin: Sequence[int]) -> np.ndarray:
     return guide
 
 
-def _filter_thin(image: np.ndarray, origin: Sequence[int]) -> np.ndarray:
+def _filter_thin(image: np.ndarray, origin: Sequence[int], effort: Effort) -> np.ndarray:
     """Stretch the sides that are thinner than a block, filter, and average the copies."""
     channels, *shape = image.shape
     repeats = [-(-SIDE // n) for n in shape]
@@ -55,7 +65,7 @@ def _filter_thin(image: np.ndarray, origin: Sequence[int]) -> np.ndarray:
     gain = float(np.prod(repeats)) ** 0.5
     image /= gain
     split = [n for pair in zip(shape, repeats, strict=True) for n in pair]
-    return filter_stack(image, origin).reshape(channels, *split).mean((2, 4, 6)) * gain
+    return filter_stack(image, origin, effort).reshape(channels, *split).mean((2, 4, 6)) * gain
 
 
 @compiled()

@@ -1,0 +1,1 @@
+"""How colours are compared, and how they change with depth."""

@@ -1,0 +1,1 @@
+"""From supervoxels to pieces of neuron, and from pieces to neurons."""

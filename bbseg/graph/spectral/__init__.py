@@ -1,0 +1,1 @@
+"""Normalized cuts of a matrix that lies in partitions on the workers."""

@@ -1,0 +1,47 @@
+"""Merging touching fragments of one colour into supervoxels."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from bbseg.config import Merging
+from bbseg.graph.colour.spread import Spread, learn_spread
+from bbseg.graph.supervoxels.agglomeration import agglomerate
+from bbseg.graph.tables import Graph
+
+# Smaller fragments are mostly rim, and would overstate the spread.
+LEAST_SAMPLE_VOXELS = 8
+
+
+class Merged(NamedTuple):
+    graph: Graph
+    groups: np.ndarray  # each old node's new row
+    seconds: np.ndarray  # the new row of each old node's second owner, or -1
+
+
+@dataclass(frozen=True)
+class LearnedMerger:
+    spread: Spread
+    how: Merging
+
+    @classmethod
+    def learn(cls, sample: Graph, how: Merging) -> "LearnedMerger":
+        """One way of merging for the whole stack, from a sample of its fragments."""
+        return cls(learn_spread(sample, LEAST_SAMPLE_VOXELS), how)
+
+    def __call__(self, graph: Graph) -> Merged:
+        def cost(graph: Graph) -> np.ndarray:
+            # Short supervoxels keep one mistake small, and are nearly straight.
+            short = graph.joint_lengths() < self.how.length_voxels
+            return np.where(short, self.spread.costs(graph, graph.edges), np.inf)
+
+        limits = [self.how.tolerance * share for share in (0.25, 0.5, 1)]
+        return Merged(*agglomerate(graph, cost, limits), np.full(len(graph), -1))
+
+
+def second_owners(
+    groups: np.ndarray, seconds: np.ndarray, later_groups: np.ndarray, later_seconds: np.ndarray
+) -> np.ndarray:
+    """Second owners after two merges in a row: a node's own, or else its group's."""
+    return np.where(seconds >= 0, later_groups[seconds], later_seconds[groups])

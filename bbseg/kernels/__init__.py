@@ -1,0 +1,1 @@
+"""Small compiled kernels that both the voxel and the graph code use."""

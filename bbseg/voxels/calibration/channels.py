@@ -1,0 +1,91 @@
+"""Which channels label no neurons: empty ones, transmitted light, masks and counterstains."""
+
+import numpy as np
+from scipy import ndimage
+
+from bbseg.voxels.calibration.noise import STANDS_OUT, Noise, contrast_of
+from bbseg.voxels.calibration.survey import Cells, quantiles
+
+CONSTANT = "is constant"
+MASK = "has only two values, like a mask or an alpha channel"
+EMPTY = "shows nothing above its noise and texture, like an unused channel or transmitted light"
+BROAD = "is bright throughout the tissue, like a neuropil stain or transmitted light"
+ROUND = "shows only round bodies, like a nuclear stain"
+
+FEWEST_OBJECT_CELLS = 3
+# Nuclei are at least this wide, and neurites mostly thinner.
+NUCLEUS_UM = 2.0
+FEWEST_NUCLEI = 8
+# The share of the lit voxels that are thin: at most this in nuclei, at least that in neurons.
+THIN_IN_NUCLEI, THIN_IN_NEURONS = 0.08, 0.25
+
+
+def object_counts(cells: Cells) -> np.ndarray:
+    """For each channel, in how many cells there is even a faint object."""
+    return np.asarray((contrast_of(cells) > 2).reshape(len(cells.peak), -1).sum(axis=1))
+
+
+def other_channels(
+    cells: Cells,
+    objects: np.ndarray,
+    noise: Noise,
+    tiles: list[np.ndarray],
+    voxel_size_um: tuple[float, ...],
+) -> dict[int, str]:
+    """Why each such channel is no neuron label. Only constant ones can be all of them.
+
+    `cells` are a sample, `objects` are the `object_counts` of all, and `tiles` are rich ones.
+    """
+    constant = dict.fromkeys(np.flatnonzero(noise.sigma == 0).tolist(), CONSTANT)
+    found = dict.fromkeys(np.flatnonzero(_broad(cells, noise)).tolist(), BROAD)
+    empty = (objects < FEWEST_OBJECT_CELLS) & ~noise.cut
+    found |= dict.fromkeys(np.flatnonzero(empty).tolist(), EMPTY)
+    if not noise.cut.all():
+        cut = np.flatnonzero(noise.cut).tolist()
+        found |= {c: MASK for c in cut if max(len(np.unique(t[c])) for t in tiles) == 2}
+    found |= constant
+    left = [c for c in range(len(objects)) if c not in found]
+    if not left:
+        return constant
+    if len(left) > 1:
+        signals = [noise.signal(tile) for tile in tiles]
+        shapes = {c: _shapes([s[c] for s in signals], voxel_size_um) for c in left}
+        if any(thin > THIN_IN_NEURONS for thin, _ in shapes.values()):
+            found |= {
+                c: ROUND
+                for c, (thin, bodies) in shapes.items()
+                if thin < THIN_IN_NUCLEI and bodies >= FEWEST_NUCLEI
+            }
+    return dict(sorted(found.items()))
+
+
+def _broad(cells: Cells, noise: Noise) -> np.ndarray:
+    """Channels whose brightest structures are hardly more than their usual texture or level."""
+    if noise.packed:
+        return np.zeros(len(noise.sigma), bool)
+    tissue = (contrast_of(cells) > STANDS_OUT).any(axis=0)
+    if not tissue.any():
+        return np.zeros(len(noise.sigma), bool)
+    usual, texture, level = (
+        quantiles(column[:, tissue], (0.5,))[0]
+        for column in (cells.peak, np.fmax(cells.roughness, cells.grain), cells.level)
+    )
+    top, dark = quantiles(cells.peak, (0.999,))[0], quantiles(cells.level, (0.01,))[0]
+    return np.asarray(
+        ~noise.cut & (top < 5 * np.maximum(usual, level - dark)) & (usual < 2 * texture)
+    )
+
+
+def _shapes(signals: list[np.ndarray], voxel_size_um: tuple[float, ...]) -> tuple[float, int]:
+    """The share of one channel's lit voxels that lie in thin parts, and its count of bodies."""
+    smooth = [ndimage.uniform_filter(signal, (1, 3, 3)) for signal in signals]
+    limit = max(STANDS_OUT, 0.3 * np.quantile(np.concatenate([s.ravel() for s in smooth]), 0.999))
+    side = max(round(NUCLEUS_UM / voxel_size_um[2]), 4)
+    lit = thin = bodies = 0
+    for tile in smooth:
+        mask = tile > limit
+        cores = ndimage.minimum_filter(mask, (1, side, side))
+        covered = ndimage.maximum_filter(cores, (3, 2 * side + 1, 2 * side + 1))
+        lit, thin = lit + mask.sum(), thin + (mask & ~covered).sum()
+        bodies += ndimage.label(cores)[1]
+    return thin / max(lit, 1), bodies

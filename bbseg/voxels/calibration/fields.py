@@ -1,0 +1,209 @@
+"""The background's level and noise as fields over the stack, and the light above them."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from bbseg.grid import Block, Shape
+from bbseg.jit import compiled
+from bbseg.voxels.calibration.noise import Noise
+from bbseg.voxels.calibration.survey import CELL, PATCH
+
+# Nothing narrower than this is taken for background, so cell bodies are not.
+WIDEST_CELL_BODY_UM = 30.0
+# Haze of this many patches across may rise this many deviations above that wide background.
+HAZE_PATCHES, LOCAL_HAZE = 3, 3.0
+# Levels of neighbouring patches that differ by more deviations than this have a step between.
+STEP = 1.0
+# The noise field keeps within these multiples of the stack's noise.
+QUIETEST, ROUGHEST = 0.7, 5.0
+# In a spot under this many cells wide, it is at most this many times that of the surroundings.
+SPOT_CELLS, ROUGH_SPOT = 5, 1.5
+NOISE_REACH = SPOT_CELLS + 2
+
+
+class Background(NamedTuple):
+    """(c, z, y, x) values for each of `patches`. Levels are in the input's units."""
+
+    patches: Block
+    level: np.ndarray
+    lowest: np.ndarray  # among each patch and its neighbours
+    highest: np.ndarray
+    noise: np.ndarray  # in multiples of the stack's
+
+
+def covering(box: Block, unit: Shape) -> Block:
+    """The patches or cells that cover a box of voxels."""
+    start, stop = np.floor_divide(box.start, unit), -np.floor_divide(box.stop, np.negative(unit))
+    return Block(box.index, tuple(start.tolist()), tuple(stop.tolist()))
+
+
+def level_reach(voxel_size_um: tuple[float, ...]) -> Shape:
+    """How many patches around a place `level_field` looks at."""
+    return (0, *(2 * half + HAZE_PATCHES + 1 for half in _half_window(voxel_size_um)))
+
+
+def _half_window(voxel_size_um: tuple[float, ...]) -> list[int]:
+    patch_um = np.multiply(PATCH, voxel_size_um)[1:]
+    return list(np.ceil(WIDEST_CELL_BODY_UM / 2 / patch_um).clip(2, 40).astype(int).tolist())
+
+
+def level_field(dark: np.ndarray, noise: Noise, voxel_size_um: tuple[float, ...]) -> np.ndarray:
+    """From the surveyed patches, levels without objects. Openings keep steps where they are."""
+    window = [1, *(2 * half + 1 for half in _half_window(voxel_size_um))]
+    levels = np.empty_like(dark)
+    for c, sigma in enumerate(noise.sigma):
+        if noise.cut[c]:
+            levels[c] = noise.level[c]
+            continue
+        wide = _opened(dark[c], window)
+        local = _opened(np.fmin(dark[c], wide + LOCAL_HAZE * sigma), [1, *[HAZE_PATCHES] * 2])
+        # A dark quantile, and then the darkest of many, lie this far under the mean of noise.
+        levels[c] = np.where(np.isnan(local), noise.level[c], local + 0.4 * sigma)
+    return levels
+
+
+def _opened(values: np.ndarray, window: list[int]) -> np.ndarray:
+    """A grey opening that ignores NaN, and is NaN only where the whole window is."""
+    least = ndimage.minimum_filter(np.nan_to_num(values, nan=np.inf, posinf=np.inf), window)
+    opened = ndimage.maximum_filter(np.where(np.isinf(least), -np.inf, least), window)
+    return np.where(np.isinf(opened), np.nan, opened)
+
+
+def noise_field(cell_noise: np.ndarray, noise: Noise) -> np.ndarray:
+    """From the surveyed cells, noise in multiples of the stack's, without that of objects."""
+    field = np.ones_like(cell_noise)
+    for c in np.flatnonzero(~noise.cut):
+        ratio = np.nan_to_num(cell_noise[c] * noise.gain[c], nan=1).clip(QUIETEST, ROUGHEST)
+        ratio = ndimage.median_filter(ratio, 3, mode="mirror")
+        field[c] = np.minimum(ratio, ROUGH_SPOT * ndimage.grey_opening(ratio, SPOT_CELLS))
+    return field
+
+
+def at_patches(field: np.ndarray, cells: Block, patches: Block) -> np.ndarray:
+    """A (c, z, y, x) `field`, which covers `cells`, interpolated at `patches`."""
+    for axis in range(3):
+        at = (np.arange(patches.start[axis], patches.stop[axis]) + 0.5) * PATCH[axis] / CELL[axis]
+        at = (at - 0.5 - cells.start[axis]).clip(0, field.shape[axis + 1] - 1)
+        below = at.astype(int)
+        share = np.expand_dims((at - below).astype(np.float32), tuple({0, 1, 2} - {axis}))
+        lower = field.take(below, axis + 1)
+        field = lower + share * (field.take(below + 1, axis + 1, mode="clip") - lower)
+    return np.ascontiguousarray(field)
+
+
+def background_of(
+    levels: np.ndarray, around: Block, noise: np.ndarray, patches: Block
+) -> Background:
+    """At `patches`, given their `noise` and the level field of the patches `around` them."""
+    smooth, lowest, highest = (
+        np.ascontiguousarray(kind(levels, (1, 1, 3, 3))[:, *patches.within(around)])
+        for kind in (ndimage.uniform_filter, ndimage.minimum_filter, ndimage.maximum_filter)
+    )
+    return Background(patches, smooth, lowest, highest, noise)
+
+
+def even_background(box: Block, noise: Noise) -> Background:
+    """One level and one noise for each channel, as in the paper."""
+    patches = covering(box, PATCH)
+    ones = np.ones((len(noise.level), *patches.shape), np.float32)
+    level = ones * noise.level.astype(np.float32)[:, None, None, None]
+    return Background(patches, level, level, level, ones)
+
+
+def light_above(
+    image: np.ndarray, box: Block, background: Background, sigma: np.ndarray
+) -> np.ndarray:
+    """The float32 light in `box` above its background, in the input's units; 0 without data."""
+    light = np.empty(image.shape, np.float32)
+    corner = np.subtract(box.start, np.multiply(background.patches.start, PATCH))
+    for c, channel in enumerate(image):
+        fields = (field[c] for field in background[1:])
+        values = np.ascontiguousarray(channel, np.float32)
+        _subtract(values, corner[1], corner[2], *fields, np.float32(sigma[c]), light[c])
+    return light
+
+
+@compiled()
+def _subtract(
+    values: np.ndarray,
+    top: int,
+    left: int,
+    level: np.ndarray,
+    lowest: np.ndarray,
+    highest: np.ndarray,
+    noise: np.ndarray,
+    sigma: np.float32,
+    light: np.ndarray,
+) -> None:
+    scratch = np.empty((2, 22, 22), np.float32)
+    for k, j, i in np.ndindex(level.shape):
+        y, x = max(8 * j - top, 0), max(8 * i - left, 0)
+        patch = values[k, y : 8 * j + 8 - top, x : 8 * i + 8 - left]
+        local, low, high = sigma * noise[k, j, i], lowest[k, j, i], highest[k, j, i]
+        stepped = high - low > STEP * local
+        if stepped:
+            _open_around(values[k], y, x, high, scratch)
+        for row in range(patch.shape[0]):
+            for column in range(patch.shape[1]):
+                under = level[k, j, i]
+                if stepped:
+                    under = min(max(scratch[0, row, column] + local / 2, low), high)
+                value = patch[row, column]
+                known = np.isfinite(value) and (value != 0 or abs(under) < 3 * local)
+                light[k, y + row, x + column] = max(value - under, -4 * local) if known else 0
+
+
+@compiled()
+def _open_around(plane: np.ndarray, y: int, x: int, fill: float, scratch: np.ndarray) -> None:
+    """Leave in `scratch[0, :8, :8]` a 6×6 opening of the 3×3 means of the patch at (y, x).
+
+    It tells on which side of a step each voxel lies, whether or not a neurite runs there. It is
+    dilated by a voxel more, since the means have blurred the step by as much.
+    """
+    a, b = scratch[0], scratch[1]
+    for j in range(22):
+        for i in range(22):
+            row = min(max(y + j - 7, 0), plane.shape[0] - 1)
+            value = plane[row, min(max(x + i - 7, 0), plane.shape[1] - 1)]
+            a[j, i] = value if np.isfinite(value) else fill
+    # Each pass filters down the columns and transposes, so two make a square window.
+    for rows, columns in ((20, 22), (20, 20)):
+        for j in range(rows):
+            for i in range(columns):
+                b[i, j] = (a[j, i] + a[j + 1, i] + a[j + 2, i]) / 3
+        a, b = b, a
+    for rows, columns, sign in ((15, 20, -1), (15, 15, -1), (8, 15, 1), (8, 8, 1)):
+        for j in range(rows):
+            for i in range(columns):
+                best = sign * a[j, i]
+                for step in range(1, 7 + sign):
+                    best = max(best, sign * a[j + step, i])
+                b[i, j] = sign * best
+        a, b = b, a
+
+
+@compiled()
+def stabilise(light: np.ndarray, corner: np.ndarray, noise: np.ndarray, shot: np.ndarray) -> None:
+    """Make the noise of `light`, in deviations, 1 at any place and brightness (Anscombe).
+
+    `corner` is its first voxel's place in the first patch of the field `noise`.
+    """
+    for c, k, j in np.ndindex(light.shape[:3]):
+        line, local = light[c, k, j], noise[c, k, (j + corner[1]) >> 3]
+        slope = np.float32(shot[c])
+        for i in range(len(line)):
+            rough = local[np.uintp((i + corner[2]) >> 3)]
+            grown = np.sqrt(rough * rough + slope * max(line[i], np.float32(0)))
+            line[i] = np.float32(2) * line[i] / (rough + grown)
+
+
+@compiled()
+def unstabilise(light: np.ndarray, corner: np.ndarray, noise: np.ndarray, shot: np.ndarray) -> None:
+    """Undo `stabilise`."""
+    for c, k, j in np.ndindex(light.shape[:3]):
+        line, local = light[c, k, j], noise[c, k, (j + corner[1]) >> 3]
+        slope = np.float32(shot[c] / 4)
+        for i in range(len(line)):
+            line[i] *= local[np.uintp((i + corner[2]) >> 3)] + slope * max(line[i], np.float32(0))

@@ -1,0 +1,156 @@
+"""Robust statistics of small parts of a stack, from which its background and noise follow.
+
+A *patch* lies in one slice, so that the background may step from slice to slice. A *cell* is a
+box of 32 patches. Voxels that are not finite, and zeros in a cell with a whole patch of zeros,
+are no data and enter no statistic.
+"""
+
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from bbseg.jit import compiled
+
+PATCH = (1, 8, 8)
+CELL = (8, 16, 16)
+FEWEST_SAMPLES = 8
+# The quantiles of a normal distribution at 1.5 and 0.5 deviations below its mean, and above.
+QUANTILES = (0.067, 0.309, 0.691, 0.933)
+
+
+@dataclass(frozen=True)
+class Cells:
+    """Columns of shape (c, ...), NaN where a cell has too little data, in the input's units."""
+
+    level: np.ndarray  # its background
+    # The deviation of white noise that would be as rough as its darker 2×2×2 boxes. This is the
+    # noise itself if that is white, and grows with texture and with smoothing or compression.
+    roughness: np.ndarray
+    grain: np.ndarray  # the deviation of its finest detail
+    skew: np.ndarray  # the spread of its brighter boxes over that of its darker ones
+    peak: np.ndarray  # its brightest box, above the level
+    data: np.ndarray  # the share of it that is neither missing nor constant
+    fill: np.ndarray  # the value of its constant patches
+
+    def table(self) -> dict[str, np.ndarray]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    def chosen(self, mask: np.ndarray) -> "Cells":
+        """The cells in `mask`, as (c, n) columns."""
+        return Cells(**{name: column[:, mask] for name, column in self.table().items()})
+
+    @classmethod
+    def joined(cls, parts: list["Cells"]) -> "Cells":
+        tables = [part.table() for part in parts]
+        return cls(**{name: np.hstack([table[name] for table in tables]) for name in tables[0]})
+
+
+def survey(image: np.ndarray) -> tuple[np.ndarray, Cells]:
+    """The dark level of each patch of a (c, z, y, x) image, NaN without data, and its cells."""
+    found = [_survey_channel(np.ascontiguousarray(channel, np.float32)) for channel in image]
+    levels, *columns = (np.stack(column).astype(np.float32) for column in zip(*found, strict=True))
+    depth, height, width = image.shape[1:]
+    return levels[:, :depth, : -(-height // PATCH[1]), : -(-width // PATCH[2])], Cells(*columns)
+
+
+def quantiles(values: np.ndarray, shares: tuple[float, ...], fewest: int = 1) -> np.ndarray:
+    """(len(shares), ...) quantiles along the last axis, of the values that are not NaN."""
+    ranked = np.sort(values, axis=-1)
+    counts = values.shape[-1] - np.isnan(ranked).sum(-1, keepdims=True)
+    ranks = np.rint(np.multiply(shares, (counts - 1).clip(0))).astype(np.intp)
+    found = np.where(counts >= fewest, np.take_along_axis(ranked, ranks, -1), np.nan)
+    return np.moveaxis(found, -1, 0)
+
+
+def _survey_channel(channel: np.ndarray) -> tuple[np.ndarray, ...]:
+    counts = tuple(-(-n // side) for n, side in zip(channel.shape, CELL, strict=True))
+    # The means of 2×2 voxels, by cell, slice, patch and place in the patch.
+    quads = np.full((*counts, 8, 4, 16), np.nan, np.float32)
+    details = np.full((*counts, 128), np.nan, np.float32)
+    constants = np.full((*counts, 8, 4), np.nan, np.float32)
+    data = np.zeros(counts, np.float32)
+    _gather(channel, quads, details, constants, data)
+
+    (dark,) = quantiles(quads, QUANTILES[1:2], fewest=2)
+    # Less each slice's own level, so that steps between slices do not pass for noise.
+    (by_slice,) = quantiles(dark, (0.5,))
+    quads -= by_slice[..., None, None]
+    paired = channel.shape[0] > 1
+    boxes = (quads[..., ::2, :, :] + quads[..., 1::2, :, :]) / 2 if paired else quads
+    darkest, darker, brighter, brightest, peak = quantiles(
+        boxes.reshape(*counts, -1), (*QUANTILES, 1), FEWEST_SAMPLES
+    )
+    spread = darker - darkest
+    middle = darker + spread / 2
+    skew = (brightest - brighter) / np.maximum(spread, 1e-30)
+    (level,) = quantiles(by_slice, (0.5,))
+    (grain,) = quantiles(details, (0.5,), FEWEST_SAMPLES)
+    (fill,) = quantiles(constants.reshape(*counts, -1), (0.5,))
+    dark = np.where(np.isnan(dark) & (constants != 0), constants, dark)
+    levels = dark.reshape(*counts, 8, 2, 2).transpose(0, 3, 1, 4, 2, 5)
+    return (
+        levels.reshape(8 * counts[0], 2 * counts[1], 2 * counts[2]),
+        level + middle,
+        spread * (8 if paired else 4) ** 0.5,
+        grain / 0.6745,
+        skew.clip(max=100),
+        peak - middle,
+        data,
+        fill,
+    )
+
+
+@compiled()
+def _gather(
+    channel: np.ndarray,
+    quads: np.ndarray,
+    details: np.ndarray,
+    constants: np.ndarray,
+    data: np.ndarray,
+) -> None:
+    for cell in np.ndindex(data.shape):
+        z, y, x = 8 * cell[0], 16 * cell[1], 16 * cell[2]
+        voxels = channel[z : z + 8, y : y + 16, x : x + 16]
+        constant, means, detail = constants[cell], quads[cell], details[cell]
+        zero_is_missing = _find_constants(voxels, constant)
+        used = total = 0
+        for k in range(len(voxels)):
+            for j in range(voxels.shape[1] // 2):
+                for i in range(voxels.shape[2] // 2):
+                    total += 1
+                    patch = j // 4 * 2 + i // 4
+                    if not np.isnan(constant[k, patch]):
+                        continue
+                    a, b = voxels[k, 2 * j, 2 * i], voxels[k, 2 * j, 2 * i + 1]
+                    c, d = voxels[k, 2 * j + 1, 2 * i], voxels[k, 2 * j + 1, 2 * i + 1]
+                    if zero_is_missing and (a == 0 or b == 0 or c == 0 or d == 0):
+                        continue
+                    if np.isfinite(a + b + c + d):
+                        used += 1
+                        means[k, patch, j % 4 * 4 + i % 4] = (a + b + c + d) / 4
+                        detail[k * 16 + j // 2 * 4 + i // 2] = abs(a - b - c + d) / 2
+        data[cell] = used / max(total, 1)
+
+
+@compiled()
+def _find_constants(voxels: np.ndarray, constant: np.ndarray) -> bool:
+    """Note the value of each patch that has only one. Returns whether any is all zeros."""
+    zeros = False
+    for k in range(len(voxels)):
+        for patch in range(4):
+            y, x = patch // 2 * 8, patch % 2 * 8
+            values = voxels[k, y : y + 8, x : x + 8]
+            # A sliver at the stack's edge may be constant by chance.
+            if values.size >= 32 and _is_constant(values):
+                constant[k, patch] = values[0, 0]
+                zeros |= values[0, 0] == 0
+    return zeros
+
+
+@compiled()
+def _is_constant(values: np.ndarray) -> bool:
+    for j in range(values.shape[0]):
+        for i in range(values.shape[1]):
+            if values[j, i] != values[0, 0]:
+                return False
+    return bool(np.isfinite(values[0, 0]))

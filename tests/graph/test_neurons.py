@@ -1,0 +1,74 @@
+"""The steps from supervoxels to neurons, each on a graph with known answers."""
+
+import numpy as np
+import pytest
+from graphs import DYES, fibres, rods, same_partition
+from scipy import sparse
+
+from bbseg.config import Clustering
+from bbseg.graph.neurons import count, seeds
+from bbseg.graph.neurons.bundles import followed
+from bbseg.graph.neurons.joining import choices, plain_links
+from bbseg.graph.neurons.links import Stretches, nearest_points
+from bbseg.graph.neurons.tissue import Tissue, learn_setting
+from bbseg.graph.spectral.seams import seams
+
+
+def tissue_of(graph, **how):
+    settings = Clustering(**how)
+    return Tissue.of(graph, learn_setting(graph, graph.voxels.sum(), False, settings), settings)
+
+
+def test_the_gap_between_rods_is_measured_between_their_surfaces():
+    shapes = tissue_of(rods(DYES[:3], [(0, 0, 0), (0, 0, 27), (0, 9, 3)])).shapes
+    steps, gaps, _, _ = nearest_points(shapes, np.array([0, 0]), np.array([1, 2]))
+    np.testing.assert_allclose(steps, [(0, 0, 7), (0, 9, 0)], atol=0.2)
+    np.testing.assert_allclose(gaps, [6.1, 8.1], atol=0.2)
+
+
+def test_pieces_of_like_size_join_one_pair_at_a_time_and_dwarfs_follow():
+    pairs, odds = np.array([(0, 1), (2, 1), (3, 0)]), np.array([5.0, 4, 1])
+    target, sureness = choices(pairs, odds, np.array([90, 100, 80, 5]))
+    assert target.tolist() == [1, 1, 2, 1] and sureness.tolist() == [5, np.inf, np.inf, 1]
+
+
+@pytest.mark.parametrize(("between", "found"), [((32, 35, 5), True), ((1, 35, 5), False)])
+def test_a_neurite_is_followed_only_through_what_holds_its_light(between, found):
+    colours = np.array([DYES[0]] * 4 + [between] * 5 + [DYES[0]] * 4)
+    chain = [(k, k + 1) for k in range(12)]
+    graph = rods(colours, np.outer(12 * np.arange(13), [0, 0, 1]), length=12, pairs=chain)
+    tissue, pieces = tissue_of(graph), np.repeat([0, 1, 2], [4, 5, 4])
+    pairs = followed(tissue, pieces, np.full(13, 200), Stretches.of(tissue, pieces, graph.edges))
+    assert set(map(frozenset, pairs.tolist())) == ({frozenset((3, 9))} if found else set())
+
+
+@pytest.mark.parametrize("size", [60, 600], ids=["dense", "sparse"])
+def test_the_first_seam_is_the_weak_link_between_two_trees(size):
+    rng, first = np.random.default_rng(0), size // 3
+    child = np.arange(1, size)
+    parent = np.array([rng.integers(first * (k > first), k) for k in child])
+    upper = sparse.csr_array((np.where(child == first, 0.05, 1), (parent, child)), (size, size))
+    assert same_partition(seams(upper + upper.T, np.ones(size), 3)[0], np.arange(size) < first)
+
+
+def test_a_given_count_merges_the_likest_or_splits_the_most_divided():
+    graph, fibre = fibres([(30, 5, 5), (30, 7, 5), (5, 30, 8)], brightness=0.4)
+    tissue = tissue_of(graph)
+    links = plain_links(tissue)
+    assert same_partition(count.joined_down_to(tissue, fibre, links, 2), fibre // 2)
+    assert same_partition(count.split_up_to(tissue, fibre // 2, links, 3), fibre)
+
+
+def test_seeds_part_what_was_joined_and_join_what_was_apart():
+    graph, fibre = fibres(DYES[[0, 0, 1, 2]])
+    tissue, marks = tissue_of(graph), np.zeros(48, int)
+    marks[[0, 12, 24]] = 7, 9, 9
+    labels = seeds.constrain(tissue, plain_links(tissue), np.array([1, 1, 2, 3])[fibre], marks)
+    assert labels[[0, 12, 24]].tolist() == [7, 9, 9]
+    assert same_partition(labels, np.array([0, 1, 1, 2])[fibre])
+
+
+def test_a_tracing_through_one_mislabelled_piece_takes_only_that():
+    graph, fibre = fibres(DYES[:2])
+    tissue, marks = tissue_of(graph), np.where(np.arange(24) <= 12, 5, 0)
+    assert same_partition(seeds.constrain(tissue, plain_links(tissue), fibre + 1, marks), marks)

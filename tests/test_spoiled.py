@@ -1,0 +1,135 @@
+"""A stack that is spoiled as acquisitions are must give the labels of the clean one."""
+
+import io
+
+import numpy as np
+import pytest
+from PIL import Image
+from scipy import ndimage
+
+import bbseg
+from bbseg.io.store import open_store
+from bbseg.scoring import score
+from bbseg.simulation.memory import simulate
+from bbseg.simulation.settings import Microscope, Simulation
+
+SCENE = {"shape": (32, 96, 96), "neurons": 3, "channels": 3, "seed": 5, "foreground": 0.02}
+COLOURS = np.array([(1, 0.3, 0.2), (0.2, 0.9, 0.4), (0.3, 0.2, 0.8)])
+
+
+def imaged(**faults):
+    stained = "counterstain" in faults
+    settings = Simulation(**SCENE | {"channels": 3 + stained}, microscope=Microscope(**faults))
+    trees = [neuron.tree for neuron in simulate(Simulation(**SCENE)).neurons]
+    return simulate(settings, trees, np.pad(COLOURS, [(0, 0), (0, stained)]))
+
+
+@pytest.fixture
+def segment(tmp_path):
+    def run(image, **options):
+        result = bbseg.segment(image, tmp_path / "out", voxel_size=(0.5, 0.4, 0.4), **options)
+        return np.asarray(result.neurons), open_store(tmp_path / "out").record()["warnings"]
+
+    return run
+
+
+@pytest.fixture(scope="module")
+def clean():
+    return imaged()
+
+
+def check(labels, truth):
+    found = score(labels, truth)
+    far = ~ndimage.maximum_filter(truth.labels > 0, 5)
+    assert found.f1 > 0.9 and found.stray < 0.05
+    assert (labels[far] > 0).sum() < 0.05 * (labels > 0).sum()
+
+
+@pytest.mark.parametrize(
+    "faults",
+    [
+        {"autofluorescence": 0.05, "puncta": 300},
+        {"tile_steps": 0.3, "slice_steps": 0.15},
+        {"smoothing_voxels": 1},
+        {"beads": 0.6},
+    ],
+    ids=lambda faults: "+".join(faults),
+)
+def test_simulated_faults(segment, faults):
+    simulated = imaged(**faults)
+    check(segment(simulated.image)[0], simulated.truth)
+
+
+def jpeg(image):
+    def compressed(plane):
+        Image.fromarray(plane).save(buffer := io.BytesIO(), "jpeg", quality=75, subsampling=0)
+        return np.asarray(Image.open(buffer))
+
+    planes = np.moveaxis(image / 10, 0, -1).clip(0, 255).astype(np.uint8)
+    return np.moveaxis([compressed(plane) for plane in planes], -1, 0)
+
+
+def masked(image):
+    return image * (ndimage.gaussian_filter(image.max(axis=0), 1) > 260)
+
+
+def in_medium(image):
+    padded = np.random.default_rng(0).normal(100, 8, np.add(image.shape, (0, 11, 37, 0)))
+    padded[:, 11:, 37:] = image + 150
+    return padded
+
+
+def with_blank_slices(image):
+    return np.pad(image, [(0, 0), (5, 0), (0, 0), (19, 0)])
+
+
+@pytest.mark.parametrize("spoil", [jpeg, masked, in_medium, with_blank_slices])
+def test_faults_after_acquisition(segment, clean, spoil):
+    labels = segment(spoil(clean.image))[0]
+    inside = labels[-32:, -96:, -96:]
+    check(inside, clean.truth)
+    assert (inside > 0).sum() > 0.98 * (labels > 0).sum()
+
+
+@pytest.mark.parametrize("stain", ["transmitted", "neuropil", "nuclei"])
+def test_a_counterstain_is_left_out_and_named(segment, stain):
+    simulated = imaged(counterstain=stain)
+    labels, warnings = segment(simulated.image)
+    check(labels, simulated.truth)
+    assert len(warnings) == 1 and "3' " in warnings[0] and "left out" in warnings[0]
+
+
+def test_an_alpha_channel_is_left_out_unless_it_is_asked_for(segment, clean):
+    alpha = np.full_like(clean.image[:1], 4095)
+    alpha[..., :21] = 0
+    image = np.concatenate([alpha, clean.image])
+    labels, warnings = segment(image)
+    check(labels, clean.truth)
+    assert "alpha" in warnings[0]
+    assert not segment(image, channels=[0, 1, 2, 3], overwrite=True)[1]
+
+
+@pytest.mark.parametrize(
+    "faults",
+    [{"smoothing_voxels": 1.5}, {"autofluorescence": 0.1, "puncta": 300, "padding_voxels": 9}],
+    ids=["smoothed", "tissue"],
+)
+def test_an_empty_field_gives_no_neuron(segment, faults):
+    settings = Simulation(**SCENE, microscope=Microscope(**faults))
+    assert not segment(simulate(settings, []).image)[0].any()
+
+
+def test_packed_cell_bodies_stay(tmp_path):
+    size_um, microscope = (1.5, 1.5, 1.5), Microscope(photons=1000)
+    scene = {"shape": (20, 64, 64), "neurons": 600, "layout": "cells", "voxel_size_um": size_um}
+    simulated = simulate(Simulation(**scene, microscope=microscope))
+    result = bbseg.segment(simulated.image, tmp_path / "out", voxel_size=size_um)
+    assert score(np.asarray(result.neurons), simulated.truth).f1 > 0.6
+
+
+@pytest.mark.parametrize("filler", [0, np.nan])
+def test_a_border_without_data_changes_no_label(segment, clean, filler):
+    image = clean.image.astype(np.float32)
+    padded = np.pad(image, [(0, 0), (3, 2), (21, 0), (5, 9)], constant_values=filler)
+    before, after = segment(image)[0], segment(padded, overwrite=True)[0]
+    np.testing.assert_array_equal(after, np.pad(before, [(3, 2), (21, 0), (5, 9)]))

@@ -1,0 +1,98 @@
+"""Whole, single neurons where colours repeat."""
+
+import numpy as np
+import pytest
+
+import bbseg
+from bbseg.io.store import REPORT
+from bbseg.io.swc import Tree
+from bbseg.scoring import score
+from bbseg.simulation.memory import simulate
+from bbseg.simulation.settings import Microscope, Simulation
+
+SIZE_UM = (1.0, 0.5, 0.5)
+STAINED = Microscope(
+    photons=500, haze=0.002, autofluorescence=0.006, puncta=60, beads=0.4, hue_drift=0.1
+)
+RED, GREEN, BLUE = np.eye(3) * 0.8
+
+
+def path(*points, radius=0.6):
+    return Tree(np.array(points, float), np.full(len(points), radius), np.arange(len(points)) - 1)
+
+
+def drawn(trees, colours):
+    settings = Simulation(
+        shape=(24, 128, 200), voxel_size_um=SIZE_UM, channels=3, colour_step=0, microscope=STAINED
+    )
+    return simulate(settings, trees, colours)
+
+
+@pytest.fixture
+def segment(tmp_path):
+    return lambda image, **options: bbseg.segment(
+        image, tmp_path / "out", voxel_size=SIZE_UM, **options
+    )
+
+
+@pytest.fixture(scope="module")
+def brain(tmp_path_factory):
+    scene = {"shape": (48, 200, 200), "layout": "tracts", "neurons": 7, "somata": True, "seed": 900}
+    colours = {"channels": 3, "colours": "on-off", "dimmest": 0.2, "colour_step": 0}
+    simulated = simulate(Simulation(**scene, **colours, voxel_size_um=SIZE_UM, microscope=STAINED))
+    out = tmp_path_factory.mktemp("brain") / "out"
+    return simulated, bbseg.segment(simulated.image, out, voxel_size=SIZE_UM)
+
+
+def test_neurons_with_repeating_colours_come_out_whole(brain):
+    simulated, result = brain
+    found = score(np.asarray(result.neurons), simulated.truth)
+    assert found.f1 > 0.8 and found.stray < 0.15
+
+
+def test_a_shifted_crop_in_other_blocks_gives_the_same_neurons(brain, segment):
+    simulated, result = brain
+    crop = np.s_[1:, 3:, 5:]
+    before = np.asarray(result.neurons)[crop]
+    after = np.asarray(segment(simulated.image[:, *crop], block=(29, 71, 90)).neurons)
+    both = (before > 0) & (after > 0)
+    assert both.sum() > 0.9 * (before > 0).sum()
+    overlap = np.histogram2d(before[both], after[both], np.arange(100))[0]
+    assert min(overlap.max(axis=0).sum(), overlap.max(axis=1).sum()) > 0.9 * both.sum()
+
+
+def test_a_neurite_is_followed_along_a_bundle_and_over_dark_gaps(segment):
+    red = path((12, 8, 5), (12, 30, 35), (12, 30, 60), (12, 8, 95))
+    green = path((12, 55, 5), (12, 30, 35), (12, 30, 60), (12, 55, 95))
+    beads = [path((5, 58 - x / 9, x), (5, 57.5 - x / 9, x + 4.5)) for x in range(10, 88, 8)]
+    labels = np.asarray(
+        segment(drawn([red, green, *beads], [RED, GREEN, *[BLUE] * 10]).image).neurons
+    )
+    assert 0 != labels[12, 38, 40] == labels[12, 38, 155] != labels[12, 85, 40]
+    assert 0 != labels[12, 85, 40] == labels[12, 85, 155]
+    assert 0 != labels[5, 113, 24] == labels[5, 97, 168]
+
+
+def test_like_colour_alone_joins_nothing_inside_the_field_unless_told_to(segment):
+    frame = [path((3, 2, 2), (21, 62, 50)), path((21, 2, 98), (3, 62, 60))]
+    twins = [path((12, 14, 35), (12, 10, 70)), path((12, 55, 8), (12, 30, 10), (12, 40, 20))]
+    image = drawn(frame + twins, [GREEN, BLUE, RED, RED]).image
+    for by_colour in (None, True):
+        labels = np.asarray(
+            segment(image, config={"clustering": {"join_by_colour": by_colour}}).neurons
+        )
+        first, second = labels[12, 24, 105], labels[12, 85, 18]
+        assert first and second and (first == second) == bool(by_colour)
+
+
+def test_confidence_and_fragments_tell_good_neurons_from_the_rest(brain):
+    simulated, result = brain
+    table, matches = (
+        result.table(skeletons=False),
+        score(np.asarray(result.neurons), simulated.truth).matches,
+    )
+    good = np.isin(table["neuron"], [match.label for match in matches if match.f1 > 0.85])
+    assert not table["fragment"][good].any() and table["confidence"][good].mean() > 0.7
+    assert good.all() or table["confidence"][~good].mean() < table["confidence"][good].mean()
+    page = result._store.root.read_bytes(REPORT).decode()
+    assert ("Loose fragments" in page) == table["fragment"].any()

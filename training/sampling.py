@@ -1,0 +1,137 @@
+"""Running the joins on an example, and keeping some of one network's cases with their truth."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.optimize import linear_sum_assignment
+from stacks import Example
+
+from bbseg.graph.neurons.network import Evidence, Network, matrix
+from bbseg.graph.neurons.verdict import Verdict
+
+# How much a case matters grows with this power of its smaller piece's voxels, up to the most.
+POWERS = {"touch": 0.5, "grow": 0.7, "meet": 0.6, "join": 1.0}
+MOST_VOXELS = 1500
+PARTING_GAINS = (0.0, 0.05, 0.2, 0.4, 0.6, 0.8)
+# Cases that are as good as decided are kept this much less often.
+EASY = 0.15
+
+
+class Samples(NamedTuple):
+    names: list[str]
+    values: np.ndarray  # (n, names)
+    targets: np.ndarray  # (n,) from 0 to 1
+    stacks: np.ndarray  # (n,) the seed of each case's stack
+
+    @classmethod
+    def joined(cls, parts: list["Samples"]) -> "Samples":
+        return cls(
+            parts[0].names, *(np.concatenate([part[k] for part in parts]) for k in (1, 2, 3))
+        )
+
+
+class Untrained(Exception):
+    """The run has come to a network that is yet to be trained."""
+
+
+class Sampler:
+    """A judge that notes the cases of the `wanted` networks.
+
+    Until a network of joins is trained, a fallible teacher who knows the truth stands in for it.
+    """
+
+    def __init__(
+        self,
+        example: Example,
+        seed: int,
+        networks: dict[str, Network],
+        wanted: tuple[str, ...],
+        quota: int,
+    ) -> None:
+        self.example, self.seed, self.networks, self.quota = example, seed, networks, quota
+        self.rng = np.random.default_rng([4, seed])
+        self.noted: dict[str, list[tuple[Samples, np.ndarray]]] = {name: [] for name in wanted}
+
+    def __call__(
+        self, name: str, evidence: Evidence, pieces: np.ndarray, labels: np.ndarray
+    ) -> np.ndarray:
+        if name not in self.noted:
+            if name not in self.networks:
+                raise Untrained
+            return self.networks[name](evidence)
+        members = sparse.csr_array(
+            (np.ones(len(labels), np.float32), (labels, np.arange(len(labels))))
+        )
+        sizes = members @ self.example.graph.voxels
+        precision = (members @ self.example.owned).toarray() / sizes[:, None]
+        real, smaller = precision.sum(axis=1) > 0.5, sizes[pieces].min(axis=1).clip(max=MOST_VOXELS)
+        if name in Verdict._fields:
+            targets = {
+                "real": real,
+                "share": self._recall(members)[np.arange(len(real)), precision.argmax(axis=1)],
+                "f1": self._f1(members, precision).max(axis=1),
+            }[name]
+            self._note(name, evidence, targets, smaller * (smaller >= 10))
+            return np.zeros(len(targets))
+        if name == "part":
+            gains = self._parting_gains(self._f1(members, precision), members, sizes, pieces)
+            # A case counts as often as it matters.
+            for least in PARTING_GAINS:
+                self._note(name, evidence, gains <= 0, 1.0 * (np.abs(gains) >= least))
+            return np.asarray(PARTING_GAINS[1] - gains)
+        owners = np.where(real, precision.argmax(axis=1), -1)[pieces]
+        same = (owners[:, 0] == owners[:, 1]) & (owners[:, 0] >= 0)
+        unlike = np.asarray(evidence["hue"]) > np.log(0.3)
+        weights = smaller ** POWERS[name] * np.where(unlike, EASY, 1)
+        self._note(name, evidence, same, weights)
+        if name in self.networks:
+            return self.networks[name](evidence)
+        if "odds" not in evidence:
+            raise Untrained
+        odds, doubt = np.asarray(evidence["odds"]), self.rng.normal(0, 1, len(same))
+        return np.asarray(np.where(same, odds.clip(-1) + 1.2 + doubt, odds.clip(max=5) - 4 + doubt))
+
+    def _recall(self, members: sparse.csr_array) -> np.ndarray:
+        """Of the cable that is in any supervoxel, unless most of a neuron was missed."""
+        cable = self.example.cable
+        return np.asarray((members @ cable).toarray() / cable.sum(axis=0).clip(0.5))
+
+    def _f1(self, members: sparse.csr_array, precision: np.ndarray) -> np.ndarray:
+        recall = self._recall(members)
+        return np.asarray(2 * precision * recall / (precision + recall + 1e-9))
+
+    def _parting_gains(
+        self, f1: np.ndarray, members: sparse.csr_array, sizes: np.ndarray, pairs: np.ndarray
+    ) -> np.ndarray:
+        """How much the neurons' summed F1 rises if each pair of halves is left apart."""
+        gains = np.empty(len(pairs))
+        for row, pair in enumerate(pairs):
+            whole = sparse.csr_array(members[pair].sum(axis=0)[None])
+            together = self._f1(whole, (whole @ self.example.owned).toarray() / sizes[pair].sum())
+            others = np.delete(f1, pair, axis=0).max(axis=0, initial=0)
+            apart = (f1[pair] - others).clip(0)
+            gains[row] = (
+                apart[linear_sum_assignment(apart, maximize=True)].sum()
+                - (together - others).clip(0).max()
+            )
+        return gains
+
+    def _note(
+        self, name: str, evidence: Evidence, targets: np.ndarray, weights: np.ndarray
+    ) -> None:
+        # The least of these keys are a weighted sample without replacement.
+        keys = self.rng.exponential(size=len(weights)) / weights.clip(1e-9)
+        rows = np.argsort(keys)[: min(self.quota, np.count_nonzero(weights))]
+        values = matrix(evidence, list(evidence))[rows]
+        samples = Samples(list(evidence), values, targets[rows], np.full(len(rows), self.seed))
+        self.noted[name].append((samples, keys[rows]))
+
+    def samples(self) -> dict[str, Samples]:
+        found = {}
+        for name, noted in self.noted.items():
+            if noted:
+                every = Samples.joined([samples for samples, _ in noted])
+                rows = np.argsort(np.concatenate([keys for _, keys in noted]))[: self.quota]
+                found[name] = Samples(every.names, *(column[rows] for column in every[1:]))
+        return found

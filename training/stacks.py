@@ -1,0 +1,187 @@
+"""Widely randomised simulations, reduced to their supervoxel graphs and those nodes' owners."""
+
+import tempfile
+from dataclasses import dataclass
+from itertools import takewhile
+from typing import Any
+
+import numpy as np
+from scipy import ndimage, sparse
+
+from bbseg.config import Settings
+from bbseg.execution.runner import Runner
+from bbseg.graph.tables import Graph
+from bbseg.grid import Block, Geometry
+from bbseg.io.folder import Folder
+from bbseg.io.store import IMAGE, Store
+from bbseg.io.swc import Tree
+from bbseg.pipeline import STAGES
+from bbseg.simulation.memory import Simulated, simulate
+from bbseg.simulation.neuron import rasterise
+from bbseg.simulation.scene import arrange, draw_colour
+from bbseg.simulation.settings import Microscope, Simulation
+from bbseg.stages import calibrate
+from bbseg.stages.foreground import read_foreground
+
+LAYOUTS = {"slab": 0.24, "volume": 0.14, "tracts": 0.36, "fibres": 0.22, "cells": 0.04}
+# Seeds from here on give small fields with a few thick neurites.
+CLOSE_UPS = 10_000
+# Two neurons of one colour that share more voxels than this could not be parted by anyone.
+ENTWINED_VOXELS = 50
+
+
+@dataclass(frozen=True)
+class Example:
+    graph: Graph
+    packed: bool
+    owned: sparse.csr_array  # (nodes, neurons) voxels; the rest of a node is debris or tissue
+    cable: sparse.csr_array  # (nodes, neurons) share of each neuron's centre line
+
+
+def random_settings(seed: int) -> Simulation:
+    rng = np.random.default_rng([1, seed])
+
+    def between(low: float, high: float) -> float:
+        return float(np.exp(rng.uniform(np.log(low), np.log(high))))
+
+    def sometimes(chance: float, low: float, high: float) -> float:
+        return between(low, high) * (rng.random() < chance)
+
+    layout = rng.choice(list(LAYOUTS), p=list(LAYOUTS.values()))
+    side, stretch = between(0.3, 0.6), between(1, 1.6 if layout == "slab" else 3)
+    width = round(between(100, 210) if layout != "tracts" else between(130, 300))
+    depth = round(between(*{"slab": (30, 52), "tracts": (52, 90)}.get(layout, (36, 80))))
+    values: dict[str, Any] = {
+        "seed": seed,
+        "layout": layout,
+        "channels": rng.choice([1, 2, 3, 4, 5, 7], p=[0.03, 0.05, 0.42, 0.3, 0.17, 0.03]),
+        "radius_um": side * between(0.7, 1.7),
+        "somata": rng.random() < (0.6 if layout == "tracts" else 0.15),
+        "placements": rng.choice([1, 1, 4]),
+    }
+    repeats = {"slab": 0.15, "volume": 0.45, "tracts": 0.75, "fibres": 0.6, "cells": 0.3}[layout]
+    if rng.random() < repeats:
+        values["colours"] = (
+            "on-off" if rng.random() < (0.3 if layout == "fibres" else 0.8) else "copies"
+        )
+    if layout == "cells":
+        side, stretch, width, depth = between(0.5, 1.8), between(1, 1.5), 80, 28
+        room = depth * width**2 * side**3 * stretch / 400
+        values["neurons"] = max(
+            round(room * (between(0.5, 1.1) if side > 0.8 else between(0.1, 1))), 2
+        )
+    elif layout == "fibres":
+        values["neurons"] = max(round(between(6, 70) * depth * stretch * width / 8000), 2)
+        values["radius_um"] = side * between(1, 2.6)
+    elif layout == "tracts":
+        values["neurons"] = round(between(4, 15) * width / 180)
+    else:
+        width = max(width, 130) if layout == "slab" else width
+        values["neurons"] = round(between(3, 18))
+        values["foreground"] = min(values["neurons"] * between(0.002, 0.011), 0.14) / (
+            1 if layout == "slab" else 3
+        )
+    if seed >= CLOSE_UPS:
+        layout, width, depth = "volume", round(between(44, 100)), round(between(32, 60))
+        side, stretch = between(0.25, 0.45), between(1, 2)
+        values |= {
+            "layout": layout,
+            "neurons": round(between(2, 7)),
+            "radius_um": side * between(1.1, 2.8),
+        }
+        values |= {"foreground": between(0.015, 0.16), "somata": False}
+    values |= {"shape": (depth, width, width), "voxel_size_um": (side * stretch, side, side)}
+    if rng.random() < (0.5 if layout == "slab" else 0.04):
+        return Simulation(**values, colour_step=between(0.015, 0.12), noise=between(0.05, 0.13))
+
+    photons, blur = between(80, 3000), between(0.5, 1.1)
+    stained = rng.random() < (0.3 if layout == "slab" else 0.75)
+    microscope = Microscope(
+        blur_voxels=(between(0.6, 1.2), blur, blur),
+        photons=photons,
+        uneven=between(0.15, 0.6),
+        fading=rng.uniform(0, 0.5),
+        haze=between(0.3, 4) / photons,
+        cross_talk=sometimes(0.7, 0.02, 0.15),
+        shift_voxels=sometimes(0.8, 0.1, 0.8),
+        membrane_um=sometimes(0.5, 0.8, 1.6) or None if layout != "cells" else None,
+        beads=sometimes(0.9 if stained else 0.2, 0.2, 1),
+        hue_drift=between(0.03, 0.35 if stained else 0.12),
+        scatter=sometimes(0.35, 0.1, 0.4),
+        autofluorescence=stained * between(1.5, 12) / photons,
+        texture=between(0.25, 0.55),
+        puncta=stained * sometimes(0.85, 15, 400),
+        smoothing_voxels=sometimes(0.25, 0.4, 0.9),
+    )
+    return Simulation(
+        **values,
+        microscope=microscope,
+        colour_step=sometimes(0.2, 0.002, 0.01),
+        noise=between(0.3, 1) / photons,
+        dimmest=min(between(15, 60) / photons, 0.8) ** rng.uniform(0.6, 1),
+        saturation=between(0.4, 1.5),
+    )
+
+
+def colours_for(settings: Simulation, trees: list[Tree]) -> np.ndarray:
+    """In most stacks, repeated colours are drawn again for neurons that are entwined."""
+    rng, size_um = np.random.default_rng([2, settings.seed]), np.array(settings.voxel_size_um)
+    colours = np.array([draw_colour(rng, settings) for _ in trees])
+    if settings.colours == "random" or settings.layout == "cells" or rng.random() < 0.25:
+        return colours
+    voxels = [rasterise(tree, settings.shape, size_um)[0] for tree in trees]
+    rows = np.repeat(np.arange(len(trees)), [len(each) for each in voxels])
+    held = sparse.csr_array((np.ones(len(rows)), (rows, np.concatenate(voxels))))
+    entwined = (held @ held.T).toarray() > ENTWINED_VOXELS
+    for n in range(len(entwined)):
+        for _ in range(20):
+            hues = colours / np.linalg.norm(colours, axis=1, keepdims=True)
+            if not (entwined[n, :n] & (hues[:n] @ hues[n] > 0.97)).any():
+                break
+            colours[n] = draw_colour(rng, settings)
+    return colours
+
+
+def example(seed: int) -> Example:
+    settings = random_settings(seed)
+    trees = arrange(settings)
+    simulated = simulate(settings, trees, colours_for(settings, trees))
+    image, shape = simulated.image, settings.shape
+    names = tuple(map(str, range(settings.channels)))
+    geometry = Geometry(shape, settings.voxel_size_um, (0, 0, 0), names, shape)
+    with tempfile.TemporaryDirectory() as folder:
+        store = Store(Folder.at(folder), geometry)
+        store.root.create_array(IMAGE, image.shape, image.dtype, shape)
+        store.root.writable_array(IMAGE)[:] = image
+        for stage in takewhile(lambda stage: stage.name != "cluster", STAGES):
+            stage.run(Runner(), store, Settings())
+        mask, keys, _ = read_foreground(store, Block(0, (0, 0, 0), shape))
+        nodes = np.full(shape, -1, np.int32)
+        nodes[mask] = (store.work("merge") / "1").read_table(0)["groups"][keys - 1]
+        graph, packed = (
+            Graph.of(store.tables.read_table("graph")),
+            calibrate.measured(store).noise.packed,
+        )
+    return Example(graph, bool(packed), *_owners(simulated, nodes, len(graph)))
+
+
+def _owners(simulated: Simulated, nodes: np.ndarray, count: int) -> tuple[sparse.csr_array, ...]:
+    """A neuron owns its voxels, and those within two of it that no nearer neuron does."""
+    rows, shape = simulated.truth.rows, (count, len(simulated.neurons))
+    labels = simulated.truth.labels
+    grown = labels.copy()
+    for _ in range(2):
+        grown = np.where(grown, grown, ndimage.maximum_filter(grown, 3))
+    fringe = (labels == 0) & (grown > 0) & (nodes >= 0)
+
+    def tally(node: np.ndarray, neuron: np.ndarray, weights: np.ndarray) -> sparse.csr_array:
+        known = node >= 0
+        places = node[known], neuron[known].astype(np.int64) - 1
+        return sparse.csr_array((weights[known], places), shape=shape, dtype=np.float32)
+
+    flat = np.ravel_multi_index(tuple(rows["voxel"].T), nodes.shape)
+    _, place, sharers = np.unique(flat, return_inverse=True, return_counts=True)
+    owned = tally(nodes.flat[flat], rows["neuron"], 1 / sharers[place])
+    owned += tally(nodes[fringe], grown[fringe], np.ones(fringe.sum()))
+    neuron = rows["neuron"][rows["centre"]]
+    return owned, tally(nodes.flat[flat[rows["centre"]]], neuron, 1 / np.bincount(neuron)[neuron])
