@@ -18,7 +18,7 @@ lint: $(VENV)/installed-test
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-# The oldest libraries that pyproject.toml allows, and the newest Python here, side by side.
+# The oldest libraries that pyproject.toml allows, and the newest Python, side by side.
 versions: | $(BIN)/uv
 	$(MAKE) --jobs 2 --output-sync lowest newest
 
