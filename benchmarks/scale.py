@@ -10,8 +10,8 @@ import time
 
 import numpy as np
 import psutil
-from scipy import ndimage
 from measuring import SCRATCH, segment, stack_of
+from scipy import ndimage
 from sklearn.metrics import adjusted_rand_score
 
 from bbseg.config import Settings

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
-from stacks import Example, random_settings
+from stacks import FEW, Example, random_settings
 
 from bbseg.graph.tables import AXIS_PAIRS, Graph
 
@@ -18,7 +18,7 @@ def mirrored(example: Example, seed: int) -> Example:
     chance = {"tracts": 0.65, "fibres": 0.65}.get(
         settings.layout, 0.4 * (settings.colours != "random")
     )
-    if len(graph) > MOST_NODES or rng.random() > chance:
+    if len(graph) > MOST_NODES or seed >= FEW or rng.random() > chance:
         return example
     centres, channels = graph.centres, graph.light.shape[1]
     low, high = centres.min(axis=0), centres.max(axis=0)

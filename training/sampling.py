@@ -13,7 +13,10 @@ from bbseg.graph.neurons.verdict import Verdict
 # How much a case matters grows with this power of its smaller piece's voxels, up to the most.
 POWERS = {"touch": 0.5, "grow": 0.7, "meet": 0.6, "join": 1.0}
 MOST_VOXELS = 1500
-PARTING_GAINS = (0.0, 0.05, 0.2, 0.4, 0.6, 0.8)
+# A wrong join costs this much against a missed one. It ruins a smaller piece that was a whole
+# neuron, and does little harm if that was a fragment.
+FRAGMENT_COST, WHOLE_COST = 0.4, 3.0
+LEAST_GAIN = 0.02
 # Cases that are as good as decided are kept this much less often.
 EASY = 0.15
 
@@ -22,12 +25,13 @@ class Samples(NamedTuple):
     names: list[str]
     values: np.ndarray  # (n, names)
     targets: np.ndarray  # (n,) from 0 to 1
-    stacks: np.ndarray  # (n,) the seed of each case's stack
+    costs: np.ndarray  # (n,) of getting each wrong
+    stacks: np.ndarray  # (n,) the seed of each case's stack, for holding some out
 
     @classmethod
     def joined(cls, parts: list["Samples"]) -> "Samples":
         return cls(
-            parts[0].names, *(np.concatenate([part[k] for part in parts]) for k in (1, 2, 3))
+            parts[0].names, *(np.concatenate([part[k] for part in parts]) for k in (1, 2, 3, 4))
         )
 
 
@@ -72,19 +76,19 @@ class Sampler:
                 "share": self._recall(members)[np.arange(len(real)), precision.argmax(axis=1)],
                 "f1": self._f1(members, precision).max(axis=1),
             }[name]
-            self._note(name, evidence, targets, smaller * (smaller >= 10))
+            self._note(name, evidence, targets, smaller * (smaller >= 10), np.ones(len(targets)))
             return np.zeros(len(targets))
         if name == "part":
             gains = self._parting_gains(self._f1(members, precision), members, sizes, pieces)
-            # A case counts as often as it matters.
-            for least in PARTING_GAINS:
-                self._note(name, evidence, gains <= 0, 1.0 * (np.abs(gains) >= least))
-            return np.asarray(PARTING_GAINS[1] - gains)
+            self._note(name, evidence, gains <= 0, np.ones(len(gains)), np.abs(gains) + LEAST_GAIN)
+            return np.asarray(LEAST_GAIN - gains)
         owners = np.where(real, precision.argmax(axis=1), -1)[pieces]
         same = (owners[:, 0] == owners[:, 1]) & (owners[:, 0] >= 0)
         unlike = np.asarray(evidence["hue"]) > np.log(0.3)
         weights = smaller ** POWERS[name] * np.where(unlike, EASY, 1)
-        self._note(name, evidence, same, weights)
+        whole = (self._f1(members, precision).max(axis=1)[pieces[:, 0]] - 0.75).clip(0) * 4
+        costs = np.where(same | (name != "join"), 1, FRAGMENT_COST + WHOLE_COST * whole)
+        self._note(name, evidence, same, weights, costs)
         if name in self.networks:
             return self.networks[name](evidence)
         if "odds" not in evidence:
@@ -118,13 +122,20 @@ class Sampler:
         return gains
 
     def _note(
-        self, name: str, evidence: Evidence, targets: np.ndarray, weights: np.ndarray
+        self,
+        name: str,
+        evidence: Evidence,
+        targets: np.ndarray,
+        weights: np.ndarray,
+        costs: np.ndarray,
     ) -> None:
         # The least of these keys are a weighted sample without replacement.
         keys = self.rng.exponential(size=len(weights)) / weights.clip(1e-9)
         rows = np.argsort(keys)[: min(self.quota, np.count_nonzero(weights))]
         values = matrix(evidence, list(evidence))[rows]
-        samples = Samples(list(evidence), values, targets[rows], np.full(len(rows), self.seed))
+        samples = Samples(
+            list(evidence), values, targets[rows], costs[rows], np.full(len(rows), self.seed)
+        )
         self.noted[name].append((samples, keys[rows]))
 
     def samples(self) -> dict[str, Samples]:

@@ -24,8 +24,9 @@ from bbseg.stages import calibrate
 from bbseg.stages.foreground import read_foreground
 
 LAYOUTS = {"slab": 0.24, "volume": 0.14, "tracts": 0.36, "fibres": 0.22, "cells": 0.04}
-# Seeds from here on give small fields with a few thick neurites.
-CLOSE_UPS = 10_000
+# Seeds from these on give special stacks: small fields with a few thick neurites, windows on
+# arbors that the field cuts into many pieces, and a few whole neurons each of its own colour.
+CLOSE_UPS, WINDOWS, FEW = 10_000, 20_000, 30_000
 # Two neurons of one colour that share more voxels than this could not be parted by anyone.
 ENTWINED_VOXELS = 50
 
@@ -81,7 +82,19 @@ def random_settings(seed: int) -> Simulation:
         values["foreground"] = min(values["neurons"] * between(0.002, 0.011), 0.14) / (
             1 if layout == "slab" else 3
         )
-    if seed >= CLOSE_UPS:
+    if seed >= FEW:
+        layout, width, depth = "tracts", round(between(160, 300)), round(between(40, 70))
+        side, stretch = between(0.3, 0.5), between(1.5, 3)
+        values = _special(values, layout, between(3, 7), side * between(1, 2.4))
+    elif seed >= WINDOWS:
+        layout = "slab" if rng.random() < 0.75 else "volume"
+        side, stretch = between(0.35, 0.5), between(1, 1.5)
+        width, depth = round(between(140, 210)), round(between(36, 50))
+        values = _special(values, layout, between(5, 14), side * between(0.9, 1.4))
+        values["foreground"] = (
+            values["neurons"] * between(0.005, 0.012) / (1 + 2 * (layout != "slab"))
+        )
+    elif seed >= CLOSE_UPS:
         layout, width, depth = "volume", round(between(44, 100)), round(between(32, 60))
         side, stretch = between(0.25, 0.45), between(1, 2)
         values |= {
@@ -123,6 +136,28 @@ def random_settings(seed: int) -> Simulation:
     )
 
 
+def _special(
+    values: dict[str, Any], layout: str, neurons: float, radius_um: float
+) -> dict[str, Any]:
+    kept = {"seed": values["seed"], "channels": max(values["channels"], 3), "placements": 1}
+    return kept | {"layout": layout, "neurons": round(neurons), "radius_um": radius_um}
+
+
+def trees_for(settings: Simulation) -> list[Tree]:
+    if not WINDOWS <= settings.seed < FEW:
+        return arrange(settings)
+    depth, *sides = settings.shape
+    wide = settings.model_copy(update={"shape": (depth, *(2 * side for side in sides))})
+    corner = np.multiply(settings.size_um, [0, 0.5, 0.5])
+    return [Tree(tree.points - corner, tree.radii, tree.parents) for tree in arrange(wide)]
+
+
+def seeds(count: int) -> list[int]:
+    """Of so many ordinary stacks, and of the special ones that go with them."""
+    shares = {0: 1, CLOSE_UPS: 1 / 4, WINDOWS: 1 / 5, FEW: 1 / 12}
+    return [first + k for first, share in shares.items() for k in range(round(share * count))]
+
+
 def colours_for(settings: Simulation, trees: list[Tree]) -> np.ndarray:
     """In most stacks, repeated colours are drawn again for neurons that are entwined."""
     rng, size_um = np.random.default_rng([2, settings.seed]), np.array(settings.voxel_size_um)
@@ -144,7 +179,7 @@ def colours_for(settings: Simulation, trees: list[Tree]) -> np.ndarray:
 
 def example(seed: int) -> Example:
     settings = random_settings(seed)
-    trees = arrange(settings)
+    trees = trees_for(settings)
     simulated = simulate(settings, trees, colours_for(settings, trees))
     image, shape = simulated.image, settings.shape
     names = tuple(map(str, range(settings.channels)))

@@ -16,10 +16,10 @@ from pathlib import Path
 from typing import TypeVar
 
 import numpy as np
-from fitting import fit
+from fitting import averaged, fit
 from mirroring import mirrored
 from sampling import Sampler, Samples, Untrained
-from stacks import CLOSE_UPS, example
+from stacks import example, seeds
 from threadpoolctl import threadpool_limits
 
 from bbseg.config import Clustering
@@ -43,10 +43,10 @@ STEPS = {
     "part": ("part",),
     "verdict": Verdict._fields,
 }
-# Earlier cases that are used again. Not the teacher's: it lets no true pair wait to be seen twice.
-REUSED = {"rejoin.meet": "meet.meet", "polish.join": "rejoin.join"}
+# These steps average several fits, whose chance differences would otherwise decide close cases.
+MEMBERS = {"polish": 3, "part": 4, "verdict": 2}
 # Cases from a stack of 1,500 supervoxels; larger stacks give more.
-QUOTA, VERDICT_QUOTA = 1500, 50
+QUOTA, VERDICT_QUOTA = 2000, 100
 
 
 def cached(path: Path, make: Callable[[], T]) -> T:
@@ -79,6 +79,7 @@ def sample(seed: int, cache: Path, networks: dict[str, Network], step: str) -> d
                 first_pass(tissue, judge)
             else:
                 state = cached(cache / f"{seed}.first", partial(first_pass, tissue, judge))
+                tissue = tissue.with_fading(state.labels)
                 if step in ("part", "verdict"):
                     state = cached(
                         cache / f"{seed}.later", partial(later_passes, tissue, state, judge)
@@ -99,21 +100,21 @@ def train(cache: Path, step: str, stacks: int) -> None:
         found = list(
             pool.map(
                 partial(sample, cache=cache, networks=networks, step=step),
-                [*range(stacks), *range(CLOSE_UPS, CLOSE_UPS + stacks // 4)],
+                seeds(stacks),
             )
         )
-        cases = []
-        for name in STEPS[step]:
-            parts = [each[name] for each in found if name in each]
-            if reused := REUSED.get(f"{step}.{name}"):
-                parts.append(pickle.loads((cache / reused).read_bytes()))
-            cases.append(Samples.joined(parts))
-            (cache / f"{step}.{name}").write_bytes(pickle.dumps(cases[-1]))
+        cases = [
+            Samples.joined([each[name] for each in found if name in each]) for name in STEPS[step]
+        ]
+        (cache / f"{step}.cases").write_bytes(pickle.dumps(cases))
         print(
             f"{step}: {len(cases[-1].targets):,} cases after {time.monotonic() - started:.0f} s",
             flush=True,
         )
-        fitted = dict(zip(STEPS[step], pool.map(fit, cases), strict=True))
+        members = range(MEMBERS.get(step, 1))
+        fits = [[pool.submit(fit, each, member) for member in members] for each in cases]
+        nets = (averaged([future.result() for future in futures]) for futures in fits)
+        fitted = dict(zip(STEPS[step], nets, strict=True))
     (cache / f"{step}.networks").write_bytes(pickle.dumps(fitted))
     tables = [each.table(name) for name, each in (networks | fitted).items()]
     np.savez_compressed(WEIGHTS, **{key: array for table in tables for key, array in table.items()})

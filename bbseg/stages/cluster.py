@@ -40,6 +40,8 @@ def run(runner: Runner, store: Store, settings: Settings) -> None:
 def _learn(store: Store, how: Clustering) -> int:
     """Keep the facts of the stack, and tell how many supervoxels it has."""
     graph = read_graph(store)
+    if store.work("cluster").exists("pieces-0.npz"):
+        return len(graph)
     if len(graph):
         packed = bool(store.tables.read_table("calibration")["packed"])
         store.tables.write_table(
@@ -65,7 +67,10 @@ def _read_state(store: Store, turn: int) -> tuple[State, np.ndarray]:
 
 def _join(store: Store, how: Clustering) -> None:
     tissue = read_tissue(store, how)
-    state = later_passes(tissue, first_pass(tissue, by_network), by_network)
+    state = first_pass(tissue, by_network)
+    tissue = tissue.with_fading(state.labels)
+    state = later_passes(tissue, state, by_network)
+    store.tables.write_table("setting", tissue.setting.table())
     store.tables.write_table("links", state.links._asdict())
     _write_state(store, 0, state, parting.large_pieces(tissue, state.labels))
 

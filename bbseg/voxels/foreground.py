@@ -46,10 +46,7 @@ def usual_threshold(channels: int, denoised: bool) -> float:
 
 
 def beyond_glow(cloud: Cloud, colours: np.ndarray, share: float, threshold: float) -> np.ndarray:
-    """The rows that reach `share` of the ridge uphill of them, or have a hue or crest of their own.
-
-    A crest keeps the dim neck between two beads, and a thin branch of a bright trunk.
-    """
+    """The rows that reach `share` of the ridge uphill of them, or have a hue of their own."""
     intensity = np.sqrt(np.einsum("ij,ij->i", colours, colours))
     ridge, claim = _ridges(*_uphill(cloud, intensity), intensity)
     keep = intensity >= share * claim
@@ -57,19 +54,23 @@ def beyond_glow(cloud: Cloud, colours: np.ndarray, share: float, threshold: floa
     along = np.einsum("ij,ij->i", colours[low], colours[ridge[low]]) / intensity[ridge[low]]
     across = intensity[low] ** 2 - along**2
     keep[low] = across > np.maximum(threshold, OTHER_HUE * intensity[low]) ** 2
-    keep[low] |= _on_crest(cloud, intensity, low)
     return np.asarray(keep)
 
 
 @compiled()
-def _on_crest(cloud: Cloud, intensity: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    found = np.zeros(len(rows), np.bool_)
-    for n, row in enumerate(rows):
-        place, count = cloud.places[row], 0
-        for step in cloud.steps[:13]:
-            before, after = cloud.rows[place + step], cloud.rows[place - step]
-            beside = max(intensity[before] * (before >= 0), intensity[after] * (after >= 0))
-            count += intensity[row] > beside
+def on_crest(contrast: np.ndarray, voxels: np.ndarray) -> np.ndarray:
+    """Which of the (n, 3) `voxels` lie on a crest, such as the dim neck between two beads."""
+    found, last = np.zeros(len(voxels), np.bool_), np.array(contrast.shape) - 1
+    for n, (z, y, x) in enumerate(voxels):
+        count = 0
+        for dz, dy, dx in STEPS[:13]:
+            before = contrast[
+                max(z + dz, 0), min(max(y + dy, 0), last[1]), min(max(x + dx, 0), last[2])
+            ]
+            after = contrast[
+                min(z - dz, last[0]), min(max(y - dy, 0), last[1]), min(max(x - dx, 0), last[2])
+            ]
+            count += contrast[z, y, x] > max(before, after)
         found[n] = count >= CREST_DIRECTIONS
     return found
 

@@ -7,7 +7,7 @@ from bbseg.config import Supervoxels
 from bbseg.grid import Region
 from bbseg.kernels.groups import best_rows, count_of, sums
 from bbseg.voxels.contacts import contacts
-from bbseg.voxels.foreground import beyond_glow
+from bbseg.voxels.foreground import beyond_glow, on_crest
 from bbseg.voxels.neighbours import STEPS, cloud_of, colours_at, connected_pieces, painted
 from bbseg.voxels.subdivision import subdivide
 from bbseg.voxels.topology import warp
@@ -23,6 +23,8 @@ def fragments(
     lit = foreground = contrast > threshold
     if how.glow:
         kept = beyond_glow(cloud_of(lit), colours_at(image, lit), how.glow, threshold)
+        low = np.unravel_index(np.flatnonzero(lit)[~kept], lit.shape)
+        kept[~kept] = on_crest(contrast, np.column_stack(low))
         foreground = painted(lit, kept)
     if how.basins == "foreground":
         labels = _basins(image, foreground, lit, how.flooding)

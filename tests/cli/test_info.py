@@ -31,7 +31,12 @@ def test_a_stack_is_described_as_the_flags_select_it(tmp_path, info):
 
 def test_time_points_are_described_and_checked_rather_than_refused(tmp_path, info):
     text = info(write_imagej(tmp_path / "a.tif", np.stack([ZCYX] * 2), "TZCYX"), "--check")
-    for fact in ("time points 2", "--time", "signal-to-noise", "'channel 0' shows only noise"):
+    for fact in (
+        "time points 2",
+        "--time",
+        "signal-to-noise",
+        "'channel 0' shows nothing above its noise",
+    ):
         assert fact in text
 
 

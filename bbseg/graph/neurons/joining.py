@@ -38,7 +38,7 @@ class Pass(NamedTuple):
 
 
 FIRST = Pass("touch", "grow", (4.0, 2.5))
-LATER = (Pass("meet", "join", (3.0, 1.5)), Pass("meet", "join", (1.5, 0.5, -0.4)))
+LATER = (Pass("meet", "join", (3.0, 1.5)), Pass("meet", "join", (2.0, 1.0, 0.0)))
 
 
 class Joined(NamedTuple):

@@ -1,6 +1,6 @@
 """What is known of the whole stack, and of each supervoxel, before any are joined."""
 
-from dataclasses import astuple, dataclass
+from dataclasses import astuple, dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -51,12 +51,10 @@ TRAITS = (
 )  # fmt: skip
 
 
-def learn_setting(sample: Graph, voxels: float, packed: bool, how: Clustering) -> Setting:
-    """`sample` is not empty, and stands for a stack with so many `voxels` of foreground."""
-    least = min(how.reliable_voxels, np.quantile(sample.voxels, 0.9))
-    fading = fading_rates(sample, how.reliable_voxels) * how.correct_fading
-    middle = float(sample.place[:, 0].sum() / sample.voxels.sum())
-    graph = unfaded(sample, fading, middle)
+def learn_setting(graph: Graph, voxels: float, packed: bool, how: Clustering) -> Setting:
+    """From a sample, not empty, of a stack with so many `voxels` of foreground. No fading yet."""
+    least = min(how.reliable_voxels, np.quantile(graph.voxels, 0.9))
+    fading, middle = np.zeros(graph.light.shape[1]), graph.place[:, 0].sum() / graph.voxels.sum()
     spread, (axes, variances) = learn_spread(graph, least), graph.axes
     touching = graph.edges[graph.contact > 0]
     neighbours = np.bincount(touching.ravel(), minlength=len(graph))
@@ -171,6 +169,13 @@ class Tissue:
     @classmethod
     def of(cls, graph: Graph, setting: Setting, how: Clustering) -> "Tissue":
         return cls(unfaded(graph, setting.fading, setting.middle), setting, how)
+
+    def with_fading(self, pieces: np.ndarray) -> "Tissue":
+        """Measure the fading and undo it. Supervoxels are too short for that: a shift between
+        channels tints their ends as much."""
+        rates = fading_rates(self.graph.contracted(pieces), 4 * self.how.reliable_voxels)
+        setting = replace(self.setting, fading=rates * self.how.correct_fading)
+        return Tissue.of(self.graph, setting, self.how)
 
     def __len__(self) -> int:
         return len(self.graph)

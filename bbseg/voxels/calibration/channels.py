@@ -66,14 +66,15 @@ def _broad(cells: Cells, noise: Noise) -> np.ndarray:
     tissue = (contrast_of(cells) > STANDS_OUT).any(axis=0)
     if not tissue.any():
         return np.zeros(len(noise.sigma), bool)
-    usual, texture, level = (
+    usual, roughness, grain, level = (
         quantiles(column[:, tissue], (0.5,))[0]
-        for column in (cells.peak, np.fmax(cells.roughness, cells.grain), cells.level)
+        for column in (cells.peak, cells.roughness, cells.grain, cells.level)
     )
-    top, dark = quantiles(cells.peak, (0.999,))[0], quantiles(cells.level, (0.01,))[0]
-    return np.asarray(
-        ~noise.cut & (top < 5 * np.maximum(usual, level - dark)) & (usual < 2 * texture)
-    )
+    top, glow = quantiles(cells.peak, (0.999,))[0], level - quantiles(cells.level, (0.01,))[0]
+    flat = (top < 5 * np.maximum(usual, glow)) & (usual < 2 * np.fmax(roughness, grain))
+    # A faint dye is flat too, but has no more texture or glow than the others.
+    coarseness = np.maximum(roughness, glow) / np.fmax(grain, noise.sigma / 20).clip(1e-30)
+    return np.asarray(~noise.cut & flat & (coarseness > 1.5 * np.fmin.reduce(coarseness)))
 
 
 def _shapes(signals: list[np.ndarray], voxel_size_um: tuple[float, ...]) -> tuple[float, int]:

@@ -58,7 +58,7 @@ def level_field(dark: np.ndarray, noise: Noise, voxel_size_um: tuple[float, ...]
             levels[c] = noise.level[c]
             continue
         wide = _opened(dark[c], window)
-        local = _opened(np.fmin(dark[c], wide + LOCAL_HAZE * sigma), [1, *[HAZE_PATCHES] * 2])
+        local = _opened(np.minimum(dark[c], wide + LOCAL_HAZE * sigma), [1, *[HAZE_PATCHES] * 2])
         # A dark quantile, and then the darkest of many, lie this far under the mean of noise.
         levels[c] = np.where(np.isnan(local), noise.level[c], local + 0.4 * sigma)
     return levels

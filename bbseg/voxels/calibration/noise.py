@@ -78,13 +78,15 @@ def measure_noise(cells: Cells, tiles: list[np.ndarray]) -> Noise:
     tiles = [np.where(np.isfinite(tile), tile, np.nan).astype(np.float32) for tile in tiles]
     cut = _median(np.where(cells.data > 0, cells.data, np.nan)) < LEAST_DATA
     packed = not cut.any() and _is_packed(cells, tiles)
-    noise = cell_noise(cells.roughness, cells.grain, packed)
+    noise = cell_noise(cells.usual_roughness, cells.usual_grain, packed)
     # The noise that matters is the tissue's, so mounting medium and padding have no say.
     tissue = _tissue(cells) if packed else (contrast_of(cells) > STANDS_OUT).any(axis=0)
     if tissue.sum() < FEWEST_CELLS:
         tissue = np.ones_like(tissue)
     # The lower third, since objects only add to either.
-    level, sigma = (quantiles(column[:, tissue], (1 / 3,))[0] for column in (cells.level, noise))
+    level, sigma = (
+        quantiles(column[:, tissue], (1 / 3,))[0] for column in (cells.usual_level, noise)
+    )
     cut |= np.isnan(sigma)
     bright = np.zeros(len(cut))
     for c in range(len(cut)):

@@ -10,6 +10,7 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from bbseg.jit import compiled
+from bbseg.voxels.calibration.tiles import TILE, boxes
 
 PATCH = (1, 8, 8)
 CELL = (8, 16, 16)
@@ -31,6 +32,10 @@ class Cells:
     peak: np.ndarray  # its brightest box, above the level
     data: np.ndarray  # the share of it that is neither missing nor constant
     fill: np.ndarray  # the value of its constant patches
+    # Medians over the cells of its tile, which an object in the cell does not raise.
+    usual_level: np.ndarray
+    usual_roughness: np.ndarray
+    usual_grain: np.ndarray
 
     def table(self) -> dict[str, np.ndarray]:
         return {field.name: getattr(self, field.name) for field in fields(self)}
@@ -49,6 +54,7 @@ def survey(image: np.ndarray) -> tuple[np.ndarray, Cells]:
     """The dark level of each patch of a (c, z, y, x) image, NaN without data, and its cells."""
     found = [_survey_channel(np.ascontiguousarray(channel, np.float32)) for channel in image]
     levels, *columns = (np.stack(column).astype(np.float32) for column in zip(*found, strict=True))
+    columns += [_tile_medians(column) for column in columns[:3]]
     depth, height, width = image.shape[1:]
     return levels[:, :depth, : -(-height // PATCH[1]), : -(-width // PATCH[2])], Cells(*columns)
 
@@ -60,6 +66,19 @@ def quantiles(values: np.ndarray, shares: tuple[float, ...], fewest: int = 1) ->
     ranks = np.rint(np.multiply(shares, (counts - 1).clip(0))).astype(np.intp)
     found = np.where(counts >= fewest, np.take_along_axis(ranked, ranks, -1), np.nan)
     return np.moveaxis(found, -1, 0)
+
+
+def _tile_medians(column: np.ndarray) -> np.ndarray:
+    sides = tuple(np.floor_divide(TILE, CELL).tolist())
+    short = [(0, -n % side) for n, side in zip(column.shape[1:], sides, strict=True)]
+    (medians,) = quantiles(
+        boxes(np.pad(column, [(0, 0), *short], constant_values=np.nan), sides), (0.5,)
+    )
+    return np.asarray(
+        medians[
+            :, *np.ix_(*(np.arange(n) // s for n, s in zip(column.shape[1:], sides, strict=True)))
+        ]
+    )
 
 
 def _survey_channel(channel: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -76,9 +95,9 @@ def _survey_channel(channel: np.ndarray) -> tuple[np.ndarray, ...]:
     (by_slice,) = quantiles(dark, (0.5,))
     quads -= by_slice[..., None, None]
     paired = channel.shape[0] > 1
-    boxes = (quads[..., ::2, :, :] + quads[..., 1::2, :, :]) / 2 if paired else quads
+    means = (quads[..., ::2, :, :] + quads[..., 1::2, :, :]) / 2 if paired else quads
     darkest, darker, brighter, brightest, peak = quantiles(
-        boxes.reshape(*counts, -1), (*QUANTILES, 1), FEWEST_SAMPLES
+        means.reshape(*counts, -1), (*QUANTILES, 1), FEWEST_SAMPLES
     )
     spread = darker - darkest
     middle = darker + spread / 2
