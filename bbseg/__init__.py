@@ -10,16 +10,18 @@ from bbseg.errors import BbsegError
 
 if TYPE_CHECKING:
     from bbseg.api import segment
+    from bbseg.questions.question import Question
     from bbseg.result import Result, open_result
     from bbseg.voxels.denoise import denoise
 
 __version__ = "2.0.0"
-__all__ = ["BbsegError", "Result", "denoise", "open_result", "segment"]
+__all__ = ["BbsegError", "Question", "Result", "denoise", "open_result", "segment"]
 
 # Imported on first use, so that `bbseg --help` does not wait for Dask and numba.
 _HOMES = {
     "segment": "bbseg.api",
     "denoise": "bbseg.voxels.denoise",
+    "Question": "bbseg.questions.question",
     "Result": "bbseg.result",
     "open_result": "bbseg.result",
 }

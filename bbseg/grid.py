@@ -6,6 +6,8 @@ import operator
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 Shape = tuple[int, ...]
 Region = tuple[slice, ...]
 
@@ -17,6 +19,11 @@ class Block:
     index: int
     start: Shape
     stop: Shape
+
+    @classmethod
+    def around(cls, starts: np.ndarray, stops: np.ndarray) -> "Block":
+        """The least box that holds one or more with these (n, 3) corners."""
+        return cls(0, tuple(starts.min(axis=0).tolist()), tuple(stops.max(axis=0).tolist()))
 
     @property
     def region(self) -> Region:
@@ -77,6 +84,12 @@ class Grid:
         sides = zip(start, stop, self.block, self.counts, strict=True)
         spans = [range(max(a // size, 0), min(-(-b // size), n)) for a, b, size, n in sides]
         return [self.at(position) for position in itertools.product(*spans)]
+
+    def touched(self, starts: np.ndarray, stops: np.ndarray) -> set[int]:
+        """The indices of the blocks that overlap any of the boxes with these (n, 3) corners."""
+        spans = np.unique(np.hstack([starts // self.block, -(-stops // self.block)]), axis=0)
+        corners = spans.reshape(-1, 2, 3) * self.block
+        return {block.index for box in corners.tolist() for block in self.covering(*box)}
 
 
 @dataclass(frozen=True)

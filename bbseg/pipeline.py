@@ -4,13 +4,13 @@ from collections.abc import Callable
 
 import numpy as np
 
-from bbseg import report
 from bbseg.config import Settings
 from bbseg.errors import BbsegError
 from bbseg.execution.runner import Runner
 from bbseg.execution.stage import Stage
 from bbseg.grid import Geometry
 from bbseg.io.store import Store
+from bbseg.report import page
 from bbseg.stages import calibrate, cluster, denoise, extent, merge, paint, stitch, supervoxels
 from bbseg.voxels.denoise import require
 
@@ -35,7 +35,7 @@ WORST_CONDITION = 1000
 
 
 def finish(runner: Runner, store: Store, _: Settings) -> None:
-    report.build(runner, store)
+    page.build(runner, store)
 
 
 def check(settings: Settings, geometry: Geometry) -> None:

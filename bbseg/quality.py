@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bbseg.grid import Region, Shape
+from bbseg.grid import Block, Region, Shape
 from bbseg.io.tiles import read_tiles
 from bbseg.voxels.alignment import displacements, estimate_shifts
 from bbseg.voxels.calibration.channels import CONSTANT, object_counts, other_channels
@@ -15,6 +15,8 @@ from bbseg.voxels.calibration.survey import Cells, quantiles, survey
 from bbseg.voxels.calibration.tiles import TILE, box_means, sample_tiles
 
 TILES = 24
+# Tiles that fall on padding are drawn again, up to so many times in all.
+DRAWS = 4
 # In deviations of the noise: the mean of a 2×2×2 box is signal above this.
 SIGNAL = 2.0
 FEWEST_BOXES = 20
@@ -52,17 +54,19 @@ def assess(
     names: Sequence[str],
     voxel_size_um: tuple[float, ...],
     block: Shape = TILE,
+    chosen: bool = False,
 ) -> Quality:
     """Measure a stack of `shape` (z, y, x last), of which `read(region)` gives all channels.
 
-    Reading is no dearer for a whole `block` than for several of its tiles.
+    Reading is no dearer for a whole `block` than for several of its tiles. If the channels were
+    `chosen`, all are taken for neuron labels.
     """
-    blocks = sample_tiles(shape[-3:], TILES)
-    tiles = read_tiles(read, blocks, block)
+    blocks, tiles, missing = _sample(read, shape[-3:], block)
     surveys = [survey(tile)[1] for tile in tiles]
     cells = Cells.joined([each.chosen(np.ones(each.peak.shape[1:], bool)) for each in surveys])
     noise = measure_noise(cells, tiles)
     others = other_channels(cells, object_counts(cells), noise, tiles, voxel_size_um)
+    others = {c: why for c, why in others.items() if why == CONSTANT or not chosen}
     labels = np.isin(np.arange(len(names)), list(others), invert=True)
     signals = [noise.signal(tile) for tile in tiles]
     means = box_means(signals)
@@ -95,9 +99,27 @@ def assess(
     used = [channel for channel, label in zip(channels, labels, strict=True) if label]
     advice += _colour_advice(used, correlation[labels][:, labels])
     if labels.any():
-        missing = np.mean([(~np.isfinite(tile) | ~tile.any(axis=0)).mean() for tile in tiles])
-        advice += _background_advice(cells, noise, labels, float(missing))
+        advice += _background_advice(cells, noise, labels, missing)
     return Quality(channels, correlation, tuple(advice))
+
+
+def _sample(
+    read: Callable[[Region], np.ndarray], shape: Shape, block: Shape
+) -> tuple[list[Block], list[np.ndarray], float]:
+    """Tiles with data, where each lies, and the share of the first draw that has none."""
+    drawn = sample_tiles(shape, DRAWS * TILES)
+    found: list[tuple[Block, np.ndarray]] = []
+    for draw in range(min(DRAWS, len(drawn))):
+        blocks = drawn[draw::DRAWS] if len(drawn) > TILES else drawn
+        tiles = read_tiles(read, blocks, block)
+        gaps = [(~np.isfinite(tile) | ~tile.any(axis=0)).mean() for tile in tiles]
+        if not draw:
+            first, missing = list(zip(blocks, tiles, strict=True)), float(np.mean(gaps))
+        found += [(b, tile) for b, tile, gap in zip(blocks, tiles, gaps, strict=True) if gap < 0.5]
+        if 4 * len(found) >= 3 * TILES or blocks is drawn:
+            break
+    blocks, tiles = map(list, zip(*found or first, strict=True))
+    return blocks, tiles, missing
 
 
 def _background_advice(

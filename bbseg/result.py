@@ -1,20 +1,26 @@
 """A finished segmentation, as Python sees it."""
 
-from collections.abc import Iterable
+import operator
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from distributed import default_client
 
-from bbseg.editing import open_settled
+from bbseg.editing.request import Action, Request, answer, command_for, on_neurons
+from bbseg.editing.session import editing, open_settled, settle
+from bbseg.errors import BbsegError
 from bbseg.execution.runner import Runner
 from bbseg.export.table import neuron_table
-from bbseg.graph.summary import check_neurons
+from bbseg.io.frame import first_voxel
 from bbseg.io.store import IMAGE, NEURONS, SUPERVOXELS, Store
 from bbseg.io.swc import Tree
-from bbseg.skeletons import skeletonise
+from bbseg.questions.asker import Asker
+from bbseg.questions.question import Question
+from bbseg.report import page
+from bbseg.skeletons.blockwise import skeletonise
 from bbseg.skeletons.trees import measure
 
 if TYPE_CHECKING:
@@ -24,11 +30,13 @@ if TYPE_CHECKING:
 class Result:
     """A segmentation on disk, from `segment` or `open_result`.
 
-    Nothing is cached, so each call sees the edits made so far.
+    Each call sees the edits made so far. Each edit is logged before it returns, says what it did,
+    and raises `BbsegError` if it cannot be made.
     """
 
     def __init__(self, store: Store) -> None:
         self._store = store
+        self._asking: tuple[Any, Asker] | None = None
 
     def __repr__(self) -> str:
         return f"<bbseg.Result at {self.location}>"
@@ -49,6 +57,11 @@ class Result:
         return self._store.geometry.origin_um
 
     @property
+    def first_voxel(self) -> tuple[int, ...]:
+        """The same in voxels. Points count from the whole stack's corner, and arrays from this."""
+        return tuple(first_voxel(self._store).tolist())
+
+    @property
     def image(self) -> "dask.array.Array":
         """The input, as (c, z, y, x)."""
         return self._array(IMAGE)
@@ -56,6 +69,7 @@ class Result:
     @property
     def neurons(self) -> "dask.array.Array":
         """The (z, y, x) neuron labels; 0 is background."""
+        settle(self._store)
         return self._array(NEURONS)
 
     @property
@@ -94,8 +108,61 @@ class Result:
         trees = dict(skeletonise(_current_runner(), self._store, self._ids(neurons)))
         return {neuron: trees[neuron] for neuron in sorted(trees)}
 
+    def questions(self, most: int = 20) -> list[Question]:
+        """Up to `most` pairs of points whose `answer` is expected to mend most, the best first."""
+        if (count := _whole(most, "The number of questions")) < 0:
+            raise BbsegError(f"The number of questions must not be negative, but it is {most}.")
+        stages = settle(self._store).record().get("stages")
+        if self._asking is None or self._asking[0] != stages:
+            self._asking = stages, Asker(self._store)
+        return self._asking[1].questions(count)
+
+    def answer(self, a: Sequence[float], b: Sequence[float], same: bool) -> str:
+        """Say whether two (z, y, x) voxels lie on the same neuron.
+
+        Afterwards the labels agree with this, and with every earlier answer that it does not
+        contradict. Their neurons are joined whole, or their neuron is cut between them.
+        """
+        if not isinstance(same, bool | np.bool_):
+            raise BbsegError(f"same must be True or False, not {same!r}.")
+        return self._edit(answer(self._store, np.array([_point(a), _point(b)]), bool(same)))
+
+    def merge(self, ids: Iterable[int]) -> str:
+        """Join these neurons under the first id."""
+        return self._edit_neurons("merge", ids)
+
+    def split(self, id: int) -> str:
+        """Divide a neuron in two at its likeliest seam. `answer` can say where instead."""
+        return self._edit_neurons("split", [id])
+
+    def remove(self, ids: Iterable[int] | int) -> str:
+        """Erase these neurons."""
+        return self._edit_neurons("remove", ids)
+
+    def check(self, ids: Iterable[int] | int, checked: bool = True) -> str:
+        """Mark these neurons as checked, or as not. A later change to one takes its mark away."""
+        return self._edit_neurons("check" if checked else "uncheck", ids)
+
+    def undo(self) -> str:
+        """Take back the last edit."""
+        with editing(self._store) as session:
+            return session.undo()
+
+    def update_report(self) -> None:
+        """Draw report.html anew. After an edit from Python, it says that it is out of date."""
+        with editing(self._store):
+            page.build(_current_runner(), self._store)
+
+    def _edit_neurons(self, action: Action, ids: Iterable[int] | int) -> str:
+        listed = ids if isinstance(ids, Iterable) else [ids]
+        return self._edit(on_neurons(action, [_whole(each, "A neuron's id") for each in listed]))
+
+    def _edit(self, request: Request) -> str:
+        with editing(self._store) as session:
+            return session.apply(request, command_for(request))
+
     def _ids(self, wanted: Iterable[int] | None) -> np.ndarray:
-        return check_neurons(self._store.tables.read_table("supervoxels"), wanted)
+        return settle(self._store).supervoxels().checked_ids(wanted)
 
     def _array(self, path: str) -> "dask.array.Array":
         import dask.array
@@ -119,6 +186,20 @@ def open_result(location: str | Path) -> Result:
         If there is no finished result there.
     """
     return Result(open_settled(location))
+
+
+def _whole(value: Any, name: str) -> int:
+    try:
+        return operator.index(value)
+    except TypeError:
+        raise BbsegError(f"{name} must be a whole number, not {value!r}.") from None
+
+
+def _point(value: Any) -> np.ndarray:
+    with suppress(TypeError, ValueError):
+        if (point := np.asarray(value, float)).shape == (3,) and np.isfinite(point).all():
+            return point
+    raise BbsegError(f"A point is three numbers, (z, y, x) in voxels, and not {value!r}.")
 
 
 def _current_runner() -> Runner:

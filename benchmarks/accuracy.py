@@ -17,14 +17,14 @@ from threadpoolctl import threadpool_limits
 
 from bbseg.config import Settings
 from bbseg.execution.runner import Runner
-from bbseg.graph.summary import summarise
 from bbseg.grid import Block, Geometry, default_block
 from bbseg.io.folder import Folder
-from bbseg.io.store import IMAGE, NEURONS, SUPERVOXELS, Store
+from bbseg.io.store import NEURONS, SUPERVOXELS, Store
 from bbseg.pipeline import STAGES
 from bbseg.scoring import score
 from bbseg.simulation.memory import simulate
 from bbseg.simulation.settings import Microscope, Simulation
+from bbseg.stages.copy import copy_array
 from bbseg.stages.foreground import read_foreground
 
 SLAB = {"shape": (40, 160, 160)}
@@ -81,8 +81,7 @@ def bench(case, seed):
     geometry = Geometry(settings.shape, settings.voxel_size_um, (0, 0, 0), channels, block)
     with tempfile.TemporaryDirectory() as folder, threadpool_limits(1):
         store = Store(Folder.at(folder), geometry)
-        store.root.create_array(IMAGE, image.shape, image.dtype, block)
-        store.root.writable_array(IMAGE)[:] = image
+        copy_array(store, image)
 
         def run(first, **values):
             for stage in STAGES[names.index(first) :]:
@@ -112,11 +111,14 @@ def losses(name, seed):
 
         supervoxels = store.root.array(SUPERVOXELS)[:][mask]
         ceilings = map(oracle, (None, np.unique(keys, return_inverse=True)[1], supervoxels))
-        table = store.tables.read_table("supervoxels")
+        table = store.supervoxels().read(0)
         matched = {match.neuron: match.label for match in final.matches}
         rows = np.flatnonzero((table["voxels"] > 0) & (table["neuron"] > 0))
-        right = [matched.get(n, 0) for n in majority(supervoxels, owners)[rows].tolist()]
-        summary, f1 = summarise(table), {match.label: match.f1 for match in final.matches}
+        right = [matched.get(n, 0) for n in majority(supervoxels, owners)[rows + 1].tolist()]
+        summary, f1 = (
+            store.supervoxels().summary(),
+            {match.label: match.f1 for match in final.matches},
+        )
         beliefs = (
             np.array([table["confidence"][rows], table["neuron"][rows] == right]),
             np.array([summary["confidence"], [f1.get(n, 0) for n in summary["neuron"].tolist()]]),

@@ -1,9 +1,12 @@
 """How the cost grows with the stack, the supervoxels and the workers.
 
-python benchmarks/scale.py [stacks] [clustering]
+python benchmarks/scale.py [stacks] [graph] [--result RESULT] [--supervoxels N ...]
+
+The graph is made by repeating the tissue of RESULT, or else of a simulated stack.
 """
 
 import argparse
+import math
 import resource
 import tempfile
 import time
@@ -11,18 +14,15 @@ import time
 import numpy as np
 import psutil
 from measuring import SCRATCH, segment, stack_of
-from scipy import ndimage
 from sklearn.metrics import adjusted_rand_score
+from tiling import fragment_neurons, tiled
 
 from bbseg.config import Settings
 from bbseg.execution.cluster import connect
-from bbseg.graph.colour.spread import unit
-from bbseg.graph.tables import AXIS_PAIRS, Graph
-from bbseg.grid import Geometry
-from bbseg.io.folder import Folder
-from bbseg.io.store import Store, open_store
+from bbseg.grid import Grid
+from bbseg.io.store import open_store
 from bbseg.simulation.settings import Microscope, Simulation
-from bbseg.stages import cluster
+from bbseg.stages import cluster, extent, merge
 
 BLOCK = ("--block", "64,128,128")
 
@@ -41,7 +41,7 @@ def stacks():
         out = SCRATCH / "scale.ome.zarr"
         run = segment(stack_of(settings), out, *BLOCK, "--workers", str(workers))
         runs[times, workers] = run
-        count = len(open_store(out).tables.read_table("supervoxels")["voxels"]) - 1
+        count = open_store(out).tables.read_table("parts")["count"].sum()
         print(
             f"{shape}, {workers} workers: {run.seconds:.1f} s, "
             f"{run.process_bytes / 2**20:.0f} MiB a worker, {count:,} supervoxels; {run.stages}"
@@ -54,44 +54,38 @@ def stacks():
     )
 
 
-def chains(count, neurons):
-    """Each neuron a smoothly wandering chain of supervoxels, all in one box."""
-    rng = np.random.default_rng(0)
-    truth, rows = np.sort(rng.integers(neurons, size=count)), np.arange(count)
-    voxels = np.ceil(rng.lognormal(4, 0.5, count))[:, None]
-    colours = 30 * rng.random((neurons, 4))[truth] * rng.lognormal(0, 0.3, (count, 1))
-    colours *= np.exp(rng.normal(0, 0.6, (count, 4)) / np.sqrt(voxels))
-    heading = unit(ndimage.gaussian_filter1d(rng.normal(size=(count, 3)), 4, axis=0))
-    walk, side = np.cumsum(12 * heading, axis=0), 12 * count ** (1 / 3)
-    walk += rng.uniform(0, side, (neurons, 3))[truth]
-    centres = np.abs(walk % (2 * side) - side)
-    i, j = AXIS_PAIRS
-    squares = centres[:, i] * centres[:, j] + 12 * heading[:, i] * heading[:, j] + 0.7 * (i == j)
-    edges = np.column_stack([rows[:-1], rows[1:]])[truth[:-1] == truth[1:]]
-    light, contact = voxels * colours, np.full(len(edges), 30.0)
-    neck = contact * np.linalg.norm(colours, axis=1)[edges].min(axis=1)
-    sums = voxels[:, 0], light, light * centres[:, :1], voxels * centres, voxels * squares
-    return Graph(*sums, 6 * voxels[:, 0], 0.6 * colours, 1.6 * colours, edges, contact, neck), truth
+def tissue():
+    stained = Microscope(photons=500, autofluorescence=0.006, puncta=100, beads=0.5, hue_drift=0.12)
+    scene = {"shape": (96, 400, 400), "layout": "tracts", "neurons": 30, "somata": True}
+    settings = Simulation(**scene, colours="on-off", dimmest=0.1, microscope=stained)
+    segment(stack_of(settings), out := SCRATCH / "tissue.ome.zarr")
+    return out
 
 
-def clustering():
-    geometry = Geometry((1, 1, 1), (1, 1, 1), (0, 0, 0), tuple("abcd"), (1, 1, 1))
-    for count in (10**5, 10**6):
-        graph, truth = chains(count, neurons := count // 1000)
-        with tempfile.TemporaryDirectory() as folder, connect(2) as runner:
-            store = Store(Folder.at(folder), geometry)
-            store.tables.write_table("graph", graph.table())
-            store.tables.write_table("calibration", {"packed": np.array(False)})
-            started = time.perf_counter()
-            cluster.run(runner, store, Settings())
-            seconds = time.perf_counter() - started
-            workers = runner.client.run(peak_bytes).values()
-            labels = store.tables.read_table("clusters")["neuron"]
-        print(
-            f"{count:,} supervoxels: {seconds:.0f} s, {labels.max()} of "
-            f"{neurons} neurons, adjusted Rand index {adjusted_rand_score(truth, labels):.3f}; "
-            f"peak {max(workers) / 2**30:.1f} GiB a worker, {peak_bytes() / 2**30:.1f} the driver"
-        )
+def graph(result, wanted):
+    """From stitched blocks to neurons, on two workers."""
+    tile, each = extent.inside(result), result.tables.read_table("parts")["count"].sum()
+    side = max(round((wanted / each) ** (1 / 3)), 1)
+    repeats = (math.ceil(wanted / each / side**2), side, side)
+    with tempfile.TemporaryDirectory() as folder, connect(2) as runner:
+        store, started = tiled(runner, result, repeats, folder), time.perf_counter()
+        for stage in (merge, cluster):
+            stage.run(runner, store, Settings())
+        seconds, worker = time.perf_counter() - started, max(runner.client.run(peak_bytes).values())
+        driver, counts = peak_bytes(), store.tables.read_table("parts")["count"]
+        boxes = Grid(store.geometry.shape, tuple(np.floor_divide(store.geometry.shape, repeats)))
+        alone = fragment_neurons(tile, boxes[0])
+        some = np.unique(np.linspace(0, len(boxes) - 1, 8).astype(int))
+        agreement = [
+            adjusted_rand_score(alone[alone > 0], fragment_neurons(store, boxes[k])[alone > 0])
+            for k in some
+        ]
+    print(
+        f"{counts.sum():,} supervoxels in {len(counts)} parts: {seconds:.0f} s, peak "
+        f"{worker / 2**30:.2f} GiB a worker and {driver / 2**30:.2f} the driver; adjusted Rand "
+        f"index of a copy with the original {np.mean(agreement):.2f}",
+        flush=True,
+    )
 
 
 def peak_bytes():
@@ -100,9 +94,13 @@ def peak_bytes():
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("parts", nargs="*", default=["stacks", "clustering"])
-    parts = parser.parse_args().parts
-    if "stacks" in parts:
+    parser.add_argument("parts", nargs="*", default=["stacks", "graph"])
+    parser.add_argument("--result")
+    parser.add_argument("--supervoxels", type=float, nargs="+", default=[1e5, 1e6, 1e7])
+    options = parser.parse_args()
+    if "stacks" in options.parts:
         stacks()
-    if "clustering" in parts:
-        clustering()
+    if "graph" in options.parts:
+        original = open_store(options.result or tissue())
+        for count in options.supervoxels:
+            graph(original, count)

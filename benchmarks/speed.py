@@ -104,7 +104,7 @@ def full_size(shape, package_rate):
     print(f"disk: {size / 2 / values:.2f}× the input, {(size - work) / 2 / values:.2f}× if lean")
     found = scores(out, stack)
     print(f"F1 {found.f1:.3f}, stray {found.stray:.3f}, {found.labels} of {found.neurons} neurons")
-    print(f"supervoxels: {len(store.tables.read_table('supervoxels')['voxels']) - 1:,}")
+    print(f"supervoxels: {store.tables.read_table('parts')['count'].sum():,}")
     supervoxels(store)
 
 

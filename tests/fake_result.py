@@ -7,23 +7,21 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from bbseg import report
 from bbseg.config import Settings
 from bbseg.execution.runner import Runner
-from bbseg.graph.summary import check_neurons
 from bbseg.grid import Geometry
 from bbseg.io import ome
 from bbseg.io.folder import Folder
 from bbseg.io.store import (
-    DENOISED,
     FORMAT_VERSION,
-    IMAGE,
     NEURONS,
     SECOND_OWNERS,
     SUPERVOXELS,
     Store,
 )
-from bbseg.stages import pyramids
+from bbseg.report import page
+from bbseg.stages import projections, pyramids
+from bbseg.stages.copy import copy_array
 
 
 def paint_result(
@@ -38,8 +36,12 @@ def paint_result(
     origin_um=(0.0, 0.0, 0.0),
     roi=None,
     names=None,
+    firsts=(0,),
 ):
-    """`neuron` has each supervoxel's, background first; by default each is its own neuron."""
+    """`neuron` has each supervoxel's, background first; by default each is its own neuron.
+
+    `firsts` says how many supervoxels come before each part of the tables.
+    """
     supervoxels = supervoxels.astype(np.uint32)
     count = int(supervoxels.max()) + 1
     neuron = np.asarray(np.arange(count) if neuron is None else neuron, np.uint32)
@@ -52,8 +54,6 @@ def paint_result(
     store.work("").remove()
     denoised = np.clip(np.nan_to_num(image), 0, 6e4).astype(np.float16)
     arrays = {
-        IMAGE: image,
-        DENOISED: denoised,
         SUPERVOXELS: supervoxels,
         NEURONS: neuron[supervoxels],
         SECOND_OWNERS: supervoxels * 0 if second_owners is None else second_owners,
@@ -61,14 +61,25 @@ def paint_result(
     for name, values in arrays.items():
         store.root.create_array(name, values.shape, values.dtype, block)
         store.root.writable_array(name)[...] = values
-    table = _table(supervoxels, neuron, denoised)
-    store.tables.write_table("supervoxels", table)
-    places = [(i, b.index) for b in geometry.grid for i in np.unique(supervoxels[b.region]) if i]
-    ids, blocks = np.reshape(places, (-1, 2)).astype(np.int64).T
-    store.tables.write_table("blocks", {"supervoxel": ids, "block": blocks})
+    copy_array(store, image)
+    for box in geometry.grid:
+        maxima = projections.maxima(geometry, box, denoised[:, *box.region])
+        store.work("denoise/blocks").write_table(box.index, maxima)
+    projections.write_pictures(store)
+    table, voxels = _table(supervoxels, neuron, denoised), np.argwhere(supervoxels)
+    rgb = denoised[:, *voxels.T].T @ projections.colouring(np.full(len(image), 1000))
+    prints = projections.footprints(geometry, voxels, supervoxels[*voxels.T], rgb)
+    store.tables.write_table("parts", {"first": np.array(firsts)})
+    entries = []
+    for part, (start, stop) in enumerate(pairwise([*np.add(firsts, 1), count])):
+        store.parts.write("footprints", part, projections.among(prints, range(start, stop)))
+        entries.append(
+            store.supervoxels().write(part, {n: c[start:stop] for n, c in table.items()})
+        )
+    store.supervoxels().write_index(entries)
 
     pyramids.build(Runner(), store)
-    ome.show_labels(store, check_neurons(table, None))
+    ome.show_labels(store, store.supervoxels().checked_ids())
     record = {
         "format_version": FORMAT_VERSION,
         "finished": True,
@@ -113,17 +124,21 @@ def bars(path, neuron=(0, 1, 1, 2, 3, 3), **options):
 @pytest.fixture
 def without_doubts(monkeypatch):
     """A painted result has no supervoxel graph, from which the report would list likely errors."""
-    monkeypatch.setattr(report, "_doubts", lambda *_: ([], []))
+    monkeypatch.setattr(page, "_questions", lambda *_: [])
+
+
+def whole_table(store):
+    table = store.supervoxels()
+    parts = [table.read(part) for part in range(len(table.parts))]
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
 
 def labels(store):
     """The neuron labels, after checking that table, pyramids and colours all agree with them."""
-    table = store.tables.read_table("supervoxels")
-    full = level = store.root.array(NEURONS)[...]
-    np.testing.assert_array_equal(full, table["neuron"][store.root.array(SUPERVOXELS)[...]])
-    for number, (fine, coarse) in enumerate(pairwise(ome.level_factors(store.geometry)), start=1):
-        level = pyramids.commonest_label(level, tuple(np.floor_divide(coarse, fine)))
-        np.testing.assert_array_equal(store.root.array(f"labels/neurons/{number}")[...], level)
+    neuron, full = np.append(0, whole_table(store)["neuron"]), store.root.array(NEURONS)[...]
+    for level in range(len(ome.level_factors(store.geometry))):
+        neurons, ids = (store.root.array(f"labels/{name}/{level}")[...] for name in ome.LABELS)
+        np.testing.assert_array_equal(neurons, neuron[ids])
     shown = store.root.read_json("labels/neurons/zarr.json")["attributes"]["ome"]["image-label"]
     coloured = [colour["label-value"] for colour in shown.get("colors", [])]
     assert coloured == np.setdiff1d(full, [0]).tolist()

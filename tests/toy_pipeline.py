@@ -31,8 +31,11 @@ def denoise(runner, store, _settings):
 def cluster(_runner, store, settings):
     calls.append(("cluster", 0))
     present = np.asarray(store.root.array(DENOISED)[:]).max() > 100
-    table = {"neuron": np.array([0, settings.neurons or 1]), "voxels": np.array([0, present])}
-    store.tables.write_table("supervoxels", table)
+    table = {"neuron": np.array([settings.neurons or 1]), "voxels": np.array([int(present)])}
+    table |= dict.fromkeys(("colour", "start", "stop"), np.ones((1, 3))) | {
+        "confidence": np.ones(1)
+    }
+    store.supervoxels().write(0, table)
 
 
 def _paint_block(block, store):

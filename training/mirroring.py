@@ -46,5 +46,5 @@ def mirrored(example: Example, seed: int) -> Example:
     both = Graph.of(
         {name: np.concatenate([own, twin[name]]) for name, own in graph.table().items()}
     )
-    owned, cable = (sparse.block_diag([each] * 2, "csr") for each in (example.owned, example.cable))
-    return Example(both, example.packed, owned, cable)
+    truth = (example.owned, example.near, example.cable, example.line, example.points)
+    return Example(both, example.packed, *(sparse.block_diag([each] * 2, "csr") for each in truth))

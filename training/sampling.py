@@ -8,14 +8,16 @@ from scipy.optimize import linear_sum_assignment
 from stacks import Example
 
 from bbseg.graph.neurons.network import Evidence, Network, matrix
-from bbseg.graph.neurons.verdict import Verdict
 
 # How much a case matters grows with this power of its smaller piece's voxels, up to the most.
-POWERS = {"touch": 0.5, "grow": 0.7, "meet": 0.6, "join": 1.0}
+POWERS = {"touch": 0.5, "grow": 0.7, "meet": 0.6, "join": 1.0, "unite": 1.0}
+VERDICTS = ("real", "share", "f1")
 MOST_VOXELS = 1500
 # A wrong join costs this much against a missed one. It ruins a smaller piece that was a whole
 # neuron, and does little harm if that was a fragment.
 FRAGMENT_COST, WHOLE_COST = 0.4, 3.0
+# A blend may go to either of its neurons, if so much of it lies along that one.
+ALONG = 0.75
 LEAST_GAIN = 0.02
 # Cases that are as good as decided are kept this much less often.
 EASY = 0.15
@@ -64,19 +66,23 @@ class Sampler:
             if name not in self.networks:
                 raise Untrained
             return self.networks[name](evidence)
+        nodes = np.flatnonzero(labels >= 0)
         members = sparse.csr_array(
-            (np.ones(len(labels), np.float32), (labels, np.arange(len(labels))))
+            (np.ones(len(nodes), np.float32), (labels[nodes], nodes)),
+            (labels.max(initial=0) + 1, len(labels)),
         )
-        sizes = members @ self.example.graph.voxels
+        sizes = (members @ self.example.graph.voxels).clip(1)
         precision = (members @ self.example.owned).toarray() / sizes[:, None]
         real, smaller = precision.sum(axis=1) > 0.5, sizes[pieces].min(axis=1).clip(max=MOST_VOXELS)
-        if name in Verdict._fields:
+        if name in VERDICTS:
+            recall, near = self._exactly(members, sizes)
+            f1 = 2 * near * recall / (near + recall + 1e-9)
             targets = {
                 "real": real,
-                "share": self._recall(members)[np.arange(len(real)), precision.argmax(axis=1)],
-                "f1": self._f1(members, precision).max(axis=1),
-            }[name]
-            self._note(name, evidence, targets, smaller * (smaller >= 10), np.ones(len(targets)))
+                "share": recall[np.arange(len(real)), precision.argmax(axis=1)],
+                "f1": f1.max(axis=1),
+            }[name][pieces[:, 0]]
+            self._note(name, evidence, targets, smaller, np.ones(len(targets)))
             return np.zeros(len(targets))
         if name == "part":
             gains = self._parting_gains(self._f1(members, precision), members, sizes, pieces)
@@ -84,17 +90,29 @@ class Sampler:
             return np.asarray(LEAST_GAIN - gains)
         owners = np.where(real, precision.argmax(axis=1), -1)[pieces]
         same = (owners[:, 0] == owners[:, 1]) & (owners[:, 0] >= 0)
+        if name == "unite":
+            along = self._exactly(members, sizes)[1][pieces[:, 0], owners[:, 1]] > ALONG
+            same |= along & (owners[:, 1] >= 0)
         unlike = np.asarray(evidence["hue"]) > np.log(0.3)
         weights = smaller ** POWERS[name] * np.where(unlike, EASY, 1)
         whole = (self._f1(members, precision).max(axis=1)[pieces[:, 0]] - 0.75).clip(0) * 4
-        costs = np.where(same | (name != "join"), 1, FRAGMENT_COST + WHOLE_COST * whole)
+        costs = np.where(
+            same | (name not in ("join", "unite")), 1, FRAGMENT_COST + WHOLE_COST * whole
+        )
         self._note(name, evidence, same, weights, costs)
         if name in self.networks:
             return self.networks[name](evidence)
+        if name == "unite":
+            return self.networks["join"](evidence)
         if "odds" not in evidence:
             raise Untrained
         odds, doubt = np.asarray(evidence["odds"]), self.rng.normal(0, 1, len(same))
         return np.asarray(np.where(same, odds.clip(-1) + 1.2 + doubt, odds.clip(max=5) - 4 + doubt))
+
+    def _exactly(self, members: sparse.csr_array, sizes: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Each piece's recall and precision with each neuron, as they are scored."""
+        recall = (members @ self.example.line > 0) @ self.example.points
+        return recall.toarray(), (members @ self.example.near).toarray() / sizes[:, None]
 
     def _recall(self, members: sparse.csr_array) -> np.ndarray:
         """Of the cable that is in any supervoxel, unless most of a neuron was missed."""

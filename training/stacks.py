@@ -2,7 +2,6 @@
 
 import tempfile
 from dataclasses import dataclass
-from itertools import takewhile
 from typing import Any
 
 import numpy as np
@@ -13,20 +12,21 @@ from bbseg.execution.runner import Runner
 from bbseg.graph.tables import Graph
 from bbseg.grid import Block, Geometry
 from bbseg.io.folder import Folder
-from bbseg.io.store import IMAGE, Store
+from bbseg.io.store import Store
 from bbseg.io.swc import Tree
-from bbseg.pipeline import STAGES
 from bbseg.simulation.memory import Simulated, simulate
 from bbseg.simulation.neuron import rasterise
 from bbseg.simulation.scene import arrange, draw_colour
 from bbseg.simulation.settings import Microscope, Simulation
-from bbseg.stages import calibrate
+from bbseg.stages import calibrate, denoise, merge, stitch, supervoxels
+from bbseg.stages.copy import copy_array
 from bbseg.stages.foreground import read_foreground
 
 LAYOUTS = {"slab": 0.24, "volume": 0.14, "tracts": 0.36, "fibres": 0.22, "cells": 0.04}
 # Seeds from these on give special stacks: small fields with a few thick neurites, windows on
-# arbors that the field cuts into many pieces, and a few whole neurons each of its own colour.
-CLOSE_UPS, WINDOWS, FEW = 10_000, 20_000, 30_000
+# arbors that the field cuts into many pieces, a few whole neurons each of its own colour, many
+# whole neurons that share few colours, and cell bodies.
+CLOSE_UPS, WINDOWS, FEW, MANY, CELLS = 10_000, 20_000, 30_000, 40_000, 50_000
 # Two neurons of one colour that share more voxels than this could not be parted by anyone.
 ENTWINED_VOXELS = 50
 
@@ -36,7 +36,10 @@ class Example:
     graph: Graph
     packed: bool
     owned: sparse.csr_array  # (nodes, neurons) voxels; the rest of a node is debris or tissue
+    near: sparse.csr_array  # (nodes, neurons) voxels within two of the neuron
     cable: sparse.csr_array  # (nodes, neurons) share of each neuron's centre line
+    line: sparse.csr_array  # (nodes, points) whether it is within a voxel of a centre line's point
+    points: sparse.csr_array  # (points, neurons) the share of its neuron that each point is
 
 
 def random_settings(seed: int) -> Simulation:
@@ -49,6 +52,7 @@ def random_settings(seed: int) -> Simulation:
         return between(low, high) * (rng.random() < chance)
 
     layout = rng.choice(list(LAYOUTS), p=list(LAYOUTS.values()))
+    layout = "cells" if seed >= CELLS else "tracts" if seed >= MANY else layout
     side, stretch = between(0.3, 0.6), between(1, 1.6 if layout == "slab" else 3)
     width = round(between(100, 210) if layout != "tracts" else between(130, 300))
     depth = round(between(*{"slab": (30, 52), "tracts": (52, 90)}.get(layout, (36, 80))))
@@ -82,11 +86,15 @@ def random_settings(seed: int) -> Simulation:
         values["foreground"] = min(values["neurons"] * between(0.002, 0.011), 0.14) / (
             1 if layout == "slab" else 3
         )
-    if seed >= FEW:
+    if MANY <= seed < CELLS:
+        width, depth = round(between(230, 320)), round(between(56, 80))
+        values |= {"colours": "on-off", "channels": rng.choice([3, 3, 3, 4, 5])}
+        values["neurons"] = round(between(11, 24))
+    elif FEW <= seed < MANY:
         layout, width, depth = "tracts", round(between(160, 300)), round(between(40, 70))
         side, stretch = between(0.3, 0.5), between(1.5, 3)
         values = _special(values, layout, between(3, 7), side * between(1, 2.4))
-    elif seed >= WINDOWS:
+    elif WINDOWS <= seed < FEW:
         layout = "slab" if rng.random() < 0.75 else "volume"
         side, stretch = between(0.35, 0.5), between(1, 1.5)
         width, depth = round(between(140, 210)), round(between(36, 50))
@@ -94,7 +102,7 @@ def random_settings(seed: int) -> Simulation:
         values["foreground"] = (
             values["neurons"] * between(0.005, 0.012) / (1 + 2 * (layout != "slab"))
         )
-    elif seed >= CLOSE_UPS:
+    elif CLOSE_UPS <= seed < WINDOWS:
         layout, width, depth = "volume", round(between(44, 100)), round(between(32, 60))
         side, stretch = between(0.25, 0.45), between(1, 2)
         values |= {
@@ -154,7 +162,7 @@ def trees_for(settings: Simulation) -> list[Tree]:
 
 def seeds(count: int) -> list[int]:
     """Of so many ordinary stacks, and of the special ones that go with them."""
-    shares = {0: 1, CLOSE_UPS: 1 / 4, WINDOWS: 1 / 5, FEW: 1 / 12}
+    shares = {0: 1, CLOSE_UPS: 1 / 3, WINDOWS: 1 / 5, FEW: 1 / 10, MANY: 1 / 6, CELLS: 1 / 15}
     return [first + k for first, share in shares.items() for k in range(round(share * count))]
 
 
@@ -186,13 +194,12 @@ def example(seed: int) -> Example:
     geometry = Geometry(shape, settings.voxel_size_um, (0, 0, 0), names, shape)
     with tempfile.TemporaryDirectory() as folder:
         store = Store(Folder.at(folder), geometry)
-        store.root.create_array(IMAGE, image.shape, image.dtype, shape)
-        store.root.writable_array(IMAGE)[:] = image
-        for stage in takewhile(lambda stage: stage.name != "cluster", STAGES):
+        copy_array(store, image)
+        for stage in (calibrate, denoise, supervoxels, stitch, merge):
             stage.run(Runner(), store, Settings())
         mask, keys, _ = read_foreground(store, Block(0, (0, 0, 0), shape))
         nodes = np.full(shape, -1, np.int32)
-        nodes[mask] = (store.work("merge") / "1").read_table(0)["groups"][keys - 1]
+        nodes[mask] = store.work("merge/moves").read_table(0)["groups"][keys - 1]
         graph, packed = (
             Graph.of(store.tables.read_table("graph")),
             calibrate.measured(store).noise.packed,
@@ -218,5 +225,29 @@ def _owners(simulated: Simulated, nodes: np.ndarray, count: int) -> tuple[sparse
     _, place, sharers = np.unique(flat, return_inverse=True, return_counts=True)
     owned = tally(nodes.flat[flat], rows["neuron"], 1 / sharers[place])
     owned += tally(nodes[fringe], grown[fringe], np.ones(fringe.sum()))
-    neuron = rows["neuron"][rows["centre"]]
-    return owned, tally(nodes.flat[flat[rows["centre"]]], neuron, 1 / np.bincount(neuron)[neuron])
+    around, neuron = _grown(flat, rows["neuron"], nodes.shape, 2)
+    near = tally(nodes.flat[around], neuron, np.ones(len(around)))
+
+    centre, neuron = flat[rows["centre"]], rows["neuron"][rows["centre"]]
+    shares, count = 1 / np.bincount(neuron)[neuron], len(centre)
+    points = sparse.csr_array((shares, (np.arange(count), neuron - 1)), (count, shape[1]), "f4")
+    around, point = _grown(centre, np.arange(count), nodes.shape, 1)
+    node = nodes.flat[around]
+    found = np.ones((node >= 0).sum()), (node[node >= 0], point[node >= 0])
+    line = sparse.csr_array(found, (shape[0], count), "f4")
+    return owned, near, tally(nodes.flat[centre], neuron, shares), line, points
+
+
+def _grown(
+    flat: np.ndarray, groups: np.ndarray, shape: tuple[int, ...], reach: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each group's flat voxels with all that are within `reach` of them, and the group of each."""
+    size = int(np.prod(shape))
+    keys = groups.astype(np.int64) * size + flat
+    for axis, side in enumerate(shape):
+        stride = int(np.prod(shape[axis + 1 :]))
+        at = (keys // stride % side)[:, None]
+        moved = (at + np.arange(-reach, reach + 1)).clip(0, side - 1) - at
+        keys = np.sort(keys[:, None] + moved * stride, axis=None)
+        keys = keys[np.diff(keys, prepend=-1) > 0]
+    return keys % size, keys // size

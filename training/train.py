@@ -11,6 +11,7 @@ import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import TypeVar
@@ -19,15 +20,22 @@ import numpy as np
 from fitting import averaged, fit
 from mirroring import mirrored
 from sampling import Sampler, Samples, Untrained
-from stacks import example, seeds
+from stacks import Example, example, seeds
 from threadpoolctl import threadpool_limits
 
 from bbseg.config import Clustering
+from bbseg.graph.colour.fading import fading_rates
 from bbseg.graph.neurons import network, parting
-from bbseg.graph.neurons.joining import FIRST, State, first_pass, later_passes
+from bbseg.graph.neurons.joining import WHOLE, Joined, join
 from bbseg.graph.neurons.network import Network
-from bbseg.graph.neurons.tissue import Tissue, learn_setting
-from bbseg.graph.neurons.verdict import Verdict, verdict_on
+from bbseg.graph.neurons.passes import first_pass, later_passes, long_pieces
+from bbseg.graph.neurons.pieces import Links, Pieces, node_tally, share_of_pieces, whole_pieces
+from bbseg.graph.neurons.setting import learn_setting
+from bbseg.graph.neurons.states import State, Turn
+from bbseg.graph.neurons.tissue import Tissue
+from bbseg.graph.neurons.verdict import Verdict
+from bbseg.kernels.columns import rows_of
+from bbseg.kernels.groups import count_of, sums
 
 T = TypeVar("T")
 WEIGHTS = Path(network.__file__).with_name("weights.npz")
@@ -39,12 +47,14 @@ STEPS = {
     "meet": ("meet",),
     "join": ("join",),
     "rejoin": ("meet", "join"),
-    "polish": ("join",),
+    "unite": ("unite",),
+    "reunite": ("unite",),
     "part": ("part",),
-    "verdict": Verdict._fields,
+    "real": ("real",),
+    "confidence": ("share", "f1"),
 }
-# These steps average several fits, whose chance differences would otherwise decide close cases.
-MEMBERS = {"polish": 3, "part": 4, "verdict": 2}
+# These networks average several fits, whose chance differences would otherwise decide close cases.
+MEMBERS = {"reunite": 6, "part": 6, "real": 2, "confidence": 4}
 # Cases from a stack of 1,500 supervoxels; larger stacks give more.
 QUOTA, VERDICT_QUOTA = 2000, 100
 
@@ -55,39 +65,78 @@ def cached(path: Path, make: Callable[[], T]) -> T:
     return pickle.loads(path.read_bytes())
 
 
-def parted(tissue: Tissue, state: State, judge: Sampler) -> State:
-    untried = parting.large_pieces(tissue, state.labels)
+def pieces_of(tissue: Tissue, state: State, links: Links) -> tuple[np.ndarray, Pieces, np.ndarray]:
+    """The pieces' names, the pieces, and each supervoxel's row among them."""
+    tally = node_tally(tissue) | state.tally(tissue.graph.voxels)
+    share = share_of_pieces(tally, state.labels, links, state.labels[links.pairs])
+    names, pieces = whole_pieces([share])
+    return names, pieces, rows_of(names, state.labels)
+
+
+def united(tissue: Tissue, state: State, links: Links, judge: Sampler) -> State:
+    _, pieces, labels = pieces_of(tissue, state, links)
+    labels, sureness, _ = join(tissue.setting, Joined(labels, state.sureness, pieces), WHOLE, judge)
+    return State.of(labels, sureness)
+
+
+def parted(tissue: Tissue, state: State, links: Links, judge: Sampler) -> State:
+    tried: np.ndarray | bool = True
     for _ in range(parting.ROUNDS):
-        sides = parting.seams_of(tissue, state.labels, state.links, untried)
-        state, untried = parting.part(tissue, state, sides, judge)
+        count = count_of(state.labels)
+        sizes = sums(state.labels + 1, tissue.graph.voxels, count + 1)[1:]
+        tried &= sizes >= parting.LEAST_SIZES * tissue.how.reliable_voxels
+        labels = np.where(np.append(tried, False)[state.labels], state.labels, -1)
+        sides = parting.seams_of(tissue, labels, links)
+        smaller, odds = parting.best_cuts(tissue, state.labels, links, sides, judge)
+        state, tried = state.after(Turn.cutting(odds, odds < 0), smaller), odds < 0
+        tried = np.append(tried, tried[tried])
     return state
+
+
+def run(found: Example, judge: Sampler, step: str, path: Path) -> None:
+    """The cluster stage on a stack of one part, as far as `step` needs it."""
+
+    def kept(suffix: str, last: str, make: Callable[[], T]) -> T:
+        """What the steps up to `last` change is made anew in each of them."""
+        if list(STEPS).index(step) > list(STEPS).index(last):
+            return cached(path.with_suffix(suffix), make)
+        path.with_suffix(suffix).unlink(missing_ok=True)
+        make()
+        raise Untrained
+
+    graph = found.graph
+    setting = learn_setting(graph, graph.voxels.sum(), found.packed, Clustering())
+    tissue = Tissue.of(graph, setting)
+    grown = kept(".first", "grow", partial(first_pass, tissue, judge))
+    setting = replace(setting, fading=fading_rates(long_pieces(tissue, grown.labels)))
+    tissue = Tissue.of(graph, setting)
+    (labels, sureness, links), going = kept(
+        ".later", "rejoin", partial(later_passes, tissue, grown, judge)
+    )
+    state = State.of(np.where(going, labels, -1), sureness)
+    state = kept(".united", "reunite", partial(united, tissue, state, links, judge))
+    state = kept(".parted", "part", partial(parted, tissue, state, links, judge))
+    _, pieces, labels = pieces_of(tissue, state, links)
+    groups = Verdict.on(setting, pieces, labels, judge).neurites(setting.how.least_neuron_voxels)
+    if step == "confidence":
+        labels = np.append(groups, -1)[labels]
+        verdict = Verdict.on(
+            setting, *pieces_of(tissue, state._replace(labels=labels), links)[1:], judge
+        )
+        for name in STEPS[step]:
+            verdict.estimate(name)
 
 
 def sample(seed: int, cache: Path, networks: dict[str, Network], step: str) -> dict[str, Samples]:
     with threadpool_limits(1):
-        found = cached(cache / f"{seed}.pk", partial(example, seed))
+        found = mirrored(cached(cache / f"{seed}.pk", partial(example, seed)), seed)
         if len(found.graph) < 5:
             return {}
-        found, how = mirrored(found, seed), Clustering()
-        graph = found.graph
-        tissue = Tissue.of(graph, learn_setting(graph, graph.voxels.sum(), found.packed, how), how)
-        quota = VERDICT_QUOTA if step == "verdict" else QUOTA * min(len(graph) / 1500, 2.5) ** 0.5
-        judge = Sampler(found, seed, networks, STEPS[step], round(quota))
+        many = QUOTA * min(len(found.graph) / 1500, 2.5) ** 0.5
+        quota = VERDICT_QUOTA if step in ("real", "confidence") else round(many)
+        judge = Sampler(found, seed, networks, STEPS[step], quota)
         with suppress(Untrained):
-            if step in (FIRST.links, FIRST.joins):
-                (cache / f"{seed}.first").unlink(missing_ok=True)
-                first_pass(tissue, judge)
-            else:
-                state = cached(cache / f"{seed}.first", partial(first_pass, tissue, judge))
-                tissue = tissue.with_fading(state.labels)
-                if step in ("part", "verdict"):
-                    state = cached(
-                        cache / f"{seed}.later", partial(later_passes, tissue, state, judge)
-                    )
-                    verdict_on(tissue, parted(tissue, state, judge), judge)
-                else:
-                    (cache / f"{seed}.later").unlink(missing_ok=True)
-                    later_passes(tissue, state, judge)
+            run(found, judge, step, cache / str(seed))
     return judge.samples()
 
 

@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 from cyclopts import App
 
 import bbseg
-from bbseg.cli import edit, export, info, report, segment, simulate
+from bbseg.cli import edit, export, info, report, segment, simulate, view
 from bbseg.errors import BbsegError
 from bbseg.execution.interrupts import interruptible
 from bbseg.execution.progress import PLAINLY
@@ -28,6 +28,7 @@ COMMANDS: tuple[Callable[..., None], ...] = (
     simulate.demo,
     info.info,
     report.report,
+    view.view,
     edit.edit,
     export.export,
     simulate.simulate,

@@ -1,7 +1,7 @@
 """`bbseg edit`."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from cyclopts import Parameter
 
@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from bbseg.io.store import Store
 
 Paths = Annotated[list[Path] | None, Parameter(consume_multiple=True, negative=())]
+Points = Annotated[tuple[str, str] | None, Parameter(allow_leading_hyphen=True, negative=())]
 
 
 def edit(
@@ -26,6 +27,11 @@ def edit(
     move: Annotated[str | None, Parameter(allow_leading_hyphen=True)] = None,
     to: int | None = None,
     seeds: Paths = None,
+    same: Points = None,
+    apart: Points = None,
+    check: str | None = None,
+    uncheck: str | None = None,
+    questions: int | None = None,
     um: Flag = False,
     undo: Flag = False,
     workers: Annotated[Workers, Parameter(help="Worker processes. Default: none.")] = None,
@@ -50,70 +56,97 @@ def edit(
         The neuron that --move adds to, or 0 to erase the supervoxel.
     seeds
         Cluster again, guided by SWC files or folders (in µm), or by tables of z, y, x and group.
+    same
+        Two points, as Z,Y,X Z,Y,X, that lie on one neuron. Earlier answers are kept.
+    apart
+        Two points that lie on different neurons. Their label is cut between them.
+    check
+        Neurons to mark as checked, which the CSV exports.
+    uncheck
+        Neurons to take that mark from.
+    questions
+        List so many pairs of points whose --same or --apart would mend most.
     um
-        --move and seed points are in µm, not voxels.
+        Points are in µm, not voxels.
     undo
         Take back the last edit.
     """
     from contextlib import nullcontext
 
-    from bbseg import editing
+    from bbseg.editing.session import editing, open_settled
     from bbseg.execution.cluster import connect
     from bbseg.execution.runner import Runner
-    from bbseg.execution.tasks import known_causes
-    from bbseg.io.edit_log import Log
-    from bbseg.io.lock import locked
     from bbseg.io.shell import quote
+    from bbseg.report.page import build
 
     flags = {"merge": merge, "split": split, "remove": remove, "move": move}
-    given = {name: str(value) for name, value in flags.items() if value is not None}
-    if len(given) + undo + bool(seeds and split is None) > 1:
-        raise BbsegError("Give one of --merge, --split, --remove, --move, --seeds and --undo.")
+    flags |= {"check": check, "uncheck": uncheck}
+    given = {name: [str(value)] for name, value in flags.items() if value is not None}
+    given |= {name: list(points) for name, points in (("same", same), ("apart", apart)) if points}
+    if len(given) + undo + bool(seeds and split is None) + (questions is not None) > 1:
+        raise BbsegError(
+            "Give one of --merge, --split, --remove, --move, --seeds, --same, --apart, --check, "
+            "--uncheck, --questions and --undo."
+        )
     if to is not None and move is None:
         raise BbsegError("--to goes with --move Z,Y,X, which says what to move.")
-    if um and move is None and not seeds:
-        raise BbsegError("--um is the unit of --move or --seeds. Give one of them too.")
-    store = editing.open_settled(result)
+    if um and not (move or seeds or same or apart):
+        raise BbsegError("--um is the unit of --move, --seeds, --same or --apart. Give one too.")
+    store = open_settled(result)
     if not (given or seeds or undo):
-        entries = Log.read(store.root).entries
-        for number, entry in enumerate(entries, start=1):
-            print(f"{number}. {entry.time}  {entry.command}\n   {entry.state}: {entry.outcome}")
-        if not entries:
-            print("No edits yet. `bbseg edit --help` lists those you can make.")
+        print(
+            "\n".join(_log_lines(store) if questions is None else _question_lines(store, questions))
+        )
         return
     request = None if undo else _request(given, to, seeds or [], um, store)
-    words = [word for name, value in given.items() for word in (f"--{name}", value)]
+    words = [word for name, values in given.items() for word in (f"--{name}", *values)]
     words += ["--to", str(to)] * (to is not None) + ["--um"] * um
     words += ["--seeds", *map(str, seeds)] if seeds else []
     cluster = (workers, scheduler, slurm) != (None, None, None)
     running = connect(workers, scheduler, slurm) if cluster else nullcontext(Runner())
-    with known_causes(), locked(store.root), running as runner:
-        if request is None:
-            print(editing.undo(runner, store))
-        else:
-            print(editing.apply(runner, store, request, " ".join(map(quote, words))))
+    with running as runner, editing(store, runner) as session:
+        command = " ".join(map(quote, words))
+        print(session.undo() if request is None else session.apply(request, command), flush=True)
+        session.paint()
+        build(runner, store)
+
+
+def _log_lines(store: "Store") -> list[str]:
+    from bbseg.io.edit_log import Log
+
+    return [
+        f"{number}. {entry.time}  {entry.command}\n   {entry.state}: {entry.outcome}"
+        for number, entry in enumerate(Log.read(store.root).entries, start=1)
+    ] or ["No edits yet. `bbseg edit --help` lists those you can make."]
+
+
+def _question_lines(store: "Store", most: int) -> list[str]:
+    from bbseg.io.frame import spelled
+    from bbseg.result import Result
+
+    return [
+        f"{spelled(question.a)} {spelled(question.b)}  {question}"
+        for question in Result(store).questions(most)
+    ] or ["No questions are left."]
 
 
 def _request(
-    given: dict[str, str], to: int | None, files: list[Path], um: bool, store: "Store"
+    given: dict[str, list[str]], to: int | None, files: list[Path], um: bool, store: "Store"
 ) -> "Request":
     import numpy as np
 
-    from bbseg.editing.request import Request, typed_seed
+    from bbseg.editing.request import Request, answer, on_neurons, typed_seed
     from bbseg.editing.seed_files import read_seeds
 
-    if "merge" in given:
-        neurons = list(numbers(given["merge"], "--merge", None, int))
-        if len(set(neurons)) < 2:
-            raise BbsegError("--merge takes two or more different neurons, such as 3,7.")
-        return Request("merge", neurons)
-    if "remove" in given:
-        return Request("remove", list(numbers(given["remove"], "--remove", None, int)))
-    if "move" in given:
-        point = np.array([numbers(given["move"], "--move", 3, float)])
-        seed = typed_seed(given["move"], point, store, um)
-        return Request("move", [] if to is None else [to], [seed])
-    seeds = read_seeds(files, store, um)
-    if "split" in given:
-        return Request("split", [int(given["split"])], seeds)
-    return Request("seeds", [], seeds)
+    action: Any
+    action, words = next(iter(given.items()), ("seeds", []))
+    if action in ("seeds", "split"):
+        return Request(action, list(map(int, words)), read_seeds(files, store, um))
+    if action not in ("move", "same", "apart"):
+        return on_neurons(action, numbers(words[0], f"--{action}", None, int))
+    points = np.array([numbers(word, f"--{action}", 3, float) for word in words])
+    if action == "move":
+        return Request(
+            "move", [] if to is None else [to], [typed_seed(words[0], points, store, um)]
+        )
+    return answer(store, points, action == "same", um)

@@ -54,11 +54,11 @@ def export(
     """
     from contextlib import nullcontext
 
-    from bbseg.editing import open_settled
+    from bbseg.editing.session import open_settled
     from bbseg.execution.cluster import connect
     from bbseg.execution.runner import Runner
     from bbseg.execution.tasks import known_causes
-    from bbseg.export import Export
+    from bbseg.export.files import Export
 
     ids = None if neurons is None else numbers(neurons, "--neurons", None, int)
     job = Export(swc, tiff, masked, csv, ids, one_tree_per_file, crop)

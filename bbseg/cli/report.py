@@ -9,12 +9,12 @@ def report(result: str, /) -> None:
     result
         The output of `bbseg segment`.
     """
-    from bbseg.editing import open_settled
+    from bbseg.editing.session import open_settled
     from bbseg.execution.runner import Runner
     from bbseg.execution.tasks import known_causes
     from bbseg.io.lock import locked
     from bbseg.io.store import REPORT
-    from bbseg.report import build
+    from bbseg.report.page import build
 
     store = open_settled(result)
     with known_causes(), locked(store.root):

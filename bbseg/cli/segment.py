@@ -76,10 +76,11 @@ def segment(
     selection = input_values(axes, voxel_size, channels, time, scene, roi)
     block_shape = None if block is None else numbers(block, "--block", 3, int)
     if not (scheduler or slurm or dry_run):
-        warm_up("bbseg.run")
+        warm_up("bbseg.run.life")
 
     from bbseg.execution.cluster import check_choice
-    from bbseg.run import Run, messages
+    from bbseg.run import messages
+    from bbseg.run.life import Run
     from bbseg.run.settings import resolve_settings
 
     check_choice(workers, scheduler, slurm)

@@ -9,9 +9,9 @@ import numpy as np
 from bbseg.editing.request import Seed
 from bbseg.errors import BbsegError
 from bbseg.grid import Geometry
-from bbseg.io.folder import Table
 from bbseg.io.frame import first_voxel, voxels_to_um
 from bbseg.io.store import SUPERVOXELS, Store
+from bbseg.kernels.columns import rows_of
 
 SNAP_VOXELS = 2
 # A tracing claims a supervoxel that it follows for this much of its length or of its own.
@@ -78,15 +78,17 @@ def _extent(store: Store) -> str:
     return f"Its z, y, x run from {voxels} in voxels, which is {um} in µm."
 
 
-def claims(store: Store, table: Table, seeds: Sequence[Seed]) -> np.ndarray:
-    """For each supervoxel, the number from 1 of the seed that claims it, or 0."""
+def claims(store: Store, seeds: Sequence[Seed]) -> tuple[np.ndarray, np.ndarray]:
+    """The sorted supervoxels that seeds claim, and for each the number from 1 of its seed."""
     voxel_size_um = np.array(store.geometry.voxel_size_um)
-    lengths_um = np.linalg.norm((table["stop"] - table["start"]) * voxel_size_um, axis=1)
     found = supervoxels_at(store, [point for seed in seeds for point in seed.points_um])
-    each = np.split(found, np.cumsum([len(seed.points_um) for seed in seeds])[:-1])
+    table = store.supervoxels().rows(np.setdiff1d(found, [0]))
+    lengths_um = np.linalg.norm((table["stop"] - table["start"]) * voxel_size_um, axis=1)
+    ends = np.cumsum([len(seed.points_um) for seed in seeds])
+    each = np.split(rows_of(table["id"], found), ends[:-1])
     owner, votes = np.zeros(len(lengths_um), np.int64), np.zeros(len(lengths_um))
     for number, (seed, hits) in enumerate(zip(seeds, each, strict=True), start=1):
-        ids, counts = np.unique(hits[hits > 0], return_counts=True)
+        ids, counts = np.unique(hits[hits >= 0], return_counts=True)
         if seed.traced:  # a tracing also brushes every neurite that it crosses
             enough = LEAST_FOLLOWED * np.minimum(lengths_um[ids] / voxel_size_um.min(), len(hits))
             ids, counts = ids[counts >= enough], counts[counts >= enough]
@@ -105,4 +107,4 @@ def claims(store: Store, table: Table, seeds: Sequence[Seed]) -> np.ndarray:
             "No seed lies on a neurite. SWC files are read in µm, and points as z, y, x in "
             f"voxels, or in µm with --um. {_extent(store)}"
         )
-    return owner
+    return table["id"][owner > 0], owner[owner > 0]

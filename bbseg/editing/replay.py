@@ -4,38 +4,42 @@ from typing import Any
 
 import numpy as np
 
+from bbseg.editing.actions import Plan
 from bbseg.editing.places import supervoxel_at, supervoxels_at
 from bbseg.editing.request import Request, Seed
 from bbseg.errors import BbsegError
-from bbseg.grid import Geometry
 from bbseg.io.edit_log import Entry
 from bbseg.io.folder import Table
-from bbseg.io.store import SUPERVOXELS, Store
+from bbseg.io.store import Store
+from bbseg.kernels.columns import chosen
+from bbseg.stages.masks import points_in
 
-LANDMARK_POINTS, LANDMARK_BLOCKS = 64, 8
+LANDMARK_POINTS = 64
 # A neuron is the same after a rerun if it holds most of its points, and is of like size.
 LEAST_SHARE, MOST_GROWTH = 0.7, 1.5
 
 Landmark = dict[str, Any]
 
 
-def remember(store: Store, table: Table, request: Request, after: np.ndarray) -> list[Landmark]:
+def remember(store: Store, request: Request, plan: Plan) -> list[Landmark]:
     """A landmark for each neuron named, as far as it stays put, then one for what leaves."""
-    moved = (after != table["neuron"]) & (request.action in ("move", "split"))
-    groups = [(table["neuron"] == neuron) & ~moved for neuron in request.named]
-    return [_landmark(store, table, group) for group in [*groups, moved] if group.any()]
+    moved = chosen(plan.rows, plan.moved & (request.action in ("move", "split")))
+    named = store.supervoxels().of_neurons(np.array(request.named, int))
+    staying = named["neuron"] * ~np.isin(named["id"], moved["id"])
+    groups = [chosen(named, staying == neuron) for neuron in request.named]
+    return [_landmark(store, rows) for rows in [*groups, moved] if rows["voxels"].any()]
 
 
-def translate(store: Store, table: Table, entry: Entry) -> Request:
-    """The logged request in the ids of `table`. Raises if it has no meaning there."""
+def translate(store: Store, entry: Entry) -> Request:
+    """The logged request in the ids that there are now. Raises if it has no meaning there."""
     seeds = [Seed(**seed) for seed in entry.request["seeds"]]
     request = Request(entry.request["action"], entry.request["neurons"], seeds)
-    marks, owners = entry.landmarks, table["neuron"]
+    marks = entry.landmarks
     if request.action in ("merge", "split"):  # the parts may now be one neuron or several
         whole = {"volume_um3": sum(mark["volume_um3"] for mark in marks)}
         marks = [mark | whole for mark in marks]
     olds = request.named * (2 if request.action == "split" else 1)
-    found = [_find_again(store, table, mark, owners) for mark in marks[: len(olds)]]
+    found = [_neuron_at(store, mark) for mark in marks[: len(olds)]]
     if 0 in found:
         raise BbsegError(f"No neuron now matches what was neuron {olds[found.index(0)]}.")
     united = len(set(found)) == 1
@@ -44,7 +48,7 @@ def translate(store: Store, table: Table, entry: Entry) -> Request:
     if request.action == "split":
         return Request("split", found[:1], _sides(store, marks))
     if request.action == "move":
-        moved = _find_again(store, table, marks[-1], np.arange(len(owners)))
+        moved = _supervoxel_at(store, marks[-1])
         if not moved or moved != supervoxel_at(store, seeds[0]):
             raise BbsegError("No supervoxel now matches the one that was moved.")
     return Request(request.action, found or request.neurons, seeds)
@@ -62,35 +66,32 @@ def _sides(store: Store, marks: list[Landmark]) -> list[Seed]:
     return seeds
 
 
-def _landmark(store: Store, table: Table, members: np.ndarray) -> Landmark:
-    """The volume of the supervoxels marked in `members`, and points spread evenly through them."""
-    geometry, places = store.geometry, store.tables.read_table("blocks")
-    blocks = np.unique(places["block"][members[places["supervoxel"]]])
-    voxels = []
-    for index in _spread(blocks, LANDMARK_BLOCKS):
-        block = geometry.grid[index]
-        ids = store.read(SUPERVOXELS, block)
-        voxels.append(np.argwhere(members[ids]) + block.start)
-    points = _spread(np.concatenate(voxels), LANDMARK_POINTS)
+def _landmark(store: Store, rows: Table) -> Landmark:
+    """The volume of these supervoxels, and points spread evenly through them."""
+    geometry, points = store.geometry, points_in(store, rows, LANDMARK_POINTS)
     return {
-        "volume_um3": _volume_um3(geometry, table, members),
+        "volume_um3": float(rows["voxels"].sum() * np.prod(geometry.voxel_size_um)),
         "points_um": (points * geometry.voxel_size_um + geometry.origin_um).round(4).tolist(),
     }
 
 
-def _spread(rows: np.ndarray, most: int) -> np.ndarray:
-    count = min(most, len(rows))
-    return rows[((np.arange(count) + 0.5) * len(rows) / count).astype(np.int64)]
+def _neuron_at(store: Store, mark: Landmark) -> int:
+    """The neuron that fills a landmark's place, or 0."""
+    table = store.supervoxels()
+    best = _commonest(table.neurons_at(supervoxels_at(store, mark["points_um"])))
+    return best * _fits(store, mark, table.index["voxels"][table.index["neuron"] == best])
 
 
-def _volume_um3(geometry: Geometry, table: Table, members: np.ndarray) -> float:
-    return float(table["voxels"][members].sum() * np.prod(geometry.voxel_size_um))
+def _supervoxel_at(store: Store, mark: Landmark) -> int:
+    best = _commonest(supervoxels_at(store, mark["points_um"]))
+    return best * _fits(store, mark, store.supervoxels().rows(np.array([best]))["voxels"])
 
 
-def _find_again(store: Store, table: Table, mark: Landmark, owners: np.ndarray) -> int:
-    """The value of `owners`, one for each supervoxel, that fills a landmark's place, or 0."""
-    found = owners[supervoxels_at(store, mark["points_um"])]
+def _commonest(found: np.ndarray) -> int:
     values, counts = np.unique(found, return_counts=True)
-    best = int(values[counts.argmax()])
-    grown = _volume_um3(store.geometry, table, owners == best) > MOST_GROWTH * mark["volume_um3"]
-    return 0 if grown or counts.max() < LEAST_SHARE * len(found) else best
+    return int(values[counts.argmax()]) if counts.max() >= LEAST_SHARE * len(found) else 0
+
+
+def _fits(store: Store, mark: Landmark, voxels: np.ndarray) -> bool:
+    volume_um3 = voxels.sum() * np.prod(store.geometry.voxel_size_um)
+    return bool(volume_um3 <= MOST_GROWTH * mark["volume_um3"])

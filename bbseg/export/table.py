@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from bbseg.graph.summary import summarise
+from bbseg.io.edit_log import Log
 from bbseg.io.folder import Table
 from bbseg.io.store import Store
 
@@ -17,7 +17,7 @@ SHAPE_COLUMNS = {"cable_length_um": float, "branch_points": int, "pieces": int}
 
 def neuron_table(store: Store, neurons: np.ndarray, shapes: Shapes | None) -> Table:
     """One-dimensional columns with a row for each of `neurons`; `shapes` are their skeletons'."""
-    geometry, summary = store.geometry, summarise(store.tables.read_table("supervoxels"))
+    geometry, summary = store.geometry, store.supervoxels().summary()
     rows = {name: column[np.isin(summary["neuron"], neurons)] for name, column in summary.items()}
     table = {
         "neuron": rows["neuron"],
@@ -37,6 +37,7 @@ def neuron_table(store: Store, neurons: np.ndarray, shapes: Shapes | None) -> Ta
         plain = re.sub(r'[\s,;"]+', "_", name)
         table[f"colour_{channel}_{plain}"] = rows["colour"][:, channel]
     table["fragment"] = rows["fragment"]
+    table["checked"] = np.isin(rows["neuron"], list(Log.read(store.root).checked()))
     return table
 
 

@@ -10,48 +10,46 @@ import tifffile
 
 from bbseg.errors import BbsegError
 from bbseg.grid import Block
-from bbseg.io.folder import Table
 from bbseg.io.store import IMAGE, Store
-from bbseg.stages.masks import Part, parts
+from bbseg.stages.masks import blocks_of, voxels_of
 
 EXACT_IN_FLOAT32 = 2**24
 
 
-def write_labels(path: Path, store: Store, table: Table, neurons: np.ndarray, box: Block) -> None:
+def write_labels(path: Path, store: Store, neurons: np.ndarray, box: Block) -> None:
     """The labels of `neurons` within `box`. ImageJ has no 32-bit integers, so those are floats."""
     highest = neurons.max(initial=0)
     if highest > EXACT_IN_FLOAT32:
         raise BbsegError(f"An ImageJ TIFF cannot hold the id {highest}. Use the OME-Zarr labels.")
     dtype = np.dtype(np.uint16 if highest < 2**16 else np.float32)
 
-    def labels(part: Part) -> tuple[np.ndarray, np.ndarray]:
-        points, owners = part.voxels(store, part.block, shared=False)
+    def labels(block: Block) -> tuple[np.ndarray, np.ndarray]:
+        points, owners = voxels_of(store, neurons, block, shared=False)
         return points, owners[:, None]
 
-    _write(path, store, table, neurons, box, 1, dtype, labels)
+    _write(path, store, neurons, box, 1, dtype, labels)
 
 
-def write_masked(path: Path, store: Store, table: Table, neurons: np.ndarray, box: Block) -> None:
+def write_masked(path: Path, store: Store, neurons: np.ndarray, box: Block) -> None:
     """The raw image within `box`, with zero wherever none of `neurons` is."""
     image = store.root.array(IMAGE)
     dtype = np.dtype(image.dtype if image.dtype in (np.uint8, np.uint16) else np.float32)
 
-    def colours(part: Part) -> tuple[np.ndarray, np.ndarray]:
-        points, _ = part.voxels(store, part.block)
-        return points, np.nan_to_num(np.asarray(image[:, *part.block.region])[:, *points.T].T)
+    def colours(block: Block) -> tuple[np.ndarray, np.ndarray]:
+        points, _ = voxels_of(store, neurons, block)
+        return points, np.nan_to_num(np.asarray(image[:, *block.region])[:, *points.T].T)
 
-    _write(path, store, table, neurons, box, store.geometry.channels, dtype, colours)
+    _write(path, store, neurons, box, store.geometry.channels, dtype, colours)
 
 
 def _write(
     path: Path,
     store: Store,
-    table: Table,
     neurons: np.ndarray,
     box: Block,
     channels: int,
     dtype: np.dtype,
-    values: Callable[[Part], tuple[np.ndarray, np.ndarray]],
+    values: Callable[[Block], tuple[np.ndarray, np.ndarray]],
 ) -> None:
     geometry, shape = store.geometry, (box.shape[0], channels, *box.shape[1:])
     # A mapped file that outgrows its disk would crash the process.
@@ -78,10 +76,9 @@ def _write(
         resolution=(1 / x_um, 1 / y_um),
         metadata=metadata,
     )
-    chosen, places = np.isin(table["neuron"], neurons), store.tables.read_table("blocks")
-    for part in parts(geometry.grid, places, table["neuron"], chosen, halo=0):
-        points, found = values(part)
-        points = points + part.block.start - box.start
+    for block in blocks_of(store, neurons):
+        points, found = values(block)
+        points = points + block.start - box.start
         inside = ((points >= 0) & (points < box.shape)).all(axis=1)
         z, y, x = points[inside].T
         stack[z, :, y, x] = found[inside]

@@ -1,52 +1,51 @@
-"""From a row per supervoxel to a row per neuron."""
-
-from collections.abc import Iterable
+"""From a row per supervoxel to a row per neuron, by way of totals that add up over parts."""
 
 import numpy as np
 
-from bbseg.errors import BbsegError
+from bbseg.kernels.columns import Columns, chosen
 
-Columns = dict[str, np.ndarray]
+ADDED = ("voxels", "supervoxels", "light", "trust", "share")
+NOWHERE = 2**62
 
 
-def summarise(supervoxels: Columns) -> Columns:
-    """A row for each neuron that has voxels, in order of id.
+def totals(supervoxels: Columns) -> Columns:
+    """A row for each neuron among these supervoxels. Format 1 has no `share`: each counts as 1."""
+    table = chosen(supervoxels, supervoxels["neuron"] > 0)
+    voxels = table["voxels"].astype(np.int64)
+    filled = voxels > 0
+    return _by_neuron(
+        {
+            "neuron": table["neuron"].astype(np.int64),
+            "voxels": voxels,
+            "supervoxels": filled.astype(np.int64),
+            "light": table["colour"] * voxels[:, None],
+            "trust": table["confidence"] * voxels,
+            "share": table.get("share", 1) * filled.astype(float),
+            "start": np.where(filled[:, None], table["start"].astype(np.int64), NOWHERE),
+            "stop": table["stop"].astype(np.int64),
+        }
+    )
+
+
+def summarise(totalled: Columns) -> Columns:
+    """From `totals`, a row for each neuron that has voxels, in order of id.
 
     Colour and confidence are means over voxels; `start` and `stop` bound the neuron. A `fragment`
-    seems to hold under half of a true neuron. Format 1 has no `share`, and so no fragments.
+    seems to hold under half of a true neuron.
     """
-    rows = np.flatnonzero((supervoxels["neuron"] > 0) & (supervoxels["voxels"] > 0))
-    rows = rows[np.argsort(supervoxels["neuron"][rows], kind="stable")]
-    ids, firsts, counts = np.unique(
-        supervoxels["neuron"][rows], return_index=True, return_counts=True
-    )
-    sizes = supervoxels["voxels"][rows].astype(np.int64)
-    voxels = np.add.reduceat(sizes, firsts)
-    colours = supervoxels["colour"][rows] * sizes[:, None]
-    shares = supervoxels["share"][rows] if "share" in supervoxels else np.ones(len(rows))
-    return {
-        "neuron": ids.astype(np.int64),
-        "voxels": voxels,
-        "supervoxels": counts,
-        "colour": np.add.reduceat(colours, firsts) / voxels[:, None],
-        "confidence": np.add.reduceat(supervoxels["confidence"][rows] * sizes, firsts) / voxels,
-        "fragment": np.add.reduceat(shares, firsts) < 0.5,
-        "start": np.minimum.reduceat(supervoxels["start"][rows], firsts).astype(np.int64),
-        "stop": np.maximum.reduceat(supervoxels["stop"][rows], firsts).astype(np.int64),
+    table = _by_neuron(totalled)
+    table = chosen(table, table["voxels"] > 0)
+    return table | {
+        "colour": table["light"] / table["voxels"][:, None],
+        "confidence": table["trust"] / table["voxels"],
+        "fragment": table["share"] < 0.5,
     }
 
 
-def check_neurons(supervoxels: Columns, wanted: Iterable[int] | None) -> np.ndarray:
-    """The ids in `wanted`, or all if it is None, in order. An unknown id is refused."""
-    ids = np.unique(supervoxels["neuron"][supervoxels["voxels"] > 0]).astype(np.int64)
-    ids = ids[ids > 0]
-    if wanted is None:
-        return ids
-    chosen = set(wanted)
-    if unknown := chosen - set(ids.tolist()):
-        held = f"{len(ids)}, with ids from {ids[0]} to {ids[-1]}" if len(ids) else "none"
-        raise BbsegError(
-            f"There is no neuron {', '.join(map(str, sorted(unknown)))}. The result has {held}; "
-            "its report.html lists them."
-        )
-    return np.array(sorted(chosen), np.int64)
+def _by_neuron(table: Columns) -> Columns:
+    order = np.argsort(table["neuron"], kind="stable")
+    neurons, firsts = np.unique(table["neuron"][order], return_index=True)
+    ways = dict.fromkeys(ADDED, np.add) | {"start": np.minimum, "stop": np.maximum}
+    return {"neuron": neurons} | {
+        n: way.reduceat(table[n][order], firsts) for n, way in ways.items()
+    }

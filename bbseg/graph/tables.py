@@ -34,8 +34,17 @@ class Graph:
     def of(cls, table: dict[str, np.ndarray]) -> "Graph":
         return cls(**{field.name: table[field.name] for field in fields(cls)})
 
+    @classmethod
+    def of_nodes(cls, table: dict[str, np.ndarray]) -> "Graph":
+        """With no edges."""
+        none = np.empty(0)
+        return cls.of(table | {"edges": np.empty((0, 2), np.int32), "contact": none, "neck": none})
+
     def table(self) -> dict[str, np.ndarray]:
         return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    def nodes(self, rows: np.ndarray) -> dict[str, np.ndarray]:
+        return {name: getattr(self, name)[rows] for name in (*SUMMED, "low", "high")}
 
     def __len__(self) -> int:
         return len(self.voxels)

@@ -1,21 +1,18 @@
 """The stored log of proofreading edits."""
 
-import hashlib
 import json
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from typing import Any, Literal
 
+import numpy as np
+
 from bbseg.errors import BbsegError
-from bbseg.io.folder import Folder, Table
+from bbseg.io.folder import Folder
+from bbseg.io.supervoxels import Supervoxels
 
 LOG = "bbseg/edits.json"
-
-
-def fingerprint(supervoxels: Table) -> str:
-    digest = hashlib.sha256()
-    for column in ("neuron", "confidence", "voxels", "start", "stop"):
-        digest.update(supervoxels[column].tobytes())
-    return digest.hexdigest()[:16]
+CHANGES = "bbseg/edits"
+UNPAINTED = "bbseg/edits/unpainted"
 
 
 @dataclass
@@ -29,6 +26,8 @@ class Entry:
     state: Literal["applied", "waiting", "set aside"] = "waiting"
     outcome: str = ""
     highest_id: int = 0
+    subjects: list[int] = field(default_factory=list)  # an answer's supervoxels, a mark's neurons
+    changed: list[int] = field(default_factory=list)  # the neurons that gained or lost anything
 
 
 @dataclass
@@ -36,7 +35,7 @@ class Log:
     root: Folder
     entries: list[Entry] = field(default_factory=list)
     labels: str = ""  # fingerprint of the supervoxel table with every applied edit in it
-    # An edit or undo that is logged but may not have reached every block.
+    # An edit or undo that is logged but may not have reached the table.
     pending: dict[str, Any] | None = None
 
     @classmethod
@@ -54,7 +53,7 @@ class Log:
             ) from error
 
     def write(self) -> None:
-        entries = list(map(asdict, self.entries))
+        entries = list(map(vars, self.entries))
         stored = {"entries": entries, "labels": self.labels, "pending": self.pending}
         self.root.write_bytes(LOG, json.dumps(stored).encode())
 
@@ -63,8 +62,29 @@ class Log:
         """Whether the labels of a finished result may lack something that the log holds."""
         if self.pending is not None or any(entry.state == "waiting" for entry in self.entries):
             return True
+        if any(name.endswith(".npz") for name in (self.root / UNPAINTED).names()):
+            return True
         tables = self.root / "bbseg/tables"
-        return bool(self.entries) and self.labels != fingerprint(tables.read_table("supervoxels"))
+        return bool(self.entries) and self.labels != Supervoxels(tables).fingerprint()
+
+    def answers(self) -> np.ndarray:
+        """(n, 3) applied answers, oldest first: two supervoxels, and 1 if they are one neuron."""
+        same = {"same": 1, "apart": 0}
+        rows = [
+            [*entry.subjects, same[action]] for entry, action in self._applied() if action in same
+        ]
+        return np.array(rows, np.int64).reshape(-1, 3)
+
+    def checked(self) -> set[int]:
+        """The neurons that were marked as checked, and have not changed since."""
+        marked: set[int] = set()
+        for entry, action in self._applied():
+            marked -= set(entry.subjects if action == "uncheck" else entry.changed)
+            marked |= set(entry.subjects if action == "check" else ())
+        return marked
+
+    def _applied(self) -> list[tuple[Entry, str]]:
+        return [(each, each.request["action"]) for each in self.entries if each.state == "applied"]
 
     def warnings(self) -> list[str]:
         return [

@@ -4,6 +4,7 @@ import io
 import json
 import shutil
 import uuid
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -134,6 +135,11 @@ class Folder:
     def read_table(self, name: str | int) -> Table:
         with np.load(io.BytesIO(self.read_bytes(f"{name}.npz"))) as columns:
             return dict(columns)
+
+    def tables(self) -> Iterator[Table]:
+        """Those that are named by numbers, in order."""
+        numbers = [name.removesuffix(".npz") for name in self.names()]
+        return map(self.read_table, sorted(int(n) for n in numbers if n.isdecimal()))
 
     def write_table(self, name: str | int, table: Table) -> None:
         buffer = io.BytesIO()

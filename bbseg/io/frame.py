@@ -1,5 +1,7 @@
 """Voxels as users count them: from the corner of the whole stack, whatever part was segmented."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from bbseg.io.store import Store
@@ -14,3 +16,8 @@ def first_voxel(store: Store) -> np.ndarray:
 def voxels_to_um(store: Store, voxels: np.ndarray) -> np.ndarray:
     geometry = store.geometry
     return (voxels - first_voxel(store)) * geometry.voxel_size_um + geometry.origin_um
+
+
+def spelled(point: Iterable[float]) -> str:
+    """As Z,Y,X is typed."""
+    return ",".join(f"{value:.10g}" for value in point)

@@ -12,6 +12,8 @@ from numpy.typing import DTypeLike
 from bbseg.errors import BbsegError
 from bbseg.grid import Block, Geometry, Shape
 from bbseg.io.folder import Folder
+from bbseg.io.parts import Parts
+from bbseg.io.supervoxels import Supervoxels
 from bbseg.io.tiles import read_tiles
 
 FORMAT_VERSION = 2
@@ -36,6 +38,14 @@ class Store:
         """What is known of supervoxels and neurons; kept with the result."""
         return self.root / "bbseg/tables"
 
+    @property
+    def parts(self) -> Parts:
+        return Parts(self.tables)
+
+    def supervoxels(self) -> Supervoxels:
+        """The table of supervoxels as it is now."""
+        return Supervoxels(self.tables)
+
     def work(self, stage: str) -> Folder:
         """A stage's intermediates and done marks; only a rerun needs them."""
         return self.root / f"bbseg/work/{stage}"
@@ -57,6 +67,14 @@ class Store:
         """`box` of the array at `path`, with all its channels if it has any."""
         array: Any = self.root.array(path)
         return np.asarray(array[..., *box.shifted(self._corner_in(path)).region])
+
+    def write_voxels(self, path: str, voxels: np.ndarray, values: np.ndarray) -> None:
+        """Fill one block of an empty (z, y, x) array, given its (n, 3) voxels that are not 0."""
+        if len(voxels):
+            array, box = self.root.writable_array(path), Block.around(voxels, voxels + 1)
+            volume = np.zeros(box.shape, array.dtype)
+            volume[*(voxels - box.start).T] = values
+            array[box.region] = volume
 
     def tiles(self, path: str, tiles: Sequence[Block]) -> list[np.ndarray]:
         """Small parts of the (c, z, y, x) array at `path`."""

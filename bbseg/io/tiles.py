@@ -17,9 +17,8 @@ def read_tiles(
         together[tuple(np.floor_divide(tile.start, block))].append(number)
     found: dict[int, np.ndarray] = {}
     for numbers in together.values():
-        start = np.min([tiles[number].start for number in numbers], axis=0)
-        stop = np.max([tiles[number].stop for number in numbers], axis=0)
-        box = Block(0, tuple(start.tolist()), tuple(stop.tolist()))
+        corners = np.array([(tiles[number].start, tiles[number].stop) for number in numbers])
+        box = Block.around(corners[:, 0], corners[:, 1])
         voxels = read(box.region)
         found |= {number: voxels[:, *tiles[number].within(box)].copy() for number in numbers}
     return [found[number] for number in range(len(tiles))]

@@ -1,23 +1,37 @@
-"""The report's pictures, drawn from the stored projections."""
+"""The report's pictures of the whole field and of each neuron, from the stored footprints."""
 
 import base64
 import io
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from PIL import Image
 
+from bbseg.execution.runner import Runner
 from bbseg.io.folder import Table
 from bbseg.io.ome import neuron_colours
+from bbseg.io.store import Store
+from bbseg.kernels.columns import rows_by_group, stacked
 from bbseg.kernels.groups import best_rows
-from bbseg.stages.projections import VIEWS, to_bytes
+from bbseg.stages.projections import VIEWS, read_footprints, to_bytes
 
-PANEL_PIXELS = 400
+PANEL_PIXELS, LEAST_PANEL_PIXELS = 400, 24
 # Noise does not compress without loss. Labels must stay exact.
 ENCODINGS: dict[str, dict[str, int]] = {
     "jpeg": {"quality": 92, "subsampling": 0},
     "png": {"compress_level": 3},
 }
+
+
+class Panel(NamedTuple):
+    url: str
+    side_um: float
+
+
+class Drawn(NamedTuple):
+    overviews: dict[str, dict[str, str]]  # by title and view
+    panels: dict[int, Panel]
 
 
 def data_url(pixels: np.ndarray, kind: str = "png") -> str:
@@ -26,47 +40,79 @@ def data_url(pixels: np.ndarray, kind: str = "png") -> str:
     return f"data:image/{kind};base64,{base64.b64encode(buffer.getvalue()).decode()}"
 
 
-def overviews(projections: Table, neuron: np.ndarray) -> dict[str, dict[str, str]]:
-    """By title and view, the whole stack. `neuron` has each supervoxel's."""
-    pictures = {
-        name.capitalize(): {view: data_url(projections[f"{name}_{view}"], "jpeg") for view in VIEWS}
+def draw(runner: Runner, store: Store, shown: np.ndarray) -> Drawn:
+    """The whole stack, and each neuron of `shown` alone."""
+    stored = store.tables.read_table("projections")
+    fronts = {view: np.zeros(stored[f"raw_{view}"].shape[:2], np.int64) for view in VIEWS}
+    alone = []
+    for front, own in runner.map("pictures", _reduce, range(len(store.parts)), store, shown):
+        for view, (pixels, keys) in front.items():
+            fronts[view].flat[pixels] = np.maximum(fronts[view].flat[pixels], keys)
+        alone.append(own)
+    overviews = {
+        name.capitalize(): {view: data_url(stored[f"{name}_{view}"], "jpeg") for view in VIEWS}
         for name in ("raw", "denoised")
-        if f"{name}_z" in projections
+        if f"{name}_z" in stored
     }
-    pictures["Neurons"] = {view: data_url(_labelled(projections, neuron, view)) for view in VIEWS}
-    return pictures
+    overviews["Neurons"] = {view: data_url(_labelled(keys)) for view, keys in fronts.items()}
+    field_um = np.multiply(store.geometry.shape, store.geometry.voxel_size_um)[1:]
+    return Drawn(overviews, dict(_panels(stacked(alone), fronts["z"].shape, field_um)))
 
 
-def _labelled(projections: Table, neuron: np.ndarray, view: str) -> np.ndarray:
-    """Each pixel in the label colour of the brightest neuron along its line of sight."""
-    owners = neuron[projections[f"supervoxel_{view}"]]
-    rows = np.flatnonzero(owners)
-    pixels = projections[f"pixel_{view}"][rows]
-    brightness = projections[f"rgb_{view}"][rows].astype(np.float32).max(axis=1)
-    front = best_rows(pixels, brightness)
-    picture = np.zeros_like(projections[f"raw_{view}"])
-    picture.reshape(-1, 3)[pixels[front]] = neuron_colours(owners[rows[front]])
+def _reduce(
+    part: int, store: Store, shown: np.ndarray
+) -> tuple[dict[str, tuple[np.ndarray, np.ndarray]], Table]:
+    """For each view, the brightest neuron at each pixel; and the light of those `shown` along z.
+
+    A key has the brightness in its high bits and the neuron in its low ones.
+    """
+    prints, table, fronts = read_footprints(store, part), store.supervoxels(), {}
+    for view in VIEWS:
+        owners = table.neurons_at(prints[f"supervoxel_{view}"]).astype(np.int64)
+        pixels, rgb = prints[f"pixel_{view}"][owners > 0], prints[f"rgb_{view}"][owners > 0]
+        keys = rgb.view(np.int16).max(axis=1).clip(0).astype(np.int64) << 32 | owners[owners > 0]
+        front = best_rows(pixels, keys)
+        fronts[view] = pixels[front], keys[front]
+        if view == "z":
+            rows = np.isin(owners[owners > 0], shown)
+            own = {"neuron": owners[owners > 0][rows], "pixel": pixels[rows], "rgb": rgb[rows]}
+    return fronts, _brightest(own)
+
+
+def _brightest(own: Table) -> Table:
+    """A row for each neuron and pixel."""
+    order = np.lexsort((own["pixel"], own["neuron"]))
+    keys = own["neuron"][order] << 32 | own["pixel"][order]
+    firsts = np.flatnonzero(np.diff(keys, prepend=-1))
+    rgb = np.maximum.reduceat(own["rgb"][order].astype(np.float32), firsts)
+    return {name: own[name][order[firsts]] for name in ("neuron", "pixel")} | {"rgb": rgb}
+
+
+def _labelled(keys: np.ndarray) -> np.ndarray:
+    picture = np.zeros((*keys.shape, 3), np.uint8)
+    neurons, rows = np.unique(keys[keys > 0] & 0xFFFFFFFF, return_inverse=True)
+    picture[keys > 0] = neuron_colours(neurons)[rows]
     return picture
 
 
-def panels(projections: Table, neuron: np.ndarray, shown: np.ndarray) -> Iterator[tuple[int, str]]:
-    """Each neuron of `shown` alone in the whole field, seen along z in its own colours."""
-    height, width = projections["raw_z"].shape[:2]
-    scale = min(PANEL_PIXELS / max(height, width), 1)
-    shape = max(round(height * scale), 1), max(round(width * scale), 1)
-    y, x = np.divmod(projections["pixel_z"].astype(np.int64), width)
-    pixels = y * shape[0] // height * shape[1] + x * shape[1] // width
-    owners = neuron[projections["supervoxel_z"]]
-    order = np.lexsort((pixels, owners))
-    bounds = np.searchsorted(owners[order], [shown, shown + 1])
-    for number, first, last in zip(shown.tolist(), *bounds, strict=True):
-        rows = order[first:last]
-        lit, firsts = np.unique(pixels[rows], return_index=True)
-        rgb = np.maximum.reduceat(projections["rgb_z"][rows].astype(np.float32), firsts)
-        picture = np.zeros((*shape, 3), np.uint8)
+def _panels(
+    own: Table, shape: tuple[int, ...], field_um: np.ndarray
+) -> Iterator[tuple[int, Panel]]:
+    """Each neuron in a square around it, in its own colours."""
+    pixel_um = field_um / shape
+    for neuron, rows in rows_by_group(own["neuron"]).items():
+        at_um = np.column_stack(np.divmod(own["pixel"][rows], shape[1])) * pixel_um
+        low, high = at_um.min(axis=0), at_um.max(axis=0)
+        step_um = max(pixel_um.max(), (high - low).max() / (PANEL_PIXELS - 8))
+        side = max(int((high - low).max() / step_um) + 8, LEAST_PANEL_PIXELS)
+        y, x = ((at_um - low) / step_um + 1e-6).astype(int).T
+        y, x = (each + (side - 1 - each.max()) // 2 for each in (y, x))
+        lit = _brightest({"neuron": 0 * y, "pixel": y * side + x, "rgb": own["rgb"][rows]})
         # Each has its own exposure, or dim neurons could not be judged.
-        picture.reshape(-1, 3)[lit] = to_bytes(rgb / max(np.percentile(rgb.max(axis=1), 90), 1e-6))
-        yield number, data_url(picture)
+        exposure = max(np.percentile(lit["rgb"].max(axis=1), 90), 1e-6)
+        picture = np.zeros((side, side, 3), np.uint8)
+        picture.reshape(-1, 3)[lit["pixel"]] = to_bytes(lit["rgb"] / exposure)
+        yield neuron, Panel(data_url(picture), side * step_um)
 
 
 def label_colours(neurons: np.ndarray) -> list[str]:

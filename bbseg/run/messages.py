@@ -10,11 +10,10 @@ from dask.utils import format_bytes
 from bbseg.execution.local import worker_count
 from bbseg.execution.progress import duration
 from bbseg.execution.runner import Runner
-from bbseg.graph.summary import summarise
 from bbseg.io.edit_log import Log
 from bbseg.io.stack import Stack
 from bbseg.io.store import DENOISED, REPORT, Store
-from bbseg.report import advice_on_image
+from bbseg.report.advice import advice_on_image
 from bbseg.run import needs
 from bbseg.run.plan import Plan
 
@@ -73,7 +72,7 @@ def dry_run(
 
 
 def summary(store: Store) -> str:
-    record, loose = store.record(), summarise(store.tables.read_table("supervoxels"))["fragment"]
+    record, loose = store.record(), store.supervoxels().summary()["fragment"]
     times = {**record["timings"], "total": sum(record["timings"].values())}
     work, source = (store.root / "bbseg/work").size(), record["input"]
     voxel_bytes = math.prod(source["shape"]) * np.dtype(source["dtype"]).itemsize

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from bbseg.errors import BbsegError
-from bbseg.io.edit_log import LOG
+from bbseg.io.edit_log import CHANGES, LOG
 from bbseg.io.folder import Folder
 from bbseg.io.lock import CLAIMS
 from bbseg.io.ome import LABELS
@@ -68,7 +68,7 @@ def shelve_edits(root: Folder) -> str | None:
     shelved = f"bbseg/edits-until-{datetime.now(UTC):%Y%m%dT%H%M%S}.json"
     root.write_bytes(shelved, root.read_bytes(LOG))
     root.remove(LOG)
-    root.remove("bbseg/edits")
+    root.remove(CHANGES)
     return (
         "--overwrite set the earlier proofreading edits aside, and saved their log as "
         f"{shelved}. To make them again, rename it to {LOG} and run without --overwrite."

@@ -38,7 +38,7 @@ class Measured:
 
 
 def run(runner: Runner, store: Store, settings: Settings) -> None:
-    extent.find(runner, store)
+    runner.call(extent.find, store)
     store = extent.inside(store)
     work, geometry = store.work("calibrate"), store.geometry
     # Blocks of whole tiles, and so of whole cells, so that no statistic depends on the blocks.

@@ -11,6 +11,7 @@ from bbseg.execution.runner import Runner, cluster_failures
 from bbseg.grid import Block, Grid, Shape
 from bbseg.io.stack import Stack
 from bbseg.io.store import IMAGE, Store
+from bbseg.stages import extent, projections
 
 LEAST_BUDGET_BYTES = 2**26
 # A read may hold this much for each value of a block: well under what later stages need.
@@ -19,15 +20,21 @@ DASK_BATCH = 1024
 
 
 def copy(runner: Runner, store: Store, stack: Stack) -> None:
-    marks, grid = store.work("copy"), store.geometry.grid
-    store.ensure_array(IMAGE, stack.shape, stack.dtype, marks)
     if isinstance(stack.array, np.ndarray):
-        # This process holds the voxels: writing them costs less than sending them.
-        Runner().map_blocks("copy", _from_array, grid, marks / "blocks", store, stack.array)
-    elif stack.array is not None:
+        copy_array(store, stack.array)
+        return
+    store.ensure_array(IMAGE, stack.shape, stack.dtype, store.work("copy"))
+    if stack.array is not None:
         _copy_dask_array(runner, store, stack.array)
     else:
         _copy_files(runner, store, stack)
+
+
+def copy_array(store: Store, image: np.ndarray) -> None:
+    """This process holds the voxels: writing them costs less than sending them."""
+    marks = store.work("copy")
+    store.ensure_array(IMAGE, image.shape, image.dtype.newbyteorder("="), marks)
+    Runner().map_blocks("copy", _from_array, store.geometry.grid, marks / "blocks", store, image)
 
 
 def read_shape(shape: Shape, block: Shape, native: Shape, most_voxels: int) -> Shape:
@@ -75,13 +82,24 @@ def _copy_files(runner: Runner, store: Store, stack: Stack) -> None:
 
 
 def _from_file(tile: Block, store: Store, stack: Stack, path: str) -> None:
-    voxels, target = stack.read(tile.region), store.root.writable_array(path)
+    voxels = stack.read(tile.region)
     for block in store.geometry.grid.covering(tile.start, tile.stop):
-        target[:, *block.region] = voxels[:, *block.within(tile)]
+        _write(voxels[:, *block.within(tile)], block, store, path)
 
 
 def _from_array(block: Block, store: Store, array: Any) -> None:
-    store.root.writable_array(IMAGE)[:, *block.region] = array[:, *block.region]
+    _write(array[:, *block.region], block, store)
+
+
+def _write(voxels: np.ndarray, block: Block, store: Store, path: str = IMAGE) -> None:
+    """The block's outline is kept too, which spares later stages decoding it."""
+    target = store.root.writable_array(path)
+    voxels = voxels.astype(target.dtype, copy=False)
+    target[:, *block.region] = voxels
+    if path == IMAGE:
+        outline = projections.maxima(store.geometry, block, voxels)
+        outline["data"] = extent.data_corners(voxels) + block.start
+        (store.work("copy") / "outlines").write_table(block.index, outline)
 
 
 def _copy_dask_array(runner: Runner, store: Store, array: Any) -> None:
@@ -101,5 +119,5 @@ def _copy_dask_array(runner: Runner, store: Store, array: Any) -> None:
 
 
 def _write_and_mark(voxels: np.ndarray, index: int, store: Store) -> None:
-    store.root.writable_array(IMAGE)[:, *store.geometry.grid[index].region] = voxels
+    _write(voxels, store.geometry.grid[index], store)
     (store.work("copy") / "blocks").write_table(index, {})

@@ -1,13 +1,16 @@
 """From the input's voxels to clean, aligned, unmixed light above the background."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from bbseg.config import Settings
 from bbseg.execution.runner import Runner
 from bbseg.grid import Block
+from bbseg.io.folder import Table
 from bbseg.io.store import DENOISED, IMAGE, Store
-from bbseg.stages import calibrate
-from bbseg.voxels import alignment
+from bbseg.stages import calibrate, extent, projections
+from bbseg.voxels import alignment, halves
 from bbseg.voxels.calibration import fields
 from bbseg.voxels.calibration.survey import PATCH
 from bbseg.voxels.denoise import HALO, denoise_block
@@ -30,8 +33,16 @@ def noise_left(store: Store, box: Block, settings: Settings) -> np.ndarray:
     return field
 
 
-def _denoise(block: Block, store: Store, settings: Settings) -> None:
+def _denoise(whole_block: Block, store: Store, settings: Settings) -> Table:
+    """Returns the block's projections."""
     measured, shape = calibrate.measured(store), store.geometry.shape
+    # Zeros are a measurement of their own only where the background lies below them.
+    block = whole_block
+    if (measured.noise.level >= 0).all():
+        reach = HALO + max(alignment.halo(measured.shifts, shape[0]))
+        if not (filled := extent.with_data(whole_block, store, reach)):
+            return {}
+        block = filled
     noise, sigma = measured.noise, settings.denoising.sigma
     in_noise_units = settings.calibration.units == "noise"
     gain = noise.gain if in_noise_units else noise.range_gain
@@ -51,7 +62,8 @@ def _denoise(block: Block, store: Store, settings: Settings) -> None:
         background = fields.even_background(read, noise)
     light = fields.light_above(image, read, background, noise.sigma)
     light = alignment.apply_shifts(light, whole, read.start[0])[:, *context.within(read)]
-    light = light * (gain / np.float32(sigma))[:, None, None, None]
+    light = np.ascontiguousarray(light)
+    light *= (gain / np.float32(sigma))[:, None, None, None]
     patches = fields.covering(context, PATCH).within(background.patches)
     scaling = (
         np.mod(context.start, PATCH),
@@ -65,18 +77,14 @@ def _denoise(block: Block, store: Store, settings: Settings) -> None:
     light = alignment.apply_shifts(light, fraction, kept.start[0])[:, *block.within(kept)]
     if settings.correction.mixing:
         light = np.tensordot(_unmixing(np.array(settings.correction.mixing), gain), light, 1)
-    light *= sigma
-    store.root.writable_array(DENOISED)[:, *block.region] = _compact(light, sigma)
+    stored = halves.compact(light, sigma)
+    store.root.writable_array(DENOISED)[:, *block.region] = stored
+    stack = replace(store.geometry, shape=store.root.array(IMAGE).shape[1:])
+    found = projections.maxima(stack, block.shifted(store.corner), stored)
+    return found | {"channels": measured.channels}
 
 
 def _unmixing(mixing: np.ndarray, gain: np.ndarray) -> np.ndarray:
     """The matrix from scaled channels to dyes, scaled so that it leaves the noise's size alone."""
     matrix = np.linalg.inv(mixing) * np.divide(1, gain, out=np.zeros_like(gain), where=gain > 0)
     return (matrix / np.linalg.norm(matrix, axis=1, keepdims=True).clip(1e-30)).astype(np.float32)
-
-
-def _compact(light: np.ndarray, sigma: float) -> np.ndarray:
-    """Without what lies far below the noise, which would fill the disk and tell nothing."""
-    step = np.float32(2.0 ** np.floor(np.log2(sigma / 8)))
-    steps = np.rint(light / step)
-    return np.multiply(steps.clip(0, 60000 / step, out=steps), step, out=steps).astype(np.float16)

@@ -7,40 +7,49 @@ from dataclasses import replace
 
 import numpy as np
 
-from bbseg.execution.runner import Runner
-from bbseg.grid import Block
-from bbseg.io.folder import Table
+from bbseg.grid import Block, Grid
 from bbseg.io.store import IMAGE, Store
 
 # Data thinner than this is more likely an object on a noiseless background.
 THINNEST = 16
 
 
-def find(runner: Runner, store: Store) -> None:
-    """Only the blocks at the stack's faces are looked at; those within are taken for data."""
-    geometry, marks = store.geometry, store.work("calibrate") / "extent"
-    grid, last = geometry.grid, np.subtract(geometry.shape, 1)
-    outer = [block for block in grid if 0 in block.start or (block.stop > last).any()]
-    runner.map_blocks("extent", _data_box, outer, marks, store)
-    boxes = [marks.read_table(block.index)["box"] for block in outer]
-    if min(grid.counts) > 2:
-        boxes.append(np.array([geometry.block, np.subtract(grid.counts, 1) * geometry.block]))
-    corners = np.concatenate(boxes)
-    start, stop = (
-        (corners.min(axis=0), corners.max(axis=0)) if len(corners) else (0 * last, last + 1)
-    )
-    if ((stop - start < THINNEST) & (stop - start <= last)).any():
-        start, stop = 0 * last, last + 1
+def find(store: Store) -> None:
+    """From the outlines that were made as the stack was copied."""
+    shape = np.array(store.geometry.shape)
+    corners = np.concatenate([each["data"] for each in store.work("copy/outlines").tables()])
+    start, stop = (corners.min(axis=0), corners.max(axis=0)) if len(corners) else (0 * shape, shape)
+    if ((stop - start < THINNEST) & (stop - start < shape)).any():
+        start, stop = 0 * shape, shape
     store.tables.write_table("extent", {"start": start, "stop": stop})
 
 
-def _data_box(block: Block, store: Store) -> Table:
-    image = store.read(IMAGE, block)
-    data = ((image != 0) & np.isfinite(image) if image.dtype.kind == "f" else image).any(axis=0)
-    lines = [np.flatnonzero(data.any(axis=others)) for others in ((1, 2), (0, 2), (0, 1))]
+def data_corners(image: np.ndarray) -> np.ndarray:
+    """The (2, 3) start and stop of what is neither 0 nor NaN in a (c, z, y, x) image, or (0, 3)."""
+    data = (image != 0) & np.isfinite(image) if image.dtype.kind == "f" else image
+    planes, rows = data.max(axis=(0, 1)) != 0, data.max(axis=(0, 3)) != 0
+    if image.dtype.kind == "i":
+        planes, rows = planes | (data.min(axis=(0, 1)) != 0), rows | (data.min(axis=(0, 3)) != 0)
+    lines = [np.flatnonzero(line) for line in (rows.any(1), rows.any(0), planes.any(0))]
     if not len(lines[0]):
-        return {"box": np.empty((0, 3), int)}
-    return {"box": np.transpose([(line[0], line[-1] + 1) for line in lines]) + block.start}
+        return np.empty((0, 3), int)
+    return np.transpose([(line[0], line[-1] + 1) for line in lines])
+
+
+def with_data(box: Block, inner: Store, margin: int) -> Block | None:
+    """The part of `box` that is within `margin` of any data, in the coordinates of `inner`."""
+    whole = Grid(inner.root.array(IMAGE).shape[1:], inner.geometry.block)
+    near = box.shifted(inner.corner).grown(margin, whole.shape)
+    outlines = map(
+        inner.work("copy/outlines").read_table,
+        (b.index for b in whole.covering(near.start, near.stop)),
+    )
+    corners = np.concatenate([each["data"] for each in outlines]).reshape(-1, 2, 3) - inner.corner
+    start, stop = (
+        (corners + np.array([[-margin], [margin]])).clip(box.start, box.stop).swapaxes(0, 1)
+    )
+    filled = (stop > start).all(axis=1)
+    return Block.around(start[filled], stop[filled]) if filled.any() else None
 
 
 def inside(store: Store) -> Store:

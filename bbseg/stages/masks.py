@@ -1,54 +1,64 @@
 """The voxels of chosen neurons, block by block, crossings included."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+import itertools
 
 import numpy as np
 
-from bbseg.grid import Block, Grid
+from bbseg.grid import Block
 from bbseg.io.folder import Table
 from bbseg.io.store import SECOND_OWNERS, SUPERVOXELS, Store
+from bbseg.kernels.columns import chosen
+
+MOST_BLOCKS = 4
 
 
-@dataclass(frozen=True)
-class Part:
-    """A block, and only as much of the supervoxel table as a task on it needs."""
-
-    block: Block
-    supervoxels: np.ndarray  # ascending
-    neurons: np.ndarray
-
-    def voxels(
-        self, store: Store, box: Block, shared: bool = True
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The chosen (n, 3) voxels, counted from the corner of `box`, and the neuron of each.
-
-        With `shared`, a voxel that two neurites share is listed for both.
-        """
-        points, neurons = [], []
-        for name in (SUPERVOXELS, SECOND_OWNERS) if shared else (SUPERVOXELS,):
-            ids = store.read(name, box).ravel()
-            filled = np.flatnonzero(ids)
-            rows = np.searchsorted(self.supervoxels[:-1], ids[filled])
-            chosen = self.supervoxels[rows] == ids[filled]
-            points.append(np.column_stack(np.unravel_index(filled[chosen], box.shape)))
-            neurons.append(self.neurons[rows[chosen]])
-        return np.concatenate(points), np.concatenate(neurons)
+def blocks_of(store: Store, neurons: np.ndarray) -> list[Block]:
+    """The blocks in which these neurons may lie."""
+    grid, found = store.geometry.grid, set()
+    for table in store.supervoxels().each_of(neurons):
+        filled = table["voxels"] > 0
+        found |= grid.touched(table["start"][filled], table["stop"][filled])
+    return [grid[index] for index in sorted(found)]
 
 
-def parts(
-    grid: Grid, places: Table, neuron: np.ndarray, chosen: np.ndarray, halo: int
-) -> Iterator[Part]:
-    """A part for each block in which one of the supervoxels marked in `chosen` lies.
+def voxels_of(
+    store: Store, neurons: np.ndarray, box: Block, shared: bool = True
+) -> tuple[np.ndarray, np.ndarray]:
+    """Their (n, 3) voxels, counted from the corner of `box`, and the neuron of each.
 
-    `places` is the table of blocks. A part also knows the supervoxels within `halo` of it.
+    With `shared`, a voxel that two neurites share is listed for both.
     """
-    rows = np.flatnonzero(chosen[places["supervoxel"]])
-    rows = rows[np.argsort(places["block"][rows], kind="stable")]
-    blocks, firsts = np.unique(places["block"][rows], return_index=True)
-    held = dict(zip(blocks.tolist(), np.split(places["supervoxel"][rows], firsts)[1:], strict=True))
-    for index in held:
-        box = grid[index].grown(halo, grid.shape)
-        near = [held[b.index] for b in grid.covering(box.start, box.stop) if b.index in held]
-        ids = np.unique(np.concatenate(near))
-        yield Part(grid[index], ids, neuron[ids])
+    table, points, owners = store.supervoxels(), [], []
+    for name in (SUPERVOXELS, SECOND_OWNERS) if shared else (SUPERVOXELS,):
+        ids = store.read(name, box).ravel()
+        filled = np.flatnonzero(ids != 0)
+        found = table.neurons_at(ids[filled])
+        wanted = np.isin(found, neurons)
+        points.append(np.column_stack(np.unravel_index(filled[wanted], box.shape)))
+        owners.append(found[wanted])
+    return np.concatenate(points), np.concatenate(owners)
+
+
+def points_in(store: Store, rows: Table, count: int) -> np.ndarray:
+    """Up to `count` voxels that are spread evenly through these rows of the supervoxel table."""
+    total = rows["voxels"].cumsum()
+    picked = np.searchsorted(total, (np.arange(count) + 0.5) * total[-1] / count)
+    distinct, times = np.unique(picked, return_counts=True)
+    if "anchor" in rows and len(distinct) > count / 8:
+        return np.asarray(rows["anchor"][picked])
+    return np.concatenate(
+        [_some_voxels(store, chosen(rows, row), n) for row, n in zip(distinct, times, strict=True)]
+    )
+
+
+def _some_voxels(store: Store, row: Table, count: int) -> np.ndarray:
+    """From the first few blocks that hold any of one supervoxel."""
+
+    def within(block: Block) -> np.ndarray:
+        start, stop = np.clip([row["start"], row["stop"]], block.start, block.stop)
+        box = Block.around(start[None], stop[None])
+        return np.asarray(np.argwhere(store.read(SUPERVOXELS, box) == row["id"]) + start)
+
+    found = filter(len, map(within, store.geometry.grid.covering(row["start"], row["stop"])))
+    voxels = np.concatenate([*itertools.islice(found, MOST_BLOCKS)])
+    return np.asarray(voxels[((np.arange(count) + 0.5) * len(voxels) / count).astype(int)])

@@ -1,61 +1,81 @@
-"""Merging fragments in ever larger regions of the stack, each region a task, up to the whole.
+"""Merging fragments into supervoxels, in a task for each part of the stack."""
 
-Level 0 is the blocks. A region of the next level joins up to 2×2×2 regions of the one below.
-"""
+from collections.abc import Iterator
+from itertools import pairwise
 
 import numpy as np
 
 from bbseg.config import Merging, Settings
 from bbseg.execution.runner import Runner
 from bbseg.graph.paper.merging import PaperMerger
-from bbseg.graph.supervoxels.merging import LearnedMerger, second_owners
+from bbseg.graph.supervoxels.division import divided
+from bbseg.graph.supervoxels.merging import LearnedMerger
 from bbseg.graph.supervoxels.regions import Part, joined
-from bbseg.grid import Block, Grid
-from bbseg.io.folder import Folder, Table
+from bbseg.graph.tables import Graph
+from bbseg.grid import Block
+from bbseg.io.folder import Table
+from bbseg.io.parts import OTHERS
 from bbseg.io.store import Store
+from bbseg.kernels.columns import chosen
 from bbseg.stages.stitch import block_part
 
+# This sets the memory of every later task on the graph. There are about three to a supervoxel.
+PART_FRAGMENTS = 150_000
 SAMPLE_FRAGMENTS = 100_000
+COUNTED_BLOCKS = 64
 
 
 def run(runner: Runner, store: Store, settings: Settings) -> None:
-    merger = runner.call(_learn, store, settings.merging)
-    grids = _levels(store)
-    for level in range(1, len(grids)):
-        runner.map_blocks("merge", _merge, grids[level], _marks(store, level), store, level, merger)
-    runner.call(_keep_graph, store)
+    work, grid = store.work("merge"), store.geometry.grid
+    if not work.exists("boxes.npz"):
+        counts = np.zeros(len(grid), np.int64)
+        for first, found in runner.map("count", _count, range(0, len(grid), COUNTED_BLOCKS), store):
+            counts[first : first + len(found)] = found
+        boxes = np.array(
+            [*divided(counts.reshape(grid.counts), np.array(grid.block), PART_FRAGMENTS)]
+        )
+        start, stop = np.minimum(boxes * grid.block, grid.shape).swapaxes(0, 1)
+        store.tables.remove(OTHERS)
+        work.write_table("boxes", {"start": start, "stop": stop})
+    merger, table = runner.call(_learn, store, settings.merging), work.read_table("boxes")
+    parts = _boxes(table)
+    runner.map_blocks("merge", _merge, parts, work / "counts", store, merger)
+    counts = np.array([(work / "counts").read_table(part.index)["count"] for part in parts])
+    store.tables.write_table("parts", table | {"first": counts.cumsum() - counts, "count": counts})
 
 
-def hand_down(runner: Runner, store: Store, work: Folder) -> None:
-    """Carry a table with a row per supervoxel down to a table per block, with a row per fragment.
+def part_boxes(store: Store) -> list[Block]:
+    """In the coordinates of the stack inside its padding."""
+    return _boxes(store.tables.read_table("parts"))
 
-    It is read from `top(store, work)` and ends in `work / "0"`. No task sees more than its part.
-    It needs the columns `supervoxel` (the id) and `second` (a second owner's id, or -1).
+
+def read_part(store: Store, part: int) -> Part:
+    """Its graph, with its loose ends."""
+    loose = (store.work("merge") / "loose").read_table(part)["loose"]
+    return Part(Graph.of(store.parts.read("graph", part)), loose)
+
+
+def by_block(store: Store, part: int, table: Table) -> Iterator[tuple[int, Table]]:
+    """From a `table` of a part's supervoxels, one for each block with a row for each fragment.
+
+    It also gets the `second` owner's `supervoxel`, or -1.
     """
-    grids = _levels(store)
-    for level in range(len(grids) - 1, 0, -1):
-        marks = work / f"handed-{level}"
-        runner.map_blocks("distribute", _hand_down, grids[level], marks, store, level, work)
+    moves = (store.work("merge") / "moves").read_table(part)
+    seconds = np.append(table["supervoxel"], -1)[moves["seconds"]]
+    spans = pairwise([0, *moves["counts"].cumsum()])
+    for block, (start, stop) in zip(moves["blocks"].tolist(), spans, strict=True):
+        yield block, chosen(table, moves["groups"][start:stop]) | {"second": seconds[start:stop]}
 
 
-def top(store: Store, work: Folder) -> Folder:
-    """Where `hand_down` looks for the table named 0."""
-    return work / str(len(_levels(store)) - 1)
+def _boxes(table: Table) -> list[Block]:
+    corners = zip(table["start"].tolist(), table["stop"].tolist(), strict=True)
+    return [Block(k, tuple(start), tuple(stop)) for k, (start, stop) in enumerate(corners)]
 
 
-def _levels(store: Store) -> list[Grid]:
-    grids = [store.geometry.grid]
-    while len(grids) == 1 or len(grids[-1]) > 1:
-        grids.append(Grid(grids[0].shape, tuple(2 * side for side in grids[-1].block)))
-    return grids
-
-
-def _marks(store: Store, level: int) -> Folder:
-    return store.work("merge") / str(level)
-
-
-def _children(store: Store, level: int, region: Block) -> list[int]:
-    return [child.index for child in _levels(store)[level - 1].covering(region.start, region.stop)]
+def _count(first: int, store: Store) -> tuple[int, list[int]]:
+    marks, stop = store.work("supervoxels") / "blocks", len(store.geometry.grid)
+    blocks = range(first, min(first + COUNTED_BLOCKS, stop))
+    return first, [len(marks.read_table(index)["voxels"]) for index in blocks]
 
 
 def _learn(store: Store, how: Merging) -> LearnedMerger | PaperMerger:
@@ -71,33 +91,15 @@ def _learn(store: Store, how: Merging) -> LearnedMerger | PaperMerger:
     return LearnedMerger.learn(sample, how)
 
 
-def _merge(region: Block, store: Store, level: int, merger: LearnedMerger | PaperMerger) -> Table:
-    below = _marks(store, level - 1)
-    parts = [
-        block_part(store, index) if level == 1 else Part.of(below.read_table(index))
-        for index in _children(store, level, region)
-    ]
-    whole = joined(parts)
+def _merge(part: Block, store: Store, merger: LearnedMerger | PaperMerger) -> Table:
+    work = store.work("merge")
+    blocks = [block.index for block in store.geometry.grid.covering(part.start, part.stop)]
+    graphs = [block_part(store, index) for index in blocks]
+    counts, whole = np.array([len(each.graph) for each in graphs]), joined(graphs)
+    del graphs
     graph, groups, seconds = merger(whole.graph)
-    counts = np.array([len(part.graph) for part in parts])
-    moves = {"groups": groups, "seconds": seconds, "counts": counts}
-    return whole.regrouped(graph, groups).table() | moves
-
-
-def _keep_graph(store: Store) -> None:
-    whole = Part.of(_marks(store, len(_levels(store)) - 1).read_table(0))
-    store.tables.write_table("graph", whole.graph.table())
-
-
-def _hand_down(region: Block, store: Store, level: int, work: Folder) -> None:
-    known = (work / str(level)).read_table(region.index)
-    moves = _marks(store, level).read_table(region.index)
-    table = {name: column[moves["groups"]] for name, column in known.items()}
-    table["second"] = second_owners(
-        moves["groups"], moves["seconds"], known["supervoxel"], known["second"]
-    )
-    stops = np.cumsum(moves["counts"])
-    spans = zip(_children(store, level, region), stops - moves["counts"], stops, strict=True)
-    for index, start, stop in spans:
-        part = {name: column[start:stop] for name, column in table.items()}
-        (work / str(level - 1)).write_table(index, part)
+    moves = {"groups": groups, "seconds": seconds, "counts": counts, "blocks": np.array(blocks)}
+    (work / "moves").write_table(part.index, moves)
+    (work / "loose").write_table(part.index, {"loose": whole.regrouped(graph, groups).loose})
+    store.parts.write("graph", part.index, graph.table())
+    return {"count": np.array(len(graph))}

@@ -2,65 +2,89 @@
 
 import numpy as np
 
-from bbseg.config import Painting, Settings
+from bbseg.config import Settings
 from bbseg.execution.runner import Runner
 from bbseg.graph.colour.spread import Spread, unit
 from bbseg.graph.supervoxels.regions import KEY_SHIFT
+from bbseg.graph.tables import Graph
 from bbseg.grid import Block
 from bbseg.io.folder import Table
 from bbseg.io.store import NEURONS, SECOND_OWNERS, SUPERVOXELS, Store
-from bbseg.stages import extent, merge
+from bbseg.kernels.columns import chosen, stacked
+from bbseg.stages import extent, merge, projections
 from bbseg.stages.calibrate import used_channels
-from bbseg.stages.foreground import read_foreground
-from bbseg.stages.tissue import read_graph, read_setting
-from bbseg.voxels.neighbours import cloud_of, painted
+from bbseg.stages.foreground import WIDEST_HALO, read_foreground
+from bbseg.stages.tissue import read_setting
+from bbseg.voxels.boxes import bounding, voxel_boxes
+from bbseg.voxels.neighbours import cloud_of
 from bbseg.voxels.refinement import SWEEPS, refine, second_pieces
 
 
 def run(runner: Runner, store: Store, settings: Settings) -> None:
     work, geometry, inner = store.work("paint"), store.geometry, extent.inside(store)
-    spread = runner.call(_describe_supervoxels, inner)
-    merge.hand_down(runner, inner, work / "rows")
+    parts, spread = merge.part_boxes(store), None
+    if settings.painting.refine and store.tables.read_table("parts")["count"].any():
+        spread = read_setting(store, settings.clustering).spread
+    runner.map_blocks("distribute", _hand_down, parts, work / "handed", store)
+    colouring = runner.call(_colouring, store)
     for path in (SUPERVOXELS, NEURONS, SECOND_OWNERS):
         store.ensure_array(path, geometry.shape, np.uint32, work)
-    how = settings.painting
-    runner.map_blocks("paint", _paint, geometry.grid, work / "blocks", inner, spread, how)
-    runner.call(_write_tables, store)
+    runner.map_blocks(
+        "paint", _paint, geometry.grid, work / "blocks", store, inner, spread, colouring
+    )
+    runner.map_blocks("tables", _write_tables, parts, work / "entries", store, inner)
+    runner.call(_write_index, store)
 
 
-def _describe_supervoxels(store: Store) -> Spread | None:
-    clusters = store.tables.read_table("clusters")
-    neuron = clusters["neuron"].astype(np.uint32)
+def _colours(store: Store, part: int) -> Table:
+    """Each supervoxel's `voxels`, and its mean `colour` in all channels."""
+    graph = Graph.of(store.parts.read("graph", part))
+    colour = np.zeros((len(graph), store.geometry.channels), np.float32)
+    colour[:, used_channels(store)] = graph.colours
+    return {"colour": colour, "voxels": graph.voxels}
+
+
+def _hand_down(box: Block, store: Store) -> Table:
+    """Give each block a table of its fragments. Returns the part's bright colours."""
+    clusters = store.parts.read("clusters", box.index)
     table = {
-        "supervoxel": np.arange(1, len(neuron) + 1),
-        "second": np.full(len(neuron), -1),
-        "neuron": neuron,
+        "supervoxel": store.parts.firsts[box.index] + 1 + np.arange(len(clusters["neuron"])),
+        "neuron": clusters["neuron"].astype(np.uint32),
         "colour": clusters["colour"].astype(np.float32),
     }
-    merge.top(store, store.work("paint") / "rows").write_table(0, table)
-    return read_setting(store).spread if len(neuron) else None
+    for block, rows in merge.by_block(store, box.index, table):
+        (store.work("paint") / "rows").write_table(block, rows)
+    return {"bright": projections.bright_colour(**_colours(store, box.index))[None]}
+
+
+def _colouring(store: Store) -> np.ndarray:
+    bright = np.median(stacked((store.work("paint") / "handed").tables())["bright"], axis=0)
+    return projections.colouring(bright)[used_channels(store)]
 
 
 def _fragment_rows(store: Store, box: Block, keys: np.ndarray) -> Table:
     """What was handed down for the fragments with these sorted keys, which lie in `box`."""
-    parts = []
-    for block in store.geometry.grid.covering(box.start, box.stop):
-        rows = keys[keys >> KEY_SHIFT == block.index] - (block.index << KEY_SHIFT) - 1
-        table = (store.work("paint") / "rows/0").read_table(block.index)
-        parts.append({name: column[rows] for name, column in table.items()})
-    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    return stacked(
+        chosen(
+            (store.work("paint") / "rows").read_table(block.index),
+            keys[keys >> KEY_SHIFT == block.index] - (block.index << KEY_SHIFT) - 1,
+        )
+        for block in store.geometry.grid.covering(box.start, box.stop)
+    )
 
 
-def _paint(block: Block, store: Store, spread: Spread | None, how: Painting) -> Table:
-    """`block` is of the whole stack, and `store` is inside its padding."""
-    if not (part := extent.overlap(block, store)):
-        return _boxes(np.empty(0, np.uint32), *np.empty((2, 0, 3), int), np.empty(0))
-    context = part.grown(SWEEPS + 1 if how.refine else 0, store.geometry.shape)
-    mask, voxel_keys, colours = read_foreground(store, context)
+def _paint(
+    block: Block, store: Store, inner: Store, spread: Spread | None, colouring: np.ndarray
+) -> Table:
+    """`block` is of the whole stack. Voxels are refined if there is a `spread`."""
+    if not (part := extent.overlap(block, inner)):
+        return {}
+    context = part.grown(SWEEPS + 1 if spread else 0, inner.geometry.shape)
+    mask, voxel_keys, colours = read_foreground(inner, context)
     keys, pieces = np.unique(voxel_keys, return_inverse=True)
-    rows, pieces = _fragment_rows(store, context, keys), pieces.astype(np.int32)
+    rows, pieces = _fragment_rows(inner, context, keys), pieces.astype(np.int32)
     second = rows["second"][pieces].clip(0)
-    if how.refine and spread and colours.shape[1] > 1:
+    if spread and colours.shape[1] > 1 and len(pieces):
         cloud, voxel = cloud_of(mask), spread.of_voxels()
         pieces = refine(
             cloud, pieces, rows["neuron"], voxel.features(rows["colour"]), voxel.features(colours)
@@ -68,46 +92,43 @@ def _paint(block: Block, store: Store, spread: Spread | None, how: Painting) -> 
         shared = second_pieces(cloud, pieces, rows["neuron"], unit(rows["colour"]), colours)
         second = np.where(shared >= 0, rows["supervoxel"][shared], second)
 
-    core, supervoxels = part.within(context), rows["supervoxel"][pieces]
-    placed = part.shifted(store.corner)
-    layers = {SECOND_OWNERS: second, NEURONS: rows["neuron"][pieces], SUPERVOXELS: supervoxels}
+    voxels = np.column_stack(np.unravel_index(np.flatnonzero(mask), mask.shape)) + context.start
+    own = ((voxels >= part.start) & (voxels < part.stop)).all(axis=1)
+    voxels, ids = voxels[own] + inner.corner, rows["supervoxel"][pieces[own]]
+    layers = {SECOND_OWNERS: second[own], NEURONS: rows["neuron"][pieces[own]], SUPERVOXELS: ids}
     for path, values in layers.items():
-        labels = painted(mask, values.astype(np.uint32))[core]
-        store.root.writable_array(path)[placed.region] = labels
-    voxels = np.argwhere(mask[core]) + placed.start
-    return _boxes(labels[mask[core]], voxels, voxels + 1, np.ones(len(voxels)))
+        store.write_voxels(path, voxels[values > 0], values[values > 0])
+    prints = projections.footprints(store.geometry, voxels, ids, colours[own] @ colouring)
+    (store.work("paint") / "footprints").write_table(block.index, prints)
+    return voxel_boxes(ids, voxels, np.linalg.norm(colours[own], axis=1))
 
 
-def _boxes(ids: np.ndarray, start: np.ndarray, stop: np.ndarray, voxels: np.ndarray) -> Table:
-    """For each id, the box around its boxes and the sum of its voxels."""
-    order = np.argsort(ids, kind="stable")
-    found, firsts = np.unique(ids[order], return_index=True)
-    return {
-        "supervoxel": found,
-        "start": np.minimum.reduceat(start[order], firsts),
-        "stop": np.maximum.reduceat(stop[order], firsts),
-        "voxels": np.add.reduceat(voxels[order], firsts).astype(np.int64),
-    }
+def _write_tables(box: Block, store: Store, inner: Store) -> Table:
+    """Returns the part's entry in the index."""
+    work, clusters = store.work("paint"), store.parts.read("clusters", box.index)
+    first, count = store.parts.firsts[box.index] + 1, len(clusters["neuron"])
+    near = box.grown(WIDEST_HALO, inner.geometry.shape).shifted(inner.corner)
+    blocks = [block.index for block in store.geometry.grid.covering(near.start, near.stop)]
+    span = range(first, first + count)
+    prints = (projections.among((work / "footprints").read_table(k), span) for k in blocks)
+    store.parts.write("footprints", box.index, stacked(prints))
 
-
-def _write_tables(store: Store) -> None:
-    marks, grid = store.work("paint") / "blocks", store.geometry.grid
-    parts = [marks.read_table(block.index) for block in grid]
-    ids, start, stop, voxels = (np.concatenate([part[name] for part in parts]) for name in parts[0])
-    blocks = np.repeat(np.arange(len(grid)), [len(part["voxels"]) for part in parts])
-    store.tables.write_table("blocks", {"supervoxel": ids, "block": blocks})
-
-    clusters, boxes = store.tables.read_table("clusters"), _boxes(ids, start, stop, voxels)
-    colour = np.zeros((len(clusters["neuron"]), store.geometry.channels), np.float32)
-    colour[:, used_channels(store)] = read_graph(store).colours
-    known = {
+    marks = map((work / "blocks").read_table, blocks)
+    boxes = bounding(
+        stacked(chosen(m, slice(*np.searchsorted(m["id"], [span.start, span.stop]))) for m in marks)
+    )
+    table = {
         "neuron": clusters["neuron"].astype(np.uint32),
         "confidence": clusters["confidence"].astype(np.float32),
         "share": clusters["share"].astype(np.float32),
-        "colour": colour,
+        "colour": _colours(store, box.index)["colour"],
     }
-    table = {name: np.insert(column, 0, 0, axis=0) for name, column in known.items()}
-    for name in ("voxels", "start", "stop"):
-        table[name] = np.zeros((len(table["neuron"]), *boxes[name].shape[1:]), np.int64)
-        table[name][boxes["supervoxel"]] = boxes[name]
-    store.tables.write_table("supervoxels", table)
+    for name in ("voxels", "start", "stop", "anchor"):
+        table[name] = np.zeros((count, *boxes[name].shape[1:]), np.int64)
+        table[name][boxes["id"] - first] = boxes[name]
+    return store.supervoxels().write(box.index, table)
+
+
+def _write_index(store: Store) -> None:
+    store.supervoxels().write_index((store.work("paint") / "entries").tables())
+    projections.write_pictures(store)

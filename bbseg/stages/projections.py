@@ -1,58 +1,24 @@
-"""Maximum projections along each axis, for the report.
+"""Maximum projections along each axis, for the report. Each stage adds what it has in hand.
 
 Each supervoxel keeps its own footprint, so any assignment to neurons can be drawn later
 without reading a voxel.
 """
 
 import colorsys
-import hashlib
-import json
 from collections.abc import Iterable
 
 import numpy as np
 
-from bbseg.execution.runner import Runner
 from bbseg.grid import Block, Geometry
 from bbseg.io.folder import Table
-from bbseg.io.store import DENOISED, IMAGE, SUPERVOXELS, Store
-from bbseg.stages import extent
-from bbseg.stages.calibrate import used_channels
+from bbseg.io.store import Store
+from bbseg.kernels.columns import chosen
 
-MOST_PIXELS = 1024
+MOST_PIXELS = 1280
 VIEWS = {"z": (1, 2), "y": (0, 2), "x": (1, 0)}  # looking along an axis: (rows, columns)
+FOOTPRINT = ("supervoxel", "pixel", "rgb")
 # Pure blue is too dark to follow on black.
 FEW_CHANNELS = {1: [(1, 1, 1)], 2: [(1, 0, 1), (0, 1, 0)], 3: [(1, 0, 0), (0, 1, 0), (0.1, 0.3, 1)]}
-IMAGES = {"raw": IMAGE, "denoised": DENOISED}
-
-
-def project(runner: Runner, store: Store) -> Table:
-    """The stored projections, made first if the image or the supervoxels have changed.
-
-    For each view V: the RGB pictures `raw_V` and `denoised_V`, and the footprints as rows of
-    `supervoxel_V`, flat `pixel_V` and `rgb_V`.
-    """
-    table = store.tables.read_table("supervoxels")
-    key = _key(store, table)
-    if store.tables.exists("projections.npz"):
-        stored = store.tables.read_table("projections")
-        if str(stored["key"]) == key:
-            return stored
-    names = [name for name, path in IMAGES.items() if store.root.exists(f"{path}/zarr.json")]
-    marks, grid = store.work("projections") / key, store.geometry.grid
-    runner.map_blocks("projections", _project_block, grid, marks, store, names, to_rgb(table))
-    projections = _gather(store.geometry, names, (marks.read_table(b.index) for b in grid))
-    store.tables.write_table("projections", {"key": np.array(key), **projections})
-    store.work("projections").remove()
-    return projections
-
-
-def _key(store: Store, table: Table) -> str:
-    record = store.record()
-    settings = {name: value for name, value in record["settings"].items() if name != "neurons"}
-    digest = hashlib.sha256(json.dumps([settings, record["input"]], sort_keys=True).encode())
-    for column in ("voxels", "colour", "start", "stop"):
-        digest.update(table[column].tobytes())
-    return digest.hexdigest()[:16]
 
 
 def palette(channels: int) -> np.ndarray:
@@ -64,104 +30,99 @@ def palette(channels: int) -> np.ndarray:
     return (1 + (hues - hues.mean(axis=0)) * 1.5 * np.sqrt(channels)) / channels
 
 
-def to_rgb(supervoxels: Table) -> np.ndarray:
-    """The palette for denoised colours, with gains that make bright neurites about 1."""
-    colours, voxels = supervoxels["colour"][1:], supervoxels["voxels"][1:]
-    bright = np.ones(colours.shape[1])
-    if voxels.any():
-        bright = np.percentile(colours, 98, axis=0, weights=voxels, method="inverted_cdf")
-    return palette(len(bright)) * _gains(bright)[:, None]
+def bright_colour(colour: np.ndarray, voxels: np.ndarray) -> np.ndarray:
+    """What each channel reaches in the bright ones among these supervoxels."""
+    if not voxels.any():
+        return np.ones(colour.shape[1])
+    return np.asarray(np.percentile(colour, 98, axis=0, weights=voxels, method="inverted_cdf"))
 
 
-def _gains(bright: np.ndarray) -> np.ndarray:
-    """Balance the channels, but do not blow up an empty channel's noise."""
+def colouring(bright: np.ndarray) -> np.ndarray:
+    """The palette, with gains that make `bright` about 1 but do not blow up an empty channel."""
     bright = np.maximum(bright, bright.max() / 5)
-    return 1 / np.where(bright > 0, bright, 1)
+    return (palette(len(bright)) / np.where(bright > 0, bright, 1)[:, None]).astype(np.float32)
 
 
-def _steps(geometry: Geometry) -> np.ndarray:
+def steps(geometry: Geometry) -> np.ndarray:
     """Voxels to a pixel along each axis."""
     return -(-np.array(geometry.shape) // MOST_PIXELS)
 
 
 def _pixels(geometry: Geometry) -> np.ndarray:
-    return -(-np.array(geometry.shape) // _steps(geometry))
+    return -(-np.array(geometry.shape) // steps(geometry))
 
 
-def _project_block(block: Block, store: Store, names: list[str], colouring: np.ndarray) -> Table:
-    steps, pixels = _steps(store.geometry), _pixels(store.geometry)
-    found = {"corner": block.start // steps}
-    for name in names:
-        image = store.read(IMAGE, block) if name == "raw" else _denoised(store, block)
-        for view, plane in _maxima(image).items():
-            for dimension, axis in enumerate(VIEWS[view], start=1):
-                pixel = np.arange(block.start[axis], block.stop[axis]) // steps[axis]
-                firsts = np.unique(pixel, return_index=True)[1]
-                plane = np.fmax.reduceat(plane, firsts, axis=dimension)
-            found[f"{name}_{view}"] = plane
-    ids = store.read(SUPERVOXELS, block).ravel()
-    filled = np.flatnonzero(ids)
-    # The last image is the denoised one, unless it has been dropped.
-    colours = np.nan_to_num(image.reshape(len(image), -1)[:, filled].T.astype(np.float32))
-    rgb = np.clip(colours @ colouring.astype(np.float32), 0, 1000)
-    at = (np.column_stack(np.unravel_index(filled, block.shape)) + block.start) // steps
-    for view, (rows, columns) in VIEWS.items():
-        pixel = at[:, rows] * pixels[columns] + at[:, columns]
-        keys = ids[filled].astype(np.int64) * MOST_PIXELS**2 + pixel
-        order = np.argsort(keys)
-        firsts = np.flatnonzero(np.diff(keys[order], prepend=-1))
-        found[f"supervoxel_{view}"] = ids[filled[order[firsts]]]
-        found[f"pixel_{view}"] = pixel[order[firsts]].astype(np.uint32)
-        found[f"rgb_{view}"] = np.maximum.reduceat(rgb[order], firsts).astype(np.float16)
-    return found
-
-
-def _denoised(store: Store, block: Block) -> np.ndarray:
-    inner, image = (
-        extent.inside(store),
-        np.zeros((store.geometry.channels, *block.shape), np.float16),
-    )
-    if part := extent.overlap(block, inner):
-        image[used_channels(store), *part.shifted(inner.corner).within(block)] = inner.read(
-            DENOISED, part
-        )
-    return image
-
-
-def _maxima(image: np.ndarray) -> dict[str, np.ndarray]:
-    """Each view of a (c, z, y, x) image as (c, rows, columns), NaN where nothing is known."""
+def maxima(geometry: Geometry, box: Block, image: np.ndarray) -> Table:
+    """Each view of the (c, z, y, x) `image` of `box` as (c, rows, columns), and their `corner`."""
     # Half floats are slow to compare, but their positive values sort as their bits do.
     values = image.view(np.int16) if image.dtype == np.float16 else image
     z, y, x = (np.fmax.reduce(values, axis=axis).view(image.dtype) for axis in (1, 2, 3))
-    return {"z": z.astype("f4"), "y": y.astype("f4"), "x": x.swapaxes(1, 2).astype("f4")}
+    step = steps(geometry)
+    found = {"corner": box.start // step}
+    for view, plane in {"z": z, "y": y, "x": x.swapaxes(1, 2)}.items():
+        plane = plane.astype(np.float32)
+        for dimension, axis in enumerate(VIEWS[view], start=1):
+            pixel = np.arange(box.start[axis], box.stop[axis]) // step[axis]
+            plane = np.fmax.reduceat(plane, np.unique(pixel, return_index=True)[1], axis=dimension)
+        found[view] = plane
+    return found
 
 
-def _gather(geometry: Geometry, names: list[str], blocks: Iterable[Table]) -> Table:
+def footprints(geometry: Geometry, voxels: np.ndarray, ids: np.ndarray, rgb: np.ndarray) -> Table:
+    """For each view V, rows of `supervoxel_V`, flat `pixel_V` and `rgb_V`, in order of id."""
+    at, pixels, found = voxels // steps(geometry), _pixels(geometry), {}
+    for view, (rows, columns) in VIEWS.items():
+        pixel = at[:, rows] * pixels[columns] + at[:, columns]
+        keys = ids.astype(np.int64) * MOST_PIXELS**2 + pixel
+        order = np.argsort(keys)
+        firsts = np.flatnonzero(np.diff(keys[order], prepend=-1))
+        found[f"supervoxel_{view}"] = ids[order[firsts]].astype(np.uint32)
+        found[f"pixel_{view}"] = pixel[order[firsts]].astype(np.uint32)
+        found[f"rgb_{view}"] = np.maximum.reduceat(rgb[order], firsts).clip(0, 1000).astype("f2")
+    return found
+
+
+def among(prints: Table, ids: range) -> Table:
+    """The `footprints` of these supervoxels."""
+    found: Table = {}
+    for view in VIEWS:
+        rows = slice(*np.searchsorted(prints[f"supervoxel_{view}"], [ids.start, ids.stop]))
+        found |= chosen({f"{name}_{view}": prints[f"{name}_{view}"] for name in FOOTPRINT}, rows)
+    return found
+
+
+def read_footprints(store: Store, part: int) -> Table:
+    """Format 1 keeps them with the pictures."""
+    old = store.record()["format_version"] == 1
+    return store.parts.read("projections" if old else "footprints", part)
+
+
+def write_pictures(store: Store) -> None:
+    """For each view V, the RGB pictures `raw_V` and `denoised_V`."""
+    pictures = {}
+    for name, marks in (("raw", "copy/outlines"), ("denoised", "denoise/blocks")):
+        planes = _gathered(store.geometry, store.work(marks).tables())
+        dark, bright = np.transpose([_range(channel) for channel in planes["z"]])
+        for view, plane in planes.items():
+            lit = np.nan_to_num(np.moveaxis(plane, 0, -1) - dark, posinf=0, neginf=0)
+            pictures[f"{name}_{view}"] = to_bytes(lit @ colouring(bright - dark))
+    store.tables.write_table("projections", pictures)
+
+
+def _gathered(geometry: Geometry, blocks: Iterable[Table]) -> Table:
+    """The `maxima` of blocks as whole planes, NaN where nothing is known."""
     pixels = _pixels(geometry)
     planes = {
-        (name, view): np.full((geometry.channels, *pixels[list(axes)]), np.nan, np.float32)
-        for name in names
+        view: np.full((geometry.channels, *pixels[list(axes)]), np.nan, np.float32)
         for view, axes in VIEWS.items()
     }
-    footprints: dict[str, list[np.ndarray]] = {
-        f"{column}_{view}": [] for column in ("supervoxel", "pixel", "rgb") for view in VIEWS
-    }
-    for found in blocks:
-        for (name, view), plane in planes.items():
-            tile = found[f"{name}_{view}"]
-            top, left = found["corner"][list(VIEWS[view])]
-            target = plane[:, top : top + tile.shape[1], left : left + tile.shape[2]]
-            np.fmax(target, tile, out=target)
-        for column, rows in footprints.items():
-            rows.append(found[column])
-    projections = {column: np.concatenate(rows) for column, rows in footprints.items()}
-    for name in names:
-        dark, bright = np.transpose([_range(channel) for channel in planes[name, "z"]])
-        colouring = palette(geometry.channels) * _gains(bright - dark)[:, None]
-        for view in VIEWS:
-            lit = np.moveaxis(planes[name, view], 0, -1) - dark
-            projections[f"{name}_{view}"] = to_bytes(np.nan_to_num(lit, posinf=0) @ colouring)
-    return projections
+    for found in filter(None, blocks):
+        channels = found.get("channels", np.s_[:])
+        for view, plane in planes.items():
+            (top, left), (_, height, width) = found["corner"][list(VIEWS[view])], found[view].shape
+            target = plane[:, top : top + height, left : left + width]
+            target[channels] = np.fmax(target[channels], found[view])
+    return planes
 
 
 def _range(plane: np.ndarray) -> tuple[float, float]:

@@ -1,7 +1,7 @@
 """Coarser copies of the image and of the labels, for viewers."""
 
 import itertools
-from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 
@@ -10,29 +10,18 @@ from bbseg.grid import Block, Grid, Shape
 from bbseg.io.folder import Folder
 from bbseg.io.ome import LABELS, level_factors, level_shape
 from bbseg.io.store import IMAGE, Store
+from bbseg.jit import compiled
 
 
 def build(runner: Runner, store: Store) -> None:
     """Make every level above the full-size arrays, resuming from the blocks that are done."""
     # The image's marks live with the copy's, so that they last as long as the image does.
     build_levels(runner, store, "", store.work("copy") / "pyramid")
-    for name in LABELS:
-        build_levels(runner, store, f"labels/{name}/", store.work("pyramids") / name)
-
-
-def refresh(runner: Runner, store: Store, name: str, blocks: Iterable[Block]) -> None:
-    """Redo the levels of labels/`name` above `blocks`, which have changed at full size."""
+    marks = store.work("pyramids")
     for level, grid, step in _levels(store):
-        above = {
-            parent.index: parent
-            for block in blocks
-            for parent in grid.covering(
-                np.floor_divide(block.start, step), -np.floor_divide(block.stop, np.negative(step))
-            )
-        }
-        blocks = list(above.values())
-        for _ in runner.map("pyramids", _shrink, blocks, store, f"labels/{name}/", level, step):
-            pass
+        for name in LABELS:
+            store.ensure_array(f"labels/{name}/{level}", grid.shape, np.uint32, marks)
+        runner.map_blocks("pyramids", _shrink_labels, grid, marks / str(level), store, level, step)
 
 
 def display_windows(store: Store) -> list[dict[str, float]]:
@@ -72,7 +61,19 @@ def build_levels(runner: Runner, store: Store, prefix: str, marks: Folder) -> No
         runner.map_blocks("pyramids", _shrink, grid, marks / str(level), store, prefix, level, step)
 
 
+def _shrink_labels(block: Block, store: Store, level: int, step: Shape) -> None:
+    """A coarse voxel's neuron is that of its supervoxel, so that an edit can repaint any level."""
+    ids = _shrunk(block, store, "labels/supervoxels/", level, step)
+    for name, labels in (("supervoxels", ids), ("neurons", store.supervoxels().neurons_at(ids))):
+        store.root.writable_array(f"labels/{name}/{level}")[block.region] = labels
+
+
 def _shrink(block: Block, store: Store, prefix: str, level: int, step: Shape) -> None:
+    target: Any = store.root.writable_array(f"{prefix}{level}")
+    target[..., *block.region] = _shrunk(block, store, prefix, level, step)
+
+
+def _shrunk(block: Block, store: Store, prefix: str, level: int, step: Shape) -> np.ndarray:
     source = store.root.array(f"{prefix}{level - 1}")
     reduce = commonest_label if prefix else mean_value
     channels = (slice(None),) * (source.ndim - 3)
@@ -83,7 +84,7 @@ def _shrink(block: Block, store: Store, prefix: str, level: int, step: Shape) ->
         sides = zip(block.start, part.start, part.stop, step, strict=True)
         region = tuple(slice((origin + a) * s, (origin + b) * s) for origin, a, b, s in sides)
         result[channels + part.region] = reduce(np.asarray(source[channels + region]), step)
-    store.root.writable_array(f"{prefix}{level}")[channels + block.region] = result
+    return result
 
 
 def _corners(voxels: np.ndarray, step: Shape) -> list[np.ndarray]:
@@ -106,15 +107,23 @@ def mean_value(image: np.ndarray, step: Shape) -> np.ndarray:
 
 def commonest_label(labels: np.ndarray, step: Shape) -> np.ndarray:
     """Background wins only a cell that holds nothing else, so a thin neurite stays whole."""
-    corners = _corners(labels, step)
-    result = corners[0].copy()
-    for corner in corners[1:]:
-        np.maximum(result, corner, out=result)
-    mixed = np.zeros(result.shape, bool)
-    for corner in corners:
-        mixed |= (corner != result) & (corner != 0)
-    where = np.nonzero(mixed)
-    cells = np.stack([corner[where] for corner in corners])
-    votes = (cells[:, None] == cells).sum(axis=1, dtype=np.uint8) * (cells != 0)
-    result[where] = np.take_along_axis(cells, votes.argmax(axis=0)[None], axis=0)[0]
+    return np.asarray(_commonest(np.ascontiguousarray(labels), *step))
+
+
+@compiled()
+def _commonest(labels: np.ndarray, deep: int, high: int, wide: int) -> np.ndarray:
+    depth, height, width = labels.shape
+    result = np.zeros((-(-depth // deep), -(-height // high), -(-width // wide)), labels.dtype)
+    for z, y in np.ndindex(depth, height):
+        line, out = labels[z, y], result[z // deep, y // high]
+        for x in range(width):
+            if line[x] and not out[x // wide]:
+                k, j, i = z - z % deep, y - y % high, x - x % wide
+                cell, most = labels[k : k + deep, j : j + high, i : i + wide], 0
+                for label in cell.flat:
+                    votes = 0
+                    for other in cell.flat:
+                        votes += other == label
+                    if label and votes > most:
+                        out[x // wide], most = label, votes
     return result

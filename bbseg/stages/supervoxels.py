@@ -14,6 +14,7 @@ from bbseg.voxels.calibration.survey import PATCH
 from bbseg.voxels.contacts import relative_sides
 from bbseg.voxels.foreground import contrast_of, intensity_of, usual_threshold
 from bbseg.voxels.fragments import HALO, fragments
+from bbseg.voxels.halves import widened
 from bbseg.voxels.neighbours import colours_at
 
 
@@ -32,7 +33,7 @@ def run(runner: Runner, store: Store, settings: Settings) -> None:
 def _cut(block: Block, store: Store, threshold: float, settings: Settings) -> Table:
     geometry, how = store.geometry, settings.supervoxels
     context = block.grown(HALO, geometry.shape)
-    image, core = store.read(DENOISED, context).astype(np.float32), block.within(context)
+    image, core = widened(store.read(DENOISED, context)), block.within(context)
     if how.threshold is None:
         corner = np.mod(context.start, PATCH)
         contrast = contrast_of(image, corner, noise_left(store, context, settings))

@@ -1,27 +1,25 @@
-"""The stored supervoxel graph with its weighed links, which clustering writes and edits read."""
+"""The stored supervoxel graph with its weighed links, which clustering writes and edits read.
+
+Node i is supervoxel i + 1.
+"""
+
+from functools import cached_property
 
 import numpy as np
 
 from bbseg.config import Clustering
-from bbseg.graph.neurons.joining import plain_links
+from bbseg.graph.neurons.passes import plain_links
 from bbseg.graph.neurons.pieces import Links
-from bbseg.graph.neurons.tissue import Setting, Tissue, learn_setting
+from bbseg.graph.neurons.setting import Setting, learn_setting
+from bbseg.graph.neurons.tissue import Tissue
 from bbseg.graph.tables import Graph
+from bbseg.io.folder import Folder
 from bbseg.io.store import Store
+from bbseg.kernels.columns import stacked
 
 FEWEST_VOXELS = 10
 # Format 1 kept neither contrast nor necks. These are usual, over the threshold and the intensity.
 USUAL_CONTRAST, USUAL_NECK = 3.0, 0.8
-
-
-def read_graph(store: Store) -> Graph:
-    """Node i is supervoxel i + 1."""
-    table = store.tables.read_table("graph")
-    if "neck" not in table:
-        intensity = np.linalg.norm(table["light"], axis=1) / table["voxels"]
-        table["contrast"] = USUAL_CONTRAST * table["voxels"]
-        table["neck"] = USUAL_NECK * table["contact"] * intensity[table["edges"]].min(axis=1)
-    return Graph.of(table)
 
 
 def sized(store: Store, voxels: int) -> int:
@@ -30,25 +28,63 @@ def sized(store: Store, voxels: int) -> int:
     return max(round(voxels / volume), min(voxels, FEWEST_VOXELS))
 
 
-def read_setting(store: Store) -> Setting:
-    return Setting.of(store.tables.read_table("setting"))
-
-
-def read_links(store: Store) -> Links:
-    return Links(**store.tables.read_table("links"))
-
-
-def read_tissue(store: Store, how: Clustering) -> Tissue:
+def read_setting(store: Store, how: Clustering, folder: Folder | None = None) -> Setting:
     how = how.model_copy(update={"least_neuron_voxels": sized(store, how.least_neuron_voxels)})
-    return Tissue.of(read_graph(store), read_setting(store), how)
+    return Setting.of((folder or store.tables).read_table("setting"), how)
 
 
-def finished_tissue(store: Store) -> tuple[Tissue, Links]:
-    """Of a result that has supervoxels. One of format 1 has its links weighed now."""
-    record = store.record()
-    how = Clustering(**record["settings"]["clustering"])
-    if record["format_version"] > 1:
-        return read_tissue(store, how), read_links(store)
-    graph = read_graph(store)
-    tissue = Tissue.of(graph, learn_setting(graph, graph.voxels.sum(), False, how), how)
-    return tissue, plain_links(tissue)
+def read_links(store: Store, part: int) -> Links:
+    """Those whose lower node is in this part."""
+    return Links(**store.parts.read("links", part))
+
+
+def read_tissue(store: Store, how: Clustering, part: int) -> Tissue:
+    return Tissue.of(Graph.of(store.parts.read("graph", part)), read_setting(store, how))
+
+
+class Finished:
+    """The graph of a finished result that has supervoxels. Format 1 has its links weighed now."""
+
+    def __init__(self, store: Store) -> None:
+        record = store.record()
+        self.store, self._old = store, record["format_version"] == 1
+        self._how = Clustering(**record["settings"]["clustering"])
+        self._last: tuple[int, Tissue, Links] | None = None
+
+    @cached_property
+    def setting(self) -> Setting:
+        return self._weighed[0].setting if self._old else read_setting(self.store, self._how)
+
+    def part(self, part: int) -> tuple[Tissue, Links]:
+        """Its links are between nodes of the whole stack."""
+        if self._old:
+            return self._weighed
+        if (last := self._last) is None or last[0] != part:
+            store = self.store
+            self._last = last = part, read_tissue(store, self._how, part), read_links(store, part)
+        return last[1:]
+
+    def loose_pieces(self, part: int) -> np.ndarray:
+        """A number for each node's piece within the part, which holds for unlabelled ones too."""
+        if self._old:
+            return np.arange(len(self._weighed[0]))
+        return self.store.parts.read("pieces", part)["piece"]
+
+    def among(self, ids: np.ndarray) -> tuple[Tissue, Links]:
+        """Of these sorted supervoxels alone, numbered from 0."""
+        parts, nodes, links = self.store.parts, [], []
+        for part, at in parts.holding(ids).items():
+            tissue, own = self.part(part)
+            nodes.append(tissue.graph.nodes(ids[at] - 1 - parts.firsts[part]))
+            links.append(own.among(ids - 1)._asdict())
+        return Tissue(Graph.of_nodes(stacked(nodes)), self.setting), Links(**stacked(links))
+
+    @cached_property
+    def _weighed(self) -> tuple[Tissue, Links]:
+        table = self.store.tables.read_table("graph")
+        intensity = np.linalg.norm(table["light"], axis=1) / table["voxels"]
+        table["contrast"] = USUAL_CONTRAST * table["voxels"]
+        table["neck"] = USUAL_NECK * table["contact"] * intensity[table["edges"]].min(axis=1)
+        graph = Graph.of(table)
+        tissue = Tissue.of(graph, learn_setting(graph, graph.voxels.sum(), False, self._how))
+        return tissue, plain_links(tissue)

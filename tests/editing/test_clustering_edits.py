@@ -8,22 +8,10 @@ import shutil
 import numpy as np
 import pytest
 from fake_result import labels
+from twin_fibres import ROWS, segment
 
-import bbseg
 from bbseg.cli import main
 from bbseg.io.store import REPORT, open_store
-
-COLOURS = np.array([(9, 1, 1), (1, 9, 1), (1, 1, 9)])
-# Each neuron is two separate fibres along x, at these rows.
-ROWS = np.array([(6, 33), (15, 42), (24, 51)])
-
-
-def segment(path, **options):
-    image = np.random.default_rng(0).normal(10, 0.5, (3, 16, 58, 64)).astype(np.float32)
-    for colour, rows in zip(COLOURS, ROWS, strict=True):
-        for row, stop in zip(rows, (60, 40), strict=True):
-            image[:, 7:10, row - 1 : row + 2, 4:stop] += colour[:, None, None, None]
-    bbseg.segment(image, path, voxel_size=(1, 0.5, 0.5), **options)
 
 
 @pytest.fixture(scope="module")
@@ -47,13 +35,13 @@ def run(*words):
 
 
 @pytest.mark.parametrize(
-    ("mistake", "mend"), [("--merge=1,2", "--split"), ("--move=8,33,20", "--merge")]
+    ("mistake", "mend"), [("--merge=1,2", "--apart"), ("--move=8,33,20", "--same")]
 )
 def test_the_reports_first_command_mends_a_mistake(result, mistake, mend):
     run("edit", result, mistake)
     assert len(np.unique(fibres(result))) != 3
     commands = re.findall('class="command">(.*?)<', (result / REPORT).read_text(encoding="utf-8"))
-    run(*shlex.split(html.unescape(next(c for c in commands if mend in c)))[1:])
+    run(*shlex.split(html.unescape(next(c for c in commands[:2] if mend in c)))[1:])
     found = fibres(result)
     assert all(a == b for a, b in found) and len(np.unique(found)) == 3
 

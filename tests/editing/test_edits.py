@@ -4,16 +4,18 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from fake_result import bars, labels, paint_result, without_doubts  # noqa: F401
+from fake_result import bars, labels, paint_result, whole_table, without_doubts  # noqa: F401
 
-from bbseg import BbsegError, editing, open_result
+from bbseg import BbsegError, open_result
 from bbseg.cli.edit import edit
-from bbseg.editing import changes
 from bbseg.editing.actions import keep_ids
 from bbseg.editing.places import claims
+from bbseg.editing.request import Request
 from bbseg.editing.seed_files import read_seeds
+from bbseg.editing.session import Session, after_rerun
+from bbseg.editing.staleness import report_is_stale
 from bbseg.execution.runner import Runner
-from bbseg.io.edit_log import LOG, Log
+from bbseg.io.edit_log import CHANGES, LOG, Log
 from bbseg.io.folder import Folder
 from bbseg.io.lock import locked
 from bbseg.io.store import REPORT, SUPERVOXELS
@@ -21,14 +23,14 @@ from bbseg.io.store import REPORT, SUPERVOXELS
 pytestmark = pytest.mark.usefixtures("without_doubts")
 
 
-@pytest.fixture
-def store(tmp_path):
-    return bars(tmp_path / "r")
+@pytest.fixture(params=[(0,), (0, 1, 4)], ids=["one part", "three parts"])
+def store(tmp_path, request):
+    return bars(tmp_path / "r", firsts=request.param)
 
 
 def neurons(store):
     labels(store)
-    return store.tables.read_table("supervoxels")["neuron"][1:].tolist()
+    return whole_table(store)["neuron"].tolist()
 
 
 def test_each_edit_does_what_it_says_and_undo_restores_each_step(store, capsys):
@@ -41,7 +43,7 @@ def test_each_edit_does_what_it_says_and_undo_restores_each_step(store, capsys):
     ]
     tables = []
     for flags, expected in steps:
-        tables.append(store.tables.read_table("supervoxels"))
+        tables.append(whole_table(store))
         edit(store.root.url, **flags)
         assert neurons(store) == expected
     assert "--move 5,5,100 --to 2" in store.root.read_bytes(REPORT).decode()
@@ -50,7 +52,7 @@ def test_each_edit_does_what_it_says_and_undo_restores_each_step(store, capsys):
     assert capsys.readouterr().out.count("applied") == len(steps)
     for table in reversed(tables):
         edit(store.root.url, undo=True)
-        np.testing.assert_equal(store.tables.read_table("supervoxels"), table)
+        np.testing.assert_equal(whole_table(store), table)
     assert neurons(store) == [1, 1, 2, 3, 3]
     assert "--move" not in store.root.read_bytes(REPORT).decode()
 
@@ -134,7 +136,7 @@ def test_an_edit_cut_short_at_any_write_ends_up_whole_or_not_at_all(store, monke
     for name in ("write_bytes", "writable_array"):
         monkeypatch.setattr(Folder, name, fragile(getattr(Folder, name)))
     steps = [{"merge": "1,2"}, {"undo": True}]
-    edit(store.root.url, remove="3")  # the first edit also stores the projections
+    edit(store.root.url, remove="3")  # so that there is a report
     edit(store.root.url, undo=True)
     for writes in range(1, 30):
         if len(Log.read(store.root).entries) != undoing:
@@ -144,21 +146,25 @@ def test_an_edit_cut_short_at_any_write_ends_up_whole_or_not_at_all(store, monke
             edit(store.root.url, **steps[undoing])
             break
         except KeyboardInterrupt:
+            # Another program must find either the right labels or none.
+            if "ome" in store.root.read_json("labels/neurons/zarr.json")["attributes"]:
+                assert neurons(store) == states[len(Log.read(store.root).entries)]
             open_result(store.root.url)
         log = Log.read(store.root)
         assert not log.unfinished
         assert neurons(store) == states[len(log.entries)]
-        assert (b"--merge" in store.root.read_bytes(REPORT)) == bool(log.entries)
+        told = b"--merge" in store.root.read_bytes(REPORT)
+        assert told == bool(log.entries) or report_is_stale(store)
     assert 6 < writes < 29
 
 
 def test_a_report_that_fails_does_not_block_later_commands(store, monkeypatch):
     edit(store.root.url, remove="2")
-    monkeypatch.setattr("bbseg.report.build", lambda *_: 1 / 0)
+    monkeypatch.setattr("bbseg.report.page.build", lambda *_: 1 / 0)
     with pytest.raises(ZeroDivisionError):
         edit(store.root.url, undo=True)
     assert open_result(store.root.url).table(skeletons=False)["neuron"].tolist() == [1, 2, 3]
-    assert not store.root.exists(REPORT)
+    assert report_is_stale(store)
 
 
 def test_edits_are_made_again_on_new_ids_supervoxels_and_origin(store):
@@ -170,10 +176,10 @@ def test_edits_are_made_again_on_new_ids_supervoxels_and_origin(store):
     store = paint_result(
         store.root.url, supervoxels, [0, 7, 7, 8, 9, 9, 8], origin_um=(0.0, 2.0, 0.0)
     )
-    assert editing.after_rerun(Runner(), store) == []
+    assert after_rerun(Runner(), store) == []
     assert neurons(store) == [8, 0, 8, 9, 9, 8]
     np.testing.assert_array_equal(labels(store) > 0, expected)
-    editing.after_rerun(Runner(), store)  # as when a killed run is resumed
+    after_rerun(Runner(), store)  # as when a killed run is resumed
     edit(store.root.url, undo=True)
     assert neurons(store) == [8, 7, 8, 9, 9, 8]
 
@@ -182,7 +188,7 @@ def test_an_edit_that_no_longer_fits_is_set_aside_and_tried_again_later(store):
     edit(store.root.url, remove="2")
     edit(store.root.url, merge="1,3")
     bars(store.root.url, (0, 1, 1, 1, 1, 1))
-    (warning,) = editing.after_rerun(Runner(), store)  # the merge holds by itself
+    (warning,) = after_rerun(Runner(), store)  # the merge holds by itself
     assert "--remove 2" in warning
     assert neurons(store) == [1] * 5
     bars(store.root.url, (0, 2, 2, 1, 2, 2))
@@ -193,7 +199,7 @@ def test_an_edit_that_no_longer_fits_is_set_aside_and_tried_again_later(store):
 
 def test_a_missing_undo_record_is_explained(store):
     edit(store.root.url, remove="2")
-    changes._changes(store).remove()
+    store.root.remove(CHANGES)
     with pytest.raises(BbsegError, match="record of edit 1"):
         edit(store.root.url, undo=True)
     assert len(Log.read(store.root).entries) == 1
@@ -203,11 +209,70 @@ def test_a_tracing_claims_what_it_follows_but_not_what_it_crosses(store, tmp_pat
     (tmp_path / "a.swc").write_text("1 0 41 60 5 1 -1\n2 0 41 0 5 1 1\n")
     (tmp_path / "b.csv").write_text("z,y,x,group\n5,51,140,7\n9,37,70,7\n")
     seeds = read_seeds([tmp_path, tmp_path / "b.csv"], store, in_um=False)
-    owners = claims(store, store.tables.read_table("supervoxels"), seeds)
-    assert owners.tolist() == [0, 0, 0, 1, 2, 2]
+    np.testing.assert_array_equal(claims(store, seeds), [(3, 4, 5), (1, 2, 2)])
 
 
 def test_new_groups_take_the_ids_that_they_overlap_most():
     groups, before = np.array([0, 1, 1, 2, 3, 3, 4]), np.array([0, 5, 6, 6, 6, 7, 8])
-    kept = keep_ids(groups, before, np.array([0, 4, 5, 9, 8, 1, 3]), np.array([8]), 20)
-    assert kept.tolist() == [0, 5, 5, 6, 20, 20, 21]
+    kept = keep_ids(groups, before, np.array([0, 4, 5, 9, 8, 1, 3]), 20)
+    assert kept.tolist() == [0, 5, 5, 6, 20, 20, 8]
+
+
+def test_edits_from_python_are_logged_and_flag_the_report(store):
+    result = open_result(store.root.url)
+    result.update_report()
+    assert "into neuron 3" in result.merge(np.array([3, 1]))
+    result.remove(2)
+    assert neurons(store) == [3, 3, 0, 3, 3] and report_is_stale(store)
+    assert [entry.command for entry in Log.read(store.root).entries] == [
+        "--merge 3,1",
+        "--remove 2",
+    ]
+    result.undo()
+    result.update_report()
+    assert neurons(store) == [3, 3, 2, 3, 3] and not report_is_stale(store)
+
+
+def test_bad_arguments_from_python_are_refused(store):
+    result = open_result(store.root.url)
+    for call, message in [
+        (lambda: result.merge([1]), "two or more"),
+        (lambda: result.remove([]), "at least one"),
+        (lambda: result.split(1.5), "whole number"),
+        (lambda: result.remove("12"), "whole number"),
+        (lambda: result.questions(-1), "negative"),
+        (lambda: result.answer((5, 5), (5, 5, 9), same=True), "three numbers"),
+        (lambda: result.answer((5, 5, np.nan), (5, 5, 9), same=True), "three numbers"),
+        (lambda: result.answer((5, 5, 5), (5, 5, 9), same="no"), "True or False"),
+        (lambda: result.answer((5, 5, 5), (5, 5, 9), same=False), "one supervoxel"),
+        (lambda: result.answer((5, 5, 5), (0, 30, 100), same=True), "background"),
+    ]:
+        with pytest.raises(BbsegError, match=message):
+            call()
+    assert not store.root.exists(LOG)
+
+
+def test_a_mark_lasts_until_its_neuron_changes_and_survives_a_rerun(store):
+    result = open_result(store.root.url)
+
+    def checked():
+        table = result.table(skeletons=False)
+        return table["neuron"][table["checked"]].tolist()
+
+    edit(store.root.url, check="1,2,3")
+    result.check(3, checked=False)
+    assert checked() == [1, 2]
+    result.merge([2, 3])
+    assert checked() == [1]
+    result.undo()
+    bars(store.root.url, (0, 7, 7, 8, 9, 9))
+    assert checked() == [7, 8]
+
+
+def test_a_reader_is_told_of_an_edit_that_another_process_has_not_painted(store):
+    result = open_result(store.root.url)
+    with locked(store.root):
+        Session(store).apply(Request("remove", [1]), "--remove 1")
+        with pytest.raises(BbsegError, match=r"do not show the last edit yet\. Another bbseg"):
+            result.table()
+    assert np.unique(np.asarray(result.neurons)).tolist() == [0, 2, 3]

@@ -27,7 +27,8 @@ def tracing(path, points):
 
 def owners(store, *paths, in_um=False):
     seeds = read_seeds(paths, store, in_um)
-    return claims(store, store.tables.read_table("supervoxels"), seeds)[1:].tolist()
+    owners = dict(zip(*claims(store, seeds), strict=True))
+    return [owners.get(supervoxel, 0) for supervoxel in store.supervoxels().read(0)["id"]]
 
 
 def test_a_folder_with_extended_swc_and_files_of_macos(store, tmp_path):

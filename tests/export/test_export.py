@@ -61,7 +61,7 @@ def test_the_table_measures_each_neuron_and_keeps_names_as_text(store, tmp_path)
     export(store.root.url, csv=tmp_path / "new" / "t.csv")
     text = (tmp_path / "new" / "t.csv").read_text()
     first, _, third = csv.DictReader(text.splitlines())
-    assert list(first)[-3:] == ["colour_0_=1+1", "colour_1_a_b_=2_@c", "colour_2_=1+1"]
+    assert list(first)[-5:-2] == ["colour_0_=1+1", "colour_1_a_b_=2_@c", "colour_2_=1+1"]
     row = {name: float(value) for name, value in first.items()}
     assert row["volume_um3"] == 9 * 118 * 0.25
     assert row["cable_length_um"] == pytest.approx(115 * 0.25, rel=0.05)

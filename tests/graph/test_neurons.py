@@ -3,20 +3,24 @@
 import numpy as np
 import pytest
 from graphs import DYES, fibres, rods, same_partition
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from scipy import sparse
 
 from bbseg.config import Clustering
-from bbseg.graph.neurons import count, seeds
+from bbseg.graph.neurons import answers, count, parting, seeds
 from bbseg.graph.neurons.bundles import followed
-from bbseg.graph.neurons.joining import choices, plain_links
+from bbseg.graph.neurons.joining import by_network, choices
 from bbseg.graph.neurons.links import Stretches, nearest_points
-from bbseg.graph.neurons.tissue import Tissue, learn_setting
-from bbseg.graph.spectral.seams import seams
+from bbseg.graph.neurons.passes import plain_links
+from bbseg.graph.neurons.pieces import Pieces
+from bbseg.graph.neurons.setting import learn_setting
+from bbseg.graph.neurons.tissue import Tissue
+from bbseg.graph.spectral.seams import seam_between, seams
 
 
 def tissue_of(graph, **how):
-    settings = Clustering(**how)
-    return Tissue.of(graph, learn_setting(graph, graph.voxels.sum(), False, settings), settings)
+    return Tissue.of(graph, learn_setting(graph, graph.voxels.sum(), False, Clustering(**how)))
 
 
 def test_the_gap_between_rods_is_measured_between_their_surfaces():
@@ -55,8 +59,42 @@ def test_a_given_count_merges_the_likest_or_splits_the_most_divided():
     graph, fibre = fibres([(30, 5, 5), (30, 7, 5), (5, 30, 8)], brightness=0.4)
     tissue = tissue_of(graph)
     links = plain_links(tissue)
-    assert same_partition(count.joined_down_to(tissue, fibre, links, 2), fibre // 2)
-    assert same_partition(count.split_up_to(tissue, fibre // 2, links, 3), fibre)
+    pieces = Pieces.of(tissue, links).joined(fibre)
+    assert same_partition(count.joined_down_to(tissue.setting, pieces, 2)[fibre], fibre // 2)
+    sides = parting.seams_of(tissue, fibre // 2, links)
+    smaller, odds = parting.best_cuts(tissue, fibre // 2, links, sides, by_network)
+    cut = count.forced_cuts(odds, np.bincount(fibre // 2, smaller * graph.voxels), 3, 50)
+    assert same_partition(np.where(smaller & cut[fibre // 2], 2, fibre // 2), fibre)
+
+
+def test_a_cut_between_two_nodes_takes_the_weak_link_between_them_and_no_other():
+    # A chain 0-5 with a weak link after 2, and a far weaker branch 6-7 on node 1.
+    upper = sparse.csr_array(
+        ([1, 1, 0.1, 1, 1, 1e-3, 1], ([0, 1, 2, 3, 4, 1, 6], [1, 2, 3, 4, 5, 6, 7])), (8, 8)
+    )
+    assert np.flatnonzero(seam_between(upper + upper.T, np.ones(8), 0, 5)).tolist() == [
+        0,
+        1,
+        2,
+        6,
+        7,
+    ]
+
+
+def test_the_oldest_of_contradicting_answers_gives_way():
+    pairs, same = np.array([(1, 2), (7, 8), (2, 3), (1, 3)]), np.array([1, 0, 1, 0])
+    together, apart = answers.consistent(pairs, same)
+    assert together.tolist() == [[2, 3]] and apart.tolist() == [[7, 8], [1, 3]]
+
+
+@settings(max_examples=25, derandomize=True, deadline=None)
+@given(st.lists(st.tuples(st.integers(0, 23), st.integers(0, 23), st.booleans()), max_size=7))
+def test_parted_labels_agree_with_every_answer_that_stands(replies):
+    rows, tissue = np.array(replies, int).reshape(-1, 3), tissue_of(fibres(DYES[[0, 0]])[0])
+    together, apart = answers.consistent(rows[:, :2], rows[:, 2])
+    labels = answers.parted(tissue, plain_links(tissue), together, apart)
+    assert not np.diff(labels[together]).any() and np.diff(labels[apart]).all()
+    assert labels.max() <= len(apart)
 
 
 def test_seeds_part_what_was_joined_and_join_what_was_apart():

@@ -8,12 +8,11 @@ import pytest
 from fake_result import bars, labels, paint_result, without_doubts  # noqa: F401
 from PIL import Image
 
-from bbseg import report
 from bbseg.cli.report import report as rebuild
 from bbseg.execution.runner import Runner
 from bbseg.io.ome import neuron_colours
-from bbseg.io.store import DENOISED, IMAGE, REPORT, SUPERVOXELS
-from bbseg.report import pictures
+from bbseg.io.store import IMAGE, REPORT, SUPERVOXELS
+from bbseg.report import page, pictures
 from bbseg.stages import projections
 
 pytestmark = pytest.mark.usefixtures("without_doubts")
@@ -93,26 +92,27 @@ def test_a_blank_channel_gives_a_page_too(show, tmp_path):
     image = np.full((1, 1, 8, 8), np.nan, np.float32)
     page = show(paint_result(tmp_path / "r", np.zeros((1, 8, 8)), image=image))
     assert page.locator("#summary").inner_text().startswith("0 neurons")
-    assert "NaN" in page.locator("#warnings").inner_text()
+    assert "is constant" in page.locator("#warnings").inner_text()
 
 
-def test_only_the_largest_neurons_are_listed_when_there_are_too_many(show, tmp_path, monkeypatch):
-    monkeypatch.setattr(report, "MOST_NEURONS", 2)
-    page = show(bars(tmp_path / "r", names=("grey",)))
-    assert "This page shows 2" in page.locator("#summary").inner_text()
-    assert page.locator("#panels .panel").all_inner_texts() == ["1", "3"]
+def test_only_the_surest_neurons_are_listed_when_there_are_too_many(show, tmp_path, monkeypatch):
+    monkeypatch.setattr(page, "MOST_NEURONS", 2)
+    shown = show(bars(tmp_path / "r", names=("grey",)))
+    assert "This page shows 2" in shown.locator("#summary").inner_text()
+    assert [text[0] for text in shown.locator("#panels .panel").all_inner_texts()] == ["3", "2"]
 
 
 def test_pictures_show_the_labels_and_each_neuron_alone(tmp_path):
-    store = bars(tmp_path / "r", (0, 1, 1, 2, 0, 3))
-    stored, neuron = projections.project(Runner(), store), np.array([0, 1, 1, 2, 0, 3])
-    truth = labels(store)
-    drawn = pictures.overviews(stored, neuron)["Neurons"]
+    store = bars(tmp_path / "r", (0, 1, 1, 2, 0, 3), firsts=(0, 1, 4))
+    truth, (overviews, panels) = labels(store), pictures.draw(Runner(), store, np.array([1, 2, 3]))
+    drawn = overviews["Neurons"]
     np.testing.assert_array_equal(decoded(drawn["z"]).reshape(-1, 3), neuron_colours(truth.max(0)))
     np.testing.assert_array_equal(decoded(drawn["y"]).any(-1), truth.any(1))
     np.testing.assert_array_equal(decoded(drawn["x"]).any(-1), truth.any(2).T)
-    for number, url in pictures.panels(stored, neuron, np.array([1, 2, 3])):
-        np.testing.assert_array_equal(decoded(url).any(-1), (truth == number).any(0))
+    for number, panel in panels.items():
+        lit, own = np.argwhere(decoded(panel.url).any(-1)), np.argwhere((truth == number).any(0))
+        np.testing.assert_array_equal(lit - lit.min(axis=0), own - own.min(axis=0))
+        assert panel.side_um < np.ptp(own, axis=0).max() + 10
 
 
 def test_reduced_projections_do_not_depend_on_the_blocks(tmp_path, monkeypatch):
@@ -122,24 +122,21 @@ def test_reduced_projections_do_not_depend_on_the_blocks(tmp_path, monkeypatch):
     image[rng.random(image.shape) < 0.1] = np.nan
     supervoxels = rng.integers(0, 3, image.shape[1:])
     whole, blocked = (
-        projections.project(
-            Runner(), paint_result(tmp_path / str(b), supervoxels, image=image, block=b)
+        pictures.draw(
+            Runner(), paint_result(tmp_path / str(b), supervoxels, image=image, block=b), [1]
         )
         for b in ((20, 41, 50), (11, 16, 25))
     )
-    assert whole["raw_z"].shape == (14, 13, 3) and whole["raw_z"].std() > 20
-    neuron = np.arange(3)
-    assert pictures.overviews(whole, neuron) == pictures.overviews(blocked, neuron)
+    raw = decoded(whole.overviews["Raw"]["z"])
+    assert raw.shape == (14, 13, 3) and raw.std() > 20
+    assert whole == blocked
 
 
-def test_a_rebuild_reads_no_voxels_but_new_supervoxels_are_noticed(tmp_path):
+def test_a_rebuild_needs_no_voxels_for_its_overviews(tmp_path):
     store = bars(tmp_path / "r")
     rebuild(store.root.url)
-    page, supervoxels = store.root.read_bytes(REPORT), store.root.array(SUPERVOXELS)[...]
-    for name in (REPORT, IMAGE, DENOISED, SUPERVOXELS):
+    before = store.root.read_bytes(REPORT)
+    for name in (REPORT, IMAGE, SUPERVOXELS):
         store.root.remove(name)
     rebuild(store.root.url)
-    assert store.root.read_bytes(REPORT) == page
-    paint_result(store.root.url, supervoxels[:, ::-1])
-    drawn = projections.project(Runner(), store)["denoised_z"]
-    np.testing.assert_array_equal(drawn.any(-1), supervoxels[:, ::-1].any(0))
+    assert store.root.read_bytes(REPORT) == before

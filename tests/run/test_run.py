@@ -15,7 +15,7 @@ from bbseg import BbsegError, cli
 from bbseg.io.edit_log import LOG, Log
 from bbseg.io.folder import Folder
 from bbseg.io.store import open_store
-from bbseg.run import Run, messages, needs
+from bbseg.run.life import Run, messages, needs
 from bbseg.run.settings import resolve_settings
 
 STAGES = ["denoise", "cluster", "paint"]
@@ -23,7 +23,7 @@ STAGES = ["denoise", "cluster", "paint"]
 
 @pytest.fixture(autouse=True)
 def _toy(monkeypatch):
-    monkeypatch.setattr("bbseg.run.pipeline", toy_pipeline)
+    monkeypatch.setattr("bbseg.run.life.pipeline", toy_pipeline)
     monkeypatch.setattr(toy_pipeline, "failing", set())
 
 
@@ -175,9 +175,9 @@ def test_what_is_no_result_or_a_newer_one_is_refused(stack, out, tmp_path):
     for place, message in [(out, "does not exist"), (tmp_path, "not a bbseg"), (stack, "not a bb")]:
         with pytest.raises(BbsegError, match=message):
             open_store(place)
-    Folder.at(out).write_json("zarr.json", {"attributes": {"bbseg": {"format_version": 2}}})
+    Folder.at(out).write_json("zarr.json", {"attributes": {"bbseg": {"format_version": 99}}})
     for action in (lambda: open_store(out), lambda: run(stack, out, overwrite=True)):
-        with pytest.raises(BbsegError, match=r"format 2.*Update bbseg"):
+        with pytest.raises(BbsegError, match=r"format 99.*Update bbseg"):
             action()
 
 

@@ -3,9 +3,10 @@ import pytest
 from fake_result import paint_result
 from scipy.spatial import KDTree
 
-from bbseg import open_result, skeletons
+from bbseg import open_result
 from bbseg.simulation.memory import simulate
 from bbseg.simulation.settings import Simulation
+from bbseg.skeletons import blockwise
 from bbseg.skeletons.trees import measure, points_along, separate
 
 SHAPE = (40, 64, 96)
@@ -102,7 +103,7 @@ def test_the_root_is_in_a_soma_where_eight_blocks_meet(skeleton_of, nucleus):
 
 
 def test_a_soma_wider_than_the_halo_stays_one_tree(skeleton_of, monkeypatch):
-    monkeypatch.setattr(skeletons, "HALO", 6)
+    monkeypatch.setattr(blockwise, "HALO", 6)
     mask = ball((20, 32, 48), 18) | tube((20, 32, 3), (20, 32, 93), 1.5)
     assert measure(skeleton_of(mask))["pieces"] == 1
 
@@ -127,7 +128,7 @@ def test_simulated_arbors_are_followed_whatever_the_blocks_and_batches(tmp_path,
     for block in (settings.shape, (32, 40, 56)):
         paint_result(tmp_path / "r", stack.truth.labels, block=block, voxel_size_um=size)
         found.append(open_result(tmp_path / "r").skeletons())
-        monkeypatch.setattr(skeletons, "BATCH_VOXELS", 1)
+        monkeypatch.setattr(blockwise, "BATCH_VOXELS", 1)
     for neuron in stack.neurons:
         whole, blocked = (trees[neuron.label] for trees in found)
         assert measure(blocked) == pytest.approx(measure(whole), rel=0.01)

@@ -1,11 +1,10 @@
 import numpy as np
+from fake_result import paint_result
 from scipy import ndimage
 
 from bbseg.execution.runner import Runner
-from bbseg.grid import Geometry
-from bbseg.io.folder import Folder
-from bbseg.io.store import IMAGE, NEURONS, SUPERVOXELS, Store
-from bbseg.stages.pyramids import build, commonest_label, mean_value, refresh
+from bbseg.stages.pyramids import commonest_label, mean_value
+from bbseg.stages.repaint import repaint
 
 HALVE = (2, 2, 2)
 
@@ -30,13 +29,11 @@ def test_means_do_not_overflow_or_darken_odd_edges():
 
 
 def test_blockwise_levels_equal_whole_ones_before_and_after_a_change(tmp_path):
-    geometry = Geometry((7, 21, 301), (1, 1, 1), (0, 0, 0), ("a", "b"), (5, 16, 63))
-    store, rng = Store(Folder.at(tmp_path), geometry), np.random.default_rng(0)
-    image = rng.integers(0, 4000, (2, *geometry.shape), np.uint16)
-    labels = rng.integers(0, 4, geometry.shape, np.uint32)
-    for path, values in {IMAGE: image, NEURONS: labels, SUPERVOXELS: labels}.items():
-        store.root.create_array(path, values.shape, values.dtype, geometry.block)
-        store.root.writable_array(path)[...] = values
+    rng = np.random.default_rng(0)
+    image = rng.integers(0, 4000, (2, 7, 21, 301), np.uint16)
+    labels = rng.integers(0, 4, image.shape[1:], np.uint32)
+    labels[2:5, 14:18, 120:130] = 4
+    store = paint_result(tmp_path, labels, image=image, block=(5, 16, 63))
 
     def level_two(name):
         return store.root.array(f"{name}2")[...]
@@ -44,11 +41,10 @@ def test_blockwise_levels_equal_whole_ones_before_and_after_a_change(tmp_path):
     def twice(reduce, values):
         return reduce(reduce(values, HALVE), HALVE)
 
-    build(Runner(), store)
     assert np.array_equal(level_two(""), twice(mean_value, image))
     assert np.array_equal(level_two("labels/supervoxels/"), twice(commonest_label, labels))
-    changed = [geometry.grid[3], geometry.grid[19]]
-    for block in changed:
-        labels[block.region] = store.root.writable_array(NEURONS)[block.region] = 9
-    refresh(Runner(), store, "neurons", iter(changed))
-    assert np.array_equal(level_two("labels/neurons/"), twice(commonest_label, labels))
+    row = store.supervoxels().rows(np.array([4]))
+    store.supervoxels().change(row | {"neuron": np.array([9])})
+    repaint(Runner(), store, row["start"], row["stop"])
+    neuron = np.array([0, 1, 2, 3, 9])
+    assert np.array_equal(level_two("labels/neurons/"), neuron[twice(commonest_label, labels)])

@@ -6,7 +6,7 @@ from bbseg.execution.runner import Runner
 from bbseg.grid import Geometry
 from bbseg.io.folder import Folder
 from bbseg.io.store import DENOISED, Store
-from bbseg.stages import merge, stitch, supervoxels, tissue
+from bbseg.stages import merge, stitch, supervoxels
 
 
 def merged_graph(folder, image):
@@ -16,7 +16,7 @@ def merged_graph(folder, image):
     store.root.writable_array(DENOISED)[:] = image
     for stage in (supervoxels, stitch, merge):
         stage.run(Runner(), store, Settings(supervoxels={"threshold": 3}))
-    return tissue.read_graph(store)
+    return merge.read_part(store, 0).graph
 
 
 @pytest.mark.parametrize(

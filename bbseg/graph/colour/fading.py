@@ -11,20 +11,20 @@ SIGNIFICANCE = 3.0
 FEWEST_NODES = 20
 
 
-def fading_rates(graph: Graph, least_voxels: float) -> np.ndarray:
+def fading_rates(graph: Graph) -> np.ndarray:
     """Each channel's gain in log light per unit of depth, relative to all light.
 
-    It is measured within supervoxels, so it does not matter which neurons lie deep: there, a
-    channel's centre of light is shifted by its rate times the variance of depth.
+    It is measured within nodes, so it does not matter which neurons lie deep: there, a channel's
+    centre of light is shifted by its rate times the variance of depth. The nodes must be long
+    pieces, since a shift between channels tints the ends of short ones as much.
     """
-    rows = np.flatnonzero(graph.voxels >= least_voxels)
-    if len(rows) < FEWEST_NODES:
+    if len(graph) < FEWEST_NODES:
         return np.zeros(graph.light.shape[1])
-    light, moments = graph.light[rows], graph.light_depth[rows]
-    variance = graph.place_square[rows, 0] / graph.voxels[rows] - graph.centres[rows, 0] ** 2
+    light, moments = graph.light, graph.light_depth
+    variance = graph.place_square[:, 0] / graph.voxels - graph.centres[:, 0] ** 2
     total = light.sum(axis=1, keepdims=True)
     # Each node weighs by its size, not its brightness.
-    weights = graph.voxels[rows, None] / total
+    weights = graph.voxels[:, None] / total
     shifts = weights * (moments - light * moments.sum(axis=1, keepdims=True) / total)
     leverage = weights * light * variance.clip(0)[:, None]
     scale = leverage.sum(axis=0) + 1

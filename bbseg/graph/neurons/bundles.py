@@ -5,8 +5,8 @@ Light adds up, so wherever it runs, each of its dyes is at least about as bright
 
 import numpy as np
 
-from bbseg.graph.neurons.links import LEAST_VOXELS, Stretches, adjacency
-from bbseg.graph.neurons.tissue import Tissue
+from bbseg.graph.neurons.links import LEAST_VOXELS, Stretches
+from bbseg.graph.neurons.tissue import Tissue, adjacency
 from bbseg.jit import compiled
 
 # A neurite is followed this many times as far as over a dark gap, through so many supervoxels.

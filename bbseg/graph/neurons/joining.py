@@ -1,13 +1,10 @@
-"""Joining supervoxels into pieces and pieces into neurons, surest first."""
+"""Joining pieces, surest first."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from bbseg.graph.neurons.bundles import followed
-from bbseg.graph.neurons.link_evidence import link_evidence, stretch_evidence
-from bbseg.graph.neurons.links import Stretches, continuations, near_links, nearest_points
 from bbseg.graph.neurons.network import Evidence, trained
 from bbseg.graph.neurons.piece_evidence import (
     colour_odds,
@@ -15,11 +12,12 @@ from bbseg.graph.neurons.piece_evidence import (
     likest_pairs,
     ordered_pairs,
 )
-from bbseg.graph.neurons.pieces import Links, Pieces
-from bbseg.graph.neurons.tissue import Tissue
+from bbseg.graph.neurons.pieces import Pieces
+from bbseg.graph.neurons.setting import Setting
 from bbseg.kernels.groups import best_rows, sums
 
-BATCH = 100_000
+# So many cases' evidence fits the processor's cache.
+BATCH = 8192
 MOST_ROUNDS = 7
 # A piece that has grown by this factor has all its pairs weighed again.
 GROWN = 1.15
@@ -30,19 +28,19 @@ HOPELESS = -5.0
 
 
 class Pass(NamedTuple):
-    """One sweep over the stack: links are weighed, then pieces joined down to each limit."""
+    """One sweep, in which pieces join down to each limit in turn."""
 
-    links: str  # the networks' names
-    joins: str
+    network: str
     limits: tuple[float, ...]  # falling log odds
+    by_colour: bool = False  # whether pieces with no link are tried too
+    only_small: bool = False  # whether pieces that might be neurons stay apart
 
 
-FIRST = Pass("touch", "grow", (4.0, 2.5))
-LATER = (Pass("meet", "join", (3.0, 1.5)), Pass("meet", "join", (2.0, 1.0, 0.0)))
+WHOLE = Pass("unite", (3.0, 2.0, 1.0, 0.0), by_colour=True)
 
 
 class Joined(NamedTuple):
-    labels: np.ndarray  # each supervoxel's piece, from 0
+    labels: np.ndarray  # each node's piece, from 0, or -1 if it takes no part
     sureness: np.ndarray  # for each, the least log odds of a join that led it there
     pieces: Pieces  # whose links have the log odds of joining as "weighed"
 
@@ -57,48 +55,37 @@ def by_network(
     return trained(name)(evidence)
 
 
-def weigh_links(
-    tissue: Tissue, labels: np.ndarray, known: np.ndarray | None, name: str, judge: Judge
-) -> Links:
-    """The links between different pieces. `known` are earlier links, if there are pieces yet."""
-    graph, sizes = tissue.graph, sums(labels, tissue.graph.voxels, len(tissue))[labels]
-    if known is None:
-        graph = graph.linked(near_links(tissue))
-    else:
-        stretches = Stretches.of(tissue, labels, known)
-        lit = followed(tissue, labels, sizes, stretches)
-        graph = graph.linked(np.concatenate([known, lit, continuations(tissue, labels, stretches)]))
-    graph = graph.with_edges(labels[graph.edges[:, 0]] != labels[graph.edges[:, 1]])
-    swapped = sizes[graph.edges[:, 0]] > sizes[graph.edges[:, 1]]
-    pairs = np.where(swapped[:, None], graph.edges[:, ::-1], graph.edges)
-    odds = np.empty(len(pairs), np.float32)
-    if known is not None:
-        was_lit = np.isin(graph.edges @ [len(graph), 1], np.sort(lit, axis=1) @ [len(graph), 1])
-    for first in range(0, len(pairs), BATCH):
-        rows = slice(first, first + BATCH)
-        evidence = link_evidence(tissue, pairs[rows], graph.contact[rows], graph.neck[rows])
-        if known is not None:
-            evidence |= stretch_evidence(tissue, pairs[rows], stretches, sizes, was_lit[rows])
-        odds[rows] = judge(name, evidence, labels[pairs[rows]], labels)
-    return Links(pairs, odds, graph.contact, nearest_points(tissue.shapes, *pairs.T)[1])
+def batches(rows: np.ndarray) -> Iterator[np.ndarray]:
+    return (rows[first : first + BATCH] for first in range(0, len(rows), BATCH))
 
 
-def weighed(tissue: Tissue, pieces: Pieces, labels: np.ndarray, step: Pass, judge: Judge) -> Pieces:
+def least_large(setting: Setting) -> int:
+    """Pieces of so many voxels are joined and judged with the whole stack in view."""
+    return min(setting.how.least_neuron_voxels, 2 * setting.how.reliable_voxels)
+
+
+def weighed(
+    setting: Setting, pieces: Pieces, labels: np.ndarray, step: Pass, judge: Judge
+) -> Pieces:
     """With log odds for every pair that is stale, and for new pairs of like colour."""
-    if step is not FIRST:
-        pieces = pieces.offered(likest_pairs(pieces, tissue))
-    links, smaller = pieces.links, pieces.voxels[pieces.pairs].min(axis=1)
-    stale = links["stale"] != 0
-    hopeful = (links["odds"] > HOPELESS) | (
-        (smaller >= tissue.how.reliable_voxels / 2) & (step is not FIRST)
-    )
-    rows = np.flatnonzero(stale & hopeful)
+    if step.by_colour:
+        pieces = pieces.offered(likest_pairs(pieces, setting))
+    links, pairs = pieces.links, ordered_pairs(pieces)
+    stale, smaller = links["stale"] != 0, pieces.voxels[pairs[:, 0]]
+    hopeful = links["odds"] > HOPELESS
+    if step.by_colour:
+        hopeful |= smaller >= setting.how.reliable_voxels / 2
+    if step.only_small:
+        hopeful &= smaller < least_large(setting)
     links["weighed"][stale], links["stale"][:] = -np.inf, 0
-    evidence = join_evidence(pieces, tissue, rows)
-    odds = judge(step.joins, evidence, ordered_pairs(pieces)[rows], labels)
-    if tissue.how.join_by_colour and step is not FIRST:
-        odds = np.maximum(odds, colour_odds(evidence))
-    links["weighed"][rows] = odds
+    if (wanted := stale & hopeful).any():
+        evidence_of = join_evidence(pieces, setting)
+        for rows in batches(np.flatnonzero(wanted)):
+            evidence = evidence_of(rows)
+            odds = judge(step.network, evidence, pairs[rows], labels)
+            if setting.how.join_by_colour and step.by_colour:
+                odds = np.maximum(odds, colour_odds(evidence))
+            links["weighed"][rows] = odds
     return pieces
 
 
@@ -111,22 +98,16 @@ def merged(joined: Joined, rows: np.ndarray) -> Joined:
     pieces.links["stale"][:] = (grown | np.isfinite(sureness))[pieces.pairs].any(axis=1)
     groups = np.cumsum(target == np.arange(len(target)))[target] - 1
     least = np.minimum(joined.sureness, sureness[joined.labels])
-    return Joined(groups[joined.labels], least, pieces.joined(groups))
+    return Joined(np.append(groups, -1)[joined.labels], least, pieces.joined(groups))
 
 
-def join(
-    tissue: Tissue, labels: np.ndarray, sureness: np.ndarray, links: Links, step: Pass, judge: Judge
-) -> Joined:
-    """One pass, from the pieces of `labels`."""
-    links = links.chosen((links.odds > HOPELESS) | (links.contact > 0))
-    joined = Joined(labels, sureness, Pieces.of(tissue, links).joined(labels))
+def join(setting: Setting, joined: Joined, step: Pass, judge: Judge) -> Joined:
     for limit in step.limits:
         joined.pieces.links["stale"][:] = 1
         for rounds_left in range(MOST_ROUNDS, -1, -1):
-            joined = joined._replace(
-                pieces=weighed(tissue, joined.pieces, joined.labels, step, judge)
-            )
-            rows = np.flatnonzero(joined.pieces.links["weighed"] > limit)
+            pieces = weighed(setting, joined.pieces, joined.labels, step, judge)
+            joined = joined._replace(pieces=pieces)
+            rows = np.flatnonzero(pieces.links["weighed"] > limit)
             if not (len(rows) and rounds_left):
                 break
             joined = merged(joined, rows)
@@ -151,40 +132,3 @@ def choices(
     while (target[target] != target).any():
         target, sureness = target[target], np.minimum(sureness, sureness[target])
     return target, sureness
-
-
-class State(NamedTuple):
-    """After a pass."""
-
-    labels: np.ndarray
-    sureness: np.ndarray
-    seam: np.ndarray  # for each supervoxel, the log odds of a seam that sets it off from its piece
-    links: Links  # those that hold the pieces together, and those between them
-
-    @classmethod
-    def unjoined(cls, count: int, links: Links) -> "State":
-        certain = np.full(count, np.inf, np.float32)
-        return cls(np.arange(count), certain, certain, links)
-
-
-def first_pass(tissue: Tissue, judge: Judge) -> State:
-    links = weigh_links(tissue, np.arange(len(tissue)), None, FIRST.links, judge)
-    state = State.unjoined(len(tissue), links)
-    labels, sureness, _ = join(tissue, state.labels, state.sureness, links, FIRST, judge)
-    return state._replace(labels=labels, sureness=sureness)
-
-
-def later_passes(tissue: Tissue, state: State, judge: Judge) -> State:
-    labels, sureness, seam, known = state
-    for step in LATER:
-        known = known.chosen((known.odds > HOPELESS / 2) | (known.contact > 0))
-        links = weigh_links(tissue, labels, known.pairs, step.links, judge)
-        inner = known.chosen(labels[known.pairs[:, 0]] == labels[known.pairs[:, 1]])
-        known = Links(*map(np.concatenate, zip(inner, links, strict=True)))
-        labels, sureness, _ = join(tissue, labels, sureness, links, step, judge)
-    return State(labels, sureness, seam, known)
-
-
-def plain_links(tissue: Tissue) -> Links:
-    """The first pass's links, for labels that were made in another way."""
-    return weigh_links(tissue, np.arange(len(tissue)), None, FIRST.links, by_network)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from bbseg.graph.colour.spread import unit
-from bbseg.graph.neurons.links import Stretches, nearest_points, straight_ahead
+from bbseg.graph.neurons.links import Stretches, straight_ahead
 from bbseg.graph.neurons.network import Evidence
 from bbseg.graph.neurons.tissue import (
     Shapes,
@@ -17,11 +17,15 @@ from bbseg.graph.neurons.tissue import (
 
 
 def link_evidence(
-    tissue: Tissue, links: np.ndarray, contact: np.ndarray, neck: np.ndarray
+    tissue: Tissue,
+    links: np.ndarray,
+    nearest: tuple[np.ndarray, ...],
+    contact: np.ndarray,
+    neck: np.ndarray,
 ) -> Evidence:
-    """From the two supervoxels of each link, and from what they touch."""
+    """From the two supervoxels of each link, their `nearest_points`, and what they touch."""
     shapes, (a, b) = tissue.shapes, links.T
-    step, gap, out_a, out_b = nearest_points(shapes, a, b)
+    step, gap, out_a, out_b = nearest
     apart = shapes.centre[b] - shapes.centre[a]
     heading, step = unit(apart), unit(step)
     evidence: Evidence = {
@@ -36,11 +40,10 @@ def link_evidence(
         "purity": shapes.dye[b].max(axis=1),
         "depth": np.log1p(np.maximum(tissue.depth[a], tissue.depth[b]).clip(max=20)),
         **colour_evidence(shapes, shapes, a, b, tissue.how.tolerance),
-        **tissue.traits,
+        **tissue.setting.evidence,
     }
-    unevenness = np.linalg.norm(tissue.graph.high - tissue.graph.low, axis=1)
     for side, own, other, out in (("a", a, b, out_a), ("b", b, a, out_b)):
-        third, cosine = straight_ahead(tissue.graph, shapes.centre, own, other)
+        third, cosine = straight_ahead(tissue, own, other)
         intensity = np.exp(shapes.brightness[own])
         columns = {
             **_rod(shapes, own, heading),
@@ -48,7 +51,7 @@ def link_evidence(
             "end": out,
             "contrast": tissue.contrast[own],
             "speck_like": tissue.speck_like[own],
-            "uneven": unevenness[own] / intensity,
+            "uneven": distances(tissue.graph.high[own], tissue.graph.low[own]) / intensity,
             "neck": neck / contact.clip(1) / intensity,
             "share": contact / (tissue.contact[own] + 1),
             "crowded": np.log1p(tissue.contact[own] / shapes.voxels[own]),
@@ -72,11 +75,11 @@ def stretch_evidence(
     """
     shapes, around, (a, b) = tissue.shapes, stretches.shapes, links.T
     apart = around.centre[b] - around.centre[a]
-    heading, outward = unit(apart), unit(stretches.outward)
+    heading, outward = unit(apart), stretches.outward
     evidence: Evidence = {
         "parallel": np.abs(dots(around.axis[a], around.axis[b])),
         "lit": lit,
-        "facing": -dots(outward[a], outward[b]),
+        "facing": -dots(unit(outward[a]), unit(outward[b])),
         "apart": np.log(np.sqrt(dots(apart, apart)) + 1),
         **colour_evidence(around, around, a, b, tissue.how.tolerance),
     }
@@ -87,8 +90,8 @@ def stretch_evidence(
         columns = {
             **_rod(around, own, heading),
             "piece": np.log(sizes[own]),
-            "tip": np.linalg.norm(stretches.outward[own], axis=1) / around.extent[own, 2],
-            "towards": sign * dots(stretches.outward[own], step) / around.extent[own, 2],
+            "tip": np.linalg.norm(outward[own], axis=1) / around.extent[own, 2],
+            "towards": sign * dots(outward[own], step) / around.extent[own, 2],
             "aside": np.log1p(np.sqrt(dots(aside, aside))),
             "odd": np.log(distances(shapes.hue[own], around.hue[own]) + 0.01),
             "fades": shapes.brightness[own] - around.brightness[own],

@@ -6,8 +6,8 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial import KDTree
 
-from bbseg.graph.neurons.tissue import Shapes, Tissue, distances, dots
-from bbseg.graph.tables import SUMMED, Graph
+from bbseg.graph.neurons.tissue import Shapes, Tissue, adjacency, distances, dots
+from bbseg.graph.tables import SUMMED
 from bbseg.jit import compiled
 
 # In voxel sides: how far a supervoxel looks for neighbours, and along its piece for a direction.
@@ -19,11 +19,6 @@ HUE_DIMENSIONS = 3
 SEARCHED, CONTINUATIONS = 20, 4
 # Smaller supervoxels are mostly the rims of others, and are linked only to what they touch.
 LEAST_VOXELS = 4
-
-
-def adjacency(edges: np.ndarray, count: int) -> sparse.csr_array:
-    arcs = np.concatenate([edges, edges[:, ::-1]]).astype(np.int32)
-    return sparse.csr_array((np.ones(len(arcs), np.float32), tuple(arcs.T)), shape=(count, count))
 
 
 @dataclass(frozen=True)
@@ -146,14 +141,13 @@ def nearest_points(shapes: Shapes, a: np.ndarray, b: np.ndarray) -> tuple[np.nda
 
 
 def straight_ahead(
-    graph: Graph, centres: np.ndarray, nodes: np.ndarray, others: np.ndarray
+    tissue: Tissue, nodes: np.ndarray, others: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Of what each node touches, which lies most nearly towards its other, and the cosine.
 
     A node that touches nothing else gives itself and -1.
     """
-    touching = adjacency(graph.edges, len(graph))
-    sizes = graph.voxels.astype(np.float32)
+    touching, centres, sizes = tissue.touching, tissue.shapes.centre, tissue.shapes.voxels
     found = _straight_ahead(touching.indptr, touching.indices, centres, sizes, nodes, others)
     return found[0], found[1]
 

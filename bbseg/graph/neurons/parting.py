@@ -2,15 +2,17 @@
 
 Joining goes from small to large, so two neurons may be joined before either is seen whole. Each
 is held together by many sure links and tied to the other by a few doubtful ones, which is the
-seam that a normalized cut finds. A network then judges the two halves as wholes.
+seam that a normalized cut finds. A network then judges the two halves as wholes. Nothing outside
+a piece has a say, so pieces can be shared out among workers.
 """
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from bbseg.graph.neurons.joining import Judge, State
+from bbseg.graph.neurons.joining import Judge
 from bbseg.graph.neurons.piece_evidence import join_evidence, ordered_pairs
 from bbseg.graph.neurons.pieces import Links, Pieces
 from bbseg.graph.neurons.tissue import Tissue, distances
@@ -26,34 +28,35 @@ LEAST_SIZES = 20
 TIES, TIE_WEIGHT, TIE_HUE = 6, 0.1, 0.05
 
 
-def large_pieces(tissue: Tissue, labels: np.ndarray) -> np.ndarray:
-    sizes = sums(labels, tissue.graph.voxels, count_of(labels))
-    return np.flatnonzero(sizes >= LEAST_SIZES * tissue.how.reliable_voxels)
+class Cuts(NamedTuple):
+    """One cut through each piece."""
+
+    smaller: np.ndarray  # marks the supervoxels of the smaller halves
+    odds: np.ndarray  # for each piece, of being better whole; infinite if it was not cut
 
 
-def seams_of(tissue: Tissue, labels: np.ndarray, links: Links, chosen: np.ndarray) -> np.ndarray:
-    """(SEAMS, n) masks of one side of each cut through each of the `chosen` pieces."""
-    sides = np.zeros((SEAMS, len(labels)), bool)
-    for rows, affinity in _affinities(tissue, labels, links, chosen):
-        sides[:, rows] = seams(affinity, tissue.graph.voxels[rows], SEAMS)
+def seams_of(tissue: Tissue, labels: np.ndarray, links: Links, count: int = SEAMS) -> np.ndarray:
+    """(count, n) masks of one side of each cut through each piece. Label -1 is not tried."""
+    sides = np.zeros((count, len(labels)), bool)
+    for rows, affinity in affinities(tissue, labels, links):
+        sides[:, rows] = seams(affinity, tissue.graph.voxels[rows], count)
     return sides
 
 
-def _affinities(
-    tissue: Tissue, labels: np.ndarray, links: Links, chosen: np.ndarray
+def affinities(
+    tissue: Tissue, labels: np.ndarray, links: Links
 ) -> Iterator[tuple[np.ndarray, sparse.csr_array]]:
-    rows = np.flatnonzero(np.isin(labels, chosen))
-    rows = rows[np.argsort(labels[rows], kind="stable")]
-    inner = links.chosen(labels[links.pairs[:, 0]] == labels[links.pairs[:, 1]]).among(
-        rows, len(labels)
-    )
+    """The rows of each piece that has several, and their connected affinity matrix."""
+    order = np.argsort(labels, kind="stable")
+    inner = links.within(labels)
+    inner = inner._replace(pairs=np.argsort(order)[inner.pairs])
     # Odds rather than chances, since even the doubtful links within a piece are likely.
-    matrix = inner.matrix(np.exp(inner.odds.clip(-4, 7).astype(float)), len(rows))
-    islands = components_of(inner.pairs.T, len(rows))
-    bounds = np.append(np.flatnonzero(np.diff(labels[rows], prepend=-1)), len(rows))
+    matrix = inner.matrix(np.exp(inner.odds.clip(-4, 7).astype(float)), len(order))
+    islands = components_of(inner.pairs.T, len(order))
+    bounds = np.append(np.flatnonzero(np.diff(labels[order], prepend=-1)), len(order))
     for span in map(slice, bounds[:-1], bounds[1:]):
         if span.stop - span.start > 1:
-            yield rows[span], matrix[span, span] + _ties(tissue, rows[span], islands[span])
+            yield order[span], matrix[span, span] + _ties(tissue, order[span], islands[span])
 
 
 def _ties(tissue: Tissue, rows: np.ndarray, islands: np.ndarray) -> sparse.csr_array:
@@ -67,39 +70,26 @@ def _ties(tissue: Tissue, rows: np.ndarray, islands: np.ndarray) -> sparse.csr_a
     return ties + ties.T
 
 
-def best_seams(
+def judged(
     tissue: Tissue, labels: np.ndarray, links: Links, sides: np.ndarray, judge: Judge
-) -> tuple[np.ndarray, np.ndarray]:
-    """The mask of the smaller half at each piece's best seam, and each piece's log odds of being
-    better whole, which are infinite if it has no seam."""
-    count, single = count_of(labels), Pieces.of(tissue, links)
-    smaller, least = np.zeros(len(labels), bool), np.full(count, np.inf)
+) -> Iterator[Cuts]:
+    """The cuts of each mask in `sides`."""
+    count, single = count_of(labels), Pieces.of(tissue, links.within(labels))
     for side in sides[sides.any(axis=1)]:
         cut = np.unique(labels[side])
         halves = np.where(side, count + np.searchsorted(cut, labels), labels)
         pieces = single.joined(halves).offered(np.column_stack([cut, count + np.arange(len(cut))]))
         whole, pairs = np.append(np.arange(count), cut), ordered_pairs(pieces)
-        rows = np.flatnonzero(whole[pairs[:, 0]] == whole[pairs[:, 1]])
-        odds = judge("part", join_evidence(pieces, tissue, rows), pairs[rows], halves)
-        better = odds < least[whole[pairs[rows, 0]]]
-        half = pairs[rows[better], 0]
-        least[whole[half]] = odds[better]
-        smaller = np.where(np.isin(labels, whole[half]), np.isin(halves, half), smaller)
-    return smaller, least
+        evidence, odds = join_evidence(pieces, tissue.setting), np.full(count, np.inf)
+        odds[whole[pairs[:, 0]]] = judge("part", evidence(np.arange(len(pairs))), pairs, halves)
+        yield Cuts(np.isin(halves, pairs[:, 0]), odds)
 
 
-def parted(labels: np.ndarray, smaller: np.ndarray, cut: np.ndarray) -> np.ndarray:
-    """With a new label for the `smaller` half of each of the sorted pieces in `cut`."""
-    moved = smaller & np.isin(labels, cut)
-    return np.where(moved, count_of(labels) + np.searchsorted(cut, labels), labels)
-
-
-def part(tissue: Tissue, state: State, sides: np.ndarray, judge: Judge) -> tuple[State, np.ndarray]:
-    """The state with pieces cut that are better apart, and the halves that are worth a try."""
-    labels = state.labels
-    smaller, odds = best_seams(tissue, labels, state.links, sides, judge)
-    cut = np.flatnonzero(odds < 0)
-    after, halved = parted(labels, smaller, cut), np.isin(labels, cut)
-    seam = np.where(smaller & ~halved, np.minimum(odds[labels], state.seam), state.seam)
-    untried = np.intersect1d(after[halved], large_pieces(tissue, after))
-    return state._replace(labels=after, seam=seam), untried
+def best_cuts(
+    tissue: Tissue, labels: np.ndarray, links: Links, sides: np.ndarray, judge: Judge
+) -> Cuts:
+    best = Cuts(np.zeros(len(labels), bool), np.full(count_of(labels), np.inf))
+    for smaller, odds in judged(tissue, labels, links, sides, judge):
+        better = np.append(odds < best.odds, False)[labels]
+        best = Cuts(np.where(better, smaller, best.smaller), np.minimum(odds, best.odds))
+    return best

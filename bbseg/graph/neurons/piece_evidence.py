@@ -1,23 +1,27 @@
 """What speaks for and against joining two pieces: their links, colours, forms and rivals."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from bbseg.graph.colour.nearest import nearest
 from bbseg.graph.neurons.network import Evidence
 from bbseg.graph.neurons.pieces import EDGE, Pieces
-from bbseg.graph.neurons.tissue import Tissue, colour_evidence, distances, dots, prefixed
+from bbseg.graph.neurons.setting import Setting
+from bbseg.graph.neurons.tissue import colour_evidence, distances, dots, prefixed
+from bbseg.jit import compiled
 from bbseg.kernels.groups import best_rows, sums
+from bbseg.kernels.mixing import mix_of_two
 
 NO_LINK = -9.0
 SAME_HUE = 0.04
 LIKEST, SIZE_STEP = 3, 10
 
 
-def form_of(pieces: Pieces, tissue: Tissue) -> Evidence:
+def form_of(pieces: Pieces, setting: Setting) -> Evidence:
     """A row for each piece."""
     shapes, nodes, mean = pieces.shapes, pieces.nodes, pieces.mean
     thin, wide, long = np.log(shapes.extent).T
-    ends, links = pieces.pairs.ravel(), pieces.links
     return {
         "voxels": np.log(pieces.voxels),
         "parts": np.log(pieces.voxels**2 / nodes["voxels_square"]),
@@ -39,13 +43,52 @@ def form_of(pieces: Pieces, tissue: Tissue) -> Evidence:
         "common": mean("common"),
         "family": mean("family"),
         # How much more of its colour there is in the stack than it holds itself.
-        "rest": mean("common") + np.log(tissue.setting.voxels / pieces.voxels),
+        "rest": mean("common") + np.log(setting.voxels / pieces.voxels),
         "depth": np.log1p(-nodes["shallow"]),
         "leaving": np.log1p(nodes["leaving"] / 20),
-        "crowded": np.log(
-            sums(ends, np.repeat(links["contact"], 2), len(pieces)) / pieces.voxels + 0.03
-        ),
+        "crowded": np.log(_contacts(pieces) / pieces.voxels + 0.03),
+        **_blending(pieces),
     }
+
+
+def _contacts(pieces: Pieces) -> np.ndarray:
+    return sums(pieces.pairs.ravel(), np.repeat(pieces.links["contact"], 2), len(pieces))
+
+
+def _blending(pieces: Pieces) -> Evidence:
+    """How well each colour is explained by the two weighty pieces that it touches most.
+
+    Where two neurites run together, their blend is a piece of a third colour.
+    """
+    own, other = pieces.pairs.ravel(), pieces.pairs[:, ::-1].ravel()
+    contact = np.repeat(pieces.links["contact"], 2) * (
+        pieces.voxels[other] > pieces.voxels[own] / 2
+    )
+    own, other, contact = (column[contact > 0] for column in (own, other, contact))
+    parents, total = np.full((2, len(pieces)), -1), np.zeros(len(pieces))
+    for parent in parents:
+        best = best_rows(own, contact)
+        parent[own[best]] = other[best]
+        total[own[best]] += contact[best].clip(0)
+        contact[best] = -1
+    unexplained, lesser = _mixes(pieces.shapes.dye.astype(float), parents)
+    return {
+        "unexplained": np.log(unexplained + 0.01),
+        "lesser_parent": lesser,
+        "embedded": np.log(total / pieces.voxels + 0.03),
+    }
+
+
+@compiled()
+def _mixes(dyes: np.ndarray, parents: np.ndarray) -> np.ndarray:
+    """For each dye, what its two parents leave unexplained, and the lesser one's share."""
+    found = np.zeros((2, len(dyes)))
+    found[0] = 1
+    for n in np.flatnonzero(parents[0] >= 0):
+        first, second, left = mix_of_two(dyes[n], dyes[parents[0, n]], dyes[parents[1, n]])
+        found[0, n] = np.sqrt(max(left, 0))
+        found[1, n] = min(first, second) / (first + second + 1e-9)
+    return found
 
 
 def _hue_variance(pieces: Pieces) -> np.ndarray:
@@ -59,45 +102,52 @@ def ordered_pairs(pieces: Pieces) -> np.ndarray:
     return np.where(swapped[:, None], pieces.pairs[:, ::-1], pieces.pairs)
 
 
-def join_evidence(pieces: Pieces, tissue: Tissue, rows: np.ndarray) -> Evidence:
-    """For these rows of `ordered_pairs`."""
-    shapes, pairs, tolerance = pieces.shapes, ordered_pairs(pieces), tissue.how.tolerance
-    (a, b), links = pairs[rows].T, pieces.links
-    hue, odds = pieces.mean("hue").astype(np.float32), links["odds"].clip(NO_LINK)
+def join_evidence(pieces: Pieces, setting: Setting) -> Callable[[np.ndarray], Evidence]:
+    """A function that gives it for some rows of `ordered_pairs`."""
+    shapes, pairs, tolerance = pieces.shapes, ordered_pairs(pieces), setting.how.tolerance
+    links, hue = pieces.links, pieces.mean("hue").astype(np.float32)
     hue_apart = np.log(distances(hue[pairs[:, 0]], hue[pairs[:, 1]]) / tolerance + 0.002)
-    apart = distances(shapes.centre[a], shapes.centre[b])
-    radii = np.linalg.norm(shapes.extent, axis=1)
+    odds, radii = links["odds"].clip(NO_LINK), np.linalg.norm(shapes.extent, axis=1)
     brightness, strays = pieces.mean("brightness"), _hue_variance(pieces)
-    evidence: Evidence = {
-        "odds": odds[rows],
-        "touch_odds": links["touch_odds"][rows].clip(NO_LINK),
-        "short_odds": links["short_odds"][rows].clip(NO_LINK),
-        "gap": np.arcsinh(-links["near"][rows].clip(-80) / 2),
-        **{
-            name: np.log(links[name][rows] + 0.1)
-            for name in ("count", "chance", "contact", "likely_contact", "sure_contacts", "support")
-        },
-        "apart": np.log1p(apart),
-        "overlap": np.log(apart / (radii[a] + radii[b]) + 0.1),
-        "parallel": np.abs(dots(shapes.axis[a], shapes.axis[b])),
-        "mean_hue": hue_apart[rows],
-        "hue_over_spread": hue_apart[rows] - np.log(strays[a] + strays[b] + 2e-5) / 2,
-        "mean_brightness": np.log(np.abs(brightness[a] - brightness[b]) / tolerance + 0.01),
-        **colour_evidence(shapes, shapes, a, b, tolerance),
-        **tissue.traits,
-    }
+    contacts = _contacts(pieces) + 1
     # Only a piece of some size, against the one that chooses, is a rival in colour.
     weighty = pieces.voxels[pairs[:, ::-1]] > 0.3 * pieces.voxels[pairs]
-    likeness = np.where(weighty, -hue_apart[:, None], 0)
-    rival_odds = _best_of_others(pairs, np.column_stack([odds, odds]), NO_LINK)[rows]
-    rival_hue = -_best_of_others(pairs, likeness, 0)[rows]
-    form = form_of(pieces, tissue)
-    for k, (side, own) in enumerate((("a", a), ("b", b))):
-        columns: Evidence = {name: np.asarray(column)[own] for name, column in form.items()}
-        evidence |= prefixed(
-            side, columns | {"rival_odds": rival_odds[:, k], "rival_hue": rival_hue[:, k]}
-        )
-    return evidence
+    rival_odds = _best_of_others(pairs, np.column_stack([odds, odds]), NO_LINK)
+    rival_hue = -_best_of_others(pairs, np.where(weighty, -hue_apart[:, None], 0), 0)
+    form = {
+        name: np.asarray(column, np.float32) for name, column in form_of(pieces, setting).items()
+    }
+
+    def of_rows(rows: np.ndarray) -> Evidence:
+        a, b = pairs[rows].T
+        apart = distances(shapes.centre[a], shapes.centre[b])
+        evidence: Evidence = {
+            "odds": odds[rows],
+            "touch_odds": links["touch_odds"][rows].clip(NO_LINK),
+            "short_odds": links["short_odds"][rows].clip(NO_LINK),
+            "gap": np.arcsinh(-links["near"][rows].clip(-80) / 2),
+            **{name: np.log(column[rows] + 0.1) for name, column in links.added.items()},
+            "apart": np.log1p(apart),
+            "overlap": np.log(apart / (radii[a] + radii[b]) + 0.1),
+            "parallel": np.abs(dots(shapes.axis[a], shapes.axis[b])),
+            "mean_hue": hue_apart[rows],
+            "hue_over_spread": hue_apart[rows] - np.log(strays[a] + strays[b] + 2e-5) / 2,
+            "mean_brightness": np.log(np.abs(brightness[a] - brightness[b]) / tolerance + 0.01),
+            **colour_evidence(shapes, shapes, a, b, tolerance),
+            **setting.evidence,
+        }
+        for k, (side, own) in enumerate((("a", a), ("b", b))):
+            rivals = {
+                "rival_odds": rival_odds[rows, k],
+                "rival_hue": rival_hue[rows, k],
+                "contact_share": links["contact"][rows] / contacts[own],
+            }
+            evidence |= prefixed(
+                side, {name: column[own] for name, column in form.items()} | rivals
+            )
+        return evidence
+
+    return of_rows
 
 
 def colour_odds(evidence: Evidence) -> np.ndarray:
@@ -119,24 +169,24 @@ def _best_of_others(pairs: np.ndarray, values: np.ndarray, least: float) -> np.n
     return others.reshape(-1, 2)
 
 
-def likest_pairs(pieces: Pieces, tissue: Tissue) -> np.ndarray:
-    """Pieces that leave the field, and so may come back anywhere, with the nearest in colour.
+def may_return(pieces: Pieces, setting: Setting) -> np.ndarray:
+    """Marks the pieces that leave the field, and so may come back anywhere."""
+    how = setting.how
+    by_colour = how.join_by_colour is not False and setting.palette.shape[1] > 1
+    leaving = (-pieces.nodes["shallow"] < 2 * EDGE) | bool(how.join_by_colour)
+    return np.asarray(leaving & (pieces.voxels >= how.reliable_voxels / 2) & by_colour)
+
+
+def likest_pairs(pieces: Pieces, setting: Setting) -> np.ndarray:
+    """Pieces that may return, with the nearest such in colour.
 
     Each is paired with pieces of every size from about its own up, in steps of SIZE_STEP.
     """
-    how, found = tissue.how, [np.empty((0, 2), np.int64)]
-    if how.join_by_colour is False or tissue.graph.light.shape[1] == 1:
-        return found[0]
-    leaving = (-pieces.nodes["shallow"] < 2 * EDGE) | bool(how.join_by_colour)
-    rows = np.flatnonzero(leaving & (pieces.voxels >= how.reliable_voxels / 2))
-    features, voxels = (
-        tissue.setting.spread.features(pieces.shapes.colour[rows]),
-        pieces.voxels[rows],
-    )
-    least = 2.0 * how.reliable_voxels
+    rows, found = np.flatnonzero(may_return(pieces, setting)), [np.empty((0, 2), np.int64)]
+    features, voxels = setting.spread.features(pieces.shapes.colour[rows]), pieces.voxels[rows]
+    least = 2.0 * setting.how.reliable_voxels
     while len(among := np.flatnonzero(voxels >= least)):
-        found.append(
-            rows[nearest(features, np.flatnonzero(voxels < SIZE_STEP * least), among, LIKEST)]
-        )
+        asking = np.flatnonzero(voxels < SIZE_STEP * least)
+        found.append(rows[nearest(features, asking, among, LIKEST)])
         least *= SIZE_STEP
     return np.concatenate(found)

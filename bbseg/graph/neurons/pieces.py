@@ -1,5 +1,6 @@
 """Pieces: sets of supervoxels, with sums that add up when pieces join, and the links between."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -9,13 +10,12 @@ from scipy import sparse, special
 
 from bbseg.graph.neurons.tissue import Shapes, Tissue
 from bbseg.graph.tables import number_edges, principal_axes
+from bbseg.kernels.columns import Columns, rows_of, stacked
 from bbseg.kernels.groups import count_of, extremes, sums
 
 # A supervoxel within this many voxel sides of the field's edge leaves the field.
 EDGE = 2.5
 SHORT_GAP = 8.0
-
-Columns = dict[str, np.ndarray]
 
 
 class Links(NamedTuple):
@@ -25,16 +25,20 @@ class Links(NamedTuple):
     odds: np.ndarray
     contact: np.ndarray
     gap: np.ndarray
+    size: np.ndarray  # the voxels of the smaller
 
     def chosen(self, rows: np.ndarray) -> "Links":
         return Links(*(column[rows] for column in self))
 
-    def among(self, rows: np.ndarray, count: int) -> "Links":
-        """The links among these of `count` nodes, which are numbered anew in this order."""
-        numbers = np.full(count, -1, np.int32)
-        numbers[rows] = np.arange(len(rows))
-        pairs = numbers[self.pairs]
-        return self._replace(pairs=pairs).chosen((pairs >= 0).all(axis=1))
+    def among(self, nodes: np.ndarray) -> "Links":
+        """The links among these sorted nodes, which are numbered anew."""
+        pairs = rows_of(nodes, self.pairs)
+        return self._replace(pairs=pairs).chosen(pairs.min(axis=1) >= 0)
+
+    def within(self, labels: np.ndarray) -> "Links":
+        """Those whose ends have the same label."""
+        first, second = labels[self.pairs].T
+        return self.chosen((first == second) & (first >= 0))
 
     def matrix(self, values: np.ndarray, count: int) -> sparse.csr_array:
         """The symmetric matrix that has a value for each link."""
@@ -52,12 +56,79 @@ class Tally:
     def __getitem__(self, name: str) -> np.ndarray:
         return self.added[name] if name in self.added else self.greatest[name]
 
+    def __or__(self, other: "Tally") -> "Tally":
+        return Tally(self.added | other.added, self.greatest | other.greatest)
+
+    @classmethod
+    def of(cls, table: Columns, prefix: str) -> "Tally":
+        added, greatest = (
+            {n.removeprefix(start): column for n, column in table.items() if n.startswith(start)}
+            for start in (f"{prefix}_added_", f"{prefix}_greatest_")
+        )
+        return cls(added, greatest)
+
+    def table(self, prefix: str) -> Columns:
+        kinds = vars(self).items()
+        return {f"{prefix}_{kind}_{n}": c for kind, columns in kinds for n, c in columns.items()}
+
     def grouped(self, groups: np.ndarray, count: int) -> "Tally":
         """Rows of group -1 are left out. A group without rows has 0 and minus infinity."""
         added = {name: sums(groups + 1, v, count + 1)[1:] for name, v in self.added.items()}
         values = np.column_stack(list(self.greatest.values()))
         greatest = extremes(groups + 1, values, count + 1)[1][1:]
         return Tally(added, dict(zip(self.greatest, greatest.T, strict=True)))
+
+
+def node_tally(tissue: Tissue) -> Tally:
+    graph, shapes, voxels = tissue.graph, tissue.shapes, tissue.graph.voxels
+    thickness = np.log(shapes.extent[:, 0] * shapes.extent[:, 1])
+    by_voxel = {
+        "hue_square": (shapes.hue**2).sum(axis=1),
+        "brightness": shapes.brightness,
+        "brightness_square": shapes.brightness**2,
+        "contrast": tissue.contrast,
+        "speck_like": tissue.speck_like,
+        "thickness": thickness,
+        "slender": np.log(shapes.extent[:, 2] / shapes.extent[:, 1]),
+        "common": tissue.commonness[:, 0],
+        "family": tissue.commonness[:, 1],
+    }
+    added = {
+        **{name: getattr(graph, name) for name in ("voxels", "light", "place", "place_square")},
+        **{name: column * voxels for name, column in by_voxel.items()},
+        "hue": shapes.hue * voxels[:, None],
+        "voxels_square": voxels**2,
+        "leaving": (tissue.depth < EDGE) * voxels,
+    }
+    greatest = {
+        "shallow": -tissue.depth,
+        "thickest": thickness,
+        "largest": voxels,
+        "clearest": tissue.contrast,
+    }
+    return Tally(added, greatest)
+
+
+def link_tally(links: Links) -> Tally:
+    chance, touching = special.expit(links.odds), links.contact > 0
+    return Tally(
+        {
+            "count": np.ones(len(chance)),
+            "chance": chance,
+            "contact": links.contact,
+            "likely_contact": links.contact * chance,
+            "sure_contacts": touching * special.expit(links.odds - 3),
+            "support": chance * np.sqrt(links.size),
+        },
+        {
+            "odds": links.odds,
+            "touch_odds": np.where(touching, links.odds, -9),
+            "short_odds": np.where(links.gap < SHORT_GAP, links.odds, -9),
+            "near": -links.gap,
+            "weighed": np.zeros(len(chance)),
+            "stale": np.ones(len(chance)),
+        },
+    )
 
 
 @dataclass(frozen=True)
@@ -69,52 +140,7 @@ class Pieces:
     @classmethod
     def of(cls, tissue: Tissue, links: Links) -> "Pieces":
         """Each supervoxel as a piece of its own."""
-        graph, shapes, voxels = tissue.graph, tissue.shapes, tissue.graph.voxels
-        thickness = np.log(shapes.extent[:, 0] * shapes.extent[:, 1])
-        by_voxel = {
-            "hue_square": (shapes.hue**2).sum(axis=1),
-            "brightness": shapes.brightness,
-            "brightness_square": shapes.brightness**2,
-            "contrast": tissue.contrast,
-            "speck_like": tissue.speck_like,
-            "thickness": thickness,
-            "slender": np.log(shapes.extent[:, 2] / shapes.extent[:, 1]),
-            "common": tissue.commonness[:, 0],
-            "family": tissue.commonness[:, 1],
-        }
-        added = {
-            **{name: getattr(graph, name) for name in ("voxels", "light", "place", "place_square")},
-            **{name: column * voxels for name, column in by_voxel.items()},
-            "hue": shapes.hue * voxels[:, None],
-            "voxels_square": voxels**2,
-            "leaving": (tissue.depth < EDGE) * voxels,
-        }
-        greatest = {
-            "shallow": -tissue.depth,
-            "thickest": thickness,
-            "largest": voxels,
-            "clearest": tissue.contrast,
-        }
-        chance, touching = special.expit(links.odds), links.contact > 0
-        by_link = Tally(
-            {
-                "count": np.ones(len(chance)),
-                "chance": chance,
-                "contact": links.contact,
-                "likely_contact": links.contact * chance,
-                "sure_contacts": touching * special.expit(links.odds - 3),
-                "support": chance * np.sqrt(voxels[links.pairs].min(axis=1)),
-            },
-            {
-                "odds": links.odds,
-                "touch_odds": np.where(touching, links.odds, -9),
-                "short_odds": np.where(links.gap < SHORT_GAP, links.odds, -9),
-                "near": -links.gap,
-                "weighed": np.zeros(len(chance)),
-                "stale": np.ones(len(chance)),
-            },
-        )
-        return cls(Tally(added, greatest), links.pairs, by_link)
+        return cls(node_tally(tissue), links.pairs, link_tally(links))
 
     def __len__(self) -> int:
         return len(self.voxels)
@@ -153,3 +179,28 @@ class Pieces:
         return replace(
             self, pairs=pairs, links=self.links.grouped(rows[: len(self.pairs)], len(pairs))
         )
+
+
+def share_of_pieces(nodes: Tally, names: np.ndarray, links: Links, ends: np.ndarray) -> Columns:
+    """What one part of the stack adds to the pieces, as a table for `whole_pieces`.
+
+    `names` are the pieces of its nodes, and (m, 2) `ends` those of its links; -1 is none.
+    """
+    between = (ends[:, 0] != ends[:, 1]) & (ends >= 0).all(axis=1)
+    own, every = np.unique(names[names >= 0]), np.unique(ends[between])
+    pairs, rows = number_edges(rows_of(every, ends[between]).astype(np.int32), len(every))
+    return {
+        "names": own,
+        "pairs": every[pairs],
+        **nodes.grouped(rows_of(own, names), len(own)).table("node"),
+        **link_tally(links.chosen(between)).grouped(rows, len(pairs)).table("link"),
+    }
+
+
+def whole_pieces(shares: Iterable[Columns]) -> tuple[np.ndarray, Pieces]:
+    """The sorted names of the pieces, and the pieces in that order."""
+    table = stacked(shares)
+    names, rows = np.unique(table["names"], return_inverse=True)
+    pairs, links = number_edges(rows_of(names, table["pairs"]).astype(np.int32), len(names))
+    nodes = Tally.of(table, "node").grouped(rows, len(names))
+    return names, Pieces(nodes, pairs, Tally.of(table, "link").grouped(links, len(pairs)))

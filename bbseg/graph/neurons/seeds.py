@@ -15,8 +15,8 @@ STEP_COST = 1e-3
 
 
 def spread_seeds(tissue: Tissue, links: Links, rows: np.ndarray, seeds: np.ndarray) -> np.ndarray:
-    """Give each of the nodes `rows` the non-zero seed that its likeliest path leads to."""
-    links, shapes = links.among(rows, len(tissue)), tissue.shapes
+    """Give each of the sorted nodes `rows` the non-zero seed that its likeliest path leads to."""
+    links, shapes = links.among(rows), tissue.shapes
     paths = links.matrix(STEP_COST + np.logaddexp(0, -links.odds), len(rows))
     source = dijkstra(paths, False, np.flatnonzero(seeds), return_predecessors=True, min_only=True)[
         2

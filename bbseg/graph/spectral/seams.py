@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse
 from scipy.linalg import eigh
-from scipy.sparse.linalg import eigsh
+from scipy.sparse.linalg import eigsh, spsolve
 
 DENSE_ROWS = 200
 
@@ -27,6 +27,20 @@ def seams(affinity: sparse.csr_array, masses: np.ndarray, count: int) -> np.ndar
     return np.resize(sides, (count, size))
 
 
+def seam_between(affinity: sparse.csr_array, masses: np.ndarray, a: int, b: int) -> np.ndarray:
+    """The mask of `a`'s side of a light, balanced cut between two nodes.
+
+    With a current from one to the other, the potential falls most across the weakest links.
+    """
+    others, potential = np.arange(len(masses)) != b, np.zeros(len(masses))
+    laplacian = (sparse.diags_array(affinity.sum(axis=1)) - affinity).tocsr()
+    current = (np.arange(len(masses)) == a)[others].astype(float)
+    potential[others] = spsolve(laplacian[others][:, others].tocsc(), current)
+    # A branch that carries no current has the potential of its root, and must stay with it.
+    levels = np.rint(potential / potential[a] * 1e6).clip(0, 1e6)
+    return _sweep(sparse.triu(affinity, format="coo"), masses, levels)
+
+
 def _sweep(upper: sparse.coo_array, masses: np.ndarray, vector: np.ndarray) -> np.ndarray:
     """The threshold of `vector` whose cut is lightest for the masses that it parts."""
     order = np.argsort(vector, kind="stable")
@@ -34,4 +48,5 @@ def _sweep(upper: sparse.coo_array, masses: np.ndarray, vector: np.ndarray) -> n
     low, high = np.sort(rank[np.array(upper.coords)], axis=0)
     cut = (np.bincount(low, upper.data, size) - np.bincount(high, upper.data, size)).cumsum()[:-1]
     below = masses[order].cumsum()[:-1]
-    return np.asarray(rank > (cut / (below * (masses.sum() - below))).argmin())
+    costs = np.where(np.diff(vector[order]) > 0, cut / (below * (masses.sum() - below)), np.inf)
+    return np.asarray(rank > costs.argmin())

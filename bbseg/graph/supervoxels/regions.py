@@ -28,6 +28,13 @@ class Part:
     def table(self) -> dict[str, np.ndarray]:
         return {**self.graph.table(), "loose": self.loose}
 
+    def among(self, rows: np.ndarray) -> "Part":
+        """The part of these nodes alone."""
+        numbers = np.full(len(self.graph), -1)
+        numbers[rows] = np.arange(len(rows))
+        part = self.regrouped(self.graph.contracted(numbers), numbers)
+        return Part(part.graph, part.loose[part.loose[:, 0] >= 0])
+
     def regrouped(self, graph: Graph, groups: np.ndarray) -> "Part":
         """This part after its nodes have merged into those of `graph`."""
         return Part(graph, np.column_stack([groups[self.loose[:, 0]], self.loose[:, 1:]]))

@@ -18,6 +18,8 @@ NUCLEUS_UM = 2.0
 FEWEST_NUCLEI = 8
 # The share of the lit voxels that are thin: at most this in nuclei, at least that in neurons.
 THIN_IN_NUCLEI, THIN_IN_NEURONS = 0.08, 0.25
+# Voxels are lit from these shares of the brightest.
+BRIGHT, DIM = 0.3, 0.03
 
 
 def object_counts(cells: Cells) -> np.ndarray:
@@ -54,7 +56,10 @@ def other_channels(
             found |= {
                 c: ROUND
                 for c, (thin, bodies) in shapes.items()
-                if thin < THIN_IN_NUCLEI and bodies >= FEWEST_NUCLEI
+                if thin < THIN_IN_NUCLEI
+                and bodies >= FEWEST_NUCLEI
+                # A neuron's cell body can outshine its neurites manyfold.
+                and _shapes([s[c] for s in signals], voxel_size_um, DIM)[0] < THIN_IN_NUCLEI
             }
     return dict(sorted(found.items()))
 
@@ -77,10 +82,12 @@ def _broad(cells: Cells, noise: Noise) -> np.ndarray:
     return np.asarray(~noise.cut & flat & (coarseness > 1.5 * np.fmin.reduce(coarseness)))
 
 
-def _shapes(signals: list[np.ndarray], voxel_size_um: tuple[float, ...]) -> tuple[float, int]:
+def _shapes(
+    signals: list[np.ndarray], voxel_size_um: tuple[float, ...], share: float = BRIGHT
+) -> tuple[float, int]:
     """The share of one channel's lit voxels that lie in thin parts, and its count of bodies."""
     smooth = [ndimage.uniform_filter(signal, (1, 3, 3)) for signal in signals]
-    limit = max(STANDS_OUT, 0.3 * np.quantile(np.concatenate([s.ravel() for s in smooth]), 0.999))
+    limit = max(STANDS_OUT, share * np.quantile(np.concatenate([s.ravel() for s in smooth]), 0.999))
     side = max(round(NUCLEUS_UM / voxel_size_um[2]), 4)
     lit = thin = bodies = 0
     for tile in smooth:

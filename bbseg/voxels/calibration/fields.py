@@ -66,8 +66,12 @@ def level_field(dark: np.ndarray, noise: Noise, voxel_size_um: tuple[float, ...]
 
 def _opened(values: np.ndarray, window: list[int]) -> np.ndarray:
     """A grey opening that ignores NaN, and is NaN only where the whole window is."""
-    least = ndimage.minimum_filter(np.nan_to_num(values, nan=np.inf, posinf=np.inf), window)
+    # A window may hang over the edge, where a sliver of tissue is all that the field shows of it.
+    over = [max(side // 2 - 1, 0) for side in window]
+    known = np.nan_to_num(values, nan=np.inf, posinf=np.inf)
+    least = ndimage.minimum_filter(np.pad(known, np.transpose([over, over]), "edge"), window)
     opened = ndimage.maximum_filter(np.where(np.isinf(least), -np.inf, least), window)
+    opened = opened[*(slice(n, n + side) for n, side in zip(over, values.shape, strict=True))]
     return np.where(np.isinf(opened), np.nan, opened)
 
 

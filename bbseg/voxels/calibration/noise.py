@@ -77,6 +77,9 @@ def measure_noise(cells: Cells, tiles: list[np.ndarray]) -> Noise:
     """
     tiles = [np.where(np.isfinite(tile), tile, np.nan).astype(np.float32) for tile in tiles]
     cut = _median(np.where(cells.data > 0, cells.data, np.nan)) < LEAST_DATA
+    # Compression flattens patches too, but leaves each at a level of its own.
+    low, high = quantiles(cells.fill, (0.1, 0.9))
+    cut &= ~(high > low)
     packed = not cut.any() and _is_packed(cells, tiles)
     noise = cell_noise(cells.usual_roughness, cells.usual_grain, packed)
     # The noise that matters is the tissue's, so mounting medium and padding have no say.

@@ -1,4 +1,7 @@
-"""The paper's clustering: one normalized cut of all supervoxels into a given or estimated count."""
+"""The paper's clustering: one normalized cut of all supervoxels into a given or estimated count.
+
+Unlike the default, it has the whole graph in one task.
+"""
 
 from dataclasses import asdict
 
@@ -11,8 +14,10 @@ from bbseg.graph.paper.affinity import Nodes, affinity_rows
 from bbseg.graph.paper.clustering import pose
 from bbseg.graph.spectral import cuts
 from bbseg.graph.spectral.partitions import Here, RowMatrix, Tasks
+from bbseg.graph.supervoxels.regions import joined
 from bbseg.io.store import Store
-from bbseg.stages.tissue import read_graph, sized
+from bbseg.stages.merge import read_part
+from bbseg.stages.tissue import sized
 
 # The partitions follow from the graph's size alone, so any cluster computes the same numbers.
 PARTITION_ROWS = 100_000
@@ -34,7 +39,8 @@ def run(runner: Runner, store: Store, settings: Settings) -> bool:
 def _pose(store: Store, settings: Settings) -> bool:
     work = store.work("cluster")
     if not work.exists("start.npz"):
-        graph, how = read_graph(store), settings.clustering
+        graph = joined([read_part(store, part) for part in range(len(store.parts))]).graph
+        how = settings.clustering
         if graph.voxels.sum() < sized(store, how.least_neuron_voxels):
             return False
         nodes, start = pose(graph, sized(store, how.reliable_voxels), settings.neurons)

@@ -1,0 +1,123 @@
+"""Files for other tools: SWC skeletons, ImageJ TIFFs and a CSV table."""
+
+import re
+import tempfile
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from bbseg.errors import BbsegError
+from bbseg.execution.runner import Runner
+from bbseg.export.table import neuron_table, write_csv
+from bbseg.export.tiff import write_labels, write_masked
+from bbseg.grid import Block
+from bbseg.io.folder import Folder
+from bbseg.io.store import Store
+from bbseg.io.swc import Tree, write_swc
+from bbseg.skeletons.blockwise import skeletonise
+from bbseg.skeletons.trees import measure, separate
+
+SWC_NAME = re.compile(r"neuron_(\d+)(_\d+)?\.swc")
+
+
+@dataclass(frozen=True)
+class Export:
+    """Where to write what. `neurons` is None for all of them."""
+
+    swc: Path | None = None
+    tiff: Path | None = None
+    masked: Path | None = None
+    csv: Path | None = None
+    neurons: Sequence[int] | None = None
+    one_tree_per_file: bool = False
+    crop: bool = False
+
+    def check(self, store: Store, overwrite: bool) -> None:
+        """Refuse at once whatever would otherwise fail, or destroy a file, after long work."""
+        files = [path for path in (self.tiff, self.masked, self.csv) if path]
+        targets = [path.resolve() for path in (*files, self.swc) if path]
+        if not targets:
+            raise BbsegError("Say what to export: --swc DIR, --tiff, --masked or --csv FILE.")
+        if len(set(targets)) < len(targets):
+            raise BbsegError("Two exports have the same path. Give each its own.")
+        if self.masked and self.neurons is None:
+            raise BbsegError("--masked needs the neuron to keep, such as --neurons 3.")
+        if self.one_tree_per_file and not self.swc:
+            raise BbsegError("--one-tree-per-file applies to SWC files. Add --swc DIR.")
+        if self.crop and not (self.neurons and (self.tiff or self.masked)):
+            raise BbsegError("--crop cuts --tiff or --masked down to --neurons. Give those too.")
+        store.supervoxels().checked_ids(self.neurons)
+        for path in files:
+            if path.is_dir():
+                raise BbsegError(f"{path} is a folder. Give the name of a file to write.")
+        for path in [*files, *self._old_skeletons()]:
+            if path.exists() and not overwrite:
+                raise BbsegError(f"{path} exists. Add --overwrite, or give another path.")
+        for folder in filter(None, [*(path.parent for path in files), self.swc]):
+            try:
+                folder.mkdir(parents=True, exist_ok=True)
+                tempfile.TemporaryFile(dir=folder).close()
+            except OSError as error:
+                reason = "it is a file" if folder.is_file() else error.strerror
+                raise BbsegError(
+                    f"Cannot write in {folder}: {reason}. Give another path."
+                ) from error
+
+    def write(self, runner: Runner, store: Store) -> Iterator[str]:
+        """Write each export, and say so when it is done."""
+        neurons = store.supervoxels().checked_ids(self.neurons)
+        count = f"{len(neurons)} neuron{'s' * (len(neurons) != 1)}"
+        for path, write in ((self.tiff, write_labels), (self.masked, write_masked)):
+            if path:
+                with _drafts(path.parent) as drafts:
+                    write(drafts / path.name, store, neurons, self._box(store))
+                yield f"Wrote {count} to {path}"
+        shapes = {}
+        if self.swc:
+            with _drafts(self.swc) as drafts:
+                for neuron, tree in skeletonise(runner, store, neurons):
+                    self._write_skeleton(drafts, neuron, tree)
+                    shapes[neuron] = measure(tree)
+                # A neuron that has since been merged away must not linger among the new files.
+                for path in self._old_skeletons():
+                    path.unlink()
+            yield f"Wrote {count} to {self.swc}"
+        if self.csv:
+            shapes = shapes or {n: measure(tree) for n, tree in skeletonise(runner, store, neurons)}
+            with _drafts(self.csv.parent) as drafts:
+                write_csv(drafts / self.csv.name, neuron_table(store, neurons, shapes))
+            yield f"Wrote {count} to {self.csv}"
+
+    def _old_skeletons(self) -> list[Path]:
+        paths = sorted(self.swc.iterdir()) if self.swc and self.swc.is_dir() else []
+        named = [
+            (path, int(found[1])) for path in paths if (found := SWC_NAME.fullmatch(path.name))
+        ]
+        return [path for path, neuron in named if self.neurons is None or neuron in self.neurons]
+
+    def _write_skeleton(self, folder: Path, neuron: int, tree: Tree) -> None:
+        header = [f"Neuron {neuron}, segmented by bbseg", "Units: micrometres (um)"]
+        if not self.one_tree_per_file:
+            write_swc(folder / f"neuron_{neuron}.swc", tree, header)
+            return
+        for number, piece in enumerate(separate(tree), start=1):
+            write_swc(folder / f"neuron_{neuron}_{number}.swc", piece, header)
+
+    def _box(self, store: Store) -> Block:
+        if not (self.crop and self.neurons):
+            return Block(0, (0, 0, 0), store.geometry.shape)
+        summary = store.supervoxels().summary()
+        rows = np.isin(summary["neuron"], self.neurons)
+        return Block.around(summary["start"][rows], summary["stop"][rows])
+
+
+@contextmanager
+def _drafts(folder: Path) -> Iterator[Path]:
+    """A place to write files that then move into `folder`, so none is ever seen half written."""
+    with tempfile.TemporaryDirectory(prefix=".bbseg-export-", dir=folder) as name:
+        yield Path(name)
+        for draft in Folder.at(name).names():
+            Path(name, draft).replace(folder / draft)

@@ -1,0 +1,1 @@
+"""The questions whose answers would mend most of a result."""

@@ -1,0 +1,113 @@
+"""Choosing the questions: likely breaks, likely wrong joins and unlabelled pieces."""
+
+import heapq
+import itertools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from bbseg.execution.runner import Runner
+from bbseg.graph.neurons import answers, doubts
+from bbseg.io.edit_log import Log
+from bbseg.io.frame import first_voxel
+from bbseg.io.store import Store
+from bbseg.io.supervoxels import Supervoxels
+from bbseg.kernels.columns import rows_of
+from bbseg.questions.breaks import LOOSE, PieceGraph
+from bbseg.questions.question import Question
+from bbseg.stages.masks import points_in
+from bbseg.stages.tissue import Finished
+
+# Seams are sought in the least sure neurons, up to so many supervoxels.
+TRIED_SUPERVOXELS = 100_000
+# A question that is expected to gain less of a neuron's F1 is not worth a user's time.
+LEAST_GAIN = 5e-4
+
+
+class Doubt(NamedTuple):
+    gain: float
+    chance: float
+    a: int  # supervoxels
+    b: int
+
+
+class Asker:
+    """Remembers its work on each neuron and part, so that after an edit it redoes only theirs."""
+
+    def __init__(self, store: Store) -> None:
+        self.store, self.graph = store, Finished(store)
+        self.pieces = PieceGraph(self.graph)
+        self._seams: dict[tuple[int, ...], list[Doubt]] = {}
+
+    def prepare(self, runner: Runner) -> None:
+        """Do on the workers what `questions` would do part by part."""
+        if len((table := self.store.supervoxels()).checked_ids()):
+            self.pieces.refresh(runner, table)
+
+    def questions(self, most: int) -> list[Question]:
+        """The most useful first."""
+        table = self.store.supervoxels()
+        if not len(table.checked_ids()):
+            return []
+        self.pieces.refresh(Runner(), table)
+        answered = Log.read(self.store.root).answers()
+        asked = {frozenset(pair) for pair in answered[:, :2].tolist()}
+        answered = answered[answers.hold(table.neurons_at(answered[:, :2]), answered[:, 2])]
+        together, apart = (answered[answered[:, 2] == same, :2] for same in (1, 0))
+        seams = sorted(self._all_seams(table, together), reverse=True)
+
+        def new(doubt: Doubt) -> bool:
+            ends = frozenset((doubt.a, doubt.b))
+            known = ends in asked
+            asked.add(ends)
+            return doubt.gain >= LEAST_GAIN and not known
+
+        ranked = heapq.merge(self._breaks(table, apart), seams, reverse=True)
+        return [
+            self._question(table, doubt) for doubt in itertools.islice(filter(new, ranked), most)
+        ]
+
+    def _breaks(self, table: Supervoxels, apart: np.ndarray) -> Iterator[Doubt]:
+        names, pieces = self.pieces.pieces()
+        pairs, chance, gain = doubts.likely_breaks(pieces, self.graph.setting, names < LOOSE)
+        settled = {frozenset(pair) for pair in self.pieces.names_at(table, apart).tolist()}
+        for row in np.argsort(-gain, kind="stable")[: np.count_nonzero(gain >= LEAST_GAIN)]:
+            if frozenset(pair := names[pairs[row]].tolist()) in settled:
+                continue
+            sides = [each["id"][each["voxels"] > 0] for each in self.pieces.members(table, pair)]
+            if min(map(len, sides)):
+                ids = np.union1d(*sides)
+                a, b = doubts.witnesses(*self.graph.among(ids), *(rows_of(ids, s) for s in sides))
+                yield Doubt(gain[row], chance[row], int(ids[b]), int(ids[a]))
+
+    def _all_seams(self, table: Supervoxels, together: np.ndarray) -> list[Doubt]:
+        summary, vouched = table.summary(), table.neurons_at(together[:, 0])
+        order = np.argsort(summary["confidence"], kind="stable")
+        order = order[summary["supervoxels"][order] <= TRIED_SUPERVOXELS]
+        order = order[summary["supervoxels"][order].cumsum() <= TRIED_SUPERVOXELS]
+        columns = (summary[name][order].tolist() for name in ("neuron", "voxels", "supervoxels"))
+        keys = {
+            row[0]: (*row, *together[vouched == row[0]].ravel().tolist())
+            for row in zip(*columns, strict=True)
+        }
+        self._seams = {key: self._seams[key] for key in keys.values() if key in self._seams}
+        if new := [neuron for neuron, key in keys.items() if key not in self._seams]:
+            found: dict[int, list[Doubt]] = {neuron: [] for neuron in new}
+            rows = table.of_neurons(np.array(new))
+            ids, (names, labels) = rows["id"], np.unique(rows["neuron"], return_inverse=True)
+            (tissue, links), known = self.graph.among(ids), rows_of(ids, together)
+            known, seen = known[(known >= 0).all(axis=1)], rows["voxels"] > 0
+            for piece, seam in doubts.likely_seams(tissue, labels, links, known, seen):
+                found[int(names[piece])].append(
+                    Doubt(*seam[:2], int(ids[seam.b]), int(ids[seam.a]))
+                )
+            self._seams |= {keys[neuron]: seams for neuron, seams in found.items()}
+        return [doubt for seams in self._seams.values() for doubt in seams]
+
+    def _question(self, table: Supervoxels, doubt: Doubt) -> Question:
+        rows = [table.rows(np.array([end])) for end in (doubt.a, doubt.b)]
+        corner = first_voxel(self.store)
+        a, b = (tuple((points_in(self.store, row, 1)[0] + corner).tolist()) for row in rows)
+        first, second = (int(row["neuron"][0]) for row in rows)
+        return Question(a, b, (first, second), float(doubt.chance))

@@ -1,0 +1,31 @@
+"""One question about a result."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Question:
+    """Whether two points lie on the same neuron.
+
+    Attributes
+    ----------
+    a, b : (z, y, x)
+        In voxels, counted from the corner of the whole stack even if only a part was segmented.
+    neurons : (int, int)
+        The labels that they have now. 0 is none.
+    doubt : float
+        From 0 to 1, a rough chance that those labels are wrong.
+    """
+
+    a: tuple[int, int, int]
+    b: tuple[int, int, int]
+    neurons: tuple[int, int]
+    doubt: float
+
+    def __str__(self) -> str:
+        first, second = self.neurons
+        if first == second:
+            return f"Is neuron {first} one neuron here?"
+        if first and second:
+            return f"Are {first} and {second} the same neuron?"
+        return f"Does this unlabelled piece belong to neuron {first or second}?"

@@ -1,0 +1,34 @@
+"""What is wrong with a result's image, for the report and the run's last words."""
+
+from typing import Any
+
+import numpy as np
+
+from bbseg.execution.runner import Runner
+from bbseg.io.store import IMAGE, Store
+from bbseg.stages.calibrate import used_channels
+
+ADVICE = "advice.json"
+
+
+def advice_on_image(runner: Runner, store: Store) -> list[str]:
+    """It is kept with the image's copy, and so lasts as long as that does."""
+    folder = store.work("copy")
+    if not folder.exists(ADVICE):
+        folder.write_json(ADVICE, runner.call(_assess, store))
+    return folder.read_json(ADVICE)
+
+
+def _assess(store: Store) -> tuple[str, ...]:
+    """The run has chosen its channels, and has warned of those that it left out."""
+    from bbseg.quality import assess
+
+    image: Any = store.root.array(IMAGE)
+    geometry, used = store.geometry, used_channels(store)
+    names = [geometry.channel_names[c] for c in used]
+
+    def read(box: tuple[slice, ...]) -> np.ndarray:
+        return np.asarray(image[:, *box][used])
+
+    size_um, block = geometry.voxel_size_um, geometry.block
+    return assess(read, image.shape, image.dtype, names, size_um, block, chosen=True).advice

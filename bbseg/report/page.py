@@ -1,0 +1,122 @@
+"""Filling in the page."""
+
+import math
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from importlib import resources
+from typing import Any
+
+import numpy as np
+
+from bbseg.execution.progress import duration
+from bbseg.execution.runner import Runner
+from bbseg.grid import Geometry
+from bbseg.io.edit_log import Log
+from bbseg.io.folder import Table
+from bbseg.io.frame import first_voxel, spelled
+from bbseg.io.shell import quote
+from bbseg.io.store import REPORT, Store
+from bbseg.kernels.columns import chosen
+from bbseg.questions.asker import Asker
+from bbseg.questions.question import Question
+from bbseg.report import pictures
+from bbseg.report.advice import advice_on_image
+from bbseg.report.colour_space import colour_space
+from bbseg.report.places import place_pictures
+from bbseg.stages.projections import palette, to_bytes
+
+MOST_NEURONS = 1000
+MOST_QUESTIONS = 12
+
+
+def build(runner: Runner, store: Store) -> None:
+    """Write the page. The only voxels that it reads are those around the questions."""
+    import jinja2
+
+    geometry, record, log = store.geometry, store.record(), Log.read(store.root)
+    summary = store.supervoxels().summary()
+    summary["checked"] = np.isin(summary["neuron"], list(log.checked()))
+    order = np.lexsort((-summary["voxels"], -summary["confidence"].round(2), summary["fragment"]))
+    neurons = chosen(summary, order[:MOST_NEURONS])
+    with ThreadPoolExecutor(3) as pool:  # so that these single tasks do not idle the other workers
+        asking = pool.submit(_questions, runner, store)
+        advice = pool.submit(advice_on_image, runner, store)
+        plot = pool.submit(runner.call, colour_space, store, neurons) if len(order) else None
+        drawn = pictures.draw(runner, store, neurons["neuron"])
+    size_um = np.multiply(geometry.shape, geometry.voxel_size_um)
+    seconds = {stage: s for stage, s in record["timings"].items() if stage != "report"}
+    total = sum(seconds.values())
+    template = resources.files(__package__).joinpath("page.html").read_text(encoding="utf-8")
+    environment = jinja2.Environment(
+        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    page = environment.from_string(template).render(
+        name=store.root.url.rsplit("/", 1)[-1],
+        result=quote(store.root.url),
+        geometry=geometry,
+        size_um=size_um.tolist(),
+        bar_um=_round_length(size_um[2] / 4),
+        channels=zip(geometry.channel_names, _channel_colours(geometry), strict=True),
+        count=len(order),
+        fragments=int(summary["fragment"].sum()),
+        warnings=[*log.warnings(), *record["warnings"], *advice.result()],
+        overviews=drawn.overviews,
+        panels=drawn.panels,
+        neurons=list(_rows(store, neurons)),
+        plot=plot and plot.result(),
+        questions=asking.result(),
+        spelled=spelled,
+        edits=log.entries,
+        settings=list(_flattened({"source": record["input"]["source"], **record["settings"]})),
+        timings=[(stage, duration(s)) for stage, s in [*seconds.items(), ("total", total)]],
+    )
+    store.root.write_bytes(REPORT, page.encode(errors="replace"))
+
+
+def _questions(runner: Runner, store: Store) -> list[tuple[Question, list[str]]]:
+    asker = Asker(store)
+    asker.prepare(runner)
+    questions = runner.call(asker.questions, MOST_QUESTIONS)
+    drawn = runner.gather([runner.submit(place_pictures, each, store) for each in questions])
+    return list(zip(questions, drawn, strict=True))
+
+
+def _round_length(most: float) -> float:
+    """The longest of 1, 2, 5, 10... that is at most `most`."""
+    power = 10.0 ** math.floor(math.log10(most))
+    return max((step * power for step in (2, 5) if step * power <= most), default=power)
+
+
+def _channel_colours(geometry: Geometry) -> list[str]:
+    colours = palette(geometry.channels)
+    colours -= min(colours.min(), 0)
+    colours = to_bytes(colours / colours.max(axis=1, keepdims=True))
+    return [f"#{colour.tobytes().hex()}" for colour in colours]
+
+
+def _rows(store: Store, neurons: Table) -> Iterator[dict[str, Any]]:
+    geometry, corner = store.geometry, first_voxel(store)
+    columns = {
+        "id": neurons["neuron"],
+        "label_colour": pictures.label_colours(neurons["neuron"]),
+        "volume_um3": neurons["voxels"] * np.prod(geometry.voxel_size_um),
+        "supervoxels": neurons["supervoxels"],
+        "confidence": neurons["confidence"],
+        "fragment": neurons["fragment"],
+        "checked": neurons["checked"],
+        "span_um": np.linalg.norm(
+            (neurons["stop"] - neurons["start"]) * geometry.voxel_size_um, axis=1
+        ),
+        "start": neurons["start"] + corner,
+        "stop": neurons["stop"] + corner,
+        "colour": neurons["colour"],
+    }
+    return (dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True))
+
+
+def _flattened(settings: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for name, value in settings.items():
+        if isinstance(value, dict):
+            yield from _flattened(value, f"{prefix}{name}.")
+        elif value is not None:
+            yield prefix + name, value

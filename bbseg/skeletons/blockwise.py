@@ -1,0 +1,61 @@
+"""Skeletons: thinned in overlapping blocks, then joined into trees neuron by neuron."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+
+import numpy as np
+
+from bbseg.execution.runner import Runner
+from bbseg.grid import Block, Geometry
+from bbseg.io.store import Store
+from bbseg.io.swc import Tree
+from bbseg.skeletons.thinning import Canvas, Line
+from bbseg.skeletons.trees import grow_trees
+from bbseg.stages.masks import blocks_of, points_in, voxels_of
+
+HALO = 24  # neighbours find the same centre line for neurites up to about this thick
+BATCH_VOXELS = 2**28  # bounds the centre lines that are held in memory at once
+
+
+def skeletonise(runner: Runner, store: Store, neurons: np.ndarray) -> Iterator[tuple[int, Tree]]:
+    """Each of `neurons` with its skeleton, in µm in the whole stack's frame, in no fixed order."""
+    table = store.supervoxels()
+    summary = table.summary()
+    sizes = summary["voxels"][np.searchsorted(summary["neuron"], neurons)]
+    batches = (np.cumsum(sizes) - sizes) // BATCH_VOXELS
+    for batch in np.unique(batches):
+        members = neurons[batches == batch]
+        blocks = blocks_of(store, members)
+        lines: dict[int, list[Line]] = defaultdict(list)
+        for found in runner.map("centre lines", _centre_lines, blocks, store, members):
+            for neuron, line in found.items():
+                lines[neuron].append(line)
+        yield from runner.map("skeletons", _join, list(lines.items()), store.geometry)
+        # Two blocks can each place the centre of a speck on the other's side of the seam.
+        for neuron in set(members.tolist()) - set(lines):
+            centre = points_in(store, table.of_neurons(np.array([neuron])), 1)[0]
+            radius_um = np.array([min(store.geometry.voxel_size_um) / 2])
+            yield _join((neuron, [Line(centre[None], radius_um, 2 * radius_um)]), store.geometry)
+
+
+def _centre_lines(block: Block, store: Store, members: np.ndarray) -> dict[int, Line]:
+    box = block.grown(HALO, store.geometry.shape)
+    points, owners = voxels_of(store, members, box)
+    order = np.argsort(owners, kind="stable")
+    neurons, firsts = np.unique(owners[order], return_index=True)
+    canvas = Canvas(box.shape, store.geometry.voxel_size_um)
+    lines = {}
+    for neuron, mask in zip(neurons.tolist(), np.split(points[order], firsts)[1:], strict=True):
+        line = canvas.centre_line(mask)
+        centres = line.voxels + np.array(box.start, np.int32)
+        own = ((centres >= block.start) & (centres < block.stop)).all(axis=1)
+        if own.any():
+            lines[neuron] = Line(centres[own], line.radii_um[own], line.heights_um[own])
+    return lines
+
+
+def _join(item: tuple[int, list[Line]], geometry: Geometry) -> tuple[int, Tree]:
+    neuron, lines = item
+    line = Line(*map(np.concatenate, zip(*lines, strict=True)))
+    tree = grow_trees(line, np.array(geometry.voxel_size_um))
+    return neuron, Tree(tree.points + geometry.origin_um, tree.radii, tree.parents)

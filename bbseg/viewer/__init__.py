@@ -1,0 +1,1 @@
+"""The napari plugin. Nothing else in bbseg imports napari or Qt."""

@@ -1,0 +1,37 @@
+"""Opening a result in napari: by `bbseg view`, or by dropping it on the window."""
+
+from collections.abc import Callable
+from pathlib import Path
+
+import napari
+from qtpy.QtCore import QTimer
+
+from bbseg.io.folder import Folder
+from bbseg.io.store import Store, open_store, read_record
+from bbseg.viewer.source import LayerData, Source
+
+
+def reader_for(path: str | list[str]) -> Callable[[str], list[LayerData]] | None:
+    """napari's question whether this plugin can read `path`."""
+    return _read if isinstance(path, str | Path) and read_record(Folder.at(path)) else None
+
+
+def _read(path: str) -> list[LayerData]:
+    viewer = napari.current_viewer()
+    layers = Source(open_store(path), viewer).layers()
+    if viewer:
+        QTimer.singleShot(0, lambda: viewer.window.add_plugin_dock_widget("bbseg", "Proofread"))
+    return layers
+
+
+def show(viewer: napari.Viewer, store: Store) -> None:
+    """Add a result's layers, and the panel that proofreads it."""
+    for data, options, kind in Source(store, viewer).layers():
+        getattr(viewer, f"add_{kind}")(data, **options)
+    viewer.window.add_plugin_dock_widget("bbseg", "Proofread")
+
+
+def view(store: Store) -> None:
+    """Returns when the window is closed."""
+    show(napari.Viewer(title=f"bbseg: {store.root.url}"), store)
+    napari.run()

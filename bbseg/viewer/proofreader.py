@@ -1,0 +1,230 @@
+"""What each click and key of the proofreading panel does."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import napari
+import numpy as np
+from napari.layers import Labels
+from qtpy.QtCore import QObject, QTimer, Signal
+
+from bbseg.editing.request import Action, answer, on_neurons
+from bbseg.execution.runner import Runner
+from bbseg.export.files import Export
+from bbseg.io.frame import first_voxel
+from bbseg.questions.question import Question
+from bbseg.stages.masks import points_in
+from bbseg.viewer import closeups
+from bbseg.viewer.desk import Desk, News
+from bbseg.viewer.lanes import Lane
+from bbseg.viewer.scene import Scene
+from bbseg.viewer.skeletons import Skeletons
+
+# Painting and skeletons wait for a pause, so that they do not slow a run of edits.
+PAUSE_MS = 1500
+DRAG_PIXELS = 4
+
+
+class Proofreader(QObject):
+    said = Signal(str)
+    edited = Signal()  # also once the result is open
+    selection_changed = Signal()
+    question_changed = Signal()
+
+    def __init__(self, viewer: napari.Viewer, labels: Labels) -> None:
+        super().__init__()
+        self.viewer, self.source = viewer, labels.metadata["bbseg"]
+        self.store = self.source.store
+        self.skeletons = Skeletons(viewer, self.source)
+        self.desk, self.scene = Desk(self.store), Scene(viewer, labels)
+        self.neurons: dict[str, np.ndarray] = {}
+        self.selected: list[int] = []
+        self.picks: list[int] = []  # the last two supervoxels that were clicked
+        self.question: Question | None = None
+        self.asking, self._skipped = False, set[tuple]()
+        self._edits, self._chores = Lane(self), Lane(self)
+        self._pause = QTimer(self, singleShot=True, interval=PAUSE_MS)
+        self._pause.timeout.connect(self._catch_up)
+        for lane in (self._edits, self._chores):
+            lane.failed.connect(self.said)
+        viewer.mouse_drag_callbacks.append(self._pressed)
+        self._edits.do(self.desk.open, self._show_news)
+
+    @property
+    def busy(self) -> bool:
+        return bool(self._edits.waiting)
+
+    def close(self) -> None:
+        """Finish the edits, their painting and the report, and give up the lock."""
+        self._pause.stop()
+        self.viewer.mouse_drag_callbacks.remove(self._pressed)
+        self._edits.close(finish=True)
+        self._chores.close(finish=False)
+        self.desk.close()
+
+    def choose(self, neurons: list[int]) -> None:
+        """From the list. The view follows."""
+        self._stop_asking()
+        self._select(neurons, [])
+        if neurons and self.scene.closeup:
+            self.show_alone()
+        elif neurons:
+            rows = self.source.table.of_neurons(np.array(neurons[-1:]))
+            self.scene.go_to(points_in(self.store, rows, 1)[0])
+
+    def show_alone(self) -> None:
+        if self._need_selection():
+            self._edits.do(
+                partial(closeups.alone, self.source, np.array(self.selected)), self.scene.show
+            )
+
+    def back(self) -> None:
+        if not self.scene.closeup:
+            self._select([], [])
+        self._stop_asking()
+        self.scene.back_to_slices()
+
+    def merge(self) -> None:
+        if len(self.picks) == 2 and len(self.selected) <= 2:
+            self._answer(self._points(), same=True)
+        elif len(self.selected) < 2:
+            self.said.emit("Click one neuron and Shift-click another, then merge.")
+        else:
+            order = np.argsort(-self.neurons["voxels"], kind="stable")
+            by_size = self.neurons["neuron"][order].tolist()
+            self._edit_neurons("merge", [neuron for neuron in by_size if neuron in self.selected])
+
+    def cut(self) -> None:
+        if len(self.picks) == 2 and len(self.selected) == 1:
+            self._answer(self._points(), same=False)
+        else:
+            self.said.emit("Click one side of a neuron and Shift-click the other, then cut.")
+
+    def remove(self) -> None:
+        if self._need_selection():
+            self._edit_neurons("remove", self.selected)
+
+    def toggle_checked(self) -> None:
+        if self._need_selection():
+            marked = self.neurons["checked"][np.isin(self.neurons["neuron"], self.selected)]
+            self._edit_neurons("uncheck" if marked.all() else "check", self.selected)
+
+    def undo(self) -> None:
+        self._change(self.desk.undo)
+
+    def ask(self) -> None:
+        """Show the next question, and pass over the present one."""
+        if self.question:
+            self._skipped.add((self.question.a, self.question.b))
+        self.asking = True
+        self._ask_anew()
+
+    def reply(self, same: bool) -> None:
+        if self.question:
+            self._answer(np.array([self.question.a, self.question.b]), same)
+
+    def export(self, job: Export) -> None:
+        def write() -> str:
+            self.desk.paint()
+            job.check(self.store, overwrite=True)
+            return " ".join(job.write(Runner(), self.store))
+
+        self.said.emit("Exporting…")
+        self._edits.do(write, self.said.emit)
+
+    def _pressed(self, _viewer: napari.Viewer, event: Any) -> Iterator[None]:
+        start, adding = np.array(event.pos), "Shift" in event.modifiers
+        if event.button != 1:
+            return
+        yield
+        while event.type == "mouse_move":
+            if np.abs(event.pos - start).max() > DRAG_PIXELS:
+                return
+            yield
+        if picked := self.scene.supervoxel_at(event):
+            self._stop_asking()
+            neurons = [*self.selected * adding, *self._neurons_of([picked])]
+            self._select(neurons, [*self.picks[-1:] * adding, picked])
+
+    def _neurons_of(self, picks: list[int]) -> list[int]:
+        return list(self.source.table.neurons_at(np.array(picks, int)).tolist())
+
+    def _points(self) -> np.ndarray:
+        """A voxel of each pick, in the whole stack."""
+        rows = [self.source.table.rows(np.array([pick])) for pick in self.picks]
+        voxels = np.array([points_in(self.store, row, 1)[0] for row in rows]).reshape(-1, 3)
+        return np.asarray(voxels + first_voxel(self.store))
+
+    def _select(self, neurons: list[int], picks: list[int]) -> None:
+        known = self.neurons.get("neuron", ())
+        self.selected, self.picks = [n for n in dict.fromkeys(neurons) if n in known], picks
+        self.scene.select(self.selected)
+        self.scene.mark(self._points() - first_voxel(self.store))
+        self.selection_changed.emit()
+
+    def _need_selection(self) -> bool:
+        if not self.selected:
+            self.said.emit("Select a neuron first: click it in the image or in the list.")
+        return bool(self.selected)
+
+    def _edit_neurons(self, action: Action, neurons: list[int]) -> None:
+        self._change(partial(self.desk.edit, on_neurons(action, neurons)))
+
+    def _answer(self, points: np.ndarray, same: bool) -> None:
+        self._change(partial(self.desk.edit, answer(self.store, points, same)))
+
+    def _change(self, edit: Callable[[], News]) -> None:
+        if self.desk.refusal:
+            self.said.emit(self.desk.refusal)
+            return
+        self._pause.stop()
+        self._edits.do(edit, self._show_news)
+        if self.asking:
+            self._ask_anew()
+
+    def _show_news(self, news: News) -> None:
+        self.source.table, self.neurons = news.table, news.neurons
+        self.scene.refresh()
+        self.skeletons.follow(self.neurons)
+        self.edited.emit()
+        if not self.asking:
+            self._select([*self._neurons_of(self.picks), *self.selected], self.picks)
+        self.said.emit(news.message)
+        self._pause.start()
+
+    def _catch_up(self) -> None:
+        self._chores.do(self.desk.paint)
+        if missing := self.skeletons.missing():
+            self._chores.do(partial(self.skeletons.compute, missing), self.skeletons.add)
+
+    def _ask_anew(self) -> None:
+        # Until the next one is shown, a key must not answer anything.
+        self.question = None
+        self.question_changed.emit()
+        self._edits.do(partial(self._next_question, set(self._skipped)), self._show_question)
+
+    def _next_question(self, skipped: set[tuple]) -> tuple[Question, closeups.Closeup] | None:
+        for question in self.desk.asker.questions(len(skipped) + 1):
+            if (question.a, question.b) not in skipped:
+                points = np.array([question.a, question.b]) - first_voxel(self.store)
+                return question, closeups.place(self.source, points, np.array(question.neurons))
+        return None
+
+    def _show_question(self, found: tuple[Question, closeups.Closeup] | None) -> None:
+        if not self.asking or self._edits.waiting > 1:
+            return
+        if found is None:
+            self._skipped.clear()
+            self.said.emit("No questions are left.")
+            self._stop_asking()
+            return
+        self.question, closeup = found
+        self._select(list(self.question.neurons), [])
+        self.scene.show(closeup)
+        self.scene.mark(np.array([self.question.a, self.question.b]) - first_voxel(self.store))
+        self.question_changed.emit()
+
+    def _stop_asking(self) -> None:
+        self.asking, self.question = False, None
+        self.question_changed.emit()

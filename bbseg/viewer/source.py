@@ -1,0 +1,92 @@
+"""A result as napari layers, in µm in the frame of the whole stack."""
+
+from functools import partial
+from typing import Any
+
+import napari
+import numpy as np
+from napari.utils import Colormap, CyclicLabelColormap
+
+from bbseg.grid import Block
+from bbseg.io.ome import level_factors, neuron_colours
+from bbseg.io.store import Store
+from bbseg.stages.projections import palette
+from bbseg.viewer.arrays import Chunks, Lazy
+
+LayerData = tuple[Any, dict[str, Any], str]
+# Up to this id, a neuron has the colour that it has in the report.
+COLOURS = 1000
+UNSELECTED_ALPHA = 0.25
+
+
+class Source:
+    """Labels are looked up from the supervoxels, so they show an edit before it is painted."""
+
+    def __init__(self, store: Store, viewer: napari.Viewer | None) -> None:
+        # napari objects to layers whose units differ.
+        self.units = (viewer.layers[0].units[-1] if viewer and viewer.layers else "µm",) * 3
+        self.store, self.table, self.chunks = store, store.supervoxels(), Chunks(store)
+        self.factors = np.array(level_factors(store.geometry))
+        channels = store.root.read_json("zarr.json")["attributes"]["ome"]["omero"]["channels"]
+        self.windows = [channel["window"] for channel in channels]
+
+    def light(self, channel: int, level: int, box: Block) -> np.ndarray:
+        return self.chunks.read(str(level), (channel,), box)
+
+    def supervoxels(self, level: int, box: Block) -> np.ndarray:
+        return self.chunks.read(f"labels/supervoxels/{level}", (), box)
+
+    def neurons(self, level: int, box: Block) -> np.ndarray:
+        return self.table.neurons_at(self.supervoxels(level, box))
+
+    def shape(self, level: int) -> tuple[int, ...]:
+        return tuple(self.chunks.array(str(level)).shape[1:])
+
+    def to_um(self, voxels: Any) -> np.ndarray:
+        """From the result's own corner."""
+        geometry = self.store.geometry
+        return np.asarray(np.multiply(voxels, geometry.voxel_size_um) + geometry.origin_um)
+
+    def placing(self, level: int = 0, corner: Any = (0, 0, 0)) -> dict[str, Any]:
+        """The arguments of a layer whose first voxel is `corner` of this level."""
+        factors = self.factors[level]
+        return {
+            "scale": factors * self.store.geometry.voxel_size_um,
+            "translate": self.to_um(factors * corner + (factors - 1) / 2),
+            "units": self.units,
+        }
+
+    def layers(self) -> list[LayerData]:
+        names, dtype = self.store.geometry.channel_names, self.chunks.array("0").dtype
+        tints = palette(len(names)) - min(palette(len(names)).min(), 0)
+        shared = self.placing() | {"multiscale": len(self.factors) > 1}
+        layers: list[LayerData] = []
+        for channel, (name, tint, window) in enumerate(
+            zip(names, tints, self.windows, strict=True)
+        ):
+            look = {
+                "name": name,
+                "colormap": Colormap([(0, 0, 0), tint / tint.max()], name=f"bbseg {channel}"),
+                "blending": "additive",
+                "contrast_limits": (window["start"], window["end"]),
+                "gamma": 0.6,
+            }
+            layers.append(
+                (self._levels(partial(self.light, channel), dtype), look | shared, "image")
+            )
+        look = {"name": "neurons", "colormap": label_colours(()), "metadata": {"bbseg": self}}
+        return [*layers, (self._levels(self.neurons, np.dtype("u4")), look | shared, "labels")]
+
+    def _levels(self, read: Any, dtype: np.dtype) -> list[Lazy] | Lazy:
+        levels = [
+            Lazy(partial(read, level), dtype, tuple(map(range, self.shape(level))))
+            for level in range(len(self.factors))
+        ]
+        return levels if len(levels) > 1 else levels[0]
+
+
+def label_colours(selected: tuple[int, ...]) -> CyclicLabelColormap:
+    """If any neurons are `selected`, the others fade."""
+    alpha = np.full(COLOURS + 1, UNSELECTED_ALPHA if selected else 1.0)
+    alpha[(np.array(selected, int) - 1) % COLOURS + 1], alpha[0] = 1, 0
+    return CyclicLabelColormap(np.column_stack([neuron_colours(range(COLOURS + 1)) / 255, alpha]))

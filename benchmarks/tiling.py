@@ -1,0 +1,50 @@
+"""A huge stack's stitched blocks, made by repeating those of a real result."""
+
+import numpy as np
+
+from bbseg.graph.supervoxels.regions import KEY_SHIFT
+from bbseg.graph.tables import AXIS_PAIRS
+from bbseg.grid import Geometry, Grid
+from bbseg.io.folder import Folder
+from bbseg.io.store import Store
+from bbseg.stages import extent, merge
+from bbseg.voxels.contacts import relative_sides
+
+
+def tiled(runner, result, repeats, folder):
+    """A store that is ready for the merge stage, with `result` so many times along z, y and x."""
+    tile = extent.inside(result)
+    size = np.multiply(tile.geometry.grid.counts, tile.geometry.block)
+    shape, old = tuple((size * repeats).tolist()), tile.geometry
+    geometry = Geometry(shape, old.voxel_size_um, (0, 0, 0), old.channel_names, old.block)
+    store = Store(Folder.at(folder), geometry)
+    store.tables.write_table("calibration", result.tables.read_table("calibration"))
+    list(runner.map("tile", _copy_tile, Grid(shape, tuple(size.tolist())), tile, store))
+    return store
+
+
+def _copy_tile(box, tile, store):
+    numbers = np.array([block.index for block in store.geometry.grid.covering(box.start, box.stop)])
+    shift, (i, j) = box.start * relative_sides(np.array(store.geometry.voxel_size_um)), AXIS_PAIRS
+    for old, new in enumerate(numbers.tolist()):
+        nodes = tile.work("supervoxels/blocks").read_table(old)
+        place, voxels = nodes["place"], nodes["voxels"][:, None]
+        moved = place[:, i] * shift[j] + place[:, j] * shift[i] + voxels * shift[i] * shift[j]
+        nodes["place_square"] = nodes["place_square"] + moved
+        nodes["light_depth"] = nodes["light_depth"] + nodes["light"] * shift[0]
+        nodes["place"] = place + voxels * shift
+        store.work("supervoxels/blocks").write_table(new, nodes)
+        edges = tile.work("stitch/blocks").read_table(old)
+        blocks, labels = np.divmod(edges["loose"][:, 1:3], 2**KEY_SHIFT)
+        edges["loose"][:, 1:3] = (numbers[blocks] << KEY_SHIFT) + labels
+        store.work("stitch/blocks").write_table(new, edges)
+
+
+def fragment_neurons(store, box):
+    """The neuron of each fragment in `box`, block by block."""
+    blocks, found = [b.index for b in store.geometry.grid.covering(box.start, box.stop)], {}
+    for part in merge.part_boxes(store):
+        if (np.minimum(part.stop, box.stop) > np.maximum(part.start, box.start)).all():
+            neuron = store.parts.read("clusters", part.index)["neuron"]
+            found |= dict(merge.by_block(store, part.index, {"supervoxel": neuron}))
+    return np.concatenate([found[block]["supervoxel"] for block in blocks])

@@ -1,0 +1,103 @@
+"""A stack whose graph is divided into many parts must behave like one that is not."""
+
+import shutil
+
+import numpy as np
+import pytest
+from fake_result import labels, whole_table
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from hypothesis.extra.numpy import array_shapes, arrays
+
+import bbseg
+from bbseg.graph.supervoxels.division import divided
+from bbseg.io.folder import Folder
+from bbseg.io.store import SUPERVOXELS, open_store
+from bbseg.scoring import score
+from bbseg.simulation.memory import simulate
+from bbseg.simulation.settings import Microscope, Simulation
+from bbseg.stages import merge
+from bbseg.stages.clustering import cutting, growing, sampling
+
+SCENE = Simulation(
+    shape=(32, 200, 200), neurons=6, foreground=0.03, seed=7001, microscope=Microscope(photons=400)
+)
+OPTIONS = {"voxel_size": SCENE.voxel_size_um, "block": (32, 40, 50)}
+
+
+@pytest.fixture(scope="module")
+def simulated():
+    return simulate(SCENE)
+
+
+@pytest.fixture(scope="module")
+def divided_run(simulated, tmp_path_factory):
+    """The result, and the most supervoxels that were in any one table that a task read."""
+    out, read, sizes = tmp_path_factory.mktemp("parts") / "out", Folder.read_table, []
+
+    def noting(folder, name):
+        table = read(folder, name)
+        if "/cluster/" in folder.url or "/tables" in folder.url:
+            sizes.extend(
+                len(table[column]) for column in ("light", "neuron", "labels") if column in table
+            )
+        return table
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(merge, "PART_FRAGMENTS", 1200)
+        patch.setattr(sampling, "SAMPLE_SUPERVOXELS", 900)
+        patch.setattr(growing, "MARGIN", 25)
+        patch.setattr(cutting, "TASK_SUPERVOXELS", (100, 100))
+        patch.setattr(Folder, "read_table", noting)
+        bbseg.segment(simulated.image, out, workers=1, **OPTIONS)
+    return out, max(sizes)
+
+
+@settings(max_examples=60, derandomize=True, deadline=None)
+@given(
+    arrays(int, array_shapes(min_dims=3, max_dims=3), elements=st.integers(0, 9)),
+    st.integers(1, 40),
+)
+def test_boxes_tile_the_grid_and_none_is_overfull_or_empty(counts, most):
+    covered = np.zeros_like(counts)
+    for start, stop in divided(counts, np.array([1, 2, 3]), most):
+        region = tuple(map(slice, start, stop))
+        covered[region] += 1
+        assert counts[region].sum() <= most or np.count_nonzero(counts[region]) == 1
+        assert counts[region].any() or not counts.any()
+    assert (covered == 1).all()
+
+
+def test_neurons_are_whole_across_parts_and_no_table_holds_them_all(
+    simulated, divided_run, tmp_path
+):
+    store = open_store(divided_run[0])
+    assert len(store.parts) >= 5 and divided_run[1] < len(whole_table(store)["id"]) / 2
+    whole = np.asarray(bbseg.segment(simulated.image, tmp_path / "whole", **OPTIONS).neurons)
+    found = score(labels(store), simulated.truth).f1
+    assert found > 0.9 and found > score(whole, simulated.truth).f1 - 0.03
+
+
+def test_the_tables_describe_the_painted_voxels(divided_run):
+    store = open_store(divided_run[0])
+    table, ids = whole_table(store), store.root.array(SUPERVOXELS)[:]
+    np.testing.assert_array_equal(
+        np.bincount(ids.ravel(), minlength=len(table["id"]) + 1)[1:], table["voxels"]
+    )
+    filled = table["voxels"] > 0
+    np.testing.assert_array_equal(ids[*table["anchor"][filled].T], table["id"][filled])
+    voxels = np.argwhere(ids)
+    rows = ids[ids > 0] - 1
+    assert (voxels >= table["start"][rows]).all() and (voxels < table["stop"][rows]).all()
+
+
+def test_a_wrong_merge_across_parts_is_asked_about_and_mended(divided_run, tmp_path):
+    store = open_store(shutil.copytree(divided_run[0], tmp_path / "copy"))
+    result, before = bbseg.open_result(store.root.url), labels(store)
+    result.merge([1, 2])
+    question = next(q for q in result.questions(3) if q.neurons == (1, 1))
+    assert {before[question.a], before[question.b]} == {1, 2}
+    result.answer(question.a, question.b, same=False)
+    after = labels(store)
+    assert np.mean(after[before == 1] == 1) > 0.95 and np.mean(after[before == 2] == 1) < 0.05
+    assert set(result.skeletons()) == set(np.unique(after)[1:].tolist())

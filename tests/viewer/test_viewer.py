@@ -1,0 +1,217 @@
+"""The plugin, driven by mouse and key events."""
+
+import csv
+import shutil
+
+import numpy as np
+import pytest
+import tifffile
+from fake_result import labels
+from qtpy.QtCore import QMimeData, QPoint, QPointF, Qt, QUrl
+from qtpy.QtGui import QDropEvent
+from qtpy.QtWidgets import QFileDialog
+from twin_fibres import POINTS, SIZE_UM, segment, stack
+
+import bbseg
+from bbseg.editing.staleness import report_is_stale
+from bbseg.io.edit_log import Log
+from bbseg.io.lock import locked
+from bbseg.io.store import open_store
+
+(A1, A2), (B1, B2), (C1, _) = POINTS
+CORNER = (1, 2, 3)
+PATIENCE_MS = 120_000
+LEFT, SHIFT, PLAIN = (
+    Qt.MouseButton.LeftButton,
+    Qt.KeyboardModifier.ShiftModifier,
+    Qt.KeyboardModifier.NoModifier,
+)
+
+
+@pytest.fixture(scope="module")
+def original(tmp_path_factory):
+    roi = [(start, None) for start in CORNER]
+    return segment(tmp_path_factory.mktemp("run") / "r", neurons=3, roi=roi).location
+
+
+@pytest.fixture
+def store(original, tmp_path):
+    return open_store(shutil.copytree(original, tmp_path / "r.ome.zarr"))
+
+
+class User:
+    """Points are voxels of the whole stack."""
+
+    def __init__(self, viewer, qtbot):
+        self.viewer, self.qtbot = viewer, qtbot
+        self.dock = viewer.window.add_plugin_dock_widget("bbseg", "Proofread")[1]
+        self.canvas = viewer.window._qt_viewer.canvas
+        self.wait(lambda: self.dock.panel and self.dock.panel.reader.neurons)
+        self.panel, self.reader = self.dock.panel, self.dock.panel.reader
+
+    def wait(self, condition):
+        self.qtbot.waitUntil(lambda: bool(condition()), timeout=PATIENCE_MS)
+
+    def press(self, key):
+        self.qtbot.keyClick(self.canvas.native, key)
+        self.wait(lambda: not self.reader.busy)
+
+    def click(self, voxel, modifier=PLAIN):
+        place, camera = np.multiply(voxel, SIZE_UM), self.viewer.scene.camera
+        if self.viewer.dims.ndisplay == 2:
+            self.viewer.dims.set_point(0, place[0])
+        y, x = (place[1:] - camera.center[1:]) * camera.zoom
+        at = self.canvas.native.rect().center() + QPoint(round(x), round(y))
+        self.qtbot.wait(450)  # or it would be a double click
+        self.qtbot.mouseClick(self.canvas.native, LEFT, modifier, at)
+
+    def click_row(self, row, modifier=PLAIN):
+        table = self.panel.list
+        at = table.visualRect(table.model().index(row, 1)).center()
+        self.qtbot.mouseClick(table.viewport(), LEFT, modifier, at)
+
+    def sees(self, *voxels):
+        """The labels in the slice on the screen."""
+        self.viewer.dims.set_point(0, voxels[0][0] * SIZE_UM[0])
+        shown = self.viewer.layers["neurons"]._slice.image.raw
+        return [int(shown[y - CORNER[1], x - CORNER[2]]) for _, y, x in voxels]
+
+
+@pytest.fixture
+def user(viewer, qtbot, store):
+    from bbseg.viewer.opening import show
+
+    show(viewer, store)
+    return User(viewer, qtbot)
+
+
+def test_a_dropped_result_opens_in_its_place_with_skeletons(viewer, qtbot, store):
+    from napari.settings import get_settings
+
+    get_settings().plugins.extension2reader = {f"{store.root.url}/": "bbseg"}
+    data = QMimeData()
+    data.setUrls([QUrl.fromLocalFile(store.root.url)])
+    viewer.window._qt_viewer.dropEvent(
+        QDropEvent(QPointF(9, 9), Qt.DropAction.CopyAction, data, LEFT, PLAIN)
+    )
+    qtbot.waitUntil(lambda: "marks" in viewer.layers, timeout=PATIENCE_MS)
+    user = User(viewer, qtbot)
+    assert [layer.name for layer in viewer.layers][:4] == [*store.geometry.channel_names, "neurons"]
+    np.testing.assert_allclose(viewer.layers["neurons"].translate, np.multiply(CORNER, SIZE_UM))
+    user.wait(lambda: len(viewer.layers["skeletons"].data))
+    starts = np.rint(viewer.layers["skeletons"].data[:, 0] / SIZE_UM).astype(int) - CORNER
+    assert set(labels(store)[*starts.T].tolist()) == {1, 2, 3}
+    viewer.layers["neurons"].visible = False
+    viewer.dims.set_point(0, 8)
+    assert (viewer.screenshot(flash=False)[..., :3].reshape(-1, 3).max(axis=0) > 150).all()
+
+
+def test_clicks_and_keys_merge_cut_remove_and_undo(user, store):
+    a, b, c = user.sees(A1, B1, C1)
+    user.click(A1)
+    assert user.panel.list.selected() == [a]
+    user.click(B1, SHIFT)
+    user.press("m")
+    assert len(set(user.sees(A1, A2, B1, B2))) == 1 and len(user.panel.list.listed()) == 2
+    user.press("u")
+    assert user.sees(A1, B1) == [a, b]
+    user.click(A1)
+    user.click(A2, SHIFT)
+    user.press("x")
+    assert user.sees(A1, A2) == [a, 4] and "Split neuron 4" in user.panel.message.text()
+    user.click(C1)
+    user.press("r")
+    assert user.sees(C1) == [0] and c not in user.panel.list.listed()
+    user.viewer.layers.remove("neurons")
+    points = np.subtract([A1, A2, B1, C1], CORNER)
+    assert labels(store)[*points.T].tolist() == [a, 4, b, 0] and not report_is_stale(store)
+    bbseg.open_result(store.root.url).undo()  # the lock is free again
+
+
+def test_the_list_sorts_shows_a_neuron_alone_and_exports_its_mark(user, tmp_path, monkeypatch):
+    table, header = user.panel.list, user.panel.list.horizontalHeader()
+    for column, name in ((2, "confidence"), (1, "voxels")):
+        at = QPoint(header.sectionViewportPosition(column) + 20, 8)
+        user.qtbot.mouseClick(header.viewport(), LEFT, PLAIN, at)
+        values = user.reader.neurons[name][np.subtract(table.listed(), 1)].tolist()
+        assert header.sortIndicatorSection() == column and values == sorted(values)
+    (a,) = user.sees(A1)
+    user.click_row(table.listed().index(a))
+    user.press("a")
+    assert user.viewer.dims.ndisplay == 3 and not user.viewer.layers["neurons"].visible
+    assert np.unique(user.viewer.layers["close-up, neurons"].data).tolist() == [0, a]
+    user.click(A1)
+    user.click(A2, SHIFT)
+    user.press("x")
+    assert np.unique(user.viewer.layers["close-up, neurons"].data).tolist() == [0, a, 4]
+    user.press(Qt.Key.Key_Escape)
+    assert user.viewer.dims.ndisplay == 2 and user.viewer.layers["neurons"].visible
+    user.click(A2)
+    user.press("c")
+    monkeypatch.setattr(QFileDialog, "getSaveFileName", lambda *_: (str(tmp_path / "t.csv"), ""))
+    user.panel.buttons["Export"].menu().actions()[0].trigger()
+    user.wait(lambda: "Wrote" in user.panel.message.text())
+    rows = csv.DictReader((tmp_path / "t.csv").read_text().splitlines())
+    assert [row["neuron"] for row in rows if row["checked"] == "1"] == ["4"]
+
+
+def test_each_question_is_shown_and_takes_one_key(user, store):
+    user.click_row(0)
+    user.click_row(1, SHIFT)
+    user.press("m")
+    user.press("n")
+    first = user.reader.question
+    assert "one neuron here?" in user.panel.question.text()
+    places = np.multiply([first.a, first.b], SIZE_UM)
+    np.testing.assert_allclose(user.viewer.layers["marks"].data, places)
+    assert np.linalg.norm(places.mean(axis=0) - user.viewer.scene.camera.center) < 10
+    user.press("d")
+    second = user.reader.question
+    user.press("n")
+    third = user.reader.question
+    user.press("s")
+    assert len({first, second, third}) == 3 and len(user.panel.list.listed()) <= 3
+    commands = [entry.command.split()[0] for entry in Log.read(store.root).entries]
+    assert commands == ["--merge", "--apart", "--same"]
+
+
+def test_a_locked_result_is_shown_and_says_why_it_cannot_be_edited(viewer, qtbot, store):
+    from bbseg.viewer.opening import show
+
+    with locked(store.root):
+        show(viewer, store)
+        user = User(viewer, qtbot)
+        user.click(A1)
+        user.press("r")
+    assert user.panel.refusal.isVisible() and "Another bbseg" in user.panel.refusal.text()
+    assert all(user.sees(A1)) and not Log.read(store.root).entries
+
+
+def test_open_layers_are_segmented_and_a_run_on_a_file_is_cancelled(viewer, qtbot, tmp_path):
+    tifffile.imwrite(tmp_path / "in.tif", stack().swapaxes(0, 1), imagej=True)
+    viewer.add_image(stack(), channel_axis=0, scale=SIZE_UM)
+    panel = viewer.window.add_plugin_dock_widget("bbseg", "Segment")[1]
+
+    def run(name):
+        panel.output.clear()
+        qtbot.keyClicks(panel.output, str(tmp_path / name))
+        qtbot.mouseClick(panel.start, LEFT)
+        qtbot.waitUntil(
+            lambda: panel.progress.value() > 0 or not panel.running, timeout=PATIENCE_MS
+        )
+
+    qtbot.keyClick(panel.image, Qt.Key.Key_End)
+    qtbot.keyClicks(panel.file, str(tmp_path / "in.tif"))
+    run("stopped")
+    qtbot.mouseClick(panel.cancel, LEFT)
+    qtbot.waitUntil(lambda: not panel.running, timeout=PATIENCE_MS)
+    with pytest.raises(bbseg.BbsegError, match="unfinished"):
+        open_store(tmp_path / "stopped")
+    qtbot.keyClick(panel.image, Qt.Key.Key_Home)
+    run("out")
+    qtbot.waitUntil(lambda: not panel.running, timeout=PATIENCE_MS)
+    assert "neurons" in viewer.layers, panel.log.toPlainText()
+    result = bbseg.open_result(tmp_path / "out")
+    np.testing.assert_array_equal(result.image, stack())
+    assert result.voxel_size_um == SIZE_UM and np.asarray(result.neurons)[A1]
+    assert not list(tmp_path.glob(".bbseg-*"))
