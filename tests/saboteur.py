@@ -1,7 +1,8 @@
 """Loaded by Dask into workers, so that a failure strikes at a known point of a run.
 
 Once in a stage, a worker that has just finished a task does not report it. It kills itself, or,
-in the stage named by SABOTEUR_HOLD, hangs so that the test can act.
+in the stage named by SABOTEUR_HOLD, hangs so that the test can act. A worker is also
+killed once as it begins a task of the spectral step.
 """
 
 import json
@@ -14,11 +15,13 @@ from distributed import WorkerPlugin
 
 
 class Saboteur(WorkerPlugin):
-    def transition(self, _key, start, finish, **_details):
-        if (start, finish) != ("executing", "memory"):
+    def transition(self, key, start, finish, **_details):
+        spectral = finish == "executing" and "bbseg_cut-" in str(key)
+        if (start, finish) != ("executing", "memory") and not spectral:
             return
         record = json.loads(Path(os.environ["SABOTEUR_RESULT"], "zarr.json").read_text())
         stage, hold = list(record["attributes"]["bbseg"]["stages"])[-1], os.environ["SABOTEUR_HOLD"]
+        stage = "spectral" if spectral else stage
         if hold not in ("", stage):
             return
         try:

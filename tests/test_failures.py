@@ -63,6 +63,7 @@ def test_a_worker_killed_in_every_stage_changes_nothing(stack, expected, out, tm
     saboteur = Saboteur(tmp_path, out)
     segment(stack, out, "--workers", "3", env=saboteur.killing())
     assert [stage for stage in STAGES if saboteur.struck(stage)] == STAGES
+    assert saboteur.struck("spectral")
     assert np.array_equal(labels(out), expected)
 
 

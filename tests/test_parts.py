@@ -44,8 +44,8 @@ def divided_run(simulated, tmp_path_factory):
         return table
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(merge, "PART_FRAGMENTS", 1200)
-        patch.setattr(sampling, "SAMPLE_SUPERVOXELS", 900)
+        patch.setattr(merge, "PART_FRAGMENTS", 700)
+        patch.setattr(sampling, "SAMPLE_SUPERVOXELS", 500)
         patch.setattr(growing, "MARGIN", 25)
         patch.setattr(cutting, "TASK_SUPERVOXELS", (100, 100))
         patch.setattr(Folder, "read_table", noting)

@@ -105,7 +105,7 @@ def test_an_alpha_channel_is_left_out_unless_it_is_asked_for(segment, clean):
     image = np.concatenate([alpha, clean.image])
     labels, warnings = segment(image)
     check(labels, clean.truth)
-    assert "alpha" in warnings[0]
+    assert "0' " in warnings[0] and "left out" in warnings[0]
     assert not segment(image, channels=[0, 1, 2, 3], overwrite=True)[1]
 
 
