@@ -75,8 +75,7 @@ class Sampler:
         precision = (members @ self.example.owned).toarray() / sizes[:, None]
         real, smaller = precision.sum(axis=1) > 0.5, sizes[pieces].min(axis=1).clip(max=MOST_VOXELS)
         if name in VERDICTS:
-            recall, near = self._exactly(members, sizes)
-            f1 = 2 * near * recall / (near + recall + 1e-9)
+            recall, f1 = self._exactly(members)[0], self._f1(members)
             targets = {
                 "real": real,
                 "share": recall[np.arange(len(real)), precision.argmax(axis=1)],
@@ -85,17 +84,17 @@ class Sampler:
             self._note(name, evidence, targets, smaller, np.ones(len(targets)))
             return np.zeros(len(targets))
         if name == "part":
-            gains = self._parting_gains(self._f1(members, precision), members, sizes, pieces)
+            gains = self._parting_gains(members, pieces) - LEAST_GAIN
             self._note(name, evidence, gains <= 0, np.ones(len(gains)), np.abs(gains) + LEAST_GAIN)
-            return np.asarray(LEAST_GAIN - gains)
+            return np.asarray(-gains)
         owners = np.where(real, precision.argmax(axis=1), -1)[pieces]
         same = (owners[:, 0] == owners[:, 1]) & (owners[:, 0] >= 0)
         if name == "unite":
-            along = self._exactly(members, sizes)[1][pieces[:, 0], owners[:, 1]] > ALONG
+            along = self._exactly(members)[1][pieces[:, 0], owners[:, 1]] > ALONG
             same |= along & (owners[:, 1] >= 0)
         unlike = np.asarray(evidence["hue"]) > np.log(0.3)
         weights = smaller ** POWERS[name] * np.where(unlike, EASY, 1)
-        whole = (self._f1(members, precision).max(axis=1)[pieces[:, 0]] - 0.75).clip(0) * 4
+        whole = (self._wholeness(members, precision)[pieces[:, 0]] - 0.75).clip(0) * 4
         costs = np.where(
             same | (name not in ("join", "unite")), 1, FRAGMENT_COST + WHOLE_COST * whole
         )
@@ -109,28 +108,30 @@ class Sampler:
         odds, doubt = np.asarray(evidence["odds"]), self.rng.normal(0, 1, len(same))
         return np.asarray(np.where(same, odds.clip(-1) + 1.2 + doubt, odds.clip(max=5) - 4 + doubt))
 
-    def _exactly(self, members: sparse.csr_array, sizes: np.ndarray) -> tuple[np.ndarray, ...]:
+    def _exactly(self, members: sparse.csr_array) -> tuple[np.ndarray, ...]:
         """Each piece's recall and precision with each neuron, as they are scored."""
-        recall = (members @ self.example.line > 0) @ self.example.points
-        return recall.toarray(), (members @ self.example.near).toarray() / sizes[:, None]
+        example = self.example
+        recall, sizes = (
+            (members @ example.line > 0) @ example.points,
+            members @ example.graph.voxels,
+        )
+        return recall.toarray(), (members @ example.near).toarray() / sizes.clip(1)[:, None]
 
-    def _recall(self, members: sparse.csr_array) -> np.ndarray:
-        """Of the cable that is in any supervoxel, unless most of a neuron was missed."""
-        cable = self.example.cable
-        return np.asarray((members @ cable).toarray() / cable.sum(axis=0).clip(0.5))
-
-    def _f1(self, members: sparse.csr_array, precision: np.ndarray) -> np.ndarray:
-        recall = self._recall(members)
+    def _f1(self, members: sparse.csr_array) -> np.ndarray:
+        recall, precision = self._exactly(members)
         return np.asarray(2 * precision * recall / (precision + recall + 1e-9))
 
-    def _parting_gains(
-        self, f1: np.ndarray, members: sparse.csr_array, sizes: np.ndarray, pairs: np.ndarray
-    ) -> np.ndarray:
+    def _wholeness(self, members: sparse.csr_array, precision: np.ndarray) -> np.ndarray:
+        """A quicker F1, on the cable that is in any supervoxel unless most was missed."""
+        cable = self.example.cable
+        recall = (members @ cable).toarray() / cable.sum(axis=0).clip(0.5)
+        return np.asarray((2 * precision * recall / (precision + recall + 1e-9)).max(axis=1))
+
+    def _parting_gains(self, members: sparse.csr_array, pairs: np.ndarray) -> np.ndarray:
         """How much the neurons' summed F1 rises if each pair of halves is left apart."""
-        gains = np.empty(len(pairs))
-        for row, pair in enumerate(pairs):
-            whole = sparse.csr_array(members[pair].sum(axis=0)[None])
-            together = self._f1(whole, (whole @ self.example.owned).toarray() / sizes[pair].sum())
+        f1, gains = self._f1(members), np.empty(len(pairs))
+        wholes = self._f1(members[pairs[:, 0]] + members[pairs[:, 1]])
+        for row, (pair, together) in enumerate(zip(pairs, wholes, strict=True)):
             others = np.delete(f1, pair, axis=0).max(axis=0, initial=0)
             apart = (f1[pair] - others).clip(0)
             gains[row] = (

@@ -25,8 +25,10 @@ from bbseg.stages.foreground import read_foreground
 LAYOUTS = {"slab": 0.24, "volume": 0.14, "tracts": 0.36, "fibres": 0.22, "cells": 0.04}
 # Seeds from these on give special stacks: small fields with a few thick neurites, windows on
 # arbors that the field cuts into many pieces, a few whole neurons each of its own colour, many
-# whole neurons that share few colours, and cell bodies.
+# whole neurons that share few colours, cell bodies, windows on many neurons each of its own
+# colour, and a few whole neurons whose colours are very steady.
 CLOSE_UPS, WINDOWS, FEW, MANY, CELLS = 10_000, 20_000, 30_000, 40_000, 50_000
+CROWDS, STEADY = 60_000, 70_000
 # Two neurons of one colour that share more voxels than this could not be parted by anyone.
 ENTWINED_VOXELS = 50
 
@@ -52,7 +54,8 @@ def random_settings(seed: int) -> Simulation:
         return between(low, high) * (rng.random() < chance)
 
     layout = rng.choice(list(LAYOUTS), p=list(LAYOUTS.values()))
-    layout = "cells" if seed >= CELLS else "tracts" if seed >= MANY else layout
+    kind = seed // 10_000 * 10_000
+    layout = {CELLS: "cells", MANY: "tracts"}.get(kind, layout)
     side, stretch = between(0.3, 0.6), between(1, 1.6 if layout == "slab" else 3)
     width = round(between(100, 210) if layout != "tracts" else between(130, 300))
     depth = round(between(*{"slab": (30, 52), "tracts": (52, 90)}.get(layout, (36, 80))))
@@ -86,15 +89,20 @@ def random_settings(seed: int) -> Simulation:
         values["foreground"] = min(values["neurons"] * between(0.002, 0.011), 0.14) / (
             1 if layout == "slab" else 3
         )
-    if MANY <= seed < CELLS:
+    if kind == MANY:
         width, depth = round(between(230, 320)), round(between(56, 80))
         values |= {"colours": "on-off", "channels": rng.choice([3, 3, 3, 4, 5])}
         values["neurons"] = round(between(11, 24))
-    elif FEW <= seed < MANY:
+    elif kind == CROWDS:
+        layout, width, depth = "volume", round(between(110, 170)), round(between(44, 70))
+        side, stretch = between(0.3, 0.5), between(1, 2)
+        values = _special(values, layout, between(25, 70), side * between(1.2, 2.4))
+        values["foreground"] = values["neurons"] * between(0.0004, 0.0013)
+    elif kind in (FEW, STEADY):
         layout, width, depth = "tracts", round(between(160, 300)), round(between(40, 70))
         side, stretch = between(0.3, 0.5), between(1.5, 3)
         values = _special(values, layout, between(3, 7), side * between(1, 2.4))
-    elif WINDOWS <= seed < FEW:
+    elif kind == WINDOWS:
         layout = "slab" if rng.random() < 0.75 else "volume"
         side, stretch = between(0.35, 0.5), between(1, 1.5)
         width, depth = round(between(140, 210)), round(between(36, 50))
@@ -102,7 +110,7 @@ def random_settings(seed: int) -> Simulation:
         values["foreground"] = (
             values["neurons"] * between(0.005, 0.012) / (1 + 2 * (layout != "slab"))
         )
-    elif CLOSE_UPS <= seed < WINDOWS:
+    elif kind == CLOSE_UPS:
         layout, width, depth = "volume", round(between(44, 100)), round(between(32, 60))
         side, stretch = between(0.25, 0.45), between(1, 2)
         values |= {
@@ -134,6 +142,9 @@ def random_settings(seed: int) -> Simulation:
         puncta=stained * sometimes(0.85, 15, 400),
         smoothing_voxels=sometimes(0.25, 0.4, 0.9),
     )
+    if kind == STEADY or (kind == CROWDS and rng.random() < 0.6):
+        clean = {"hue_drift": between(0.002, 0.03), "autofluorescence": 0, "puncta": 0}
+        microscope = microscope.model_copy(update=clean)
     return Simulation(
         **values,
         microscope=microscope,
@@ -152,7 +163,7 @@ def _special(
 
 
 def trees_for(settings: Simulation) -> list[Tree]:
-    if not WINDOWS <= settings.seed < FEW:
+    if settings.seed // 10_000 * 10_000 not in (WINDOWS, CROWDS):
         return arrange(settings)
     depth, *sides = settings.shape
     wide = settings.model_copy(update={"shape": (depth, *(2 * side for side in sides))})
@@ -163,6 +174,7 @@ def trees_for(settings: Simulation) -> list[Tree]:
 def seeds(count: int) -> list[int]:
     """Of so many ordinary stacks, and of the special ones that go with them."""
     shares = {0: 1, CLOSE_UPS: 1 / 3, WINDOWS: 1 / 5, FEW: 1 / 10, MANY: 1 / 6, CELLS: 1 / 15}
+    shares |= {CROWDS: 1 / 5, STEADY: 1 / 8}
     return [first + k for first, share in shares.items() for k in range(round(share * count))]
 
 

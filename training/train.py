@@ -20,6 +20,7 @@ import numpy as np
 from fitting import averaged, fit
 from mirroring import mirrored
 from sampling import Sampler, Samples, Untrained
+from severing import severed
 from stacks import Example, example, seeds
 from threadpoolctl import threadpool_limits
 
@@ -56,7 +57,7 @@ STEPS = {
 # These networks average several fits, whose chance differences would otherwise decide close cases.
 MEMBERS = {"reunite": 6, "part": 6, "real": 2, "confidence": 4}
 # Cases from a stack of 1,500 supervoxels; larger stacks give more.
-QUOTA, VERDICT_QUOTA = 2000, 100
+QUOTA, VERDICT_QUOTA = 2000, 200
 
 
 def cached(path: Path, make: Callable[[], T]) -> T:
@@ -114,6 +115,8 @@ def run(found: Example, judge: Sampler, step: str, path: Path) -> None:
         ".later", "rejoin", partial(later_passes, tissue, grown, judge)
     )
     state = State.of(np.where(going, labels, -1), sureness)
+    if step in ("unite", "reunite"):
+        united(tissue, *severed(tissue, state, links, judge.seed), judge)
     state = kept(".united", "reunite", partial(united, tissue, state, links, judge))
     state = kept(".parted", "part", partial(parted, tissue, state, links, judge))
     _, pieces, labels = pieces_of(tissue, state, links)

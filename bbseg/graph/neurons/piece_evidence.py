@@ -130,6 +130,8 @@ def join_evidence(pieces: Pieces, setting: Setting) -> Callable[[np.ndarray], Ev
             "apart": np.log1p(apart),
             "overlap": np.log(apart / (radii[a] + radii[b]) + 0.1),
             "parallel": np.abs(dots(shapes.axis[a], shapes.axis[b])),
+            # Near 0 if the two hold all that there is of their colour.
+            "rest": form["rest"][b] - np.log1p(pieces.voxels[a] / pieces.voxels[b]),
             "mean_hue": hue_apart[rows],
             "hue_over_spread": hue_apart[rows] - np.log(strays[a] + strays[b] + 2e-5) / 2,
             "mean_brightness": np.log(np.abs(brightness[a] - brightness[b]) / tolerance + 0.01),

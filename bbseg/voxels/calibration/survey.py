@@ -17,8 +17,6 @@ CELL = (8, 16, 16)
 FEWEST_SAMPLES = 8
 # The quantiles of a normal distribution at 1.5 and 0.5 deviations below its mean, and above.
 QUANTILES = (0.067, 0.309, 0.691, 0.933)
-# No texture is skewed further. Neurites that crowd a cell are, and roughen even its darker boxes.
-CROWDED_SKEW = 4.5
 
 
 @dataclass(frozen=True)
@@ -112,7 +110,7 @@ def _survey_channel(channel: np.ndarray) -> tuple[np.ndarray, ...]:
     return (
         levels.reshape(8 * counts[0], 2 * counts[1], 2 * counts[2]),
         level + middle,
-        spread * (8 if paired else 4) ** 0.5 / np.fmax(skew / CROWDED_SKEW, 1).clip(max=3),
+        spread * (8 if paired else 4) ** 0.5,
         grain / 0.6745,
         skew.clip(max=100),
         peak - middle,
