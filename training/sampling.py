@@ -5,17 +5,20 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 from scipy.optimize import linear_sum_assignment
-from stacks import Example
+from stacks import Example, random_settings
 
 from bbseg.graph.neurons.network import Evidence, Network, matrix
 
 # How much a case matters grows with this power of its smaller piece's voxels, up to the most.
 POWERS = {"touch": 0.5, "grow": 0.7, "meet": 0.6, "join": 1.0, "unite": 1.0}
-VERDICTS = ("real", "share", "f1")
+VERDICTS = ("real", "share", "error")
 MOST_VOXELS = 1500
 # A wrong join costs this much against a missed one. It ruins a smaller piece that was a whole
 # neuron, and does little harm if that was a fragment.
 FRAGMENT_COST, WHOLE_COST = 0.4, 3.0
+# A piece is partly whole from this F1 on, in stacks whose colours are all different and in others.
+# In the first kind, such a piece mostly has its other half somewhere.
+PARTLY_WHOLE = {True: 0.75, False: 0.4}
 # A blend may go to either of its neurons, if so much of it lies along that one.
 ALONG = 0.75
 LEAST_GAIN = 0.02
@@ -79,7 +82,7 @@ class Sampler:
             targets = {
                 "real": real,
                 "share": recall[np.arange(len(real)), precision.argmax(axis=1)],
-                "f1": f1.max(axis=1),
+                "error": np.sqrt((1 - f1.max(axis=1)).clip(0)),
             }[name][pieces[:, 0]]
             self._note(name, evidence, targets, smaller, np.ones(len(targets)))
             return np.zeros(len(targets))
@@ -94,7 +97,8 @@ class Sampler:
             same |= along & (owners[:, 1] >= 0)
         unlike = np.asarray(evidence["hue"]) > np.log(0.3)
         weights = smaller ** POWERS[name] * np.where(unlike, EASY, 1)
-        whole = (self._wholeness(members, precision)[pieces[:, 0]] - 0.75).clip(0) * 4
+        least = PARTLY_WHOLE[random_settings(self.seed).colours == "random"]
+        whole = (self._wholeness(members, precision)[pieces[:, 0]] - least).clip(0) / (1 - least)
         costs = np.where(
             same | (name not in ("join", "unite")), 1, FRAGMENT_COST + WHOLE_COST * whole
         )

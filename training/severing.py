@@ -8,7 +8,7 @@ from bbseg.graph.neurons.states import State
 from bbseg.graph.neurons.tissue import Tissue
 
 # The chances of doubtful links, in stacks whose colours are all different and in others.
-DOUBTED = {True: 0.7, False: 0.15}
+DOUBTED = {True: 0.7, False: 0.05}
 
 
 def severed(tissue: Tissue, state: State, links: Links, seed: int) -> tuple[State, Links]:

@@ -21,7 +21,7 @@ from fitting import averaged, fit
 from mirroring import mirrored
 from sampling import Sampler, Samples, Untrained
 from severing import severed
-from stacks import Example, example, seeds
+from stacks import BUNDLES, Example, example, seeds
 from threadpoolctl import threadpool_limits
 
 from bbseg.config import Clustering
@@ -52,7 +52,7 @@ STEPS = {
     "reunite": ("unite",),
     "part": ("part",),
     "real": ("real",),
-    "confidence": ("share", "f1"),
+    "confidence": ("share", "error"),
 }
 # These networks average several fits, whose chance differences would otherwise decide close cases.
 MEMBERS = {"reunite": 6, "part": 6, "real": 2, "confidence": 4}
@@ -131,6 +131,8 @@ def run(found: Example, judge: Sampler, step: str, path: Path) -> None:
 
 
 def sample(seed: int, cache: Path, networks: dict[str, Network], step: str) -> dict[str, Samples]:
+    if seed >= BUNDLES and step != "confidence":
+        return {}  # no join is right in a packed bundle, but its confidence must be low
     with threadpool_limits(1):
         found = mirrored(cached(cache / f"{seed}.pk", partial(example, seed)), seed)
         if len(found.graph) < 5:

@@ -25,7 +25,9 @@ class Question:
     def __str__(self) -> str:
         first, second = self.neurons
         if first == second:
-            return f"Is neuron {first} one neuron here?"
-        if first and second:
-            return f"Are {first} and {second} the same neuron?"
-        return f"Does this unlabelled piece belong to neuron {first or second}?"
+            now = f"Both are in {first}"
+        elif first and second:
+            now = f"They are in {first} and {second}"
+        else:
+            now = f"One is in {first or second} and the other has no label"
+        return f"Are a and b on one neuron? {now}."

@@ -16,6 +16,7 @@ from qtpy.QtWidgets import (
     QLabel,
     QMenu,
     QPushButton,
+    QSizePolicy,
     QVBoxLayout,
     QWidget,
 )
@@ -27,6 +28,7 @@ from bbseg.viewer.proofreader import Proofreader
 NO_RESULT = "Drop a result of bbseg on this window, or make one with Plugins > bbseg > Segment."
 INVITATION = "bbseg can show you where it is least sure."
 HINT = "Click a neuron to select it, and Shift-click a second point."
+ASKING_HINT = "Drag to turn the view. L hides the labels, and Esc shows the slices here."
 EXPORTS = {
     "csv": ("Table (CSV)…", "neurons.csv"),
     "swc": ("Skeletons (SWC)…", ""),
@@ -124,6 +126,8 @@ class ProofreadingPanel(QWidget):
         reader = self.reader
         waiting = "Looking for the next question…" if reader.asking else INVITATION
         self.question.setText(str(reader.question or waiting))
+        if self.message.text() in (HINT, ASKING_HINT):
+            self.message.setText(ASKING_HINT if reader.asking else HINT)
         self.buttons["Next"].setText("Skip (N)" if reader.asking else "Ask me (N)")
         for name in ("Same", "Different"):
             self.buttons[name].setEnabled(bool(reader.question) and not reader.desk.refusal)
@@ -142,6 +146,9 @@ class ProofreadingDock(QWidget):
         self._layout = QVBoxLayout(self)
         self._layout.addWidget(self._empty)
         self._layout.setContentsMargins(0, 0, 0, 0)
+        # napari gives a panel the window's height only if it asks for it.
+        self._empty.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Expanding)
+        self.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Expanding)
         # Not at once, since adopting a result adds layers itself.
         self._later = QTimer(self, singleShot=True, interval=0)
         self._later.timeout.connect(self._adopt)

@@ -160,7 +160,7 @@ class Scene:
             viewer.add_image(light, name=f"close-up, {name}", colormap=name, **look)
             for light, name in zip(closeup.rgb, ("red", "green", "blue"), strict=True)
         ]
-        look = {"opacity": 0.5, "blending": "translucent_no_depth", "colormap": label_colours(())}
+        look = {"opacity": 0.3, "blending": "translucent_no_depth", "colormap": label_colours(())}
         self._added.append(viewer.add_labels(labels, name="close-up, neurons", **look | placing))
         self._added[-1].editable = False
         if self._marks in viewer.layers:

@@ -27,6 +27,8 @@ class Skeletons:
             opacity=1,
             units=source.units,
         )
+        self._drawn: list[Key] = []
+        self.layer.events.visible.connect(self._draw)
 
     def follow(self, neurons: Table) -> None:
         """Stop showing those that have changed."""
@@ -56,7 +58,13 @@ class Skeletons:
     def add(self, found: dict[Key, np.ndarray]) -> None:
         every = self._known | found
         self._known = {key: every[key] for key in self._wanted if key in every}
-        vectors = list(self._known.values())
+        self._draw()
+
+    def _draw(self) -> None:
+        # napari fails if a hidden layer's vectors become fewer.
+        if not self.layer.visible or self._drawn == [*self._known]:
+            return
+        self._drawn, vectors = [*self._known], list(self._known.values())
         self.layer.data = np.concatenate([np.empty((0, 2, 3)), *vectors])
         if len(self.layer.data):
             colours = neuron_colours([neuron for neuron, _ in self._known]) / 255

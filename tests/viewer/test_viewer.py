@@ -1,7 +1,11 @@
 """The plugin, driven by mouse and key events."""
 
 import csv
+import errno
+import os
 import shutil
+from contextlib import contextmanager
+from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -15,6 +19,7 @@ from twin_fibres import POINTS, SIZE_UM, segment, stack
 import bbseg
 from bbseg.editing.staleness import report_is_stale
 from bbseg.io.edit_log import Log
+from bbseg.io.folder import Folder
 from bbseg.io.lock import locked
 from bbseg.io.store import open_store
 
@@ -156,16 +161,19 @@ def test_the_list_sorts_shows_a_neuron_alone_and_exports_its_mark(user, tmp_path
 
 
 def test_each_question_is_shown_and_takes_one_key(user, store):
+    user.wait(lambda: len(user.viewer.layers["skeletons"].data))
     user.click_row(0)
     user.click_row(1, SHIFT)
     user.press("m")
     user.press("n")
     first = user.reader.question
-    assert "one neuron here?" in user.panel.question.text()
+    assert "Both are in" in user.panel.question.text()
     places = np.multiply([first.a, first.b], SIZE_UM)
     np.testing.assert_allclose(user.viewer.layers["marks"].data, places)
     assert np.linalg.norm(places.mean(axis=0) - user.viewer.scene.camera.center) < 10
+    user.wait(lambda: not user.reader.skeletons.missing())
     user.press("d")
+    assert "Split neuron" in user.panel.message.text()
     second = user.reader.question
     user.press("n")
     third = user.reader.question
@@ -175,15 +183,24 @@ def test_each_question_is_shown_and_takes_one_key(user, store):
     assert commands == ["--merge", "--apart", "--same"]
 
 
-def test_a_locked_result_is_shown_and_says_why_it_cannot_be_edited(viewer, qtbot, store):
+@contextmanager
+def read_only(_root):
+    """Permissions would not stop the root user."""
+    refusal = OSError(errno.EROFS, os.strerror(errno.EROFS))
+    with patch.object(Folder, "write_bytes", side_effect=refusal):
+        yield
+
+
+@pytest.mark.parametrize(("hindrance", "why"), [(locked, "Another bbseg"), (read_only, "ead-only")])
+def test_a_result_that_cannot_be_edited_is_shown_and_says_why(viewer, qtbot, store, hindrance, why):
     from bbseg.viewer.opening import show
 
-    with locked(store.root):
+    with hindrance(store.root):
         show(viewer, store)
         user = User(viewer, qtbot)
         user.click(A1)
         user.press("r")
-    assert user.panel.refusal.isVisible() and "Another bbseg" in user.panel.refusal.text()
+    assert user.panel.refusal.isVisible() and why in user.panel.refusal.text()
     assert all(user.sees(A1)) and not Log.read(store.root).entries
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from bbseg.graph.colour.nearest import nearest
 from bbseg.graph.neurons.network import Evidence
-from bbseg.graph.neurons.pieces import EDGE, Pieces
+from bbseg.graph.neurons.pieces import EDGE, PEAK_POWER, Pieces
 from bbseg.graph.neurons.setting import Setting
 from bbseg.graph.neurons.tissue import colour_evidence, distances, dots, prefixed
 from bbseg.jit import compiled
@@ -47,7 +47,22 @@ def form_of(pieces: Pieces, setting: Setting) -> Evidence:
         "depth": np.log1p(-nodes["shallow"]),
         "leaving": np.log1p(nodes["leaving"] / 20),
         "crowded": np.log(_contacts(pieces) / pieces.voxels + 0.03),
+        **_somata(pieces),
         **_blending(pieces),
+    }
+
+
+def _somata(pieces: Pieces) -> Evidence:
+    """How far the two greatest peaks of bulk stand above the rest of each piece."""
+    usual, first = pieces.mean("bulk"), pieces.nodes["peak"].astype(float)
+    second = (pieces.nodes["peak_powers"] - first**PEAK_POWER).clip(0) ** (1 / PEAK_POWER)
+    # Below this share of the first, the second is lost in rounding.
+    second = np.maximum(second, 0.3 * first)
+    return {
+        "bulk": np.log(usual),
+        "peak": first,
+        "soma": (first / usual).clip(1),
+        "second_soma": (second / usual).clip(1),
     }
 
 
@@ -110,6 +125,7 @@ def join_evidence(pieces: Pieces, setting: Setting) -> Callable[[np.ndarray], Ev
     odds, radii = links["odds"].clip(NO_LINK), np.linalg.norm(shapes.extent, axis=1)
     brightness, strays = pieces.mean("brightness"), _hue_variance(pieces)
     contacts = _contacts(pieces) + 1
+    bulk = pieces.nodes["bulk"][pairs].sum(axis=1) / pieces.voxels[pairs].sum(axis=1)
     # Only a piece of some size, against the one that chooses, is a rival in colour.
     weighty = pieces.voxels[pairs[:, ::-1]] > 0.3 * pieces.voxels[pairs]
     rival_odds = _best_of_others(pairs, np.column_stack([odds, odds]), NO_LINK)
@@ -132,6 +148,7 @@ def join_evidence(pieces: Pieces, setting: Setting) -> Callable[[np.ndarray], Ev
             "parallel": np.abs(dots(shapes.axis[a], shapes.axis[b])),
             # Near 0 if the two hold all that there is of their colour.
             "rest": form["rest"][b] - np.log1p(pieces.voxels[a] / pieces.voxels[b]),
+            "two_somata": np.minimum(form["peak"][a], form["peak"][b]) / bulk[rows],
             "mean_hue": hue_apart[rows],
             "hue_over_spread": hue_apart[rows] - np.log(strays[a] + strays[b] + 2e-5) / 2,
             "mean_brightness": np.log(np.abs(brightness[a] - brightness[b]) / tolerance + 0.01),

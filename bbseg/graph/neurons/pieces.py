@@ -16,6 +16,8 @@ from bbseg.kernels.groups import count_of, extremes, sums
 # A supervoxel within this many voxel sides of the field's edge leaves the field.
 EDGE = 2.5
 SHORT_GAP = 8.0
+# In a sum of powers this high, the greatest peak of bulk hides the next, and that hides the rest.
+PEAK_POWER = 24
 
 
 class Links(NamedTuple):
@@ -82,7 +84,9 @@ class Tally:
 def node_tally(tissue: Tissue) -> Tally:
     graph, shapes, voxels = tissue.graph, tissue.shapes, tissue.graph.voxels
     thickness = np.log(shapes.extent[:, 0] * shapes.extent[:, 1])
+    peaks = (tissue.bulk.filled * tissue.bulk.peaks).astype(np.float32)  # as maxima are kept
     by_voxel = {
+        "bulk": tissue.bulk.filled,
         "hue_square": (shapes.hue**2).sum(axis=1),
         "brightness": shapes.brightness,
         "brightness_square": shapes.brightness**2,
@@ -98,12 +102,14 @@ def node_tally(tissue: Tissue) -> Tally:
         **{name: column * voxels for name, column in by_voxel.items()},
         "hue": shapes.hue * voxels[:, None],
         "voxels_square": voxels**2,
+        "peak_powers": peaks.astype(float) ** PEAK_POWER,
         "leaving": (tissue.depth < EDGE) * voxels,
     }
     greatest = {
         "shallow": -tissue.depth,
         "thickest": thickness,
         "largest": voxels,
+        "peak": peaks,
         "clearest": tissue.contrast,
     }
     return Tally(added, greatest)

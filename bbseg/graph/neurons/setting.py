@@ -7,6 +7,7 @@ import numpy as np
 
 from bbseg.config import Clustering
 from bbseg.graph.colour.spread import Spread, hues, learn_spread, log_brightness, unit
+from bbseg.graph.neurons.bulk import Bulk
 from bbseg.graph.neurons.network import Evidence
 from bbseg.graph.tables import Graph
 from bbseg.jit import compiled
@@ -16,6 +17,8 @@ PALETTE_COLOURS = 256
 LIKE_HUES = (0.04, 0.12)
 # A node is faint if its contrast is under this many times the threshold.
 FAINT = 1.5
+# A soma has at least this many times the mean bulk.
+SOMA = 1.8
 # The field is the box that holds all but this share of the neurites at each face.
 BEYOND_FIELD = 0.001
 
@@ -50,7 +53,7 @@ class Setting:
 
 TRAITS = (
     "channels", "hue_spread", "brightness_step", "brightness_range", "repeats", "dark_dyes",
-    "cut_by_field", "specks", "typical_thickness", "packed",
+    "cut_by_field", "specks", "typical_thickness", "somata", "packed",
 )  # fmt: skip
 
 
@@ -85,6 +88,7 @@ def learn_setting(graph: Graph, voxels: float, packed: bool, how: Clustering) ->
     brightness, dyes = log_brightness(graph.colours), unit(graph.colours[chosen])
     steps = np.abs(np.diff(brightness[large], axis=1)) if len(large) else np.array([0.2])
     leaving = depth_in(field, graph.centres[rows], half) < 2
+    bulk = Bulk.of(graph).filled[rows]
     traits = (
         np.log(graph.light.shape[1]),
         np.log(spread.hue),
@@ -95,6 +99,7 @@ def learn_setting(graph: Graph, voxels: float, packed: bool, how: Clustering) ->
         np.log(np.average(leaving, weights=mass) + 0.005),
         np.log(speck_mass.sum() / graph.voxels.sum() + 0.005),
         np.log(np.median(variances[rows, 0]) + 0.1),
+        np.log(np.average(bulk > SOMA * np.average(bulk, weights=mass), weights=mass) + 0.005),
         packed,
     )
     specks = hue[_palette(hue, speck_mass)]

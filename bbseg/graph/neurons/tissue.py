@@ -9,6 +9,7 @@ from scipy import sparse
 from bbseg.config import Clustering
 from bbseg.graph.colour.fading import unfaded
 from bbseg.graph.colour.spread import hues, log_brightness, unit
+from bbseg.graph.neurons.bulk import Bulk
 from bbseg.graph.neurons.network import Evidence
 from bbseg.graph.neurons.setting import TRAITS, Setting, depth_in, palette_shares
 from bbseg.graph.tables import Graph
@@ -95,6 +96,10 @@ class Tissue:
     def contrast(self) -> np.ndarray:
         """The logarithm of each node's contrast over the threshold."""
         return np.log(self.graph.contrast / self.graph.voxels).astype(np.float32)
+
+    @cached_property
+    def bulk(self) -> Bulk:
+        return Bulk.of(self.graph)
 
     @cached_property
     def touching(self) -> sparse.csr_array:
