@@ -52,6 +52,30 @@ def test_format_1_can_be_reported_on_and_edited(format_1):
     assert len(set(zip(split.flat, unmerged.flat, strict=True))) == len(np.unique(split)) == 4
 
 
+@pytest.fixture
+def format_2(tmp_path):
+    """Three tubes in two parts. An answer has joined 1 and 3, and 2 is marked as checked."""
+    shutil.unpack_archive(STORED / "format-2.zip", tmp_path / "old.ome.zarr")
+    return str(tmp_path / "old.ome.zarr")
+
+
+def test_format_2_opens_whole_asks_questions_and_takes_edits(format_2):
+    result = bbseg.open_result(format_2)
+    assert [checksum(a) for a in (result.image, result.neurons, result.supervoxels)] == CHECKSUMS
+    table = result.table()
+    assert table["neuron"].tolist() == [1, 2] and table["checked"].tolist() == [0, 1]
+    result.undo()
+    result.undo()
+    unmerged = np.asarray(result.neurons)
+    assert np.unique(unmerged).tolist() == [0, 1, 2, 3]
+    result.merge([1, 3])
+    (question,) = result.questions(1)
+    result.answer(question.a, question.b, same=False)
+    split = np.asarray(result.neurons)
+    assert len(set(zip(split.flat, unmerged.flat, strict=True))) == len(np.unique(split)) == 4
+    result.update_report()
+
+
 def test_the_settings_of_format_1_are_still_accepted(format_1):
     record = json.loads(Path(format_1, "zarr.json").read_text())["attributes"]["bbseg"]
     assert Settings(**record["settings"]).clustering.reliable_voxels == 50

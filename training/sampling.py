@@ -16,9 +16,10 @@ MOST_VOXELS = 1500
 # A wrong join costs this much against a missed one. It ruins a smaller piece that was a whole
 # neuron, and does little harm if that was a fragment.
 FRAGMENT_COST, WHOLE_COST = 0.4, 3.0
-# A piece is partly whole from this F1 on, in stacks whose colours are all different and in others.
-# In the first kind, such a piece mostly has its other half somewhere.
-PARTLY_WHOLE = {True: 0.75, False: 0.4}
+# Those costs are for stacks whose colours all differ. Where colours repeat, a piece is partly whole
+# from a lower F1 on, and a wrong join of large pieces that do not touch costs so many times more.
+# So does a cut that is missed. Real neurons of such stacks are less often broken than simulated ones.
+PARTLY_WHOLE, PARTLY_WHOLE_IF_REPEATED, CAUTION = 0.8, 0.5, 3.5
 # A blend may go to either of its neurons, if so much of it lies along that one.
 ALONG = 0.75
 LEAST_GAIN = 0.02
@@ -59,6 +60,7 @@ class Sampler:
         quota: int,
     ) -> None:
         self.example, self.seed, self.networks, self.quota = example, seed, networks, quota
+        self.repeats = random_settings(seed).colours != "random"
         self.rng = np.random.default_rng([4, seed])
         self.noted: dict[str, list[tuple[Samples, np.ndarray]]] = {name: [] for name in wanted}
 
@@ -88,7 +90,8 @@ class Sampler:
             return np.zeros(len(targets))
         if name == "part":
             gains = self._parting_gains(members, pieces) - LEAST_GAIN
-            self._note(name, evidence, gains <= 0, np.ones(len(gains)), np.abs(gains) + LEAST_GAIN)
+            costs = (np.abs(gains) + LEAST_GAIN) * CAUTION ** (self.repeats & (gains > 0))
+            self._note(name, evidence, gains <= 0, np.ones(len(gains)), costs)
             return np.asarray(-gains)
         owners = np.where(real, precision.argmax(axis=1), -1)[pieces]
         same = (owners[:, 0] == owners[:, 1]) & (owners[:, 0] >= 0)
@@ -97,11 +100,10 @@ class Sampler:
             same |= along & (owners[:, 1] >= 0)
         unlike = np.asarray(evidence["hue"]) > np.log(0.3)
         weights = smaller ** POWERS[name] * np.where(unlike, EASY, 1)
-        least = PARTLY_WHOLE[random_settings(self.seed).colours == "random"]
-        whole = (self._wholeness(members, precision)[pieces[:, 0]] - least).clip(0) / (1 - least)
-        costs = np.where(
-            same | (name not in ("join", "unite")), 1, FRAGMENT_COST + WHOLE_COST * whole
-        )
+        costs = np.ones(len(same))
+        if name in ("join", "unite"):
+            wholeness = self._wholeness(members, precision)[pieces[:, 0]]
+            costs = np.where(same, 1, self._wrong_join_costs(evidence, wholeness, smaller))
         self._note(name, evidence, same, weights, costs)
         if name in self.networks:
             return self.networks[name](evidence)
@@ -111,6 +113,16 @@ class Sampler:
             raise Untrained
         odds, doubt = np.asarray(evidence["odds"]), self.rng.normal(0, 1, len(same))
         return np.asarray(np.where(same, odds.clip(-1) + 1.2 + doubt, odds.clip(max=5) - 4 + doubt))
+
+    def _wrong_join_costs(
+        self, evidence: Evidence, wholeness: np.ndarray, voxels: np.ndarray
+    ) -> np.ndarray:
+        least = PARTLY_WHOLE_IF_REPEATED if self.repeats else PARTLY_WHOLE
+        costs = FRAGMENT_COST + WHOLE_COST * (wholeness - least).clip(0) / (1 - least)
+        apart = np.interp(evidence["gap"], (1.5, 2.5), (0, 1)) * self.repeats
+        apart = np.maximum(apart, 0.4 * self.repeats * (np.asarray(evidence["touch_odds"]) < 0))
+        large = np.interp(np.log(voxels), np.log([200, MOST_VOXELS]), (0, 1))
+        return np.asarray(costs * CAUTION ** (apart * large))
 
     def _exactly(self, members: sparse.csr_array) -> tuple[np.ndarray, ...]:
         """Each piece's recall and precision with each neuron, as they are scored."""

@@ -55,7 +55,7 @@ STEPS = {
     "confidence": ("share", "error"),
 }
 # These networks average several fits, whose chance differences would otherwise decide close cases.
-MEMBERS = {"reunite": 6, "part": 6, "real": 2, "confidence": 4}
+MEMBERS = {"rejoin": 2, "reunite": 6, "part": 6, "real": 2, "confidence": 4}
 # Cases from a stack of 1,500 supervoxels; larger stacks give more.
 QUOTA, VERDICT_QUOTA = 2000, 200
 

@@ -21,7 +21,10 @@ LONG_TASK_S = 0.3
 RESUME = "the same command resumes from the finished blocks"
 STORAGE_CLIENTS = ("aiohttp", "botocore")
 SAME_VERSION = "Start the workers from an environment with the same version."
-LESS_MEMORY = "Give each worker more memory, use fewer --workers, or choose a smaller --block."
+LESS_MEMORY = (
+    "Give each worker more memory, with fewer --workers or more `memory` in the SLURM file, "
+    "or choose a smaller --block."
+)
 
 
 def run_in_version(version: str, function: Callable[..., T], *args: Any) -> T:

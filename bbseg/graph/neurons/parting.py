@@ -20,10 +20,10 @@ from bbseg.graph.spectral.partitions import components_of
 from bbseg.graph.spectral.seams import seams
 from bbseg.kernels.groups import best_rows, count_of, sums
 
-SEAMS = 3
+SEAMS = 5
 ROUNDS = 2
 # Only pieces of this many reliable sizes are tried.
-LEAST_SIZES = 20
+LEAST_SIZES = 12
 # Parts of a piece that no link holds together are tied to this many of its largest, by colour.
 TIES, TIE_WEIGHT, TIE_HUE = 6, 0.1, 0.05
 

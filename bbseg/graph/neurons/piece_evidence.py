@@ -15,6 +15,8 @@ from bbseg.kernels.mixing import mix_of_two
 
 NO_LINK = -9.0
 SAME_HUE = 0.04
+# A colour that drifts seems rarer than it is, so any rarity beyond this counts alike.
+LEAST_REST = 0.7
 LIKEST, SIZE_STEP = 3, 10
 
 
@@ -42,14 +44,18 @@ def form_of(pieces: Pieces, setting: Setting) -> Evidence:
         "purity": shapes.dye.max(axis=1),
         "common": mean("common"),
         "family": mean("family"),
-        # How much more of its colour there is in the stack than it holds itself.
-        "rest": mean("common") + np.log(setting.voxels / pieces.voxels),
+        "rest": _rest(pieces, setting).clip(LEAST_REST),
         "depth": np.log1p(-nodes["shallow"]),
         "leaving": np.log1p(nodes["leaving"] / 20),
         "crowded": np.log(_contacts(pieces) / pieces.voxels + 0.03),
         **_somata(pieces),
         **_blending(pieces),
     }
+
+
+def _rest(pieces: Pieces, setting: Setting) -> np.ndarray:
+    """The logarithm of how much of its colour there is in the stack, over what each holds."""
+    return np.asarray(pieces.mean("common") + np.log(setting.voxels / pieces.voxels))
 
 
 def _somata(pieces: Pieces) -> Evidence:
@@ -124,7 +130,7 @@ def join_evidence(pieces: Pieces, setting: Setting) -> Callable[[np.ndarray], Ev
     hue_apart = np.log(distances(hue[pairs[:, 0]], hue[pairs[:, 1]]) / tolerance + 0.002)
     odds, radii = links["odds"].clip(NO_LINK), np.linalg.norm(shapes.extent, axis=1)
     brightness, strays = pieces.mean("brightness"), _hue_variance(pieces)
-    contacts = _contacts(pieces) + 1
+    contacts, rest = _contacts(pieces) + 1, _rest(pieces, setting)
     bulk = pieces.nodes["bulk"][pairs].sum(axis=1) / pieces.voxels[pairs].sum(axis=1)
     # Only a piece of some size, against the one that chooses, is a rival in colour.
     weighty = pieces.voxels[pairs[:, ::-1]] > 0.3 * pieces.voxels[pairs]
@@ -146,8 +152,7 @@ def join_evidence(pieces: Pieces, setting: Setting) -> Callable[[np.ndarray], Ev
             "apart": np.log1p(apart),
             "overlap": np.log(apart / (radii[a] + radii[b]) + 0.1),
             "parallel": np.abs(dots(shapes.axis[a], shapes.axis[b])),
-            # Near 0 if the two hold all that there is of their colour.
-            "rest": form["rest"][b] - np.log1p(pieces.voxels[a] / pieces.voxels[b]),
+            "rest": (rest[b] - np.log1p(pieces.voxels[a] / pieces.voxels[b])).clip(LEAST_REST),
             "two_somata": np.minimum(form["peak"][a], form["peak"][b]) / bulk[rows],
             "mean_hue": hue_apart[rows],
             "hue_over_spread": hue_apart[rows] - np.log(strays[a] + strays[b] + 2e-5) / 2,

@@ -12,6 +12,9 @@ from bbseg.graph.neurons.pieces import Pieces
 from bbseg.graph.neurons.setting import Setting
 from bbseg.kernels.groups import extremes, sums
 
+# A piece is labelled from this chance of being neurite: a dim neuron is worth several specks.
+LEAST_REAL = 0.15
+
 
 @dataclass(frozen=True)
 class Verdict:
@@ -40,7 +43,7 @@ class Verdict:
 
     def neurites(self, least_voxels: int) -> np.ndarray:
         """Numbers from 0 for the pieces that are labelled, and -1 for debris and specks."""
-        kept = (self.estimate("real") > 0.5) & (self.pieces.voxels >= least_voxels)
+        kept = (self.estimate("real") > LEAST_REAL) & (self.pieces.voxels >= least_voxels)
         return np.where(kept, np.cumsum(kept) - 1, -1)
 
 
