@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 from scipy.optimize import linear_sum_assignment
-from stacks import Example, random_settings
+from stacks import BESIDE_BUNDLE, BUNDLES, Example, random_settings
 
 from bbseg.graph.neurons.network import Evidence, Network, matrix
 
@@ -23,6 +23,8 @@ PARTLY_WHOLE, PARTLY_WHOLE_IF_REPEATED, CAUTION = 0.8, 0.5, 3.5
 # A blend may go to either of its neurons, if so much of it lies along that one.
 ALONG = 0.75
 LEAST_GAIN = 0.02
+# Packed bundles are few, so the confidence of each counts up to so many times more.
+BUNDLE_COST = 15
 # Cases that are as good as decided are kept this much less often.
 EASY = 0.15
 
@@ -81,18 +83,24 @@ class Sampler:
         real, smaller = precision.sum(axis=1) > 0.5, sizes[pieces].min(axis=1).clip(max=MOST_VOXELS)
         if name in VERDICTS:
             recall, f1 = self._exactly(members)[0], self._f1(members)
+            packed = np.zeros(len(real))
+            if self.seed >= BUNDLES:
+                packed = precision[:, BESIDE_BUNDLE:].sum(axis=1) > 0.5
+                # The score's slack of two voxels would let one fibre stand for all that it touches.
+                f1[packed] = (2 * precision * recall / (precision + recall + 1e-9))[packed]
             targets = {
                 "real": real,
                 "share": recall[np.arange(len(real)), precision.argmax(axis=1)],
                 "error": np.sqrt((1 - f1.max(axis=1)).clip(0)),
             }[name][pieces[:, 0]]
-            self._note(name, evidence, targets, smaller, np.ones(len(targets)))
+            costs = 1 + packed * (name == "error") * (sizes / MOST_VOXELS).clip(max=BUNDLE_COST)
+            self._note(name, evidence, targets, smaller, costs[pieces[:, 0]])
             return np.zeros(len(targets))
         if name == "part":
             gains = self._parting_gains(members, pieces) - LEAST_GAIN
             costs = (np.abs(gains) + LEAST_GAIN) * CAUTION ** (self.repeats & (gains > 0))
             self._note(name, evidence, gains <= 0, np.ones(len(gains)), costs)
-            return np.asarray(-gains)
+            return np.asarray(-100 * gains)
         owners = np.where(real, precision.argmax(axis=1), -1)[pieces]
         same = (owners[:, 0] == owners[:, 1]) & (owners[:, 0] >= 0)
         if name == "unite":

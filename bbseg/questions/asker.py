@@ -14,6 +14,7 @@ from bbseg.io.frame import first_voxel
 from bbseg.io.store import Store
 from bbseg.io.supervoxels import Supervoxels
 from bbseg.kernels.columns import rows_of
+from bbseg.kernels.groups import sums
 from bbseg.questions.breaks import LOOSE, PieceGraph
 from bbseg.questions.question import Question
 from bbseg.stages.masks import points_in
@@ -71,6 +72,9 @@ class Asker:
     def _breaks(self, table: Supervoxels, apart: np.ndarray) -> Iterator[Doubt]:
         names, pieces = self.pieces.pieces()
         pairs, chance, gain = doubts.likely_breaks(pieces, self.graph.setting, names < LOOSE)
+        summary = table.summary()
+        # Mending a speck or a packed bundle gives no good neuron.
+        gain *= np.append(summary["confidence"], 0)[rows_of(summary["neuron"], names[pairs])].max(1)
         settled = {frozenset(pair) for pair in self.pieces.names_at(table, apart).tolist()}
         for row in np.argsort(-gain, kind="stable")[: np.count_nonzero(gain >= LEAST_GAIN)]:
             if frozenset(pair := names[pairs[row]].tolist()) in settled:
@@ -78,7 +82,8 @@ class Asker:
             sides = [each["id"][each["voxels"] > 0] for each in self.pieces.members(table, pair)]
             if min(map(len, sides)):
                 ids = np.union1d(*sides)
-                a, b = doubts.witnesses(*self.graph.among(ids), *(rows_of(ids, s) for s in sides))
+                among, exposed = self.graph.among(ids), self._exposed(table, ids)
+                a, b = doubts.witnesses(*among, exposed, *(rows_of(ids, s) for s in sides))
                 yield Doubt(gain[row], chance[row], int(ids[b]), int(ids[a]))
 
     def _all_seams(self, table: Supervoxels, together: np.ndarray) -> list[Doubt]:
@@ -97,13 +102,24 @@ class Asker:
             rows = table.of_neurons(np.array(new))
             ids, (names, labels) = rows["id"], np.unique(rows["neuron"], return_inverse=True)
             (tissue, links), known = self.graph.among(ids), rows_of(ids, together)
-            known, seen = known[(known >= 0).all(axis=1)], rows["voxels"] > 0
-            for piece, seam in doubts.likely_seams(tissue, labels, links, known, seen):
-                found[int(names[piece])].append(
-                    Doubt(*seam[:2], int(ids[seam.b]), int(ids[seam.a]))
-                )
+            known, exposed = known[(known >= 0).all(axis=1)], self._exposed(table, ids)
+            worth = summary["confidence"][rows_of(summary["neuron"], names)]
+            for piece, seam in doubts.likely_seams(tissue, labels, links, known, exposed):
+                ends = ids[[seam.b, seam.a]].tolist()
+                found[int(names[piece])].append(Doubt(seam.gain * worth[piece], seam.chance, *ends))
             self._seams |= {keys[neuron]: seams for neuron, seams in found.items()}
         return [doubt for seams in self._seams.values() for doubt in seams]
+
+    def _exposed(self, table: Supervoxels, ids: np.ndarray) -> np.ndarray:
+        """Each supervoxel's contact with other neurons in its part; infinite if it is empty."""
+        exposed = np.empty(len(ids))
+        for part, at in table.parts.holding(ids).items():
+            rows, graph = table.read(part), self.graph.part(part)[0].graph
+            own = rows["neuron"][graph.edges]
+            foreign = (own != own[:, ::-1]) & (own[:, ::-1] > 0)
+            contact = sums(graph.edges.ravel(), (foreign.T * graph.contact).T.ravel(), len(graph))
+            exposed[at] = np.where(rows["voxels"], contact, np.inf)[ids[at] - rows["id"][0]]
+        return exposed
 
     def _question(self, table: Supervoxels, doubt: Doubt) -> Question:
         rows = [table.rows(np.array([end])) for end in (doubt.a, doubt.b)]

@@ -59,7 +59,7 @@ def _side_of(
     ((rows, affinity),) = parting.affinities(tissue, piece, links)
     masses, ends = tissue.graph.voxels[rows], np.searchsorted(rows, [a, b])
     sides = np.zeros((parting.SEAMS + 1, len(piece)), bool)
-    sides[1:, rows] = seams(affinity, masses, parting.SEAMS)
+    sides[1:, rows] = seams(parting.braced(affinity), masses, parting.SEAMS)
     sides[0, rows] = seam_between(affinity, masses, *ends)
     leader = np.unique(groups, return_index=True)[1]
     leader[groups[[a, b]]] = a, b

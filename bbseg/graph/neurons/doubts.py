@@ -16,12 +16,18 @@ from bbseg.graph.neurons.pieces import Links, Pieces
 from bbseg.graph.neurons.setting import Setting
 from bbseg.graph.neurons.tissue import Tissue, distances
 from bbseg.kernels.columns import rows_by_group
+from bbseg.kernels.groups import sums
 
 LIKEST = 4
-# The networks' log odds are this many times too sure about the cases that they got wrong.
-TEMPER = 1.5
+# The networks weigh the cost of mistakes, and so lean towards leaving things apart by so many log
+# odds. They are also this many times too sure about the cases that they got wrong.
+LEAN, SEAM_LEAN, TEMPER = 1.7, 1.7, 1.3
+# Each answer that a neuron is whole at some seam makes its other seams this much less likely.
+REASSURED = 0.6
 # A witness lies within about this many voxel sides of the place, and this far from the hue there.
-WITNESS_REACH, WITNESS_HUE = 6.0, 0.05
+WITNESS_REACH, WITNESS_HUE = 8.0, 0.05
+# Its score falls by this much for each e-fold of its contact with other neurons.
+WITNESS_SHY = 1.0
 
 
 class Breaks(NamedTuple):
@@ -45,18 +51,20 @@ def likely_breaks(pieces: Pieces, setting: Setting, labelled: np.ndarray) -> Bre
     pairs, evidence_of = ordered_pairs(pieces), join_evidence(pieces, setting)
     rows = np.flatnonzero(labelled[pairs].any(axis=1))
     odds = [trained(WHOLE.network)(evidence_of(batch)) for batch in batches(rows)]
-    chance = special.expit(np.concatenate([[], *odds]) / TEMPER)
+    chance = special.expit((np.concatenate([[], *odds]) + LEAN) / TEMPER)
     small, large = pieces.voxels[pairs[rows]].T
     return Breaks(pairs[rows], chance, chance * small / (small + 2 * large))
 
 
 def likely_seams(
-    tissue: Tissue, labels: np.ndarray, links: Links, together: np.ndarray, seen: np.ndarray
+    tissue: Tissue, labels: np.ndarray, links: Links, together: np.ndarray, exposed: np.ndarray
 ) -> Iterator[tuple[int, Seam]]:
     """Pieces with their seams, but none between a pair that is known to be `together`.
 
-    Only nodes that are marked as `seen` can stand for a side.
+    `exposed` is as for `witnesses`.
     """
+    seen = np.isfinite(exposed)
+    trust = REASSURED ** np.bincount(labels[together[:, 0]], minlength=len(labels))
     links, members = answers.vouched(tissue, links, together), rows_by_group(labels)
     sides, met = parting.seams_of(tissue, labels, links), set()
     inner = links.within(labels)
@@ -69,15 +77,18 @@ def likely_seams(
             if min(map(len, halves)) and (key := halves[0].tobytes()) not in met:
                 met.add(key)
                 share = tissue.graph.voxels[halves[0]].sum() / tissue.graph.voxels[rows].sum()
-                chance = float(special.expit(-odds[piece] / TEMPER))
-                yield (
-                    piece,
-                    Seam(chance * share**0.5, chance, *witnesses(tissue, crossing, *halves)),
-                )
+                chance = float(trust[piece] * special.expit(-(odds[piece] + SEAM_LEAN) / TEMPER))
+                ends = witnesses(tissue, crossing, exposed, *halves)
+                yield piece, Seam(chance * share**0.5, chance, *ends)
 
 
-def witnesses(tissue: Tissue, links: Links, one: np.ndarray, other: np.ndarray) -> tuple[int, int]:
-    """A node of each of two sets, near where they meet but clear of any blend."""
+def witnesses(
+    tissue: Tissue, links: Links, exposed: np.ndarray, one: np.ndarray, other: np.ndarray
+) -> tuple[int, int]:
+    """A node of each of two sets, near where they meet but clear of any blend.
+
+    `exposed` is each node's contact with other neurons, and infinite if it has no voxels.
+    """
     inside, outside = (np.isin(links.pairs, each) for each in (one, other))
     across, centres = inside.any(axis=1) & outside.any(axis=1), tissue.shapes.centre
     if across.any():
@@ -86,14 +97,17 @@ def witnesses(tissue: Tissue, links: Links, one: np.ndarray, other: np.ndarray) 
     else:
         apart, found = KDTree(centres[other]).query(centres[one])
         a, b = one[apart.argmin()], other[found[apart.argmin()]]
-    away = (centres[a] - centres[b]) / max(np.linalg.norm(centres[a] - centres[b]), 1)
-    step = WITNESS_REACH * away
-    return _witness(tissue, one, centres[a] + step), _witness(tissue, other, centres[b] - step)
+    ends, contact = links.pairs[across].ravel(), np.repeat(links.contact[across], 2)
+    exposed = exposed + sums(ends, contact, len(exposed))
+    return (
+        _witness(tissue, one, exposed[one], centres[a]),
+        _witness(tissue, other, exposed[other], centres[b]),
+    )
 
 
-def _witness(tissue: Tissue, rows: np.ndarray, place: np.ndarray) -> int:
+def _witness(tissue: Tissue, rows: np.ndarray, exposed: np.ndarray, place: np.ndarray) -> int:
     shapes = tissue.shapes
     far, voxels = distances(shapes.centre[rows], place) / WITNESS_REACH, shapes.voxels[rows]
-    usual = np.average(shapes.hue[rows], axis=0, weights=voxels / (5 + far) ** 2)
-    odd = distances(shapes.hue[rows], usual) / WITNESS_HUE
-    return int(rows[(np.log(voxels.clip(max=60)) - far - odd).argmax()])
+    usual = np.average(shapes.hue[rows], axis=0, weights=voxels / (2 + far) ** 2)
+    odd = distances(shapes.hue[rows], usual) / WITNESS_HUE + WITNESS_SHY * np.log1p(exposed)
+    return int(rows[(np.log(voxels.clip(max=60)) - 2 * np.abs(far - 1) - odd).argmax()])

@@ -36,7 +36,8 @@ class Pass(NamedTuple):
     only_small: bool = False  # whether pieces that might be neurons stay apart
 
 
-WHOLE = Pass("unite", (3.0, 2.0, 1.0, 0.0), by_colour=True)
+# The last limit is a little under even odds, since the spectral step can still undo a join.
+WHOLE = Pass("unite", (3.0, 2.0, 1.0, 0.3, -0.25), by_colour=True)
 
 
 class Joined(NamedTuple):

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.csgraph import minimum_spanning_tree
 
 from bbseg.graph.neurons.joining import Judge
 from bbseg.graph.neurons.piece_evidence import join_evidence, ordered_pairs
@@ -26,6 +27,12 @@ ROUNDS = 2
 LEAST_SIZES = 12
 # Parts of a piece that no link holds together are tied to this many of its largest, by colour.
 TIES, TIE_WEIGHT, TIE_HUE = 6, 0.1, 0.05
+# For the eigenvectors, no link weighs over the first of these odds, and those of the surest
+# spanning tree weigh the second more.
+HEAVIEST, BRACE = 90.0, 25.0
+# Real arbors have more texture than simulated ones, which the network takes for seams. So beyond
+# a few links across a seam, each e-fold of them adds these log odds that the piece is whole.
+FEW_LINKS, HOLDING = 4.5, 0.4
 
 
 class Cuts(NamedTuple):
@@ -39,7 +46,7 @@ def seams_of(tissue: Tissue, labels: np.ndarray, links: Links, count: int = SEAM
     """(count, n) masks of one side of each cut through each piece. Label -1 is not tried."""
     sides = np.zeros((count, len(labels)), bool)
     for rows, affinity in affinities(tissue, labels, links):
-        sides[:, rows] = seams(affinity, tissue.graph.voxels[rows], count)
+        sides[:, rows] = seams(braced(affinity), tissue.graph.voxels[rows], count)
     return sides
 
 
@@ -57,6 +64,14 @@ def affinities(
     for span in map(slice, bounds[:-1], bounds[1:]):
         if span.stop - span.start > 1:
             yield order[span], matrix[span, span] + _ties(tissue, order[span], islands[span])
+
+
+def braced(affinity: sparse.csr_array) -> sparse.csr_array:
+    """Evened out, or every speck that hangs by a weak link would use up an eigenvector."""
+    indices = affinity.indices.astype(np.int32), affinity.indptr.astype(np.int32)
+    tree = minimum_spanning_tree(sparse.csr_array((1 / affinity.data, *indices), affinity.shape))
+    tree.data[:] = BRACE
+    return sparse.csr_array(affinity.minimum(HEAVIEST) + tree + tree.T)
 
 
 def _ties(tissue: Tissue, rows: np.ndarray, islands: np.ndarray) -> sparse.csr_array:
@@ -80,8 +95,9 @@ def judged(
         halves = np.where(side, count + np.searchsorted(cut, labels), labels)
         pieces = single.joined(halves).offered(np.column_stack([cut, count + np.arange(len(cut))]))
         whole, pairs = np.append(np.arange(count), cut), ordered_pairs(pieces)
-        evidence, odds = join_evidence(pieces, tissue.setting), np.full(count, np.inf)
-        odds[whole[pairs[:, 0]]] = judge("part", evidence(np.arange(len(pairs))), pairs, halves)
+        evidence = join_evidence(pieces, tissue.setting)(np.arange(len(pairs)))
+        odds, held = np.full(count, np.inf), np.clip(evidence["count"] - np.log(FEW_LINKS), 0, None)
+        odds[whole[pairs[:, 0]]] = judge("part", evidence, pairs, halves) + HOLDING * held
         yield Cuts(np.isin(halves, pairs[:, 0]), odds)
 
 
