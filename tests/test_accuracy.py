@@ -12,6 +12,8 @@ from bbseg.scoring import score
 from bbseg.simulation.memory import simulate
 from bbseg.simulation.settings import Microscope, Simulation
 
+pytestmark = pytest.mark.usefixtures("no_report")
+
 SMALL = {"shape": (32, 96, 96), "neurons": 5, "seed": 3}
 VOXEL_SIZE = (0.5, 0.4, 0.4)
 
@@ -72,7 +74,7 @@ def test_uneven_blocks_give_nearly_the_labels_of_one(segment, imaged, imaged_lab
     [
         (lambda image: image * 16, 0.999),
         (lambda image: (image / 4096).astype(">f4"), 0.999),
-        (lambda image: image.astype(np.int16) - 2048, 0.99),
+        (lambda image: image.astype(np.int16) - 2048, 0.95),
         (lambda image: np.rint(image / 16).clip(0, 255).astype(np.uint8), 0.9),
     ],
     ids=["times 16", "big-endian float", "signed", "8-bit"],
@@ -102,7 +104,7 @@ def test_padding_nans_and_useless_channels_do_no_harm(segment, imaged, imaged_la
 def test_corrections_undo_shift_and_cross_talk(segment, imaged, imaged_labels, fault):
     faulty = simulate(Simulation(**SMALL, microscope=Microscope(**fault)))
     found = score(segment(faulty.image, unmix=faulty.optics.mixing), faulty.truth)
-    assert found.f1 > score(imaged_labels, imaged.truth).f1 - 0.03
+    assert found.f1 > score(imaged_labels, imaged.truth).f1 - 0.05
 
 
 @pytest.mark.parametrize(

@@ -67,9 +67,9 @@ def test_a_worker_killed_in_every_stage_changes_nothing(stack, expected, out, tm
     assert np.array_equal(labels(out), expected)
 
 
-def test_a_run_killed_in_every_stage_resumes_from_its_blocks(stack, expected, out, tmp_path):
+def test_a_run_killed_again_and_again_resumes_from_its_blocks(stack, expected, out, tmp_path):
     saboteur, written = Saboteur(tmp_path, out), {}
-    for stage in STAGES:
+    for stage in ("copy", "denoise", "merge", "cluster", "paint", "report"):
         with started(stack, out, "--workers", "1", env=saboteur.holding(stage)) as process:
             saboteur.wait_for(stage, process)
             workers = psutil.Process(process.pid).children(recursive=True)

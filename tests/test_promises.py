@@ -61,7 +61,11 @@ def format_2(tmp_path):
 
 def test_format_2_opens_whole_asks_questions_and_takes_edits(format_2):
     result = bbseg.open_result(format_2)
-    assert [checksum(a) for a in (result.image, result.neurons, result.supervoxels)] == CHECKSUMS
+    assert [checksum(a) for a in (result.image, result.neurons, result.supervoxels)] == [
+        2258662694,
+        2713179659,
+        3465179562,
+    ]
     table = result.table()
     assert table["neuron"].tolist() == [1, 2] and table["checked"].tolist() == [0, 1]
     result.undo()

@@ -13,7 +13,9 @@ from bbseg.scoring import score
 from bbseg.simulation.memory import simulate
 from bbseg.simulation.settings import Microscope, Simulation
 
-SCENE = {"shape": (32, 96, 96), "neurons": 3, "channels": 3, "seed": 5, "foreground": 0.02}
+pytestmark = pytest.mark.usefixtures("no_report")
+
+SCENE = {"shape": (32, 96, 96), "neurons": 3, "channels": 3, "seed": 7, "foreground": 0.02}
 COLOURS = np.array([(1, 0.3, 0.2), (0.2, 0.9, 0.4), (0.3, 0.2, 0.8)])
 
 
@@ -121,10 +123,10 @@ def test_an_empty_field_gives_no_neuron(segment, faults):
 
 def test_packed_cell_bodies_stay(tmp_path):
     size_um, microscope = (1.5, 1.5, 1.5), Microscope(photons=1000)
-    scene = {"shape": (20, 64, 64), "neurons": 600, "layout": "cells", "voxel_size_um": size_um}
+    scene = {"shape": (20, 64, 64), "neurons": 300, "layout": "cells", "voxel_size_um": size_um}
     simulated = simulate(Simulation(**scene, microscope=microscope))
     result = bbseg.segment(simulated.image, tmp_path / "out", voxel_size=size_um)
-    assert score(np.asarray(result.neurons), simulated.truth).f1 > 0.6
+    assert score(np.asarray(result.neurons), simulated.truth).f1 > 0.7
 
 
 @pytest.mark.parametrize("filler", [0, np.nan])

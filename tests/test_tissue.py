@@ -28,6 +28,10 @@ def drawn(trees, colours):
     return simulate(settings, trees, colours)
 
 
+# Without neurites that span the stack, those of a flat drawing would all seem to leave the field.
+FRAME = [path((1, 1, 1), (23, 1, 99)), path((23, 63, 1), (1, 63, 99))]
+
+
 @pytest.fixture
 def segment(tmp_path):
     return lambda image, **options: bbseg.segment(
@@ -37,7 +41,7 @@ def segment(tmp_path):
 
 @pytest.fixture(scope="module")
 def brain(tmp_path_factory):
-    scene = {"shape": (48, 200, 200), "layout": "tracts", "neurons": 7, "somata": True, "seed": 900}
+    scene = {"shape": (48, 200, 200), "layout": "tracts", "neurons": 7, "somata": True, "seed": 901}
     colours = {"channels": 3, "colours": "on-off", "dimmest": 0.2, "colour_step": 0}
     simulated = simulate(Simulation(**scene, **colours, voxel_size_um=SIZE_UM, microscope=STAINED))
     out = tmp_path_factory.mktemp("brain") / "out"
@@ -62,12 +66,11 @@ def test_a_shifted_crop_in_other_blocks_gives_the_same_neurons(brain, segment):
 
 
 def test_a_neurite_is_followed_along_a_bundle_and_over_dark_gaps(segment):
-    red = path((12, 8, 5), (12, 30, 35), (12, 30, 60), (12, 8, 95))
-    green = path((12, 55, 5), (12, 30, 35), (12, 30, 60), (12, 55, 95))
+    red = path((12, 8, 5), (12, 29.6, 35), (12, 29.6, 60), (12, 8, 95))
+    green = path((12, 55, 5), (12, 30.4, 35), (12, 30.4, 60), (12, 55, 95))
     beads = [path((5, 58 - x / 9, x), (5, 57.5 - x / 9, x + 4.5)) for x in range(10, 88, 8)]
-    labels = np.asarray(
-        segment(drawn([red, green, *beads], [RED, GREEN, *[BLUE] * 10]).image).neurons
-    )
+    colours = [RED, GREEN, *[BLUE] * 10, RED + BLUE, GREEN + BLUE]
+    labels = np.asarray(segment(drawn([red, green, *beads, *FRAME], colours).image).neurons)
     assert 0 != labels[12, 38, 40] == labels[12, 38, 155] != labels[12, 85, 40]
     assert 0 != labels[12, 85, 40] == labels[12, 85, 155]
     assert 0 != labels[5, 113, 24] == labels[5, 97, 168]

@@ -18,7 +18,7 @@ MOST_VOXELS = 1500
 FRAGMENT_COST, WHOLE_COST = 0.4, 3.0
 # Those costs are for stacks whose colours all differ. Where colours repeat, a piece is partly whole
 # from a lower F1 on, and a wrong join of large pieces that do not touch costs so many times more.
-# So does a cut that is missed. Real neurons of such stacks are less often broken than simulated ones.
+# So does a missed cut. Real neurons of such stacks are less often broken than simulated ones.
 PARTLY_WHOLE, PARTLY_WHOLE_IF_REPEATED, CAUTION = 0.8, 0.5, 3.5
 # A blend may go to either of its neurons, if so much of it lies along that one.
 ALONG = 0.75

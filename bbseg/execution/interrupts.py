@@ -1,8 +1,10 @@
 """Making Ctrl-C dependable."""
 
+import _thread
 import signal
 import sys
 import threading
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -15,7 +17,8 @@ def interruptible() -> Iterator[None]:
     def send_again(lost: Any) -> None:
         # Python drops an exception raised within a finaliser or a garbage-collection callback.
         if lost.exc_type is KeyboardInterrupt:
-            threading.Timer(0.01, signal.raise_signal, [signal.SIGTERM]).start()
+            # Unlike threading, this does not wait here, where the signal would be lost again.
+            _thread.start_new_thread(_terminate_soon, ())
         else:
             hook(lost)
 
@@ -26,6 +29,11 @@ def interruptible() -> Iterator[None]:
     finally:
         signal.signal(signal.SIGTERM, handler)
         sys.unraisablehook = hook
+
+
+def _terminate_soon() -> None:
+    time.sleep(0.05)
+    signal.raise_signal(signal.SIGTERM)
 
 
 @contextmanager

@@ -29,8 +29,7 @@ LEAST_GAIN = 5e-4
 class Doubt(NamedTuple):
     gain: float
     chance: float
-    a: int  # supervoxels
-    b: int
+    ids: list[int]  # the supervoxels of the `Witnesses`
 
 
 class Asker:
@@ -59,7 +58,7 @@ class Asker:
         seams = sorted(self._all_seams(table, together), reverse=True)
 
         def new(doubt: Doubt) -> bool:
-            ends = frozenset((doubt.a, doubt.b))
+            ends = frozenset(doubt.ids[:2])
             known = ends in asked
             asked.add(ends)
             return doubt.gain >= LEAST_GAIN and not known
@@ -83,8 +82,9 @@ class Asker:
             if min(map(len, sides)):
                 ids = np.union1d(*sides)
                 among, exposed = self.graph.among(ids), self._exposed(table, ids)
-                a, b = doubts.witnesses(*among, exposed, *(rows_of(ids, s) for s in sides))
-                yield Doubt(gain[row], chance[row], int(ids[b]), int(ids[a]))
+                one, other = (rows_of(ids, side) for side in sides)
+                nodes = doubts.witnesses(*among, exposed, one, other)
+                yield Doubt(gain[row], chance[row], ids[[*nodes]].tolist())
 
     def _all_seams(self, table: Supervoxels, together: np.ndarray) -> list[Doubt]:
         summary, vouched = table.summary(), table.neurons_at(together[:, 0])
@@ -105,8 +105,8 @@ class Asker:
             known, exposed = known[(known >= 0).all(axis=1)], self._exposed(table, ids)
             worth = summary["confidence"][rows_of(summary["neuron"], names)]
             for piece, seam in doubts.likely_seams(tissue, labels, links, known, exposed):
-                ends = ids[[seam.b, seam.a]].tolist()
-                found[int(names[piece])].append(Doubt(seam.gain * worth[piece], seam.chance, *ends))
+                doubt = Doubt(seam.gain * worth[piece], seam.chance, ids[[*seam.nodes]].tolist())
+                found[int(names[piece])].append(doubt)
             self._seams |= {keys[neuron]: seams for neuron, seams in found.items()}
         return [doubt for seams in self._seams.values() for doubt in seams]
 
@@ -122,8 +122,9 @@ class Asker:
         return exposed
 
     def _question(self, table: Supervoxels, doubt: Doubt) -> Question:
-        rows = [table.rows(np.array([end])) for end in (doubt.a, doubt.b)]
+        # Point a is on the larger side.
+        rows = [table.rows(np.array([doubt.ids[k]])) for k in (1, 0, 3, 2)]
         corner = first_voxel(self.store)
-        a, b = (tuple((points_in(self.store, row, 1)[0] + corner).tolist()) for row in rows)
-        first, second = (int(row["neuron"][0]) for row in rows)
-        return Question(a, b, (first, second), float(doubt.chance))
+        a, b, *ends = (tuple((points_in(self.store, row, 1)[0] + corner).tolist()) for row in rows)
+        first, second = (int(row["neuron"][0]) for row in rows[:2])
+        return Question(a, b, (first, second), float(doubt.chance), (ends[0], ends[1]))

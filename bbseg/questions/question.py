@@ -15,12 +15,16 @@ class Question:
         The labels that they have now. 0 is none.
     doubt : float
         From 0 to 1, a rough chance that those labels are wrong.
+    place : two (z, y, x)
+        Where a's side and b's side come nearest to each other. The points themselves lie clear of
+        it, since colours blend there.
     """
 
     a: tuple[int, int, int]
     b: tuple[int, int, int]
     neurons: tuple[int, int]
     doubt: float
+    place: tuple[tuple[int, int, int], tuple[int, int, int]]
 
     def __str__(self) -> str:
         first, second = self.neurons

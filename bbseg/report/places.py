@@ -13,23 +13,20 @@ from bbseg.report.pictures import data_url
 from bbseg.stages.calibrate import used_channels
 from bbseg.stages.projections import colouring, to_bytes
 
-PIXELS = 240
-# In voxels: what is shown around the points, and how far apart they may be in one picture.
-AROUND, SLAB, FURTHEST = 20, 4, 70
+PIXELS, RING = 240, 6
+# In voxels: what is shown around the place, and how far apart its ends may be in one picture.
+AROUND, SLAB, FURTHEST = 25, 5, 70
 TINTS = ((255, 170, 40), (60, 200, 255))
 
 
 def place_pictures(question: Question, store: Store) -> list[str]:
     """For each place, the light along z, and the labels of the two points in their tints."""
-    points = np.array([question.a, question.b]) - first_voxel(store)
-    near = np.ptp(points, axis=0).max() <= FURTHEST
-    groups = [points] if near else [points[:1], points[1:]]
-    return [url for group in groups for url in _place(store, question, points, group)]
+    place = question.place - first_voxel(store)
+    groups = [place] if np.ptp(place, axis=0).max() <= FURTHEST else [place[:1], place[1:]]
+    return [url for group in groups for url in _place(store, question, group)]
 
 
-def _place(
-    store: Store, question: Question, points: np.ndarray, shown: np.ndarray
-) -> Iterator[str]:
+def _place(store: Store, question: Question, shown: np.ndarray) -> Iterator[str]:
     geometry, size_um = store.geometry, np.array(store.geometry.voxel_size_um)
     half_um = (np.ptp(shown, axis=0) * size_um)[1:].max() / 2 + AROUND * size_um[1:].min()
     half = np.ceil([np.ptp(shown[:, 0]) / 2 + SLAB, *(half_um / size_um[1:])]).astype(int)
@@ -54,17 +51,24 @@ def _place(
         square = np.zeros((*frame.shape[1:], 3), np.uint8)
         square[box.within(frame)[1:]] = pixels
         picture = Image.fromarray(square).resize((PIXELS, PIXELS), Image.Resampling.NEAREST)
-        pen = ImageDraw.Draw(picture)
-        for name, point in zip("ab", points, strict=True):
-            if (point == shown).all(axis=1).any():
-                y, x = ((point - frame.start + 0.5) / frame.shape * PIXELS)[1:]
-                pen.ellipse((x - 7, y - 7, x + 7, y + 7), outline="white", width=2)
-                pen.text(
-                    (x + 9, y - 20),
-                    name,
-                    "white",
-                    font_size=15,
-                    stroke_width=2,
-                    stroke_fill="black",
-                )
+        _mark(picture, question, shown, frame, first_voxel(store))
         yield data_url(np.asarray(picture))
+
+
+def _mark(
+    picture: Image.Image, question: Question, shown: np.ndarray, frame: Block, corner: np.ndarray
+) -> None:
+    """A ring at each end that is `shown`, and a line from there towards its point."""
+    pen = ImageDraw.Draw(picture)
+    for name, point, end in zip("ab", (question.a, question.b), question.place, strict=True):
+        if (end - corner == shown).all(axis=1).any():
+            ring, goal = ((np.array([end, point]) - corner - frame.start + 0.5) / frame.shape)[
+                :, :0:-1
+            ] * PIXELS
+            heading = (goal - ring) / max(np.linalg.norm(goal - ring), 1e-6)
+            pen.ellipse((*ring - RING, *ring + RING), outline="white", width=2)
+            pen.line((*ring + RING * heading, *ring + 3 * RING * heading), "white", 2)
+            at = tuple(ring + 4.5 * RING * heading)
+            pen.text(
+                at, name, "white", anchor="mm", font_size=15, stroke_width=2, stroke_fill="black"
+            )

@@ -12,7 +12,7 @@ from bbseg.viewer.source import Source
 
 MOST_VOXELS, LONGEST_SIDE = 10_000_000, 1024
 # In the finest voxel sides: how much is shown around a question's points.
-AROUND = 40
+AROUND = 25
 
 
 class Closeup(NamedTuple):

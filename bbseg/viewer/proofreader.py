@@ -207,7 +207,8 @@ class Proofreader(QObject):
     def _next_question(self, skipped: set[tuple]) -> tuple[Question, closeups.Closeup] | None:
         for question in self.desk.asker.questions(len(skipped) + 1):
             if (question.a, question.b) not in skipped:
-                points = np.array([question.a, question.b]) - first_voxel(self.store)
+                points = np.array([question.a, question.b, *question.place])
+                points -= first_voxel(self.store)
                 return question, closeups.place(self.source, points, np.array(question.neurons))
         return None
 
@@ -222,7 +223,8 @@ class Proofreader(QObject):
         self.question, closeup = found
         self._select(list(self.question.neurons), [])
         self.scene.show(closeup)
-        self.scene.mark(np.array([self.question.a, self.question.b]) - first_voxel(self.store))
+        points = [self.question.a, self.question.b, np.mean(self.question.place, axis=0)]
+        self.scene.mark(points - first_voxel(self.store))
         self.question_changed.emit()
 
     def _stop_asking(self) -> None:

@@ -53,7 +53,7 @@ class Scene:
 
     def mark(self, voxels: np.ndarray) -> None:
         self._marks.data = self.source.to_um(np.reshape(voxels, (-1, 3)))
-        self._marks.features = {"name": np.array(["a", "b"])[: len(self._marks.data)]}
+        self._marks.features = {"name": np.array(["a", "b", "?"])[: len(self._marks.data)]}
         self._marks.selected_data = set()
 
     def go_to(self, voxel: np.ndarray) -> None:

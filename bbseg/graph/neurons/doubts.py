@@ -19,15 +19,14 @@ from bbseg.kernels.columns import rows_by_group
 from bbseg.kernels.groups import sums
 
 LIKEST = 4
-# The networks weigh the cost of mistakes, and so lean towards leaving things apart by so many log
-# odds. They are also this many times too sure about the cases that they got wrong.
-LEAN, SEAM_LEAN, TEMPER = 1.7, 1.7, 1.3
+# The networks weigh the cost of mistakes, so breaks are likelier than they say by these log odds,
+# and seams less likely by those. They are also so many times too sure about their mistakes.
+BREAK_LEAN, SEAM_LEAN, TEMPER = 1.7, 0.4, 1.5
 # Each answer that a neuron is whole at some seam makes its other seams this much less likely.
-REASSURED = 0.6
-# A witness lies within about this many voxel sides of the place, and this far from the hue there.
-WITNESS_REACH, WITNESS_HUE = 8.0, 0.05
-# Its score falls by this much for each e-fold of its contact with other neurons.
-WITNESS_SHY = 1.0
+REASSURED = 0.8
+# What lies right at a doubtful place is often a blend, or on the wrong side. So a witness is about
+# this many voxel sides from it, and within about this distance of the hue there.
+WITNESS_REACH, WITNESS_HUE = 25.0, 0.05
 
 
 class Breaks(NamedTuple):
@@ -36,11 +35,19 @@ class Breaks(NamedTuple):
     gain: np.ndarray
 
 
+class Witnesses(NamedTuple):
+    """Nodes of two sides."""
+
+    a: int  # that stands for each
+    b: int
+    a_end: int  # with which each comes nearest to the other
+    b_end: int
+
+
 class Seam(NamedTuple):
     gain: float
     chance: float  # that two neurons meet there
-    a: int  # a node on each side
-    b: int
+    nodes: Witnesses
 
 
 def likely_breaks(pieces: Pieces, setting: Setting, labelled: np.ndarray) -> Breaks:
@@ -51,7 +58,7 @@ def likely_breaks(pieces: Pieces, setting: Setting, labelled: np.ndarray) -> Bre
     pairs, evidence_of = ordered_pairs(pieces), join_evidence(pieces, setting)
     rows = np.flatnonzero(labelled[pairs].any(axis=1))
     odds = [trained(WHOLE.network)(evidence_of(batch)) for batch in batches(rows)]
-    chance = special.expit((np.concatenate([[], *odds]) + LEAN) / TEMPER)
+    chance = special.expit((np.concatenate([[], *odds]) + BREAK_LEAN) / TEMPER)
     small, large = pieces.voxels[pairs[rows]].T
     return Breaks(pairs[rows], chance, chance * small / (small + 2 * large))
 
@@ -78,17 +85,20 @@ def likely_seams(
                 met.add(key)
                 share = tissue.graph.voxels[halves[0]].sum() / tissue.graph.voxels[rows].sum()
                 chance = float(trust[piece] * special.expit(-(odds[piece] + SEAM_LEAN) / TEMPER))
-                ends = witnesses(tissue, crossing, exposed, *halves)
-                yield piece, Seam(chance * share**0.5, chance, *ends)
+                nodes = witnesses(tissue, crossing, exposed, *halves, far=True)
+                yield piece, Seam(chance * share**0.25, chance, nodes)
 
 
 def witnesses(
-    tissue: Tissue, links: Links, exposed: np.ndarray, one: np.ndarray, other: np.ndarray
-) -> tuple[int, int]:
-    """A node of each of two sets, near where they meet but clear of any blend.
-
-    `exposed` is each node's contact with other neurons, and infinite if it has no voxels.
-    """
+    tissue: Tissue,
+    links: Links,
+    exposed: np.ndarray,
+    one: np.ndarray,
+    other: np.ndarray,
+    far: bool = False,
+) -> Witnesses:
+    """Of two sets of nodes. `exposed` is each node's contact with other neurons, or infinity if it
+    has no voxels. With `far`, the first set is asked about at its far end, in case it is a mix."""
     inside, outside = (np.isin(links.pairs, each) for each in (one, other))
     across, centres = inside.any(axis=1) & outside.any(axis=1), tissue.shapes.centre
     if across.any():
@@ -99,15 +109,15 @@ def witnesses(
         a, b = one[apart.argmin()], other[found[apart.argmin()]]
     ends, contact = links.pairs[across].ravel(), np.repeat(links.contact[across], 2)
     exposed = exposed + sums(ends, contact, len(exposed))
-    return (
-        _witness(tissue, one, exposed[one], centres[a]),
-        _witness(tissue, other, exposed[other], centres[b]),
-    )
+    from_a, from_b = distances(centres[one], centres[a]), distances(centres[other], centres[b])
+    reach = max(WITNESS_REACH, far * 0.8 * from_a.max())
+    first = _witness(tissue, one, exposed[one], from_a / reach)
+    return Witnesses(first, _witness(tissue, other, exposed[other], from_b / WITNESS_REACH), a, b)
 
 
-def _witness(tissue: Tissue, rows: np.ndarray, exposed: np.ndarray, place: np.ndarray) -> int:
-    shapes = tissue.shapes
-    far, voxels = distances(shapes.centre[rows], place) / WITNESS_REACH, shapes.voxels[rows]
-    usual = np.average(shapes.hue[rows], axis=0, weights=voxels / (2 + far) ** 2)
-    odd = distances(shapes.hue[rows], usual) / WITNESS_HUE + WITNESS_SHY * np.log1p(exposed)
-    return int(rows[(np.log(voxels.clip(max=60)) - 2 * np.abs(far - 1) - odd).argmax()])
+def _witness(tissue: Tissue, rows: np.ndarray, exposed: np.ndarray, away: np.ndarray) -> int:
+    """A large, pure node whose distance `away` is about 1."""
+    hue, voxels = tissue.shapes.hue[rows], tissue.shapes.voxels[rows]
+    usual = np.average(hue, axis=0, weights=voxels / (2 + away) ** 2)
+    odd = distances(hue, usual) / WITNESS_HUE + np.log1p(exposed)
+    return int(rows[(np.log(voxels.clip(max=60)) - 2 * np.abs(away - 1) - odd).argmax()])

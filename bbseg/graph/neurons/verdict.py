@@ -12,8 +12,14 @@ from bbseg.graph.neurons.pieces import Pieces
 from bbseg.graph.neurons.setting import Setting
 from bbseg.kernels.groups import extremes, sums
 
-# A piece is labelled from this chance of being neurite: a dim neuron is worth several specks.
-LEAST_REAL = 0.15
+# A piece is labelled from the first chance of being neurite, since a dim neuron is worth several
+# specks. It needs the second if it may be tissue or glow: if it is bulky, or has so many contacts a
+# voxel with larger pieces.
+LEAST_REAL, LEAST_REAL_IF_SUSPECT = 0.15, 0.6
+BULKY, EMBEDDED = 0.15, 0.5
+# A piece with under this many times the least contrast is the tissue's texture if it is bulky, or
+# if its deviation along its length is under so many voxel sides.
+FAINT, SHORT = 2.0, 4.0
 
 
 @dataclass(frozen=True)
@@ -43,7 +49,14 @@ class Verdict:
 
     def neurites(self, least_voxels: int) -> np.ndarray:
         """Numbers from 0 for the pieces that are labelled, and -1 for debris and specks."""
-        kept = (self.estimate("real") > LEAST_REAL) & (self.pieces.voxels >= least_voxels)
+        bulk, embedded, contrast, length = (
+            np.exp(self.evidence[name]) for name in ("bulk", "embedded", "contrast", "long")
+        )
+        suspect = (bulk > BULKY) | (embedded > EMBEDDED)
+        kept = self.estimate("real") > np.where(suspect, LEAST_REAL_IF_SUSPECT, LEAST_REAL)
+        blob = (bulk > BULKY) | (length < SHORT)
+        texture = blob & (contrast < FAINT) & (not self.evidence["stack_packed"])
+        kept &= ~texture & (self.pieces.voxels >= least_voxels)
         return np.where(kept, np.cumsum(kept) - 1, -1)
 
 

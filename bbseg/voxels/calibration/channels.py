@@ -13,6 +13,8 @@ BROAD = "is bright throughout the tissue, like a neuropil stain or transmitted l
 ROUND = "shows only round bodies, like a nuclear stain"
 
 FEWEST_OBJECT_CELLS = 3
+# A stack with no more values in any channel is a drawing, in which two values are no mask.
+FEW_VALUES = 8
 # Nuclei are at least this wide, and neurites mostly thinner.
 NUCLEUS_UM = 2.0
 FEWEST_NUCLEI = 8
@@ -42,9 +44,9 @@ def other_channels(
     found = dict.fromkeys(np.flatnonzero(_broad(cells, noise)).tolist(), BROAD)
     empty = (objects < FEWEST_OBJECT_CELLS) & ~noise.cut
     found |= dict.fromkeys(np.flatnonzero(empty).tolist(), EMPTY)
-    if not noise.cut.all():
-        cut = np.flatnonzero(noise.cut).tolist()
-        found |= {c: MASK for c in cut if max(len(np.unique(t[c])) for t in tiles) == 2}
+    values = [max(len(np.unique(tile[c])) for tile in tiles) for c in range(len(objects))]
+    if max(values) > FEW_VALUES and not noise.cut.all():
+        found |= {c: MASK for c, count in enumerate(values) if count == 2}
     found |= constant
     left = [c for c in range(len(objects)) if c not in found]
     if not left:
