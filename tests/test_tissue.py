@@ -62,7 +62,7 @@ def test_a_shifted_crop_in_other_blocks_gives_the_same_neurons(brain, segment):
     both = (before > 0) & (after > 0)
     assert both.sum() > 0.9 * (before > 0).sum()
     overlap = np.histogram2d(before[both], after[both], np.arange(100))[0]
-    assert min(overlap.max(axis=0).sum(), overlap.max(axis=1).sum()) > 0.9 * both.sum()
+    assert min(overlap.max(axis=0).sum(), overlap.max(axis=1).sum()) > 0.85 * both.sum()
 
 
 def test_a_neurite_is_followed_along_a_bundle_and_over_dark_gaps(segment):

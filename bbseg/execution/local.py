@@ -2,6 +2,7 @@
 
 import logging
 import tempfile
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
@@ -17,6 +18,7 @@ from bbseg.execution.launch import START_METHOD, warm_up
 LOOPBACK = "127.0.0.1"
 # The interpreter with its libraries, before any voxel is read.
 WORKER_BYTES = 300 * 2**20
+RESTART_S = 5.0
 CONFIG = {
     "distributed.worker.multiprocessing-method": START_METHOD,
     "distributed.worker.profile.enabled": False,
@@ -45,7 +47,8 @@ def local_cluster(workers: int, processes: bool) -> Iterator[LocalCluster]:
     with (
         dask.config.set(CONFIG),
         tempfile.TemporaryDirectory(prefix="bbseg-", ignore_cleanup_errors=True) as scratch,
-        LocalCluster(
+    ):
+        cluster = LocalCluster(
             n_workers=workers if processes else 1,
             threads_per_worker=1 if processes else workers,
             processes=processes,
@@ -57,19 +60,24 @@ def local_cluster(workers: int, processes: bool) -> Iterator[LocalCluster]:
             scheduler_kwargs={"dashboard": False, "dashboard_address": f"{LOOPBACK}:0"},
             local_directory=scratch,
             silence_logs=logging.CRITICAL,
-        ) as cluster,
-    ):
+        )
         try:
             yield cluster
         finally:
             if processes:
                 _kill_workers(cluster)
+            with suppress(AssertionError):  # Dask's, about a worker that never started
+                cluster.close()
 
 
 def _kill_workers(cluster: LocalCluster) -> None:
     """Asked politely, a worker would first finish its block. Every write is atomic."""
     for nanny in list(cluster.workers.values()):
         nanny.status = Status.closing_gracefully  # or it would start another
+        # Dask fails to close a nanny that is just replacing its worker.
+        deadline = time.monotonic() + RESTART_S
+        while nanny.process and not nanny.pid and time.monotonic() < deadline:
+            time.sleep(0.01)
         if pid := nanny.pid:
             with suppress(psutil.NoSuchProcess):
                 psutil.Process(pid).kill()

@@ -13,6 +13,8 @@ from bbseg.viewer.source import Source
 MOST_VOXELS, LONGEST_SIDE = 10_000_000, 1024
 # In the finest voxel sides: how much is shown around a question's points.
 AROUND = 25
+# Other light is this many times dimmer there, or it would hide the neurons in question.
+DIMMED = 5
 
 
 class Closeup(NamedTuple):
@@ -38,15 +40,16 @@ def alone(source: Source, neurons: np.ndarray) -> Closeup:
 
 
 def place(source: Source, points: np.ndarray, neurons: np.ndarray) -> Closeup:
-    """All the light around some voxels, exposed for the `neurons` in question."""
+    """All the light around some voxels, in which the `neurons` in question stand out."""
     size_um = np.array(source.store.geometry.voxel_size_um)
     reach = np.ceil(AROUND * size_um.min() / size_um / [2, 1, 1]).astype(int)
     level, box = _fitting(source, Block.around(points - reach, points + reach))
     ids, used = source.supervoxels(level, box), used_channels(source.store).tolist()
     light = np.nan_to_num(np.stack([source.light(c, level, box).ravel() for c in used], dtype="f4"))
     light -= np.median(light[:, ::7], axis=1, keepdims=True)
-    asked = np.isin(source.table.neurons_at(ids), neurons[neurons > 0]).ravel()
+    asked = (np.isin(source.table.neurons_at(ids), neurons) & (ids > 0)).ravel()
     rgb = _exposed(source, light, light[:, asked] if asked.any() else light)
+    np.floor_divide(rgb, DIMMED, out=rgb, where=~asked)
     return Closeup(level, box, rgb.reshape(3, *box.shape), ids)
 
 
