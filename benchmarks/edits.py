@@ -11,6 +11,7 @@ import statistics
 import tempfile
 import time
 from collections import defaultdict
+from functools import partial
 from pathlib import Path
 
 import bbseg
@@ -49,10 +50,13 @@ def in_viewer(path, timed):
             QApplication.processEvents()
             time.sleep(0.002)
 
-    def shown(action, *arguments):
+    def made(action, *arguments):
         before = reader.source.table
         action(*arguments)
         until(lambda: reader.source.table is not before)
+
+    def shown(action, *arguments):
+        made(action, *arguments)
         viewer.screenshot(flash=False)
 
     viewer = napari.Viewer()
@@ -69,7 +73,9 @@ def in_viewer(path, timed):
     reader.ask()
     for _ in range(2 * ROUNDS):
         timed("next question", until, lambda: reader.question)
-        timed("answer", shown, reader.reply, len(set(reader.question.neurons)) > 1)
+        # Without a graphics card, drawing in 3-D outweighs the edit.
+        timed("3-D drawing", partial(viewer.screenshot, flash=False))
+        timed("answer, undrawn", made, reader.reply, len(set(reader.question.neurons)) > 1)
     dock.release()
     viewer.close()
 

@@ -29,7 +29,7 @@ class Session:
 
     def __init__(self, store: Store, runner: Runner | None = None) -> None:
         self.store, self.runner = store, runner or Runner()
-        self._writing = threading.RLock()
+        self._writing, self._table = threading.RLock(), store.supervoxels()
 
     @cached_property
     def graph(self) -> Finished:
@@ -38,7 +38,7 @@ class Session:
     def apply(self, request: Request, command: str) -> str:
         """Make an edit in the table, log it under the name `command`, and say what it did."""
         log = self.recover()
-        self.store.supervoxels().checked_ids(request.named)
+        self._table.checked_ids(request.named)
         plan = self._plan(log, request)
         if not (plan.moved.any() or request.action in ("seeds", *ANSWERS, *MARKS)):
             raise BbsegError(f"Nothing to do: the labels are already as {command} asks.")
@@ -66,7 +66,7 @@ class Session:
         log = Log.read(self.store.root)
         if not log.entries and not log.pending:
             return log
-        labels = self.store.supervoxels().fingerprint()
+        labels = self._table.fingerprint()
         if log.pending and labels in (log.labels, log.pending["labels"]):
             self._write(log, log.pending["row"], log.pending["side"])
         elif labels != log.labels:
@@ -100,7 +100,7 @@ class Session:
         self._make(log, row, plan)
 
     def _plan(self, log: Log, request: Request) -> Plan:
-        table = self.store.supervoxels()
+        table = self._table
         highest = max([table.highest_neuron, *(entry.highest_id for entry in log.entries)])
         return Planner(self.store, table, self.graph, log.answers(), highest + 1).plan(request)
 
@@ -121,7 +121,7 @@ class Session:
         The log names the change before any of it is written, and writing it twice does no harm,
         so whichever command comes next can finish the work of one that was killed.
         """
-        table, change = self.store.supervoxels(), changes.read(self.store, row, side)
+        table, change = self._table, changes.read(self.store, row, side)
         with self._writing:
             staleness.flag_report(self.store)
             staleness.flag_labels(self.store, table.rows(change["id"]))

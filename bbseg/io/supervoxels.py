@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Iterable, Iterator
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 
 import numpy as np
 
@@ -26,14 +26,17 @@ class Supervoxels:
     def __init__(self, tables: Folder) -> None:
         self.parts = Parts(tables)
         self._neuron_column = lru_cache(KEPT_PARTS)(lambda part: self.read(part)["neuron"])
+        self._stored_part = lru_cache(1)(partial(self.parts.read, NAME))
 
     def read(self, part: int) -> Table:
-        table = chosen(self.parts.read(NAME, part), np.s_[1:])
+        """The columns are shared, and must not be changed."""
+        table = chosen(self._stored_part(part), np.s_[1:])
         return table | {"id": self.parts.firsts[part] + 1 + np.arange(len(table["neuron"]))}
 
     def write(self, part: int, table: Table) -> Table:
         """Returns the part's rows of the index, for `write_index`."""
         self.parts.write(NAME, part, _stored(table))
+        self._stored_part.cache_clear()
         return _entry(part, table)
 
     def write_index(self, entries: Iterable[Table]) -> None:
@@ -122,6 +125,7 @@ class Supervoxels:
         for part, at in self.parts.holding(change["id"]).items():
             table = self.read(part)
             for name in EDITED:
+                table[name] = table[name].copy()
                 table[name][change["id"][at] - self.parts.firsts[part] - 1] = change[name][at]
             yield part, table
 

@@ -84,6 +84,7 @@ class Proofreader(QObject):
             self._select([], [])
         self._stop_asking()
         self.scene.back_to_slices()
+        self._pause.start()
 
     def merge(self) -> None:
         if len(self.picks) == 2 and len(self.selected) <= 2:
@@ -181,27 +182,32 @@ class Proofreader(QObject):
         self._pause.stop()
         self._edits.do(edit, self._show_news)
         if self.asking:
-            self._ask_anew()
+            self._withdraw_question()
 
     def _show_news(self, news: News) -> None:
         self.source.table, self.neurons = news.table, news.neurons
         self.scene.refresh()
         self.skeletons.follow(self.neurons)
         self.edited.emit()
-        if not self.asking:
+        if self.asking:
+            self._ask_anew()
+        else:
             self._select([*self._neurons_of(self.picks), *self.selected], self.picks)
         self.said.emit(news.message)
         self._pause.start()
 
     def _catch_up(self) -> None:
         self._chores.do(self.desk.paint)
-        if missing := self.skeletons.missing():
+        if not self.scene.closeup and (missing := self.skeletons.missing()):
             self._chores.do(partial(self.skeletons.compute, missing), self.skeletons.add)
 
-    def _ask_anew(self) -> None:
-        # Until the next one is shown, a key must not answer anything.
+    def _withdraw_question(self) -> None:
+        """Until the next one is shown, a key must not answer anything."""
         self.question = None
         self.question_changed.emit()
+
+    def _ask_anew(self) -> None:
+        self._withdraw_question()
         self._edits.do(partial(self._next_question, set(self._skipped)), self._show_question)
 
     def _next_question(self, skipped: set[tuple]) -> tuple[Question, closeups.Closeup] | None:

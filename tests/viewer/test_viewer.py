@@ -165,13 +165,13 @@ def test_each_question_is_shown_and_takes_one_key(user, store):
     user.click_row(0)
     user.click_row(1, SHIFT)
     user.press("m")
+    user.wait(lambda: not user.reader.skeletons.missing())
     user.press("n")
     first = user.reader.question
     assert "Both are in" in user.panel.question.text()
     places = np.multiply([first.a, first.b], SIZE_UM)
     np.testing.assert_allclose(user.viewer.layers["marks"].data[:2], places)
     assert np.linalg.norm(places.mean(axis=0) - user.viewer.scene.camera.center) < 10
-    user.wait(lambda: not user.reader.skeletons.missing())
     user.press("d")
     assert "Split neuron" in user.panel.message.text()
     second = user.reader.question
