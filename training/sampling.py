@@ -47,6 +47,10 @@ class Untrained(Exception):
     """The run has come to a network that is yet to be trained."""
 
 
+def _f1_of(recall: np.ndarray, precision: np.ndarray) -> np.ndarray:
+    return np.asarray(2 * precision * recall / (precision + recall + 1e-9))
+
+
 class Sampler:
     """A judge that notes the cases of the `wanted` networks.
 
@@ -82,12 +86,13 @@ class Sampler:
         precision = (members @ self.example.owned).toarray() / sizes[:, None]
         real, smaller = precision.sum(axis=1) > 0.5, sizes[pieces].min(axis=1).clip(max=MOST_VOXELS)
         if name in VERDICTS:
-            recall, f1 = self._exactly(members)[0], self._f1(members)
+            recall, near = self._exactly(members)
+            f1 = _f1_of(recall, near)
             packed = np.zeros(len(real))
             if self.seed >= BUNDLES:
                 packed = precision[:, BESIDE_BUNDLE:].sum(axis=1) > 0.5
                 # The score's slack of two voxels would let one fibre stand for all that it touches.
-                f1[packed] = (2 * precision * recall / (precision + recall + 1e-9))[packed]
+                f1[packed] = _f1_of(recall, precision)[packed]
             targets = {
                 "real": real,
                 "share": recall[np.arange(len(real)), precision.argmax(axis=1)],
@@ -142,14 +147,13 @@ class Sampler:
         return recall.toarray(), (members @ example.near).toarray() / sizes.clip(1)[:, None]
 
     def _f1(self, members: sparse.csr_array) -> np.ndarray:
-        recall, precision = self._exactly(members)
-        return np.asarray(2 * precision * recall / (precision + recall + 1e-9))
+        return _f1_of(*self._exactly(members))
 
     def _wholeness(self, members: sparse.csr_array, precision: np.ndarray) -> np.ndarray:
         """A quicker F1, on the cable that is in any supervoxel unless most was missed."""
         cable = self.example.cable
         recall = (members @ cable).toarray() / cable.sum(axis=0).clip(0.5)
-        return np.asarray((2 * precision * recall / (precision + recall + 1e-9)).max(axis=1))
+        return np.asarray(_f1_of(recall, precision).max(axis=1))
 
     def _parting_gains(self, members: sparse.csr_array, pairs: np.ndarray) -> np.ndarray:
         """How much the neurons' summed F1 rises if each pair of halves is left apart."""

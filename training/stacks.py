@@ -46,6 +46,11 @@ class Example:
     points: sparse.csr_array  # (points, neurons) the share of its neuron that each point is
 
 
+def kind_of(seed: int) -> int:
+    """The first seed of its kind of stack."""
+    return seed // 10_000 * 10_000
+
+
 def random_settings(seed: int) -> Simulation:
     rng = np.random.default_rng([1, seed])
 
@@ -56,7 +61,7 @@ def random_settings(seed: int) -> Simulation:
         return between(low, high) * (rng.random() < chance)
 
     layout = rng.choice(list(LAYOUTS), p=list(LAYOUTS.values()))
-    kind = seed // 10_000 * 10_000
+    kind = kind_of(seed)
     layout = {CELLS: "cells", MANY: "tracts", BUNDLES: "tracts"}.get(kind, layout)
     side, stretch = between(0.3, 0.6), between(1, 1.6 if layout == "slab" else 3)
     width = round(between(100, 210) if layout != "tracts" else between(130, 300))
@@ -179,7 +184,7 @@ def trees_for(settings: Simulation) -> list[Tree]:
     if settings.seed >= BUNDLES:
         *others, last = arrange(settings)
         return others + _bundle(last, settings)
-    if settings.seed // 10_000 * 10_000 not in (WINDOWS, CROWDS):
+    if kind_of(settings.seed) not in (WINDOWS, CROWDS):
         return arrange(settings)
     depth, *sides = settings.shape
     wide = settings.model_copy(update={"shape": (depth, *(2 * side for side in sides))})
