@@ -13,7 +13,7 @@ FEWEST_CELLS = 10
 # No channel is trusted to be cleaner than this share of its brightest structures.
 LEAST_NOISE = 1 / 500
 # The least noise in grey levels: a single level must not pass for a neurite.
-ROUNDING_NOISE = 0.45
+ROUNDING_NOISE = 0.55
 # Denoising removes white noise but keeps texture, which therefore counts this many times as much.
 TEXTURE = 1.5
 # The background has been cut away if the typical cell is less full of data than this.

@@ -2,7 +2,7 @@
 
 A *patch* lies in one slice, so that the background may step from slice to slice. A *cell* is a
 box of 32 patches. Voxels that are not finite, and zeros in a cell with a whole patch of zeros,
-are no data and enter no statistic.
+are no data and enter no statistic. So are constant patches, unless rounding has flattened them.
 """
 
 from dataclasses import dataclass, fields
@@ -17,6 +17,11 @@ CELL = (8, 16, 16)
 FEWEST_SAMPLES = 8
 # The quantiles of a normal distribution at 1.5 and 0.5 deviations below its mean, and above.
 QUANTILES = (0.067, 0.309, 0.691, 0.933)
+# In grey levels: rounding makes terraces of a smooth background, which have no fine detail.
+# Roughness up to this is theirs, and no texture.
+TERRACES = 0.74
+# A flat area is a terrace if this share of its rim is one grey level away.
+GENTLE_RIM = 0.4
 
 
 @dataclass(frozen=True)
@@ -87,8 +92,8 @@ def _survey_channel(channel: np.ndarray) -> tuple[np.ndarray, ...]:
     quads = np.full((*counts, 8, 4, 16), np.nan, np.float32)
     details = np.full((*counts, 128), np.nan, np.float32)
     constants = np.full((*counts, 8, 4), np.nan, np.float32)
-    data = np.zeros(counts, np.float32)
-    _gather(channel, quads, details, constants, data)
+    data, steps = np.zeros((2, *counts), np.float32)
+    _gather(channel, quads, details, constants, data, steps)
 
     (dark,) = quantiles(quads, QUANTILES[1:2], fewest=2)
     # Less each slice's own level, so that steps between slices do not pass for noise.
@@ -105,13 +110,15 @@ def _survey_channel(channel: np.ndarray) -> tuple[np.ndarray, ...]:
     (level,) = quantiles(by_slice, (0.5,))
     (grain,) = quantiles(details, (0.5,), FEWEST_SAMPLES)
     (fill,) = quantiles(constants.reshape(*counts, -1), (0.5,))
+    roughness = spread * (8 if paired else 4) ** 0.5
+    grain = np.where(grain == 0, np.fmin(roughness, TERRACES * steps), grain / 0.6745)
     dark = np.where(np.isnan(dark) & (constants != 0), constants, dark)
     levels = dark.reshape(*counts, 8, 2, 2).transpose(0, 3, 1, 4, 2, 5)
     return (
         levels.reshape(8 * counts[0], 2 * counts[1], 2 * counts[2]),
         level + middle,
-        spread * (8 if paired else 4) ** 0.5,
-        grain / 0.6745,
+        roughness,
+        grain,
         skew.clip(max=100),
         peak - middle,
         data,
@@ -126,13 +133,16 @@ def _gather(
     details: np.ndarray,
     constants: np.ndarray,
     data: np.ndarray,
+    steps: np.ndarray,
 ) -> None:
     for cell in np.ndindex(data.shape):
         z, y, x = 8 * cell[0], 16 * cell[1], 16 * cell[2]
         voxels = channel[z : z + 8, y : y + 16, x : x + 16]
         constant, means, detail = constants[cell], quads[cell], details[cell]
         zero_is_missing = _find_constants(voxels, constant)
-        used = total = 0
+        if not np.isnan(constant).all() and _is_terrace(voxels, np.nanmin(constant)):
+            constant[:], zero_is_missing = np.nan, False
+        used, total, step = 0, 0, np.float32(np.inf)
         for k in range(len(voxels)):
             for j in range(voxels.shape[1] // 2):
                 for i in range(voxels.shape[2] // 2):
@@ -148,7 +158,26 @@ def _gather(
                         used += 1
                         means[k, patch, j % 4 * 4 + i % 4] = (a + b + c + d) / 4
                         detail[k * 16 + j // 2 * 4 + i // 2] = abs(a - b - c + d) / 2
-        data[cell] = used / max(total, 1)
+                        step = min(step, abs(a - d) if a != d else step)
+        data[cell], steps[cell] = used / max(total, 1), step if np.isfinite(step) else 0
+
+
+@compiled()
+def _is_terrace(voxels: np.ndarray, value: float) -> bool:
+    """Whether the areas of this value run out gently. A mask or padding ends in a cliff."""
+    nearest = second = np.inf
+    for voxel in voxels.flat:
+        apart = abs(voxel - value)
+        if 0 < apart < nearest:
+            nearest, second = apart, nearest
+        elif nearest < apart < second:
+            second = apart
+    rim = gentle = 0
+    for k, j, i in np.ndindex(len(voxels), voxels.shape[1] - 1, voxels.shape[2] - 1):
+        a, b = voxels[k, j, i], voxels[k, j + 1, i + 1]
+        if (a == value) != (b == value):
+            rim, gentle = rim + 1, gentle + (abs(a - b) < 1.1 * nearest)
+    return gentle > GENTLE_RIM * rim and second > 1.9 * nearest
 
 
 @compiled()
