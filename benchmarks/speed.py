@@ -23,7 +23,6 @@ from bbseg.io.folder import Folder
 from bbseg.io.store import DENOISED, IMAGE, open_store
 from bbseg.simulation.memory import simulate
 from bbseg.simulation.settings import Microscope, Simulation
-from bbseg.voxels.foreground import intensity_of
 from bbseg.voxels.fragments import fragments
 
 WORKERS = ("--workers", "2")
@@ -55,9 +54,9 @@ def supervoxels(store):
     image = store.read(DENOISED, block).astype(np.float32)
     threshold = store.work("supervoxels").read_json("threshold.json")
     whole = (slice(None),) * 3
-    fragments(image[:, :8], intensity_of(image[:, :8]), whole, threshold, how)
+    fragments(image[:, :8], np.linalg.norm(image[:, :8], axis=0), whole, threshold, how)
     started = time.perf_counter()
-    fragments(image, intensity_of(image), whole, threshold, how)
+    fragments(image, np.linalg.norm(image, axis=0), whole, threshold, how)
     ours = time.perf_counter() - started
 
     steps = (np.diff(image, axis=axis, append=image.take([-1], axis)) for axis in (1, 2, 3))

@@ -8,6 +8,7 @@ from scipy.optimize import linear_sum_assignment
 from stacks import BESIDE_BUNDLE, BUNDLES, Example, random_settings
 
 from bbseg.graph.neurons.network import Evidence, Network, matrix
+from bbseg.graph.neurons.priors import prior
 
 # How much a case matters grows with this power of its smaller piece's voxels, up to the most.
 POWERS = {"touch": 0.5, "grow": 0.7, "meet": 0.6, "join": 1.0, "unite": 1.0}
@@ -76,7 +77,7 @@ class Sampler:
         if name not in self.noted:
             if name not in self.networks:
                 raise Untrained
-            return self.networks[name](evidence)
+            return self._odds(name, evidence)
         nodes = np.flatnonzero(labels >= 0)
         members = sparse.csr_array(
             (np.ones(len(nodes), np.float32), (labels[nodes], nodes)),
@@ -119,13 +120,16 @@ class Sampler:
             costs = np.where(same, 1, self._wrong_join_costs(evidence, wholeness, smaller))
         self._note(name, evidence, same, weights, costs)
         if name in self.networks:
-            return self.networks[name](evidence)
+            return self._odds(name, evidence)
         if name == "unite":
-            return self.networks["join"](evidence)
+            return self._odds("join", evidence)
         if "odds" not in evidence:
             raise Untrained
         odds, doubt = np.asarray(evidence["odds"]), self.rng.normal(0, 1, len(same))
         return np.asarray(np.where(same, odds.clip(-1) + 1.2 + doubt, odds.clip(max=5) - 4 + doubt))
+
+    def _odds(self, name: str, evidence: Evidence) -> np.ndarray:
+        return np.asarray(self.networks[name](evidence) + prior(name, evidence))
 
     def _wrong_join_costs(
         self, evidence: Evidence, wholeness: np.ndarray, voxels: np.ndarray

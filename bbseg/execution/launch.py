@@ -10,6 +10,8 @@ from tempfile import gettempdir
 ONE_THREAD = dict.fromkeys(
     ["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"], "1"
 )
+# By default glibc gives each large array back to the system, which then has to clear it anew.
+KEEP_MEMORY = {"MALLOC_MMAP_MAX_": "0", "MALLOC_TRIM_THRESHOLD_": str(2**30), "MALLOC_ARENA_MAX": "1"}
 # The fork server listens on a socket in the temporary folder, whose path may not be long.
 _CAN_FORK = "forkserver" in multiprocessing.get_all_start_methods() and len(gettempdir()) < 70
 START_METHOD = "forkserver" if _CAN_FORK else "spawn"
@@ -33,9 +35,13 @@ def warm_up(*modules: str) -> None:
     if not _CAN_FORK:
         return
     forkserver.set_forkserver_preload([*PRELOAD, *modules])
+    added = {name: value for name, value in KEEP_MEMORY.items() if name not in os.environ}
+    os.environ.update(added)
     # Workers inherit the mask: Ctrl-C reaches the driver alone, which then stops them.
     mask = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
     try:
         forkserver.ensure_running()
     finally:
+        for name in added:
+            del os.environ[name]
         signal.pthread_sigmask(signal.SIG_SETMASK, mask)

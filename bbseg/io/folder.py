@@ -21,8 +21,12 @@ from bbseg.grid import Shape
 Table = dict[str, np.ndarray]
 CHUNK_SIDE = 128
 # Chosen with benchmarks/compression.py.
-IMAGE_CODEC = BloscCodec(cname="zstd", clevel=1, shuffle="shuffle")
-LABEL_CODEC = ZstdCodec(level=1)
+IMAGE_CODEC = BloscCodec(cname="lz4", clevel=5, shuffle="bitshuffle")
+# By type: those of labels and of denoised light, which are mostly zeros.
+SPARSE_CODECS = {
+    "uint32": ZstdCodec(level=1),
+    "float16": BloscCodec(cname="lz4", clevel=5, shuffle="noshuffle"),
+}
 
 
 def is_macos_file(name: str) -> bool:
@@ -159,7 +163,9 @@ class Folder:
         return zarr.open_array((self / name)._zarr_location, mode="r")
 
     def writable_array(self, name: str) -> zarr.Array:
-        return zarr.open_array((self / name)._zarr_location, mode="r+")
+        array = zarr.open_array((self / name)._zarr_location, mode="r+")
+        # Except in labels, finding that a chunk is empty takes longer than writing it.
+        return array.with_config({"write_empty_chunks": array.dtype != np.uint32})
 
     def create_array(
         self, name: str, shape: Shape, dtype: DTypeLike, block: Shape, chunk: Shape | None = None
@@ -172,7 +178,7 @@ class Folder:
             dtype=np.dtype(dtype),
             shards=(*leading, *block),
             chunks=(*[1] * len(leading), *(chunk or map(_chunk_side, block))),
-            compressors=LABEL_CODEC if np.dtype(dtype) == np.uint32 else IMAGE_CODEC,
+            compressors=SPARSE_CODECS.get(np.dtype(dtype).name, IMAGE_CODEC),
             fill_value=0,
             dimension_names=list("czyx"[-len(shape) :]),
             overwrite=True,

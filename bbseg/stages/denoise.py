@@ -15,6 +15,9 @@ from bbseg.voxels.calibration import fields
 from bbseg.voxels.calibration.survey import PATCH
 from bbseg.voxels.denoise import HALO, denoise_block
 
+# In deviations of the noise. Less is not stored: no threshold could tell it from the background.
+LEAST_LIGHT = 0.75
+
 
 def run(runner: Runner, store: Store, settings: Settings) -> None:
     geometry, work = store.geometry, store.work("denoise")
@@ -55,7 +58,8 @@ def _denoise(whole_block: Block, store: Store, settings: Settings) -> Table:
     kept = block.grown(alignment.halo(fraction, shape[0]), shape)
     context = kept.grown(HALO, shape)
     read = context.grown(alignment.halo(whole, shape[0]), shape)
-    image = store.read(IMAGE, read)[measured.channels]
+    image = store.read(IMAGE, read)
+    image = image[measured.channels] if len(measured.channels) < len(image) else image
     if in_noise_units:
         background = calibrate.background_at(store, read, measured)
     else:
@@ -77,7 +81,7 @@ def _denoise(whole_block: Block, store: Store, settings: Settings) -> Table:
     light = alignment.apply_shifts(light, fraction, kept.start[0])[:, *block.within(kept)]
     if settings.correction.mixing:
         light = np.tensordot(_unmixing(np.array(settings.correction.mixing), gain), light, 1)
-    stored = halves.compact(light, sigma)
+    stored = halves.compact(light, sigma, LEAST_LIGHT * in_noise_units)
     store.root.writable_array(DENOISED)[:, *block.region] = stored
     stack = replace(store.geometry, shape=store.root.array(IMAGE).shape[1:])
     found = projections.maxima(stack, block.shifted(store.corner), stored)

@@ -27,10 +27,10 @@ def find(store: Store) -> None:
 def data_corners(image: np.ndarray) -> np.ndarray:
     """The (2, 3) start and stop of what is neither 0 nor NaN in a (c, z, y, x) image, or (0, 3)."""
     data = (image != 0) & np.isfinite(image) if image.dtype.kind == "f" else image
-    planes, rows = data.max(axis=(0, 1)) != 0, data.max(axis=(0, 3)) != 0
+    plane, slices = data.max(axis=(0, 1)) != 0, data.max(axis=(0, 2, 3)) != 0
     if image.dtype.kind == "i":
-        planes, rows = planes | (data.min(axis=(0, 1)) != 0), rows | (data.min(axis=(0, 3)) != 0)
-    lines = [np.flatnonzero(line) for line in (rows.any(1), rows.any(0), planes.any(0))]
+        plane, slices = plane | (data.min(axis=(0, 1)) != 0), slices | (data.min((0, 2, 3)) != 0)
+    lines = [np.flatnonzero(line) for line in (slices, plane.any(1), plane.any(0))]
     if not len(lines[0]):
         return np.empty((0, 3), int)
     return np.transpose([(line[0], line[-1] + 1) for line in lines])

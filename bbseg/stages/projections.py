@@ -56,7 +56,8 @@ def maxima(geometry: Geometry, box: Block, image: np.ndarray) -> Table:
     """Each view of the (c, z, y, x) `image` of `box` as (c, rows, columns), and their `corner`."""
     # Half floats are slow to compare, but their positive values sort as their bits do.
     values = image.view(np.int16) if image.dtype == np.float16 else image
-    z, y, x = (np.fmax.reduce(values, axis=axis).view(image.dtype) for axis in (1, 2, 3))
+    greatest = np.fmax if values.dtype.kind == "f" else np.maximum
+    z, y, x = (greatest.reduce(values, axis=axis).view(image.dtype) for axis in (1, 2, 3))
     step = steps(geometry)
     found = {"corner": box.start // step}
     for view, plane in {"z": z, "y": y, "x": x.swapaxes(1, 2)}.items():

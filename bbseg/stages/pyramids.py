@@ -1,6 +1,7 @@
 """Coarser copies of the image and of the labels, for viewers."""
 
 import itertools
+import math
 from typing import Any
 
 import numpy as np
@@ -87,22 +88,18 @@ def _shrunk(block: Block, store: Store, prefix: str, level: int, step: Shape) ->
     return result
 
 
-def _corners(voxels: np.ndarray, step: Shape) -> list[np.ndarray]:
-    """One view for each position within a cell of shape `step`. Odd edges are repeated."""
-    short = [(0, -n % s) for n, s in zip(voxels.shape[-3:], step, strict=True)]
-    if any(after for _, after in short):
-        voxels = np.pad(voxels, [(0, 0)] * (voxels.ndim - 3) + short, mode="edge")
-    return [voxels[..., z :: step[0], y :: step[1], x :: step[2]] for z, y, x in np.ndindex(*step)]
-
-
 def mean_value(image: np.ndarray, step: Shape) -> np.ndarray:
-    corners = _corners(image, step)
-    total = np.zeros(corners[0].shape, np.result_type(image.dtype, np.float32))
-    with np.errstate(invalid="ignore", over="ignore"):  # infinities in the input stay what they are
-        for corner in corners:
-            total += corner
-    total /= len(corners)
-    return (total if image.dtype.kind == "f" else np.rint(total)).astype(image.dtype)
+    """Over cells whose sides, `step`, are 1 or 2. Odd edges are repeated."""
+    total, kind = image, np.result_type(image.dtype, np.float32)
+    for axis in np.flatnonzero(np.equal(step, 2)) - 3:
+        total = total.swapaxes(0, axis)
+        halved, pairs = np.empty_like(total[::2], kind), len(total) // 2
+        with np.errstate(invalid="ignore", over="ignore"):  # infinities stay what they are
+            np.add(total[: 2 * pairs : 2], total[1::2], out=halved[:pairs], dtype=kind)
+            np.multiply(total[2 * pairs :], 2, out=halved[pairs:], dtype=kind)
+        total = halved.swapaxes(0, axis)
+    total = total / kind.type(math.prod(step))
+    return (total if image.dtype.kind == "f" else np.rint(total, out=total)).astype(image.dtype)
 
 
 def commonest_label(labels: np.ndarray, step: Shape) -> np.ndarray:
@@ -116,7 +113,10 @@ def _commonest(labels: np.ndarray, deep: int, high: int, wide: int) -> np.ndarra
     result = np.zeros((-(-depth // deep), -(-height // high), -(-width // wide)), labels.dtype)
     for z, y in np.ndindex(depth, height):
         line, out = labels[z, y], result[z // deep, y // high]
+        highest = line[0]
         for x in range(width):
+            highest = max(highest, line[x])
+        for x in range(width * (highest > 0)):
             if line[x] and not out[x // wide]:
                 k, j, i = z - z % deep, y - y % high, x - x % wide
                 cell, most = labels[k : k + deep, j : j + high, i : i + wide], 0

@@ -10,11 +10,11 @@ from bbseg.io.folder import Table
 from bbseg.io.store import DENOISED, Store
 from bbseg.stages.denoise import noise_left
 from bbseg.stages.foreground import write_foreground
+from bbseg.voxels.calibration.fields import covering
 from bbseg.voxels.calibration.survey import PATCH
 from bbseg.voxels.contacts import relative_sides
-from bbseg.voxels.foreground import contrast_of, intensity_of, usual_threshold
+from bbseg.voxels.foreground import contrast_of, usual_threshold
 from bbseg.voxels.fragments import HALO, fragments
-from bbseg.voxels.halves import widened
 from bbseg.voxels.neighbours import colours_at
 
 
@@ -33,12 +33,12 @@ def run(runner: Runner, store: Store, settings: Settings) -> None:
 def _cut(block: Block, store: Store, threshold: float, settings: Settings) -> Table:
     geometry, how = store.geometry, settings.supervoxels
     context = block.grown(HALO, geometry.shape)
-    image, core = widened(store.read(DENOISED, context)), block.within(context)
+    image, core = store.read(DENOISED, context), block.within(context)
     if how.threshold is None:
-        corner = np.mod(context.start, PATCH)
-        contrast = contrast_of(image, corner, noise_left(store, context, settings))
+        noise = noise_left(store, context, settings)
     else:
-        contrast = intensity_of(image)
+        noise = np.ones((len(image), *covering(context, PATCH).shape), np.float32)
+    contrast = contrast_of(image, np.mod(context.start, PATCH), noise)
     labels = fragments(image, contrast, core, threshold, how)
     mask = labels > 0
     voxels = np.column_stack(np.unravel_index(np.flatnonzero(mask), mask.shape))

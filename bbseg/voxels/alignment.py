@@ -12,7 +12,11 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from bbseg.grid import Shape
+from bbseg.jit import compiled
 from bbseg.voxels.registration import Patches, Spectra, register
+
+# For each of some offsets, the step to the first of four voxels, and their weights.
+Taps = tuple[np.ndarray, np.ndarray]
 
 # A shift must exceed this many standard errors, and be large enough to repay an interpolation.
 SIGNIFICANCE = 3.5
@@ -99,40 +103,55 @@ def apply_shifts(image: np.ndarray, shifts: np.ndarray, z_start: int) -> np.ndar
     """
     if not np.any(shifts):
         return image.astype(np.float32, copy=False)
-    aligned = image.astype(np.float32)
+    image, aligned = np.ascontiguousarray(image, np.float32), np.empty(image.shape, np.float32)
     depths = z_start + np.arange(image.shape[1])
-    for channel, (z, y, x, growth) in zip(aligned, shifts, strict=True):
-        if y or x:
-            for plane in channel:  # a plane at a time stays in the processor's cache
-                plane[:] = _shifted(_shifted(plane, y, 0), x, 1)
-        if z or growth:
-            source = channel.copy()
-            for k, offset in enumerate(z + growth * depths):
-                taps = ((np.clip(k + step, 0, len(source) - 1), w) for step, w in _taps(offset))
-                channel[k] = sum(weight * source[place] for place, weight in taps)
+    for channel, out, (z, y, x, growth) in zip(image, aligned, shifts, strict=True):
+        _interpolate(channel, _taps(z + growth * depths), _taps(np.array([y, x])), out)
     return aligned
 
 
-def _shifted(plane: np.ndarray, offset: float, axis: int) -> np.ndarray:
-    if not offset:
-        return plane
-    taps, length = _taps(offset), plane.shape[axis]
-    padded = plane.take(np.arange(length + len(taps) - 1) + taps[0][0], axis, mode="clip")
-    out = np.zeros_like(plane)
-    for first, (_, weight) in enumerate(taps):
-        out += weight * padded[(slice(None),) * axis + (slice(first, first + length),)]
-    return out
+@compiled()
+def _interpolate(volume: np.ndarray, along_z: Taps, in_plane: Taps, out: np.ndarray) -> None:
+    (depth, height, width), (steps, weights) = volume.shape, in_plane
+    plane, padded = np.empty((height, width), np.float32), np.empty(width + 3, np.float32)
+    line, columns = (
+        np.empty(width, np.float32),
+        (np.arange(width + 3) + steps[1]).clip(0, width - 1),
+    )
+    sources = columns.astype(np.uintp)
+    for k in range(depth):
+        _blend(volume.reshape(depth, -1), k + along_z[0][k], along_z[1][k], plane.ravel())
+        for j in range(height):
+            _blend(plane, j + steps[0], weights[0], line)
+            for i in range(len(padded)):
+                padded[i] = line[sources[i]]
+            _weigh(padded, padded[1:], padded[2:], padded[3:], weights[1], out[k, j])
 
 
-def _taps(offset: float) -> list[tuple[int, float]]:
-    """Steps and weights of cubic (Catmull-Rom) interpolation.
+@compiled()
+def _blend(rows: np.ndarray, first: int, weights: np.ndarray, out: np.ndarray) -> None:
+    """Of the four `rows` from `first` on; those at the ends are continued."""
+    last = len(rows) - 1
+    a, b = rows[min(max(first, 0), last)], rows[min(max(first + 1, 0), last)]
+    c, d = rows[min(max(first + 2, 0), last)], rows[min(max(first + 3, 0), last)]
+    _weigh(a, b, c, d, weights, out)
+
+
+@compiled()
+def _weigh(
+    a: np.ndarray, b: np.ndarray, c: np.ndarray, d: np.ndarray, weights: np.ndarray, out: np.ndarray
+) -> None:
+    p, q, r, s = weights
+    for i in range(len(out)):
+        out[i] = p * a[i] + q * b[i] + r * c[i] + s * d[i]
+
+
+def _taps(offsets: np.ndarray) -> Taps:
+    """Of cubic (Catmull-Rom) interpolation.
 
     Linear weights would blur shifted channels more than the others, and so tint thin neurites.
     """
-    whole = math.floor(offset)
-    t = float(offset - whole)
-    if t == 0:
-        return [(whole, 1.0)]
+    whole, t = np.divmod(offsets, 1)
     u = 1 - t
     weights = (-t * u * u / 2, u + t * u * (1 - 1.5 * t), t + t * u * (1 - 1.5 * u), -t * t * u / 2)
-    return list(enumerate(weights, start=whole - 1))
+    return whole.astype(np.int64) - 1, np.column_stack(weights).astype(np.float32)

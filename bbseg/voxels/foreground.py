@@ -3,6 +3,7 @@
 import numpy as np
 
 from bbseg.jit import compiled
+from bbseg.voxels.halves import widening
 from bbseg.voxels.neighbours import STEPS, Cloud
 
 LENGTHS = np.linalg.norm(STEPS, axis=1).astype(np.float32)
@@ -14,30 +15,35 @@ OTHER_HUE = 0.5
 THRESHOLD = 2.25
 # A voxel is on a crest if it outshines both its neighbours in this many of the 13 directions.
 CREST_DIRECTIONS = 6
+RUN = 32  # so many voxels are checked at once for any light
 
 
-def intensity_of(image: np.ndarray) -> np.ndarray:
-    """The Euclidean norm over the channels of a float32 (c, z, y, x) image."""
-    return np.asarray(np.sqrt(np.einsum("czyx,czyx->zyx", image, image)))
-
-
-@compiled()
 def contrast_of(image: np.ndarray, corner: np.ndarray, noise: np.ndarray) -> np.ndarray:
-    """The intensity of `image` with each channel in units of the noise around it.
+    """The intensity of the float16 `image`, with each channel in units of the noise around it.
 
     `corner` is the first voxel's place in the first patch of the field `noise`.
     """
     contrast = np.zeros(image.shape[1:], np.float32)
-    for k, j in np.ndindex(image.shape[1:3]):
-        line = contrast[k, j]
-        for c in range(len(image)):
-            light, local = image[c, k, j], noise[c, k, (j + corner[1]) >> 3]
-            for i in range(len(line)):
-                if light[i] > 0:
-                    line[i] += (light[i] / local[np.uintp((i + corner[2]) >> 3)]) ** 2
+    _contrast(image.view(np.uint16), widening(), corner, noise, contrast)
+    return contrast
+
+
+@compiled()
+def _contrast(
+    bits: np.ndarray, values: np.ndarray, corner: np.ndarray, noise: np.ndarray, out: np.ndarray
+) -> None:
+    for k, j in np.ndindex(out.shape[:2]):
+        line = out[k, j]
+        for c in range(len(bits)):
+            light, local = bits[c, k, j], noise[c, k, (j + corner[1]) >> 3]
+            for first in range(0, len(line), RUN):
+                run, lit = light[first : first + RUN], np.uint16(0)
+                for i in range(len(run)):
+                    lit |= run[i]
+                for i in range(first, first + len(run) * (lit > 0)):
+                    line[i] += (values[light[i]] / local[np.uintp((i + corner[2]) >> 3)]) ** 2
         for i in range(len(line)):
             line[i] = np.sqrt(line[i])
-    return contrast
 
 
 def usual_threshold(channels: int, denoised: bool) -> float:

@@ -19,7 +19,7 @@ HALO = 6
 def fragments(
     image: np.ndarray, contrast: np.ndarray, core: Region, threshold: float, how: Supervoxels
 ) -> np.ndarray:
-    """Label the `core` of float32 (c, z, y, x) `image` from 1, each label connected."""
+    """Label the `core` of the (c, z, y, x) `image` from 1, each label connected."""
     lit = foreground = contrast > threshold
     if how.glow:
         kept = beyond_glow(cloud_of(lit), colours_at(image, lit), how.glow, threshold)

@@ -3,8 +3,7 @@
 import numpy as np
 
 from bbseg.graph.colour.nearest import nearest
-from bbseg.graph.neurons.joining import WHOLE, batches, choices
-from bbseg.graph.neurons.network import trained
+from bbseg.graph.neurons.joining import WHOLE, batches, by_network, choices
 from bbseg.graph.neurons.piece_evidence import colour_odds, join_evidence, ordered_pairs
 from bbseg.graph.neurons.pieces import Pieces
 from bbseg.graph.neurons.setting import Setting
@@ -26,7 +25,7 @@ def offers(pieces: Pieces, setting: Setting) -> tuple[Pieces, np.ndarray, np.nda
     evidence_of, odds = join_evidence(pieces, setting), np.empty(len(pieces.pairs))
     for rows in batches(np.arange(len(odds))):
         evidence = evidence_of(rows)
-        odds[rows] = trained(WHOLE.network)(evidence)
+        odds[rows] = by_network(WHOLE.network, evidence)
         if coloured:
             odds[rows] = np.maximum(odds[rows], (odds[rows].clip(-6) + colour_odds(evidence)) / 2)
     return pieces, ordered_pairs(pieces), odds

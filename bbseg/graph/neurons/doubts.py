@@ -10,7 +10,6 @@ from scipy.spatial import KDTree
 from bbseg.graph.colour.nearest import nearest
 from bbseg.graph.neurons import answers, parting
 from bbseg.graph.neurons.joining import WHOLE, batches, by_network
-from bbseg.graph.neurons.network import trained
 from bbseg.graph.neurons.piece_evidence import join_evidence, ordered_pairs
 from bbseg.graph.neurons.pieces import Links, Pieces
 from bbseg.graph.neurons.setting import Setting
@@ -57,7 +56,7 @@ def likely_breaks(pieces: Pieces, setting: Setting, labelled: np.ndarray) -> Bre
         pieces = pieces.offered(nearest(features, rows, rows, LIKEST))
     pairs, evidence_of = ordered_pairs(pieces), join_evidence(pieces, setting)
     rows = np.flatnonzero(labelled[pairs].any(axis=1))
-    odds = [trained(WHOLE.network)(evidence_of(batch)) for batch in batches(rows)]
+    odds = [by_network(WHOLE.network, evidence_of(batch)) for batch in batches(rows)]
     chance = special.expit((np.concatenate([[], *odds]) + BREAK_LEAN) / TEMPER)
     small, large = pieces.voxels[pairs[rows]].T
     return Breaks(pairs[rows], chance, chance * small / (small + 2 * large))

@@ -13,6 +13,7 @@ from bbseg.graph.neurons.piece_evidence import (
     ordered_pairs,
 )
 from bbseg.graph.neurons.pieces import Pieces
+from bbseg.graph.neurons.priors import prior
 from bbseg.graph.neurons.setting import Setting
 from bbseg.kernels.groups import best_rows, sums
 
@@ -50,10 +51,8 @@ class Joined(NamedTuple):
 Judge = Callable[[str, Evidence, np.ndarray, np.ndarray], np.ndarray]
 
 
-def by_network(
-    name: str, evidence: Evidence, _pairs: np.ndarray, _labels: np.ndarray
-) -> np.ndarray:
-    return trained(name)(evidence)
+def by_network(name: str, evidence: Evidence, *_about: np.ndarray) -> np.ndarray:
+    return np.asarray(trained(name)(evidence) + prior(name, evidence))
 
 
 def batches(rows: np.ndarray) -> Iterator[np.ndarray]:

@@ -30,9 +30,6 @@ TIES, TIE_WEIGHT, TIE_HUE = 6, 0.1, 0.05
 # For the eigenvectors, no link weighs over the first of these odds, and those of the surest
 # spanning tree weigh the second more.
 HEAVIEST, BRACE = 90.0, 25.0
-# Real arbors have more texture than simulated ones, which the network takes for seams. So beyond
-# a few links across a seam, each e-fold of them adds these log odds that the piece is whole.
-FEW_LINKS, HOLDING = 4.5, 0.4
 
 
 class Cuts(NamedTuple):
@@ -96,8 +93,8 @@ def judged(
         pieces = single.joined(halves).offered(np.column_stack([cut, count + np.arange(len(cut))]))
         whole, pairs = np.append(np.arange(count), cut), ordered_pairs(pieces)
         evidence = join_evidence(pieces, tissue.setting)(np.arange(len(pairs)))
-        odds, held = np.full(count, np.inf), np.clip(evidence["count"] - np.log(FEW_LINKS), 0, None)
-        odds[whole[pairs[:, 0]]] = judge("part", evidence, pairs, halves) + HOLDING * held
+        odds = np.full(count, np.inf)
+        odds[whole[pairs[:, 0]]] = judge("part", evidence, pairs, halves)
         yield Cuts(np.isin(halves, pairs[:, 0]), odds)
 
 

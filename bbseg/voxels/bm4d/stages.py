@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from bbseg.jit import compiled
-from bbseg.voxels.bm4d.background import find_background
-from bbseg.voxels.bm4d.cube import LANES, SIDE, deposit, zeros
+from bbseg.voxels.bm4d.background import Lattice, find_background
+from bbseg.voxels.bm4d.cube import LANES, SIDE
 from bbseg.voxels.bm4d.groups import aggregate, find_mirror, reflect, shrink, transform
 from bbseg.voxels.bm4d.matching import GROUP, RADIUS, match_blocks, shifts
 
@@ -43,10 +43,13 @@ def filter_stack(image: np.ndarray, origin: Sequence[int], effort: Effort) -> np
         np.empty((2, channels, GROUP, LANES), np.float32),
         np.empty((min(COLOURS, channels - 1), channels)),
     )
-    guide = image
+    # Empty blocks give their level, with a weight that is the last channel here.
+    flat = np.concatenate([level, np.ones_like(level[:1])]) * empty * (EMPTY_WEIGHT / channels)
+    guide, weights = image, np.empty(shape, np.float32)
     for wiener in (False, True):
-        sums, weights = np.zeros(image.shape, np.float32), np.zeros(shape, np.float32)
-        _add_empty(corners.ravel(), empty.ravel(), level.reshape(channels, -1), sums, weights)
+        sums = np.empty(image.shape, np.float32)
+        for values, volume in zip(flat, (*sums, weights), strict=True):
+            _spread_blocks(values, lattice, volume)
         _add_groups(
             image, guide, wiener, (busy, groups, sizes, shifts(image)), scratch, sums, weights
         )
@@ -69,15 +72,31 @@ def _filter_thin(image: np.ndarray, origin: Sequence[int], effort: Effort) -> np
 
 
 @compiled()
-def _add_empty(
-    corners: np.ndarray, empty: np.ndarray, level: np.ndarray, sums: np.ndarray, weights: np.ndarray
-) -> None:
-    weight = zeros() + EMPTY_WEIGHT / len(sums)
-    for n, corner in enumerate(corners):
-        if empty[n]:
-            for c in range(len(sums)):
-                deposit(sums, c * weights.size + corner, weight * level[c, n])
-            deposit(weights, corner, weight)
+def _spread_blocks(values: np.ndarray, lattice: Lattice, volume: np.ndarray) -> None:
+    """Make each voxel the sum of the `values` of the reference blocks that hold it."""
+    corners_z, corners_y, corners_x = lattice
+    depth, height, width = volume.shape
+    row, plane, cleared = np.empty(width, np.float32), np.empty(height * width, np.float32), 0
+    slices, rows = volume.reshape(depth, height * width), plane.reshape(height, width)
+    for k, z in enumerate(corners_z):
+        plane[:] = 0
+        for j, y in enumerate(corners_y):
+            row[:] = 0
+            for step in range(SIDE):
+                for i, x in enumerate(corners_x):
+                    row[np.uintp(x + step)] += values[k, j, i]
+            for step in range(SIDE):
+                _add(row, rows[y + step])
+        slices[cleared : z + SIDE] = 0
+        cleared = z + SIDE
+        for step in range(SIDE):
+            _add(plane, slices[z + step])
+
+
+@compiled()
+def _add(values: np.ndarray, sums: np.ndarray) -> None:
+    for i in range(len(sums)):
+        sums[i] += values[i]
 
 
 @compiled(_nrt=False)

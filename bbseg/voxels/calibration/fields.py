@@ -8,7 +8,7 @@ from scipy import ndimage
 from bbseg.grid import Block, Shape
 from bbseg.jit import compiled
 from bbseg.voxels.calibration.noise import Noise
-from bbseg.voxels.calibration.survey import CELL, PATCH
+from bbseg.voxels.calibration.survey import CELL, PATCH, for_kernels
 
 # Nothing narrower than this is taken for background, so cell bodies are not.
 WIDEST_CELL_BODY_UM = 30.0
@@ -69,10 +69,21 @@ def _opened(values: np.ndarray, window: list[int]) -> np.ndarray:
     # A window may hang over the edge, where a sliver of tissue is all that the field shows of it.
     over = [max(side // 2 - 1, 0) for side in window]
     known = np.nan_to_num(values, nan=np.inf, posinf=np.inf)
-    least = ndimage.minimum_filter(np.pad(known, np.transpose([over, over]), "edge"), window)
-    opened = ndimage.maximum_filter(np.where(np.isinf(least), -np.inf, least), window)
+    least = _slid(np.pad(known, np.transpose([over, over]), "edge"), window, np.minimum)
+    opened = _slid(np.where(np.isinf(least), -np.inf, least), window, np.maximum)
     opened = opened[*(slice(n, n + side) for n, side in zip(over, values.shape, strict=True))]
     return np.where(np.isinf(opened), np.nan, opened)
+
+
+def _slid(values: np.ndarray, window: list[int], extreme: np.ufunc) -> np.ndarray:
+    """The `extreme` over a window of odd sides. Doubling its span beats SciPy's filters."""
+    values = np.pad(values, [(side // 2, side // 2) for side in window], "edge")
+    for axis, side in enumerate(window):
+        values, span = values.swapaxes(0, axis), 1
+        while step := min(span, side - span):
+            values, span = extreme(values[step:], values[:-step]), span + step
+        values = values.swapaxes(0, axis)
+    return values
 
 
 def noise_field(cell_noise: np.ndarray, noise: Noise) -> np.ndarray:
@@ -101,10 +112,14 @@ def background_of(
     levels: np.ndarray, around: Block, noise: np.ndarray, patches: Block
 ) -> Background:
     """At `patches`, given their `noise` and the level field of the patches `around` them."""
-    smooth, lowest, highest = (
-        np.ascontiguousarray(kind(levels, (1, 1, 3, 3))[:, *patches.within(around)])
-        for kind in (ndimage.uniform_filter, ndimage.minimum_filter, ndimage.maximum_filter)
+    near = patches.grown((0, 1, 1), around.stop)
+    levels, window = levels[:, *near.within(around)], [1, 1, 3, 3]
+    filtered = (
+        ndimage.uniform_filter(levels, window),
+        _slid(levels, window, np.minimum),
+        _slid(levels, window, np.maximum),
     )
+    smooth, lowest, highest = (np.ascontiguousarray(f[:, *patches.within(near)]) for f in filtered)
     return Background(patches, smooth, lowest, highest, noise)
 
 
@@ -124,7 +139,7 @@ def light_above(
     corner = np.subtract(box.start, np.multiply(background.patches.start, PATCH))
     for c, channel in enumerate(image):
         fields = (field[c] for field in background[1:])
-        values = np.ascontiguousarray(channel, np.float32)
+        values = for_kernels(channel)
         _subtract(values, corner[1], corner[2], *fields, np.float32(sigma[c]), light[c])
     return light
 
@@ -142,21 +157,34 @@ def _subtract(
     light: np.ndarray,
 ) -> None:
     scratch = np.empty((2, 22, 22), np.float32)
-    for k, j, i in np.ndindex(level.shape):
-        y, x = max(8 * j - top, 0), max(8 * i - left, 0)
-        patch = values[k, y : 8 * j + 8 - top, x : 8 * i + 8 - left]
-        local, low, high = sigma * noise[k, j, i], lowest[k, j, i], highest[k, j, i]
-        stepped = high - low > STEP * local
-        if stepped:
-            _open_around(values[k], y, x, high, scratch)
-        for row in range(patch.shape[0]):
-            for column in range(patch.shape[1]):
-                under = level[k, j, i]
-                if stepped:
-                    under = min(max(scratch[0, row, column] + local / 2, low), high)
-                value = patch[row, column]
-                known = np.isfinite(value) and (value != 0 or abs(under) < 3 * local)
-                light[k, y + row, x + column] = max(value - under, -4 * local) if known else 0
+    under, local = np.empty((8, values.shape[2]), np.float32), np.empty(values.shape[2], np.float32)
+    for k, j in np.ndindex(level.shape[:2]):
+        y = max(8 * j - top, 0)
+        along_row(noise[k, j], left, local)
+        local *= sigma
+        along_row(level[k, j], left, under[0])
+        for row, x in np.ndindex(7, len(local)):
+            under[row + 1, x] = under[0, x]
+        for i in range(level.shape[2]):
+            x, low, high = max(8 * i - left, 0), lowest[k, j, i], highest[k, j, i]
+            if high - low > STEP * local[x]:
+                _open_around(values[k], y, x, high, scratch)
+                for row, column in np.ndindex(8, min(8 * i + 8 - left, len(local)) - x):
+                    opened = scratch[0, row, column] + local[x] / 2
+                    under[row, x + column] = min(max(opened, low), high)
+        for row in range(min(8 * j + 8 - top, values.shape[1]) - y):
+            line, below, out = values[k, y + row], under[row], light[k, y + row]
+            for x in range(len(line)):
+                value, dark = np.float32(line[x]), abs(below[x]) < np.float32(3) * local[x]
+                above = max(value - below[x], np.float32(-4) * local[x])
+                out[x] = above if np.isfinite(value) & ((value != 0) | dark) else np.float32(0)
+
+
+@compiled()
+def along_row(patches: np.ndarray, left: int, row: np.ndarray) -> None:
+    """Give each voxel of a `row` its patch's value. The first lies `left` voxels into its patch."""
+    for i in range(len(row)):
+        row[i] = patches[np.uintp((i + left) >> 3)]
 
 
 @compiled()
@@ -194,20 +222,23 @@ def stabilise(light: np.ndarray, corner: np.ndarray, noise: np.ndarray, shot: np
 
     `corner` is its first voxel's place in the first patch of the field `noise`.
     """
+    rough = np.empty(light.shape[3], np.float32)
     for c, k, j in np.ndindex(light.shape[:3]):
-        line, local = light[c, k, j], noise[c, k, (j + corner[1]) >> 3]
-        slope = np.float32(shot[c])
+        if j == 0 or (j + corner[1]) % 8 == 0:
+            along_row(noise[c, k, (j + corner[1]) >> 3], corner[2], rough)
+        line, slope = light[c, k, j], np.float32(shot[c])
         for i in range(len(line)):
-            rough = local[np.uintp((i + corner[2]) >> 3)]
-            grown = np.sqrt(rough * rough + slope * max(line[i], np.float32(0)))
-            line[i] = np.float32(2) * line[i] / (rough + grown)
+            grown = np.sqrt(rough[i] * rough[i] + slope * max(line[i], np.float32(0)))
+            line[i] = np.float32(2) * line[i] / (rough[i] + grown)
 
 
 @compiled()
 def unstabilise(light: np.ndarray, corner: np.ndarray, noise: np.ndarray, shot: np.ndarray) -> None:
     """Undo `stabilise`."""
+    rough = np.empty(light.shape[3], np.float32)
     for c, k, j in np.ndindex(light.shape[:3]):
-        line, local = light[c, k, j], noise[c, k, (j + corner[1]) >> 3]
-        slope = np.float32(shot[c] / 4)
+        if j == 0 or (j + corner[1]) % 8 == 0:
+            along_row(noise[c, k, (j + corner[1]) >> 3], corner[2], rough)
+        line, slope = light[c, k, j], np.float32(shot[c] / 4)
         for i in range(len(line)):
-            line[i] *= local[np.uintp((i + corner[2]) >> 3)] + slope * max(line[i], np.float32(0))
+            line[i] *= rough[i] + slope * max(line[i], np.float32(0))

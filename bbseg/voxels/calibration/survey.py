@@ -57,11 +57,16 @@ class Cells:
 
 def survey(image: np.ndarray) -> tuple[np.ndarray, Cells]:
     """The dark level of each patch of a (c, z, y, x) image, NaN without data, and its cells."""
-    found = [_survey_channel(np.ascontiguousarray(channel, np.float32)) for channel in image]
+    found = [_survey_channel(for_kernels(channel)) for channel in image]
     levels, *columns = (np.stack(column).astype(np.float32) for column in zip(*found, strict=True))
     columns += [_tile_medians(column) for column in columns[:3]]
     depth, height, width = image.shape[1:]
     return levels[:, :depth, : -(-height // PATCH[1]), : -(-width // PATCH[2])], Cells(*columns)
+
+
+def for_kernels(channel: np.ndarray) -> np.ndarray:
+    """As float32, unless it is of the commonest type. Each type is compiled for anew."""
+    return np.ascontiguousarray(channel, None if channel.dtype == np.uint16 else np.float32)
 
 
 def quantiles(values: np.ndarray, shares: tuple[float, ...], fewest: int = 1) -> np.ndarray:
@@ -135,12 +140,22 @@ def _gather(
     data: np.ndarray,
     steps: np.ndarray,
 ) -> None:
+    # A row of cells at a time is brought into the processor's cache, in the order of its memory.
+    row = np.empty((8, 16, channel.shape[2]), np.float32)
     for cell in np.ndindex(data.shape):
         z, y, x = 8 * cell[0], 16 * cell[1], 16 * cell[2]
-        voxels = channel[z : z + 8, y : y + 16, x : x + 16]
+        depth, height = min(len(channel) - z, 8), min(channel.shape[1] - y, 16)
+        for k, j in np.ndindex(depth * (x == 0), height):
+            source, target = channel[z + k, y + j], row[k, j]
+            for i in range(len(source)):
+                target[i] = source[i]
+        voxels = row[:depth, :height, x : x + 16]
         constant, means, detail = constants[cell], quads[cell], details[cell]
         zero_is_missing = _find_constants(voxels, constant)
-        if not np.isnan(constant).all() and _is_terrace(voxels, np.nanmin(constant)):
+        flat = constant.size - np.isnan(constant).sum()
+        if flat == constant.size and np.ptp(constant) == 0:
+            continue
+        if flat and _is_terrace(voxels, np.nanmin(constant)):
             constant[:], zero_is_missing = np.nan, False
         used, total, step = 0, 0, np.float32(np.inf)
         for k in range(len(voxels)):
