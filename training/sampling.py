@@ -97,7 +97,7 @@ class Sampler:
             targets = {
                 "real": real,
                 "share": recall[np.arange(len(real)), precision.argmax(axis=1)],
-                "error": np.sqrt((1 - f1.max(axis=1)).clip(0)),
+                "error": np.cbrt((1 - f1.max(axis=1)).clip(0)),
             }[name][pieces[:, 0]]
             costs = 1 + packed * (name == "error") * (sizes / MOST_VOXELS).clip(max=BUNDLE_COST)
             self._note(name, evidence, targets, smaller, costs[pieces[:, 0]])

@@ -26,9 +26,10 @@ LAYOUTS = {"slab": 0.24, "volume": 0.14, "tracts": 0.36, "fibres": 0.22, "cells"
 # Seeds from these on give special stacks: small fields with a few thick neurites, windows on
 # arbors that the field cuts into many pieces, a few whole neurons each of its own colour, many
 # whole neurons that share few colours, cell bodies, windows on many neurons each of its own
-# colour, a few whole neurons whose colours are very steady, and neurons beside a packed bundle.
+# colour, a few whole neurons whose colours are very steady, and neurons beside a packed bundle of
+# one colour or of several.
 CLOSE_UPS, WINDOWS, FEW, MANY, CELLS = 10_000, 20_000, 30_000, 40_000, 50_000
-CROWDS, STEADY, BUNDLES = 60_000, 70_000, 80_000
+CROWDS, STEADY, BUNDLES, TANGLES = 60_000, 70_000, 80_000, 90_000
 # The neurons of such a stack that are not in its bundle.
 BESIDE_BUNDLE = 6
 # Two neurons of one colour that share more voxels than this could not be parted by anyone.
@@ -62,7 +63,9 @@ def random_settings(seed: int) -> Simulation:
 
     layout = rng.choice(list(LAYOUTS), p=list(LAYOUTS.values()))
     kind = kind_of(seed)
-    layout = {CELLS: "cells", MANY: "tracts", BUNDLES: "tracts"}.get(kind, layout)
+    layout = {CELLS: "cells", MANY: "tracts", BUNDLES: "tracts", TANGLES: "tracts"}.get(
+        kind, layout
+    )
     side, stretch = between(0.3, 0.6), between(1, 1.6 if layout == "slab" else 3)
     width = round(between(100, 210) if layout != "tracts" else between(130, 300))
     depth = round(between(*{"slab": (30, 52), "tracts": (52, 90)}.get(layout, (36, 80))))
@@ -100,7 +103,7 @@ def random_settings(seed: int) -> Simulation:
         width, depth = round(between(230, 320)), round(between(56, 80))
         values |= {"colours": "on-off", "channels": rng.choice([3, 3, 3, 4, 5])}
         values["neurons"] = round(between(11, 24))
-    elif kind == BUNDLES:
+    elif kind in (BUNDLES, TANGLES):
         width, depth = round(between(160, 240)), round(between(50, 64))
         values |= {"colours": "on-off", "channels": 3, "neurons": BESIDE_BUNDLE + 1}
     elif kind == CROWDS:
@@ -175,7 +178,8 @@ def _special(
 def _bundle(tree: Tree, settings: Simulation) -> list[Tree]:
     """Copies of a neuron that run side by side, as those of a mushroom body do."""
     rng = np.random.default_rng([6, settings.seed])
-    count = round(np.exp(rng.uniform(np.log(4), np.log(40))))
+    fewest = 12 if settings.seed >= TANGLES else 4
+    count = round(fewest * np.exp(rng.uniform(0, np.log(40 / fewest))))
     spread = settings.radius_um * count**0.5 * rng.uniform(0.4, 1)
     return [replace(tree, points=tree.points + rng.normal(0, spread, 3)) for _ in range(count)]
 
@@ -195,7 +199,7 @@ def trees_for(settings: Simulation) -> list[Tree]:
 def seeds(count: int) -> list[int]:
     """Of so many ordinary stacks, and of the special ones that go with them."""
     shares = {0: 1, CLOSE_UPS: 1 / 3, WINDOWS: 1 / 5, FEW: 1 / 10, MANY: 1 / 6, CELLS: 1 / 15}
-    shares |= {CROWDS: 1 / 5, STEADY: 1 / 8, BUNDLES: 1 / 10}
+    shares |= {CROWDS: 1 / 5, STEADY: 1 / 8, BUNDLES: 1 / 10, TANGLES: 1 / 6}
     return [first + k for first, share in shares.items() for k in range(round(share * count))]
 
 
@@ -203,6 +207,8 @@ def colours_for(settings: Simulation, trees: list[Tree]) -> np.ndarray:
     """In most stacks, repeated colours are drawn again for neurons that are entwined."""
     rng, size_um = np.random.default_rng([2, settings.seed]), np.array(settings.voxel_size_um)
     colours = np.array([draw_colour(rng, settings) for _ in trees])
+    if settings.seed >= TANGLES:
+        return colours
     if settings.seed >= BUNDLES:
         shades = rng.lognormal(0, rng.uniform(0.02, 0.3), colours[BESIDE_BUNDLE:].shape)
         colours[BESIDE_BUNDLE:] = colours[-1] * shades / shades.max()

@@ -11,7 +11,11 @@ ONE_THREAD = dict.fromkeys(
     ["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"], "1"
 )
 # By default glibc gives each large array back to the system, which then has to clear it anew.
-KEEP_MEMORY = {"MALLOC_MMAP_MAX_": "0", "MALLOC_TRIM_THRESHOLD_": str(2**30), "MALLOC_ARENA_MAX": "1"}
+KEEP_MEMORY = {
+    "MALLOC_MMAP_MAX_": "0",
+    "MALLOC_TRIM_THRESHOLD_": str(2**30),
+    "MALLOC_ARENA_MAX": "1",
+}
 # The fork server listens on a socket in the temporary folder, whose path may not be long.
 _CAN_FORK = "forkserver" in multiprocessing.get_all_start_methods() and len(gettempdir()) < 70
 START_METHOD = "forkserver" if _CAN_FORK else "spawn"

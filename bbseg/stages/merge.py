@@ -21,6 +21,8 @@ from bbseg.stages.stitch import block_part
 
 # This sets the memory of every later task on the graph. There are about three to a supervoxel.
 PART_FRAGMENTS = 150_000
+# A stack with more has at least two parts, to keep a laptop's cores busy.
+SHARED_FRAGMENTS = 60_000
 SAMPLE_FRAGMENTS = 100_000
 COUNTED_BLOCKS = 64
 
@@ -31,9 +33,8 @@ def run(runner: Runner, store: Store, settings: Settings) -> None:
         counts = np.zeros(len(grid), np.int64)
         for first, found in runner.map("count", _count, range(0, len(grid), COUNTED_BLOCKS), store):
             counts[first : first + len(found)] = found
-        boxes = np.array(
-            [*divided(counts.reshape(grid.counts), np.array(grid.block), PART_FRAGMENTS)]
-        )
+        most = min(PART_FRAGMENTS, max(int(0.75 * counts.sum()), SHARED_FRAGMENTS))
+        boxes = np.array([*divided(counts.reshape(grid.counts), np.array(grid.block), most)])
         start, stop = np.minimum(boxes * grid.block, grid.shape).swapaxes(0, 1)
         store.tables.remove(OTHERS)
         work.write_table("boxes", {"start": start, "stop": stop})

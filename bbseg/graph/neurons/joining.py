@@ -19,9 +19,10 @@ from bbseg.kernels.groups import best_rows, sums
 
 # So many cases' evidence fits the processor's cache.
 BATCH = 8192
-MOST_ROUNDS = 7
 # A piece that has grown by this factor has all its pairs weighed again.
 GROWN = 1.15
+# So have, at each new limit, all pairs that were within these log odds of it.
+NEARLY = 1.5
 # A piece this many times smaller than its choice need not be chosen in return.
 DWARFED = 3.0
 # Pairs whose best link has lower log odds are not worth weighing, unless their colours match.
@@ -33,18 +34,19 @@ class Pass(NamedTuple):
 
     network: str
     limits: tuple[float, ...]  # falling log odds
+    rounds: int = 3  # the most for each limit
     by_colour: bool = False  # whether pieces with no link are tried too
     only_small: bool = False  # whether pieces that might be neurons stay apart
 
 
 # The last limit is a little under even odds, since the spectral step can still undo a join.
-WHOLE = Pass("unite", (3.0, 2.0, 1.0, 0.3, -0.25), by_colour=True)
+WHOLE = Pass("unite", (3.0, 2.0, 1.0, 0.3, -0.25), rounds=7, by_colour=True)
 
 
 class Joined(NamedTuple):
     labels: np.ndarray  # each node's piece, from 0, or -1 if it takes no part
     sureness: np.ndarray  # for each, the least log odds of a join that led it there
-    pieces: Pieces  # whose links have the log odds of joining as "weighed"
+    pieces: Pieces  # whose links have the log odds of joining as "weighed", unless "stale"
 
 
 # The log odds from a network's name, its evidence, and the pairs of pieces that it is about.
@@ -102,13 +104,14 @@ def merged(joined: Joined, rows: np.ndarray) -> Joined:
 
 
 def join(setting: Setting, joined: Joined, step: Pass, judge: Judge) -> Joined:
+    joined.pieces.links["stale"][:] = 1
     for limit in step.limits:
-        joined.pieces.links["stale"][:] = 1
-        for rounds_left in range(MOST_ROUNDS, -1, -1):
+        links = joined.pieces.links
+        links["stale"][links["weighed"] > limit - NEARLY] = 1
+        for _ in range(step.rounds):
             pieces = weighed(setting, joined.pieces, joined.labels, step, judge)
             joined = joined._replace(pieces=pieces)
-            rows = np.flatnonzero(pieces.links["weighed"] > limit)
-            if not (len(rows) and rounds_left):
+            if not len(rows := np.flatnonzero(pieces.links["weighed"] > limit)):
                 break
             joined = merged(joined, rows)
     return joined

@@ -27,7 +27,7 @@ class Neurons(NamedTuple):
         return cls(
             names,
             1 + np.argsort(np.argsort(-pieces.voxels, kind="stable")),
-            (1 - verdict.estimate("error") ** 2) / pieces.mean("certainty"),
+            (1 - verdict.estimate("error") ** 3) / pieces.mean("certainty"),
             verdict.estimate("share") / pieces.voxels,
         )
 

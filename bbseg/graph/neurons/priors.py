@@ -1,33 +1,64 @@
-"""What real tissue shows and the simulator does not, as log odds that add to the networks'."""
+"""Where real tissue differs from the simulator, as log odds that add to the networks'.
+
+Each was set on real stacks, and on simulations with real shapes. A pair of values is a ramp: the
+term is absent at one end and has its full weight at the other.
+"""
 
 import numpy as np
 
 from bbseg.graph.neurons.network import Evidence
 
-# The hue of a real neuron stays within this distance of its mean. Beyond it, a piece that lies
-# against another is a neighbour in its glare, though in simulations it is mostly a blend. Each
-# e-fold counts so much against a join, and less if the piece is under the second of these sizes.
-DRIFT, UNLIKE, UNLIKE_VOXELS = 0.2, 6.0, (7, 400)
-# Where this share of the dyes are off, colours come from a few codes, however rare one seems. A
-# piece of these sizes then has so much against a join for which no link speaks.
-CODED, UNLINKED, UNLINKED_VOXELS = (0.3, 0.45), 2.0, (200, 1500)
-# Real arbors have more texture than simulated ones, which the network takes for seams. So beyond
-# a few links across a seam, each e-fold of them counts so much for the whole.
-FEW_LINKS, HOLDING = 4.5, 0.4
+# The voxels of the smaller piece.
+SMALL, LARGE = (7, 400), (200, 1500)
 
 
 def prior(network: str, evidence: Evidence) -> np.ndarray | float:
     """For each case of this network; 0 unless it judges pairs of pieces."""
-    if "mean_hue" not in evidence:
-        return 0.0
+    return sum((term(evidence) for term in TERMS.get(network, ())), 0.0)
 
-    def size(voxels: tuple[int, int]) -> np.ndarray:
-        return np.asarray(np.interp(evidence["a_voxels"], np.log(voxels), (0, 1)))
 
-    odds = -UNLIKE * size(UNLIKE_VOXELS) * np.clip(evidence["mean_hue"] - np.log(DRIFT), 0, 1)
-    if network in ("unite", "part"):
-        coded = np.interp(evidence["stack_dark_dyes"], CODED, (0, 1))
-        odds -= UNLINKED * coded * size(UNLINKED_VOXELS) * (evidence["odds"] < 0)
-    if network == "part":
-        odds += HOLDING * np.clip(evidence["count"] - np.log(FEW_LINKS), 0, None)
-    return np.asarray(odds)
+def _ramp(logarithm: np.ndarray | float, ends: tuple[float, float]) -> np.ndarray:
+    low, high = np.log(ends)
+    return np.asarray(np.clip((logarithm - low) / (high - low), 0, 1))
+
+
+def _glare(evidence: Evidence) -> np.ndarray:
+    """A real neuron's hue stays within 0.2 of its mean. A piece of another hue that lies against
+    it is a neighbour in its glare, though in simulations it is mostly a blend."""
+    return -6 * _ramp(evidence["a_voxels"], SMALL) * _ramp(evidence["mean_hue"], (0.2, 0.55))
+
+
+def _texture(evidence: Evidence) -> np.ndarray:
+    """Real tissue has a texture in each dye's own colour, which is faint beside its neurons."""
+    contrast = evidence["a_contrast"]
+    faint = _ramp(contrast, (2.5, 1.6)) * _ramp(evidence["b_contrast"] - contrast, (1.6, 3.3))
+    return -2 * _ramp(evidence["a_voxels"], (20, 90)) * faint
+
+
+def _codes(evidence: Evidence) -> np.ndarray:
+    """Where many dyes are off, colours come from a few codes, however rare one seems. So pieces
+    that lie apart need a likely link and one hue, unless the field is a small window."""
+    coded = _ramp(np.log(evidence["stack_dark_dyes"] + 1e-3), (0.3, 0.45))
+    unlinked = (evidence["odds"] < 0) * _ramp(evidence["stack_cut_by_field"], (0.15, 0.05))
+    unlike = np.clip(evidence["gap"] - 1.5, 0, 1) * _ramp(evidence["mean_hue"], (0.06, 0.165))
+    return np.asarray(-_ramp(evidence["a_voxels"], LARGE) * coded * (2 * unlinked + 4 * unlike))
+
+
+def _own_colours(evidence: Evidence) -> np.ndarray:
+    """Where few dyes are off, a rare colour is a better reason than it is in simulations."""
+    graded = _ramp(np.log(evidence["stack_dark_dyes"] + 1e-3), (0.22, 0.16))
+    rare = (evidence["touch_odds"] < 0) * _ramp(evidence["rest"], (6, 2.5))
+    return np.asarray(1.5 * _ramp(evidence["a_voxels"], LARGE) * graded * rare)
+
+
+def _holding(evidence: Evidence) -> np.ndarray:
+    """Real arbors are more uneven than simulated ones, but a true seam has few links across it."""
+    return 0.4 * np.clip(evidence["count"] - np.log(4.5), 0, None)
+
+
+TERMS = {
+    "grow": (_glare,),
+    "join": (_glare, _texture),
+    "unite": (_glare, _texture, _codes, _own_colours),
+    "part": (_glare, _codes, _own_colours, _holding),
+}

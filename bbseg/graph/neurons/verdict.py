@@ -41,7 +41,7 @@ class Verdict:
         """From 0 to 1 for each piece, by the network of this name.
 
         "real" is the chance that it is neurite or cell body, "share" how much of its neuron's
-        cable it holds, and "error" the square root of what its F1 with that neuron lacks of 1.
+        cable it holds, and "error" the cube root of what its F1 with that neuron lacks of 1.
         The root makes the network tell a perfect label from a good one.
         """
         rows = np.arange(len(self.pieces))[:, None]
