@@ -65,8 +65,9 @@ def assess(
     surveys = [survey(tile)[1] for tile in tiles]
     cells = Cells.joined([each.chosen(np.ones(each.peak.shape[1:], bool)) for each in surveys])
     noise = measure_noise(cells, tiles)
-    others = other_channels(cells, object_counts(cells), noise, tiles, voxel_size_um)
-    others = {c: why for c, why in others.items() if why == CONSTANT or not chosen}
+    others = dict.fromkeys(np.flatnonzero(noise.sigma == 0).tolist(), CONSTANT)
+    if not chosen:
+        others = other_channels(cells, object_counts(cells), noise, tiles, voxel_size_um)
     labels = np.isin(np.arange(len(names)), list(others), invert=True)
     signals = [noise.signal(tile) for tile in tiles]
     means = box_means(signals)

@@ -17,7 +17,7 @@ import bbseg
 from bbseg.errors import BbsegError
 
 T = TypeVar("T")
-LONG_TASK_S = 0.3
+LONG_TASK_S = 3.0
 RESUME = "the same command resumes from the finished blocks"
 STORAGE_CLIENTS = ("aiohttp", "botocore")
 SAME_VERSION = "Start the workers from an environment with the same version."

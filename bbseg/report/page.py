@@ -38,11 +38,15 @@ def build(runner: Runner, store: Store) -> None:
     summary["checked"] = np.isin(summary["neuron"], list(log.checked()))
     order = np.lexsort((-summary["voxels"], -summary["confidence"].round(2), summary["fragment"]))
     neurons = chosen(summary, order[:MOST_NEURONS])
-    with ThreadPoolExecutor(3) as pool:  # so that these single tasks do not idle the other workers
-        asking = pool.submit(_questions, runner, store)
+    asker, ids = Asker(store), neurons["neuron"]
+    asker.prepare(runner)
+    reduced = pictures.reduced(runner, store, ids)
+    # Long single tasks come last and together, so that no short one waits behind them.
+    with ThreadPoolExecutor(3) as pool:
+        asking = pool.submit(_questions, runner, asker)
         advice = pool.submit(advice_on_image, runner, store)
         plot = pool.submit(runner.call, colour_space, store, neurons) if len(order) else None
-        drawn = pictures.draw(runner, store, neurons["neuron"])
+        drawn = pictures.draw(store, *reduced)
     size_um = np.multiply(geometry.shape, geometry.voxel_size_um)
     seconds = {stage: s for stage, s in record["timings"].items() if stage != "report"}
     total = sum(seconds.values())
@@ -73,11 +77,9 @@ def build(runner: Runner, store: Store) -> None:
     store.root.write_bytes(REPORT, page.encode(errors="replace"))
 
 
-def _questions(runner: Runner, store: Store) -> list[tuple[Question, list[str]]]:
-    asker = Asker(store)
-    asker.prepare(runner)
+def _questions(runner: Runner, asker: Asker) -> list[tuple[Question, list[str]]]:
     questions = runner.call(asker.questions, MOST_QUESTIONS)
-    drawn = runner.gather([runner.submit(place_pictures, each, store) for each in questions])
+    drawn = runner.gather([runner.submit(place_pictures, each, asker.store) for each in questions])
     return list(zip(questions, drawn, strict=True))
 
 

@@ -40,8 +40,8 @@ def data_url(pixels: np.ndarray, kind: str = "png") -> str:
     return f"data:image/{kind};base64,{base64.b64encode(buffer.getvalue()).decode()}"
 
 
-def draw(runner: Runner, store: Store, shown: np.ndarray) -> Drawn:
-    """The whole stack, and each neuron of `shown` alone."""
+def reduced(runner: Runner, store: Store, shown: np.ndarray) -> tuple[Table, Table]:
+    """What `_reduce` gives, for the whole stack."""
     stored = store.tables.read_table("projections")
     fronts = {view: np.zeros(stored[f"raw_{view}"].shape[:2], np.int64) for view in VIEWS}
     alone = []
@@ -49,6 +49,12 @@ def draw(runner: Runner, store: Store, shown: np.ndarray) -> Drawn:
         for view, (pixels, keys) in front.items():
             fronts[view].flat[pixels] = np.maximum(fronts[view].flat[pixels], keys)
         alone.append(own)
+    return fronts, stacked(alone)
+
+
+def draw(store: Store, fronts: Table, alone: Table) -> Drawn:
+    """The whole stack and single neurons, from what was `reduced`."""
+    stored = store.tables.read_table("projections")
     overviews = {
         name.capitalize(): {view: data_url(stored[f"{name}_{view}"], "jpeg") for view in VIEWS}
         for name in ("raw", "denoised")
@@ -56,7 +62,7 @@ def draw(runner: Runner, store: Store, shown: np.ndarray) -> Drawn:
     }
     overviews["Neurons"] = {view: data_url(_labelled(keys)) for view, keys in fronts.items()}
     field_um = np.multiply(store.geometry.shape, store.geometry.voxel_size_um)[1:]
-    return Drawn(overviews, dict(_panels(stacked(alone), fronts["z"].shape, field_um)))
+    return Drawn(overviews, dict(_panels(alone, fronts["z"].shape, field_um)))
 
 
 def _reduce(

@@ -48,6 +48,7 @@ class Proofreader(QObject):
         self._pause.timeout.connect(self._catch_up)
         for lane in (self._edits, self._chores):
             lane.failed.connect(self.said)
+        self._edits.failed.connect(self._stop_asking)
         viewer.mouse_drag_callbacks.append(self._pressed)
         self._edits.do(self.desk.open, self._show_news)
 
@@ -233,6 +234,6 @@ class Proofreader(QObject):
         self.scene.mark(points - first_voxel(self.store))
         self.question_changed.emit()
 
-    def _stop_asking(self) -> None:
+    def _stop_asking(self, *_why: str) -> None:
         self.asking, self.question = False, None
         self.question_changed.emit()

@@ -102,9 +102,13 @@ def test_only_the_surest_neurons_are_listed_when_there_are_too_many(show, tmp_pa
     assert [text[0] for text in shown.locator("#panels .panel").all_inner_texts()] == ["3", "2"]
 
 
+def drawn_of(store, shown):
+    return pictures.draw(store, *pictures.reduced(Runner(), store, np.array(shown)))
+
+
 def test_pictures_show_the_labels_and_each_neuron_alone(tmp_path):
     store = bars(tmp_path / "r", (0, 1, 1, 2, 0, 3), firsts=(0, 1, 4))
-    truth, (overviews, panels) = labels(store), pictures.draw(Runner(), store, np.array([1, 2, 3]))
+    truth, (overviews, panels) = labels(store), drawn_of(store, [1, 2, 3])
     drawn = overviews["Neurons"]
     np.testing.assert_array_equal(decoded(drawn["z"]).reshape(-1, 3), neuron_colours(truth.max(0)))
     np.testing.assert_array_equal(decoded(drawn["y"]).any(-1), truth.any(1))
@@ -122,9 +126,7 @@ def test_reduced_projections_do_not_depend_on_the_blocks(tmp_path, monkeypatch):
     image[rng.random(image.shape) < 0.1] = np.nan
     supervoxels = rng.integers(0, 3, image.shape[1:])
     whole, blocked = (
-        pictures.draw(
-            Runner(), paint_result(tmp_path / str(b), supervoxels, image=image, block=b), [1]
-        )
+        drawn_of(paint_result(tmp_path / str(b), supervoxels, image=image, block=b), [1])
         for b in ((20, 41, 50), (11, 16, 25))
     )
     raw = decoded(whole.overviews["Raw"]["z"])

@@ -5,6 +5,7 @@ from scipy import ndimage
 
 from bbseg.voxels.calibration.noise import STANDS_OUT, Noise, contrast_of
 from bbseg.voxels.calibration.survey import Cells, quantiles
+from bbseg.voxels.windows import sliding
 
 CONSTANT = "is constant"
 MASK = "has only two values, like a mask or an alpha channel"
@@ -94,8 +95,8 @@ def _shapes(
     lit = thin = bodies = 0
     for tile in smooth:
         mask = tile > limit
-        cores = ndimage.minimum_filter(mask, (1, side, side))
-        covered = ndimage.maximum_filter(cores, (3, 2 * side + 1, 2 * side + 1))
+        cores = sliding(np.minimum, mask, (1, side, side))
+        covered = sliding(np.maximum, cores, (3, 2 * side + 1, 2 * side + 1))
         lit, thin = lit + mask.sum(), thin + (mask & ~covered).sum()
-        bodies += ndimage.label(cores)[1]
+        bodies += ndimage.label(cores)[1] if cores.any() else 0
     return thin / max(lit, 1), bodies

@@ -9,6 +9,7 @@ from bbseg.grid import Block, Shape
 from bbseg.jit import compiled
 from bbseg.voxels.calibration.noise import Noise
 from bbseg.voxels.calibration.survey import CELL, PATCH, for_kernels
+from bbseg.voxels.windows import sliding
 
 # Nothing narrower than this is taken for background, so cell bodies are not.
 WIDEST_CELL_BODY_UM = 30.0
@@ -69,21 +70,10 @@ def _opened(values: np.ndarray, window: list[int]) -> np.ndarray:
     # A window may hang over the edge, where a sliver of tissue is all that the field shows of it.
     over = [max(side // 2 - 1, 0) for side in window]
     known = np.nan_to_num(values, nan=np.inf, posinf=np.inf)
-    least = _slid(np.pad(known, np.transpose([over, over]), "edge"), window, np.minimum)
-    opened = _slid(np.where(np.isinf(least), -np.inf, least), window, np.maximum)
+    least = sliding(np.minimum, np.pad(known, np.transpose([over, over]), "edge"), window)
+    opened = sliding(np.maximum, np.where(np.isinf(least), -np.inf, least), window)
     opened = opened[*(slice(n, n + side) for n, side in zip(over, values.shape, strict=True))]
     return np.where(np.isinf(opened), np.nan, opened)
-
-
-def _slid(values: np.ndarray, window: list[int], extreme: np.ufunc) -> np.ndarray:
-    """The `extreme` over a window of odd sides. Doubling its span beats SciPy's filters."""
-    values = np.pad(values, [(side // 2, side // 2) for side in window], "edge")
-    for axis, side in enumerate(window):
-        values, span = values.swapaxes(0, axis), 1
-        while step := min(span, side - span):
-            values, span = extreme(values[step:], values[:-step]), span + step
-        values = values.swapaxes(0, axis)
-    return values
 
 
 def noise_field(cell_noise: np.ndarray, noise: Noise) -> np.ndarray:
@@ -116,8 +106,8 @@ def background_of(
     levels, window = levels[:, *near.within(around)], [1, 1, 3, 3]
     filtered = (
         ndimage.uniform_filter(levels, window),
-        _slid(levels, window, np.minimum),
-        _slid(levels, window, np.maximum),
+        sliding(np.minimum, levels, window),
+        sliding(np.maximum, levels, window),
     )
     smooth, lowest, highest = (np.ascontiguousarray(f[:, *patches.within(near)]) for f in filtered)
     return Background(patches, smooth, lowest, highest, noise)
