@@ -70,10 +70,11 @@ def in_viewer(path, timed):
             reader.choose(neurons)
             timed(edit, shown, getattr(reader, edit))
             timed("undo", shown, reader.undo)
+    # Without a graphics card, drawing in 3-D outweighs the edit, so it is timed apart.
+    dock.window().setUpdatesEnabled(False)
     reader.ask()
     for _ in range(2 * ROUNDS):
         timed("next question", until, lambda: reader.question)
-        # Without a graphics card, drawing in 3-D outweighs the edit.
         timed("3-D drawing", partial(viewer.screenshot, flash=False))
         timed("answer, undrawn", made, reader.reply, len(set(reader.question.neurons)) > 1)
     dock.release()

@@ -124,6 +124,7 @@ def bars(path, neuron=(0, 1, 1, 2, 3, 3), **options):
 @pytest.fixture
 def without_doubts(monkeypatch):
     """A painted result has no supervoxel graph, from which the report would list likely errors."""
+    monkeypatch.setattr(page.Asker, "prepare", lambda *_: None)
     monkeypatch.setattr(page, "_questions", lambda *_: [])
 
 

@@ -16,7 +16,8 @@ NAME = "supervoxels"
 INDEX = f"{OTHERS}/neurons"
 # What an edit can change.
 EDITED = ("neuron", "confidence")
-KEPT_PARTS = 32
+# So many parts' tables are kept in memory, and so many more of their neuron columns.
+KEPT_TABLES, KEPT_COLUMNS = 4, 32
 
 
 class Supervoxels:
@@ -25,8 +26,8 @@ class Supervoxels:
 
     def __init__(self, tables: Folder) -> None:
         self.parts = Parts(tables)
-        self._neuron_column = lru_cache(KEPT_PARTS)(lambda part: self.read(part)["neuron"])
-        self._stored_part = lru_cache(1)(partial(self.parts.read, NAME))
+        self._neuron_column = lru_cache(KEPT_COLUMNS)(lambda part: self.read(part)["neuron"])
+        self._stored_part = lru_cache(KEPT_TABLES)(partial(self.parts.read, NAME))
 
     def read(self, part: int) -> Table:
         """The columns are shared, and must not be changed."""

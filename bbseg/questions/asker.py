@@ -114,11 +114,14 @@ class Asker:
         """Each supervoxel's contact with other neurons in its part; infinite if it is empty."""
         exposed = np.empty(len(ids))
         for part, at in table.parts.holding(ids).items():
-            rows, graph = table.read(part), self.graph.part(part)[0].graph
-            own = rows["neuron"][graph.edges]
-            foreign = (own != own[:, ::-1]) & (own[:, ::-1] > 0)
-            contact = sums(graph.edges.ravel(), (foreign.T * graph.contact).T.ravel(), len(graph))
-            exposed[at] = np.where(rows["voxels"], contact, np.inf)[ids[at] - rows["id"][0]]
+            rows, tissue = table.read(part), self.graph.part(part)[0]
+            wanted, neuron = ids[at] - rows["id"][0], rows["neuron"]
+            contact = tissue.touching[wanted].tocoo()
+            foreign = (neuron[contact.col] != neuron[wanted[contact.row]]) & (
+                neuron[contact.col] > 0
+            )
+            total = sums(contact.row, contact.data * foreign, len(wanted))
+            exposed[at] = np.where(rows["voxels"][wanted], total, np.inf)
         return exposed
 
     def _question(self, table: Supervoxels, doubt: Doubt) -> Question:

@@ -18,6 +18,7 @@ from bbseg.io.store import Store
 from bbseg.kernels.columns import stacked
 
 FEWEST_VOXELS = 10
+KEPT_PARTS = 4
 # Format 1 kept neither contrast nor necks. These are usual, over the threshold and the intensity.
 USUAL_CONTRAST, USUAL_NECK = 3.0, 0.8
 
@@ -49,7 +50,7 @@ class Finished:
         record = store.record()
         self.store, self._old = store, record["format_version"] == 1
         self._how = Clustering(**record["settings"]["clustering"])
-        self._last: tuple[int, Tissue, Links] | None = None
+        self._kept: dict[int, tuple[Tissue, Links]] = {}
 
     @cached_property
     def setting(self) -> Setting:
@@ -59,10 +60,12 @@ class Finished:
         """Its links are between nodes of the whole stack."""
         if self._old:
             return self._weighed
-        if (last := self._last) is None or last[0] != part:
-            store = self.store
-            self._last = last = part, read_tissue(store, self._how, part), read_links(store, part)
-        return last[1:]
+        kept, store = self._kept, self.store
+        found = kept.get(part) or (read_tissue(store, self._how, part), read_links(store, part))
+        # Replaced and never changed, since several threads may be here.
+        others = [item for item in kept.items() if item[0] != part]
+        self._kept = dict([*others, (part, found)][-KEPT_PARTS:])
+        return found
 
     def loose_pieces(self, part: int) -> np.ndarray:
         """A number for each node's piece within the part, which holds for unlabelled ones too."""

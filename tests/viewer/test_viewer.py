@@ -183,6 +183,16 @@ def test_each_question_is_shown_and_takes_one_key(user, store):
     assert commands == ["--merge", "--apart", "--same"]
 
 
+def test_an_answer_that_fails_says_why_and_leaves_the_question_open(user, store):
+    user.press("n")
+    asked = user.reader.question
+    with read_only(store.root):
+        user.press("d")
+    assert "ead-only" in user.panel.message.text() and "Looking" not in user.panel.question.text()
+    user.press("n")
+    assert user.reader.question == asked
+
+
 @contextmanager
 def read_only(_root):
     """Permissions would not stop the root user."""

@@ -103,7 +103,8 @@ class Tissue:
 
     @cached_property
     def touching(self) -> sparse.csr_array:
-        return adjacency(self.graph.edges, len(self))
+        """The contact between nodes, with an entry for each edge."""
+        return adjacency(self.graph.edges, len(self), self.graph.contact)
 
     @cached_property
     def contact(self) -> np.ndarray:
@@ -112,9 +113,10 @@ class Tissue:
         return sums(graph.edges.ravel(), np.repeat(graph.contact, 2), len(graph)).astype(np.float32)
 
 
-def adjacency(edges: np.ndarray, count: int) -> sparse.csr_array:
+def adjacency(edges: np.ndarray, count: int, weights: np.ndarray | float = 1) -> sparse.csr_array:
     arcs = np.concatenate([edges, edges[:, ::-1]]).astype(np.int32)
-    return sparse.csr_array((np.ones(len(arcs), np.float32), tuple(arcs.T)), shape=(count, count))
+    values = np.tile(np.broadcast_to(weights, len(edges)).astype(np.float32), 2)
+    return sparse.csr_array((values, tuple(arcs.T)), shape=(count, count))
 
 
 def colour_evidence(
