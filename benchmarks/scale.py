@@ -14,7 +14,6 @@ import time
 import numpy as np
 import psutil
 from measuring import SCRATCH, segment, stack_of
-from sklearn.metrics import adjusted_rand_score
 from tiling import fragment_neurons, tiled
 
 from bbseg.config import Settings
@@ -25,6 +24,7 @@ from bbseg.simulation.settings import Microscope, Simulation
 from bbseg.stages import cluster, extent, merge
 
 BLOCK = ("--block", "64,128,128")
+SURE = 0.7
 
 
 def stacks():
@@ -65,7 +65,7 @@ def tissue():
 def graph(result, wanted):
     """From stitched blocks to neurons, on two workers."""
     tile, each = extent.inside(result), result.tables.read_table("parts")["count"].sum()
-    side = max(round((wanted / each) ** (1 / 3)), 1)
+    side = max(math.floor((wanted / each) ** (1 / 3)), 1)
     repeats = (math.ceil(wanted / each / side**2), side, side)
     with tempfile.TemporaryDirectory() as folder, connect(2) as runner:
         store, started = tiled(runner, result, repeats, folder), time.perf_counter()
@@ -74,18 +74,25 @@ def graph(result, wanted):
         seconds, worker = time.perf_counter() - started, max(runner.client.run(peak_bytes).values())
         driver, counts = peak_bytes(), store.tables.read_table("parts")["count"]
         boxes = Grid(store.geometry.shape, tuple(np.floor_divide(store.geometry.shape, repeats)))
-        alone = fragment_neurons(tile, boxes[0])
+        alone, summary = fragment_neurons(tile, boxes[0]), result.supervoxels().summary()
+        sure = summary["neuron"][summary["confidence"] > SURE]
         some = np.unique(np.linspace(0, len(boxes) - 1, 8).astype(int))
-        agreement = [
-            adjusted_rand_score(alone[alone > 0], fragment_neurons(store, boxes[k])[alone > 0])
-            for k in some
-        ]
+        agreement = [dice(alone, fragment_neurons(store, boxes[k]), sure) for k in some]
+        labels = max(store.parts.read("clusters", k)["neuron"].max() for k in range(len(counts)))
     print(
         f"{counts.sum():,} supervoxels in {len(counts)} parts: {seconds:.0f} s, peak "
-        f"{worker / 2**30:.2f} GiB a worker and {driver / 2**30:.2f} the driver; adjusted Rand "
-        f"index of a copy with the original {np.mean(agreement):.2f}",
+        f"{worker / 2**30:.2f} GiB a worker and {driver / 2**30:.2f} the driver; "
+        f"{labels / len(boxes):.0f} labels a copy, against {len(summary['neuron'])}; the "
+        f"{len(sure)} sure ones have a Dice of {np.mean(agreement):.2f} in the copies",
         flush=True,
     )
+
+
+def dice(original, copy, neurons):
+    """Of each of these neurons of the `original` with its best match among the `copy`'s labels."""
+    sizes = np.bincount(copy)
+    shared = [np.bincount(copy[original == neuron], minlength=len(sizes)) for neuron in neurons]
+    return [(2 * each / (each.sum() + sizes))[1:].max() for each in shared]
 
 
 def peak_bytes():

@@ -17,7 +17,7 @@ from bbseg.scoring import score
 from bbseg.simulation.memory import simulate
 from bbseg.simulation.settings import Microscope, Simulation
 from bbseg.stages import merge
-from bbseg.stages.clustering import cutting, growing, sampling
+from bbseg.stages.clustering import cutting, growing, judging, sampling
 
 SCENE = Simulation(
     shape=(32, 200, 200), neurons=6, foreground=0.03, seed=7001, microscope=Microscope(photons=400)
@@ -47,6 +47,7 @@ def divided_run(simulated, tmp_path_factory):
         patch.setattr(merge, "PART_FRAGMENTS", 700)
         patch.setattr(sampling, "SAMPLE_SUPERVOXELS", 500)
         patch.setattr(growing, "MARGIN", 25)
+        patch.setattr(judging, "MANY_PARTS", 2)
         patch.setattr(cutting, "TASK_SUPERVOXELS", (100, 100))
         patch.setattr(Folder, "read_table", noting)
         bbseg.segment(simulated.image, out, workers=1, **OPTIONS)

@@ -71,6 +71,11 @@ def jpeg(image):
     return np.moveaxis([compressed(plane) for plane in planes], -1, 0)
 
 
+def eight_bits(image):
+    """The noise is left far below one grey level."""
+    return (ndimage.gaussian_filter(image, (0, 0.5, 1, 1)) // 48).astype(np.uint8)
+
+
 def masked(image):
     return image * (ndimage.gaussian_filter(image.max(axis=0), 1) > 260)
 
@@ -85,7 +90,7 @@ def with_blank_slices(image):
     return np.pad(image, [(0, 0), (5, 0), (0, 0), (19, 0)])
 
 
-@pytest.mark.parametrize("spoil", [jpeg, masked, in_medium, with_blank_slices])
+@pytest.mark.parametrize("spoil", [jpeg, eight_bits, masked, in_medium, with_blank_slices])
 def test_faults_after_acquisition(segment, clean, spoil):
     labels = segment(spoil(clean.image))[0]
     inside = labels[-32:, -96:, -96:]

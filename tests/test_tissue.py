@@ -21,9 +21,13 @@ def path(*points, radius=0.6):
     return Tree(np.array(points, float), np.full(len(points), radius), np.arange(len(points)) - 1)
 
 
-def drawn(trees, colours):
+def drawn(trees, colours, microscope=STAINED):
     settings = Simulation(
-        shape=(24, 128, 200), voxel_size_um=SIZE_UM, channels=3, colour_step=0, microscope=STAINED
+        shape=(24, 128, 200),
+        voxel_size_um=SIZE_UM,
+        channels=3,
+        colour_step=0,
+        microscope=microscope,
     )
     return simulate(settings, trees, colours)
 
@@ -74,6 +78,19 @@ def test_a_neurite_is_followed_along_a_bundle_and_over_dark_gaps(segment):
     assert 0 != labels[12, 38, 40] == labels[12, 38, 155] != labels[12, 85, 40]
     assert 0 != labels[12, 85, 40] == labels[12, 85, 155]
     assert 0 != labels[5, 113, 24] == labels[5, 97, 168]
+
+
+def test_a_fibre_in_the_glare_of_a_bundle_stays_its_own(segment):
+    rng = np.random.default_rng(0)
+    offsets = rng.normal(0, 1.2, (8, 2))
+    bundle = [path((12 + z, 30 + y, 10), (12 + z, 34 + y, 90)) for z, y in offsets]
+    fibre = path((12, 28.5, 15), (12, 32, 85))
+    glaring = STAINED.model_copy(update={"scatter": 0.4})
+    image = drawn([*bundle, fibre, *FRAME], [*[RED / 2] * 8, GREEN, BLUE, BLUE], glaring).image
+    labels = np.asarray(segment(image).neurons)
+    green, red = (labels[image[c] > image[1 - c] + 300] for c in (1, 0))
+    own = np.bincount(green).argmax()
+    assert own and (green == own).mean() > 0.7 and (red == own).mean() < 0.05
 
 
 def test_like_colour_alone_joins_nothing_inside_the_field_unless_told_to(segment):

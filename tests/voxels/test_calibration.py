@@ -50,6 +50,19 @@ def test_level_noise_and_shot_noise_are_measured():
     np.testing.assert_allclose(shot_slopes([noise.signal(image)]), 0.5, rtol=0.25)
 
 
+# Half-way between two grey levels, rounding makes blotches that are a texture indeed.
+@pytest.mark.parametrize(("level", "most"), [(0.1, 1), (7, 1), (0.5, 3)])
+@pytest.mark.parametrize("step", [1, 257])
+def test_a_background_that_rounding_has_flattened_is_data_and_no_texture(level, most, step):
+    smooth = ndimage.gaussian_filter(
+        np.random.default_rng(0).normal(size=(3, *SHAPE)), (0, 1, 3, 3)
+    )
+    image = step * np.rint(level + 0.25 * smooth / smooth.std() + bars() - 4).clip(0)
+    noise = noise_of(image)
+    assert not noise.cut.any()
+    assert (0.5 * step < noise.sigma).all() and (noise.sigma < most * step).all()
+
+
 def test_sharp_edges_do_not_pass_for_shot_noise():
     image = 10 * np.roll(bars(), 1, (1, 2)) + np.random.default_rng(0).normal(0, 20, (3, *SHAPE))
     assert shot_slopes([noise_of(image).signal(image)]).max() < 0.03

@@ -41,6 +41,7 @@ class Pass(NamedTuple):
 
 # The last limit is a little under even odds, since the spectral step can still undo a join.
 WHOLE = Pass("unite", (3.0, 2.0, 1.0, 0.3, -0.25), rounds=7, by_colour=True)
+REGIONAL = Pass("unite", WHOLE.limits[:3], WHOLE.rounds)
 
 
 class Joined(NamedTuple):

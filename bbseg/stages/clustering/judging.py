@@ -3,9 +3,9 @@
 import numpy as np
 
 from bbseg.graph.neurons.count import joined_down_to
-from bbseg.graph.neurons.joining import WHOLE, Joined, by_network, join
+from bbseg.graph.neurons.joining import REGIONAL, WHOLE, Joined, Pass, by_network, join
 from bbseg.graph.neurons.labelling import Labelling, Neurons
-from bbseg.graph.neurons.pieces import Pieces
+from bbseg.graph.neurons.pieces import Pieces, whole_pieces
 from bbseg.graph.neurons.states import Turn
 from bbseg.graph.neurons.verdict import Verdict
 from bbseg.graph.tables import Graph
@@ -15,8 +15,15 @@ from bbseg.io.store import Store
 from bbseg.stages.clustering.turns import Step, Turns
 from bbseg.stages.tissue import read_links, read_setting, read_tissue
 
+# With so many parts, sure joins are made within each first. That leaves a quarter of the pieces
+# and a tenth of the pairs for the task that has them all, but cannot see rivals in other parts.
+MANY_PARTS = 16
+
 
 def join_parts(turns: Turns) -> None:
+    if len(turns.step.store.parts) >= MANY_PARTS:
+        turns.sum_up()
+        turns.advance("join", _join_within)
     turns.sum_up()
     turns.decide(_join)
     turns.follow()
@@ -47,10 +54,22 @@ def _sizes(pieces: Pieces) -> Table:
     return {name: pieces.nodes[name] for name in ("voxels", "supervoxels")}
 
 
+def _joined(step: Step, pieces: Pieces, how: Pass) -> Joined:
+    start = Joined(np.arange(len(pieces)), np.full(len(pieces), np.inf), pieces)
+    return join(read_setting(step.store, step.how), start, how, by_network)
+
+
+def _join_within(box: Block, step: Step) -> Table:
+    names, pieces = whole_pieces([(step.work / "sums").read_table(box.index)])
+    labels, sureness, _ = _joined(step, pieces, REGIONAL)
+    target = names[np.unique(labels, return_index=True)[1]][labels]
+    state, turn = step.state(box.index), Turn.joining(names, target, sureness)
+    return state.after(turn, np.zeros(len(state.labels), bool))._asdict()
+
+
 def _join(step: Step) -> Table:
-    (names, pieces), setting = step.pieces(), read_setting(step.store, step.how)
-    start = Joined(np.arange(len(names)), np.full(len(names), np.inf), pieces)
-    labels, sureness, pieces = join(setting, start, WHOLE, by_network)
+    names, pieces = step.pieces()
+    labels, sureness, pieces = _joined(step, pieces, WHOLE)
     return Turn.joining(names, labels, sureness)._asdict() | _sizes(pieces)
 
 

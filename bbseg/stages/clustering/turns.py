@@ -71,8 +71,12 @@ class Turns:
 
     def follow(self) -> None:
         """Carry out the `Turn` that was decided, and begin the next."""
+        self.advance("follow", _follow)
+
+    def advance(self, title: str, function: Callable[[Block, Step], Table]) -> None:
+        """Begin the next turn, with the `State` that `function` gives for each part."""
         store, settings, number = self.step.store, self.step.settings, self.step.number
-        self.each_part("follow", _follow, states(store, number + 1))
+        self.each_part(title, function, states(store, number + 1))
         self.step = Step(store, settings, number + 1)
 
     def ask(self, function: Callable[[Step], Any]) -> Any:
