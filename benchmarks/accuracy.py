@@ -60,6 +60,7 @@ ABLATIONS = {
     "nothing": ("calibrate", {}),
     "voxel refinement": ("paint", {"painting": {"refine": False}}),
     "spectral step": ("cluster", patch("bbseg.graph.neurons.parting.ROUNDS", 0)),
+    "priors": ("cluster", patch.dict("bbseg.graph.neurons.priors.TERMS", clear=True)),
     "following bundles": ("cluster", patch("bbseg.graph.neurons.bundles.REACH", 0)),
     "links over gaps": ("cluster", {"clustering": {"gap_voxels": 0}}),
     "joining by colour": ("cluster", {"clustering": {"join_by_colour": False}}),

@@ -10,7 +10,7 @@ from numcodecs import Blosc
 
 from bbseg.errors import BbsegError
 from bbseg.grid import Geometry, Grid
-from bbseg.io.folder import Folder
+from bbseg.io.folder import IMAGE_CODEC, Folder
 from bbseg.io.ome import level_factors
 from bbseg.io.stack import Stack
 
@@ -68,7 +68,8 @@ def check_disk(root: Folder, stack: Stack, geometry: Geometry) -> str | None:
 
 
 def _compressed_fraction(stack: Stack) -> float:
-    tiles, codec = Grid(stack.shape[1:], SAMPLE_SHAPE), Blosc("zstd", clevel=1)
+    tiles = Grid(stack.shape[1:], SAMPLE_SHAPE)
+    codec = Blosc(IMAGE_CODEC.cname.value, IMAGE_CODEC.clevel, Blosc.BITSHUFFLE)
     picked = np.random.default_rng(0).choice(len(tiles), min(SAMPLES, len(tiles)), replace=False)
     samples = [np.ascontiguousarray(stack.read(tiles[index].region)) for index in picked]
     return sum(len(codec.encode(s)) for s in samples) / sum(s.nbytes for s in samples)
