@@ -32,7 +32,7 @@ def _texture(evidence: Evidence) -> np.ndarray:
     """Real tissue has a texture in each dye's own colour, which is faint beside its neurons."""
     contrast = evidence["a_contrast"]
     faint = _ramp(contrast, (2.5, 1.6)) * _ramp(evidence["b_contrast"] - contrast, (1.6, 3.3))
-    return -2 * _ramp(evidence["a_voxels"], (20, 90)) * faint
+    return -3 * _ramp(evidence["a_voxels"], (20, 90)) * faint
 
 
 def _codes(evidence: Evidence) -> np.ndarray:
