@@ -11,13 +11,13 @@ from numcodecs import Blosc, Zstd, blosc
 
 from bbseg.io.store import DENOISED, IMAGE, SUPERVOXELS, open_store
 
-SHUFFLES = {"byte": Blosc.SHUFFLE, "bit": Blosc.BITSHUFFLE}
+SHUFFLES = {"no": Blosc.NOSHUFFLE, "byte": Blosc.SHUFFLE, "bit": Blosc.BITSHUFFLE}
 CODECS = {
     "zstd 1": Zstd(1),
     **{
         f"blosc {name} {level}, {shuffle} shuffle": Blosc(name, level, SHUFFLES[shuffle])
         for name, level in (("lz4", 5), ("zstd", 1), ("zstd", 3), ("zstd", 5))
-        for shuffle in ("byte", "bit")
+        for shuffle in SHUFFLES
     },
 }
 MOST_CHUNKS = 24

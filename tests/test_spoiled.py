@@ -12,6 +12,7 @@ from bbseg.io.store import open_store
 from bbseg.scoring import score
 from bbseg.simulation.memory import simulate
 from bbseg.simulation.settings import Microscope, Simulation
+from bbseg.stages import calibrate
 
 pytestmark = pytest.mark.usefixtures("no_report")
 
@@ -132,6 +133,17 @@ def test_packed_cell_bodies_stay(tmp_path):
     simulated = simulate(Simulation(**scene, microscope=microscope))
     result = bbseg.segment(simulated.image, tmp_path / "out", voxel_size=size_um)
     assert score(np.asarray(result.neurons), simulated.truth).f1 > 0.7
+
+
+def test_a_quiet_medium_is_passed_over_but_not_a_faint_neurite_in_it(tmp_path, clean):
+    medium = np.random.default_rng(0).normal(100, 0.5, (3, 32, 96, 128))
+    medium[0, 15:17, 8:88, 40:42] += 60
+    image = np.concatenate([clean.image, medium], axis=3)
+    labels = np.asarray(bbseg.segment(image, tmp_path / "out", block=(32, 96, 112)).neurons)
+    assert labels[15, 12:84, 136].all()
+    store = open_store(tmp_path / "out")
+    lit = calibrate.lit_part(store, store.geometry.grid[1], calibrate.measured(store), 2)
+    assert lit.start[2] <= 136 and 138 <= lit.stop[2] < 160
 
 
 @pytest.mark.parametrize("filler", [0, np.nan])

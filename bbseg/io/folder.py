@@ -13,7 +13,7 @@ import fsspec
 import numpy as np
 import zarr
 from numpy.typing import DTypeLike
-from zarr.codecs import BloscCodec, ZstdCodec
+from zarr.codecs import BloscCodec
 
 from bbseg.errors import BbsegError
 from bbseg.grid import Shape
@@ -22,11 +22,9 @@ Table = dict[str, np.ndarray]
 CHUNK_SIDE = 128
 # Chosen with benchmarks/compression.py.
 IMAGE_CODEC = BloscCodec(cname="lz4", clevel=5, shuffle="bitshuffle")
-# By type: those of labels and of denoised light, which are mostly zeros.
-SPARSE_CODECS = {
-    "uint32": ZstdCodec(level=1),
-    "float16": BloscCodec(cname="lz4", clevel=5, shuffle="noshuffle"),
-}
+# For labels and denoised light, which are mostly zeros.
+SPARSE_CODEC = BloscCodec(cname="lz4", clevel=5, shuffle="noshuffle")
+SPARSE_TYPES = ("uint32", "float16")
 
 
 def is_macos_file(name: str) -> bool:
@@ -178,7 +176,7 @@ class Folder:
             dtype=np.dtype(dtype),
             shards=(*leading, *block),
             chunks=(*[1] * len(leading), *(chunk or map(_chunk_side, block))),
-            compressors=SPARSE_CODECS.get(np.dtype(dtype).name, IMAGE_CODEC),
+            compressors=SPARSE_CODEC if np.dtype(dtype).name in SPARSE_TYPES else IMAGE_CODEC,
             fill_value=0,
             dimension_names=list("czyx"[-len(shape) :]),
             overwrite=True,

@@ -11,7 +11,7 @@ from bbseg.execution.runner import Runner
 from bbseg.grid import Block, Geometry, Grid, Shape
 from bbseg.io.folder import Table
 from bbseg.io.store import IMAGE, Store
-from bbseg.stages import extent
+from bbseg.stages import extent, pyramids
 from bbseg.voxels.alignment import estimate_shifts
 from bbseg.voxels.calibration import fields
 from bbseg.voxels.calibration.channels import CONSTANT, object_counts, other_channels
@@ -24,6 +24,9 @@ from bbseg.voxels.calibration.tiles import TILE
 DARK = "bbseg/work/calibrate/dark"
 ROUGHNESS = "bbseg/work/calibrate/roughness"
 GRAIN = "bbseg/work/calibrate/grain"
+PEAK = "bbseg/work/calibrate/peak"
+# In deviations of the noise: the faintest neurite lifts a 2×2×2 box further, as does white noise.
+QUIET = 0.55
 SAMPLE_CELLS = 50_000
 RICH_TILES = 24
 
@@ -39,17 +42,19 @@ class Measured:
 
 def run(runner: Runner, store: Store, settings: Settings) -> None:
     runner.call(extent.find, store)
-    store = extent.inside(store)
+    whole, store = store, extent.inside(store)
     work, geometry = store.work("calibrate"), store.geometry
     # Blocks of whole tiles, and so of whole cells, so that no statistic depends on the blocks.
     grid = Grid(geometry.shape, tuple((-(-np.array(geometry.block) // TILE) * TILE).tolist()))
-    for path, unit in ((DARK, PATCH), (ROUGHNESS, CELL), (GRAIN, CELL)):
+    for path, unit in ((DARK, PATCH), (ROUGHNESS, CELL), (GRAIN, CELL), (PEAK, CELL)):
         block = tuple(np.floor_divide(grid.block, unit).tolist())
         coarse = replace(store, geometry=replace(geometry, block=block))
         shape = (geometry.channels, *_lattice(geometry, unit))
         coarse.ensure_array(path, shape, np.float32, work, block)
     runner.map_blocks("calibrate", _survey, grid, work / "blocks", store)
-    runner.call(_conclude, store, settings, grid)
+    concluding = runner.submit(_conclude, store, settings, grid)
+    pyramids.build_image(runner, whole)  # for the workers that would wait meanwhile
+    runner.gather([concluding])
 
 
 def measured(store: Store) -> Measured:
@@ -80,6 +85,19 @@ def background_at(store: Store, box: Block, found: Measured) -> Background:
     return fields.background_of(levels, around, noise_at(store, box, found), patches)
 
 
+def lit_part(store: Store, box: Block, found: Measured, margin: int) -> Block | None:
+    """The part of `box` that is within `margin` of anything but quiet background or padding."""
+    near, noise, starts, stops = box.grown(margin, store.geometry.shape), found.noise, [], []
+    for path, unit, base in ((PEAK, CELL, 0), (DARK, PATCH, noise.level)):
+        place, least = covering(near, unit), (base + QUIET * noise.sigma)[:, None, None, None]
+        lit = np.argwhere((store.read(path, place)[found.channels] > least).any(axis=0))
+        starts.append((lit + place.start) * unit - margin)
+        stops.append((lit + place.start + 1) * unit + margin)
+    start, stop = (np.concatenate(each).clip(box.start, box.stop) for each in (starts, stops))
+    inside = (stop > start).all(axis=1)
+    return Block.around(start[inside], stop[inside]) if inside.any() else None
+
+
 def _lattice(geometry: Geometry, unit: Shape) -> Shape:
     return Grid(geometry.shape, unit).counts
 
@@ -91,6 +109,7 @@ def _survey(box: Block, store: Store) -> Table:
     store.root.writable_array(DARK)[:, *covering(box, PATCH).region] = dark
     store.root.writable_array(ROUGHNESS)[:, *place.region] = cells.roughness
     store.root.writable_array(GRAIN)[:, *place.region] = cells.grain
+    store.root.writable_array(PEAK)[:, *place.region] = cells.peak
     numbers = np.ravel_multi_index(np.mgrid[place.region], lattice)
     # Multiples of the golden ratio pick cells evenly, whatever the stack's shape.
     sampled = numbers * 0.6180339887498949 % 1 < SAMPLE_CELLS / math.prod(lattice)

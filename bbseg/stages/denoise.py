@@ -36,16 +36,23 @@ def noise_left(store: Store, box: Block, settings: Settings) -> np.ndarray:
     return field
 
 
+def _worth_denoising(
+    block: Block, store: Store, measured: calibrate.Measured, settings: Settings
+) -> Block | None:
+    # Zeros are a measurement of their own only where the background lies below them.
+    if (measured.noise.level < 0).any():
+        return block
+    shift = max(alignment.halo(measured.shifts, store.geometry.shape[0]))
+    if settings.calibration.units == "noise" and not measured.noise.cut.any():
+        return calibrate.lit_part(store, block, measured, shift + 2)
+    return extent.with_data(block, store, shift + HALO)
+
+
 def _denoise(whole_block: Block, store: Store, settings: Settings) -> Table:
     """Returns the block's projections."""
     measured, shape = calibrate.measured(store), store.geometry.shape
-    # Zeros are a measurement of their own only where the background lies below them.
-    block = whole_block
-    if (measured.noise.level >= 0).all():
-        reach = HALO + max(alignment.halo(measured.shifts, shape[0]))
-        if not (filled := extent.with_data(whole_block, store, reach)):
-            return {}
-        block = filled
+    if not (block := _worth_denoising(whole_block, store, measured, settings)):
+        return {}
     noise, sigma = measured.noise, settings.denoising.sigma
     in_noise_units = settings.calibration.units == "noise"
     gain = noise.gain if in_noise_units else noise.range_gain

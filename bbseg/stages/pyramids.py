@@ -16,13 +16,17 @@ from bbseg.jit import compiled
 
 def build(runner: Runner, store: Store) -> None:
     """Make every level above the full-size arrays, resuming from the blocks that are done."""
-    # The image's marks live with the copy's, so that they last as long as the image does.
-    build_levels(runner, store, "", store.work("copy") / "pyramid")
+    build_image(runner, store)
     marks = store.work("pyramids")
     for level, grid, step in _levels(store):
         for name in LABELS:
             store.ensure_array(f"labels/{name}/{level}", grid.shape, np.uint32, marks)
         runner.map_blocks("pyramids", _shrink_labels, grid, marks / str(level), store, level, step)
+
+
+def build_image(runner: Runner, store: Store) -> None:
+    """Its marks live with the copy's, so that they last as long as the image does."""
+    build_levels(runner, store, "", store.work("copy") / "pyramid")
 
 
 def display_windows(store: Store) -> list[dict[str, float]]:

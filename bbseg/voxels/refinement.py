@@ -27,8 +27,9 @@ def refine(
     `pieces` has each voxel's row in `neurons` (0 for none) and in `references`, its neuron's
     features. Voxel `features` stray by about 1 from their neuron's.
     """
+    unsettled = np.ones(len(pieces), bool)
     for _ in range(SWEEPS):
-        pieces = _sweep(cloud, pieces, neurons, references, features, VOTE)
+        pieces, unsettled = _sweep(cloud, pieces, neurons, references, features, unsettled)
     return pieces
 
 
@@ -39,12 +40,14 @@ def _sweep(
     neurons: np.ndarray,
     references: np.ndarray,
     features: np.ndarray,
-    vote: float,
-) -> np.ndarray:
+    unsettled: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Also marks the voxels that moved and their neighbours: only those can move next time."""
     # Every voxel sees the labels from before the sweep, so that order and seams do not matter.
-    moved = pieces.copy()
+    moved, stirred = pieces.copy(), np.zeros(len(pieces), np.bool_)
     rivals, votes = np.empty(27, np.int32), np.empty(27, np.int32)
-    for row, place in enumerate(cloud.places):
+    for row in np.flatnonzero(unsettled):
+        place = cloud.places[row]
         rivals[0], votes[0], count = pieces[row], 1, 1
         for step in cloud.steps:
             other = cloud.rows[place + step]
@@ -58,12 +61,16 @@ def _sweep(
                 votes[k] += 1
         least = np.inf
         for k in range(count if count > 1 else 0):
-            cost = -vote * votes[k]
+            cost = -VOTE * votes[k]
             for c in range(features.shape[1]):
                 cost += (features[row, c] - references[rivals[k], c]) ** 2 / 2
             if cost < least and neurons[rivals[k]]:
                 moved[row], least = rivals[k], cost
-    return moved
+        if moved[row] != pieces[row]:
+            stirred[row] = True
+            for step in cloud.steps:
+                stirred[max(cloud.rows[place + step], 0)] = True
+    return moved, stirred
 
 
 @compiled()
