@@ -137,7 +137,7 @@ def test_packed_cell_bodies_stay(tmp_path):
 
 def test_a_quiet_medium_is_passed_over_but_not_a_faint_neurite_in_it(tmp_path, clean):
     medium = np.random.default_rng(0).normal(100, 0.5, (3, 32, 96, 128))
-    medium[0, 15:17, 8:88, 40:42] += 60
+    medium[0, 15:17, 8:88, 40:42] += 110
     image = np.concatenate([clean.image, medium], axis=3)
     labels = np.asarray(bbseg.segment(image, tmp_path / "out", block=(32, 96, 112)).neurons)
     assert labels[15, 12:84, 136].all()

@@ -20,7 +20,7 @@ from bbseg.kernels.columns import chosen
 from bbseg.stages.stitch import block_part
 
 # This sets the memory of every later task on the graph. There are about three to a supervoxel.
-PART_FRAGMENTS = 150_000
+PART_FRAGMENTS = 100_000
 # A stack with more has at least two parts, to keep a laptop's cores busy.
 SHARED_FRAGMENTS = 60_000
 SAMPLE_FRAGMENTS = 100_000
