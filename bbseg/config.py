@@ -96,6 +96,13 @@ class Settings(Section):
     clustering: Clustering = Clustering()
     painting: Painting = Painting()
 
+    @property
+    def needs_faint_light(self) -> bool:
+        """Whether the foreground may take in light that is hardly above the noise."""
+        given = self.supervoxels.threshold
+        low = given is not None and given < 2 * self.denoising.sigma
+        return low or self.calibration.units != "noise"
+
 
 PAPER: dict[str, dict[str, Any]] = {
     "correction": {"align": False},

@@ -40,6 +40,12 @@ class Block:
         stop = tuple(min(b + h, n) for b, h, n in zip(self.stop, halos, limit, strict=True))
         return Block(self.index, start, stop)
 
+    def near(self, starts: np.ndarray, stops: np.ndarray, margin: int) -> "Block | None":
+        """A box around all of this one that is within `margin` of boxes with (n, 3) corners."""
+        starts, stops = np.clip([starts - margin, stops + margin], self.start, self.stop)
+        inside = (stops > starts).all(axis=1)
+        return Block.around(starts[inside], stops[inside]) if inside.any() else None
+
     def shifted(self, step: Shape) -> "Block":
         start, stop = (tuple(map(operator.add, corner, step)) for corner in (self.start, self.stop))
         return Block(self.index, start, stop)

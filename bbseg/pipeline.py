@@ -23,7 +23,7 @@ def _inside(
 
 STAGES = (
     Stage("calibrate", calibrate.run, ("correction",)),
-    Stage("denoise", _inside(denoise.run), ("calibration", "denoising")),
+    Stage("denoise", _inside(denoise.run), ("calibration", "denoising", "needs_faint_light")),
     Stage("supervoxels", _inside(supervoxels.run), ("supervoxels",)),
     Stage("stitch", _inside(stitch.run)),
     Stage("merge", _inside(merge.run), ("merging",)),

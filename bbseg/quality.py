@@ -9,7 +9,12 @@ import numpy as np
 from bbseg.grid import Block, Region, Shape
 from bbseg.io.tiles import read_tiles
 from bbseg.voxels.alignment import displacements, estimate_shifts
-from bbseg.voxels.calibration.channels import CONSTANT, object_counts, other_channels
+from bbseg.voxels.calibration.channels import (
+    CONSTANT,
+    constant_channels,
+    object_counts,
+    other_channels,
+)
 from bbseg.voxels.calibration.noise import Noise, measure_noise
 from bbseg.voxels.calibration.survey import Cells, quantiles, survey
 from bbseg.voxels.calibration.tiles import TILE, box_means, sample_tiles
@@ -65,8 +70,9 @@ def assess(
     surveys = [survey(tile)[1] for tile in tiles]
     cells = Cells.joined([each.chosen(np.ones(each.peak.shape[1:], bool)) for each in surveys])
     noise = measure_noise(cells, tiles)
-    others = dict.fromkeys(np.flatnonzero(noise.sigma == 0).tolist(), CONSTANT)
-    if not chosen:
+    if chosen:
+        others = constant_channels(noise)
+    else:
         others = other_channels(cells, object_counts(cells), noise, tiles, voxel_size_um)
     labels = np.isin(np.arange(len(names)), list(others), invert=True)
     signals = [noise.signal(tile) for tile in tiles]

@@ -16,7 +16,7 @@ from bbseg.io.store import Store
 class Stage:
     """`run` must be safe to repeat, and keeps its done marks below `store.work(name)`.
 
-    `reads` names the fields of `Settings` that its output depends on.
+    `reads` names the fields and properties of `Settings` that its output depends on.
     """
 
     name: str
@@ -26,7 +26,7 @@ class Stage:
     def key(self, previous: str, settings: Settings) -> str:
         """Changes whenever this stage's output could, given the key of the stage before."""
         values = settings.model_dump(mode="json")
-        read = {name: values[name] for name in self.reads}
+        read = {name: values.get(name, getattr(settings, name)) for name in self.reads}
         return digest([previous, self.name, read, bbseg.__version__])
 
 

@@ -69,7 +69,8 @@ def check_disk(root: Folder, stack: Stack, geometry: Geometry) -> str | None:
 
 def _compressed_fraction(stack: Stack) -> float:
     tiles = Grid(stack.shape[1:], SAMPLE_SHAPE)
-    codec = Blosc(IMAGE_CODEC.cname.value, IMAGE_CODEC.clevel, Blosc.BITSHUFFLE)
+    shuffle = getattr(Blosc, IMAGE_CODEC.shuffle.name.upper())
+    codec = Blosc(IMAGE_CODEC.cname.value, IMAGE_CODEC.clevel, shuffle)
     picked = np.random.default_rng(0).choice(len(tiles), min(SAMPLES, len(tiles)), replace=False)
     samples = [np.ascontiguousarray(stack.read(tiles[index].region)) for index in picked]
     return sum(len(codec.encode(s)) for s in samples) / sum(s.nbytes for s in samples)

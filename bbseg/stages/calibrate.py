@@ -14,7 +14,12 @@ from bbseg.io.store import IMAGE, Store
 from bbseg.stages import extent, pyramids
 from bbseg.voxels.alignment import estimate_shifts
 from bbseg.voxels.calibration import fields
-from bbseg.voxels.calibration.channels import CONSTANT, object_counts, other_channels
+from bbseg.voxels.calibration.channels import (
+    CONSTANT,
+    constant_channels,
+    object_counts,
+    other_channels,
+)
 from bbseg.voxels.calibration.fields import Background, covering
 from bbseg.voxels.calibration.noise import Noise, cell_noise, contrast_of, measure_noise
 from bbseg.voxels.calibration.shot import shot_slopes
@@ -91,11 +96,9 @@ def lit_part(store: Store, box: Block, found: Measured, margin: int) -> Block | 
     for path, unit, base in ((PEAK, CELL, 0), (DARK, PATCH, noise.level)):
         place, least = covering(near, unit), (base + QUIET * noise.sigma)[:, None, None, None]
         lit = np.argwhere((store.read(path, place)[found.channels] > least).any(axis=0))
-        starts.append((lit + place.start) * unit - margin)
-        stops.append((lit + place.start + 1) * unit + margin)
-    start, stop = (np.concatenate(each).clip(box.start, box.stop) for each in (starts, stops))
-    inside = (stop > start).all(axis=1)
-    return Block.around(start[inside], stop[inside]) if inside.any() else None
+        starts.append((lit + place.start) * unit)
+        stops.append(starts[-1] + unit)
+    return box.near(np.concatenate(starts), np.concatenate(stops), margin)
 
 
 def _lattice(geometry: Geometry, unit: Shape) -> Shape:
@@ -137,9 +140,10 @@ def _conclude(store: Store, settings: Settings, grid: Grid) -> None:
     cells, tiles = Cells.joined([Cells(**each) for each in surveys]), store.tiles(IMAGE, places)
     noise = measure_noise(cells, tiles)
 
-    others = other_channels(cells, objects, noise, tiles, geometry.voxel_size_um)
     if settings.input.channels or settings.correction.mixing or settings.preset == "paper":
-        others = {c: why for c, why in others.items() if why == CONSTANT}
+        others = constant_channels(noise)
+    else:
+        others = other_channels(cells, objects, noise, tiles, geometry.voxel_size_um)
     for c, why in others.items():
         remedy = "" if why == CONSTANT else " To use it all the same, name it in --channels."
         name = geometry.channel_names[c]

@@ -15,7 +15,7 @@ from bbseg.voxels.calibration import fields
 from bbseg.voxels.calibration.survey import PATCH
 from bbseg.voxels.denoise import HALO, denoise_block
 
-# In deviations of the noise. Less is not stored: no threshold could tell it from the background.
+# In deviations of the noise. Less is stored only for a threshold that is set very low.
 LEAST_LIGHT = 0.75
 
 
@@ -43,9 +43,10 @@ def _worth_denoising(
     if (measured.noise.level < 0).any():
         return block
     shift = max(alignment.halo(measured.shifts, store.geometry.shape[0]))
-    if settings.calibration.units == "noise" and not measured.noise.cut.any():
-        return calibrate.lit_part(store, block, measured, shift + 2)
-    return extent.with_data(block, store, shift + HALO)
+    # Unmixing can make light of what is quiet in each channel.
+    if settings.needs_faint_light or settings.correction.mixing or measured.noise.cut.any():
+        return extent.with_data(block, store, shift + HALO)
+    return calibrate.lit_part(store, block, measured, shift + 2)
 
 
 def _denoise(whole_block: Block, store: Store, settings: Settings) -> Table:
@@ -88,7 +89,7 @@ def _denoise(whole_block: Block, store: Store, settings: Settings) -> Table:
     light = alignment.apply_shifts(light, fraction, kept.start[0])[:, *block.within(kept)]
     if settings.correction.mixing:
         light = np.tensordot(_unmixing(np.array(settings.correction.mixing), gain), light, 1)
-    stored = halves.compact(light, sigma, LEAST_LIGHT * in_noise_units)
+    stored = halves.compact(light, sigma, 0 if settings.needs_faint_light else LEAST_LIGHT)
     store.root.writable_array(DENOISED)[:, *block.region] = stored
     stack = replace(store.geometry, shape=store.root.array(IMAGE).shape[1:])
     found = projections.maxima(stack, block.shifted(store.corner), stored)

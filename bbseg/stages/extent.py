@@ -45,11 +45,7 @@ def with_data(box: Block, inner: Store, margin: int) -> Block | None:
         (b.index for b in whole.covering(near.start, near.stop)),
     )
     corners = np.concatenate([each["data"] for each in outlines]).reshape(-1, 2, 3) - inner.corner
-    start, stop = (
-        (corners + np.array([[-margin], [margin]])).clip(box.start, box.stop).swapaxes(0, 1)
-    )
-    filled = (stop > start).all(axis=1)
-    return Block.around(start[filled], stop[filled]) if filled.any() else None
+    return box.near(corners[:, 0], corners[:, 1], margin)
 
 
 def inside(store: Store) -> Store:

@@ -25,6 +25,7 @@ def _halves(step: float) -> np.ndarray:
     return (np.arange(min(MOST / step, 2**20) + 1) * step).astype(np.float16).view(np.uint16)
 
 
+@functools.cache
 def widening() -> np.ndarray:
     """The float32 value of each half float, by its bits."""
     return np.arange(2**16, dtype=np.uint16).view(np.float16).astype(np.float32)

@@ -30,6 +30,10 @@ def object_counts(cells: Cells) -> np.ndarray:
     return np.asarray((contrast_of(cells) > 2).reshape(len(cells.peak), -1).sum(axis=1))
 
 
+def constant_channels(noise: Noise) -> dict[int, str]:
+    return dict.fromkeys(np.flatnonzero(noise.sigma == 0).tolist(), CONSTANT)
+
+
 def other_channels(
     cells: Cells,
     objects: np.ndarray,
@@ -41,7 +45,7 @@ def other_channels(
 
     `cells` are a sample, `objects` are the `object_counts` of all, and `tiles` are rich ones.
     """
-    constant = dict.fromkeys(np.flatnonzero(noise.sigma == 0).tolist(), CONSTANT)
+    constant = constant_channels(noise)
     found = dict.fromkeys(np.flatnonzero(_broad(cells, noise)).tolist(), BROAD)
     empty = (objects < FEWEST_OBJECT_CELLS) & ~noise.cut
     found |= dict.fromkeys(np.flatnonzero(empty).tolist(), EMPTY)
