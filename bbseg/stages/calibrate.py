@@ -27,6 +27,7 @@ from bbseg.voxels.calibration.survey import CELL, PATCH, Cells, survey
 from bbseg.voxels.calibration.tiles import TILE
 
 DARK = "bbseg/work/calibrate/dark"
+LEVEL = "bbseg/work/calibrate/level"
 ROUGHNESS = "bbseg/work/calibrate/roughness"
 GRAIN = "bbseg/work/calibrate/grain"
 PEAK = "bbseg/work/calibrate/peak"
@@ -51,7 +52,8 @@ def run(runner: Runner, store: Store, settings: Settings) -> None:
     work, geometry = store.work("calibrate"), store.geometry
     # Blocks of whole tiles, and so of whole cells, so that no statistic depends on the blocks.
     grid = Grid(geometry.shape, tuple((-(-np.array(geometry.block) // TILE) * TILE).tolist()))
-    for path, unit in ((DARK, PATCH), (ROUGHNESS, CELL), (GRAIN, CELL), (PEAK, CELL)):
+    for path in (DARK, LEVEL, ROUGHNESS, GRAIN, PEAK):
+        unit = PATCH if path == DARK else CELL
         block = tuple(np.floor_divide(grid.block, unit).tolist())
         coarse = replace(store, geometry=replace(geometry, block=block))
         shape = (geometry.channels, *_lattice(geometry, unit))
@@ -76,9 +78,10 @@ def used_channels(store: Store) -> np.ndarray:
 
 def noise_at(store: Store, box: Block, found: Measured) -> np.ndarray:
     """The noise field at the patches that cover `box`."""
-    cells = covering(box, CELL).grown(fields.NOISE_REACH, _lattice(store.geometry, CELL))
-    roughness, grain = (store.read(path, cells)[found.channels] for path in (ROUGHNESS, GRAIN))
-    field = fields.noise_field(cell_noise(roughness, grain, found.noise.packed), found.noise)
+    size_um, noise = store.geometry.voxel_size_um, found.noise
+    cells = covering(box, CELL).grown(fields.noise_reach(size_um), _lattice(store.geometry, CELL))
+    level, *rough = (store.read(path, cells)[found.channels] for path in (LEVEL, ROUGHNESS, GRAIN))
+    field = fields.noise_field(cell_noise(rough[0], rough[1], noise.packed), level, noise, size_um)
     return fields.at_patches(field, cells, covering(box, PATCH))
 
 
@@ -110,6 +113,7 @@ def _survey(box: Block, store: Store) -> Table:
     dark, cells = survey(store.read(IMAGE, box))
     lattice, place = _lattice(store.geometry, CELL), covering(box, CELL)
     store.root.writable_array(DARK)[:, *covering(box, PATCH).region] = dark
+    store.root.writable_array(LEVEL)[:, *place.region] = cells.level
     store.root.writable_array(ROUGHNESS)[:, *place.region] = cells.roughness
     store.root.writable_array(GRAIN)[:, *place.region] = cells.grain
     store.root.writable_array(PEAK)[:, *place.region] = cells.peak

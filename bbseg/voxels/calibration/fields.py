@@ -15,13 +15,16 @@ from bbseg.voxels.windows import sliding
 WIDEST_CELL_BODY_UM = 30.0
 # Haze of this many patches across may rise this many deviations above that wide background.
 HAZE_PATCHES, LOCAL_HAZE = 3, 3.0
+# A sliver at the field's edge is tissue if it rises less than so many, through so many slices.
+SLIVER, SLIVER_SLICES = 10.0, 9
 # Levels of neighbouring patches that differ by more deviations than this have a step between.
 STEP = 1.0
 # The noise field keeps within these multiples of the stack's noise.
 QUIETEST, ROUGHEST = 0.7, 5.0
 # In a spot under this many cells wide, it is at most this many times that of the surroundings.
 SPOT_CELLS, ROUGH_SPOT = 5, 1.5
-NOISE_REACH = SPOT_CELLS + 2
+# Neither limit holds in glowing tissue, where it may reach this many times the glow.
+GLOW_TEXTURE = 2.0
 
 
 class Background(NamedTuple):
@@ -42,33 +45,46 @@ def covering(box: Block, unit: Shape) -> Block:
 
 def level_reach(voxel_size_um: tuple[float, ...]) -> Shape:
     """How many patches around a place `level_field` looks at."""
-    return (0, *(2 * half + HAZE_PATCHES + 1 for half in _half_window(voxel_size_um)))
+    _, *sides = _wide_window(voxel_size_um, PATCH)
+    return (3 * (SLIVER_SLICES // 2), *(side + HAZE_PATCHES for side in sides))
 
 
-def _half_window(voxel_size_um: tuple[float, ...]) -> list[int]:
-    patch_um = np.multiply(PATCH, voxel_size_um)[1:]
-    return list(np.ceil(WIDEST_CELL_BODY_UM / 2 / patch_um).clip(2, 40).astype(int).tolist())
+def noise_reach(voxel_size_um: tuple[float, ...]) -> Shape:
+    """How many cells around a place `noise_field` looks at."""
+    return tuple(max(side, SPOT_CELLS) + 2 for side in _wide_window(voxel_size_um, CELL))
+
+
+def _wide_window(voxel_size_um: tuple[float, ...], unit: Shape) -> list[int]:
+    """In patches or cells: a square in a slice that no cell body fills."""
+    unit_um = np.multiply(unit, voxel_size_um)[1:]
+    return [1, *(2 * np.ceil(WIDEST_CELL_BODY_UM / 2 / unit_um).clip(2, 40).astype(int) + 1)]
 
 
 def level_field(dark: np.ndarray, noise: Noise, voxel_size_um: tuple[float, ...]) -> np.ndarray:
     """From the surveyed patches, levels without objects. Openings keep steps where they are."""
-    window = [1, *(2 * half + 1 for half in _half_window(voxel_size_um))]
-    levels = np.empty_like(dark)
-    for c, sigma in enumerate(noise.sigma):
-        if noise.cut[c]:
-            levels[c] = noise.level[c]
-            continue
-        wide = _opened(dark[c], window)
-        local = _opened(np.minimum(dark[c], wide + LOCAL_HAZE * sigma), [1, *[HAZE_PATCHES] * 2])
-        # A dark quantile, and then the darkest of many, lie this far under the mean of noise.
-        levels[c] = np.where(np.isnan(local), noise.level[c], local + 0.4 * sigma)
-    return levels
+    window = [1, *_wide_window(voxel_size_um, PATCH)]
+    level, sigma, cut = (each[:, None, None, None] for each in (noise.level, noise.sigma, noise.cut))
+    sigma, wide = sigma.astype(np.float32), _opened(dark, window, 2)
+    hazy, edge = wide + LOCAL_HAZE * sigma, _opened(dark, window, 1)
+    local = _opened(np.minimum(dark, hazy), [1, 1, *[HAZE_PATCHES] * 2], 2)
+    # A field that is narrower than the window cannot show that anything is wide.
+    if (raised := edge > hazy).any() and np.greater_equal(dark.shape, window).all():
+        bright = (dark > wide + SLIVER * sigma).any(axis=0)
+        raised &= ~sliding(np.maximum, bright, (SLIVER_SLICES, 3, 3))
+        for extreme in (np.minimum, np.maximum):
+            raised = sliding(extreme, raised, (1, SLIVER_SLICES, 1, 1))
+        local = np.where(raised, edge, local)
+    # A dark quantile, and then the darkest of many, lie this far under the mean of noise.
+    return np.where(np.isnan(local) | cut, level, local + 0.4 * sigma).astype(np.float32)
 
 
-def _opened(values: np.ndarray, window: list[int]) -> np.ndarray:
-    """A grey opening that ignores NaN, and is NaN only where the whole window is."""
-    # A window may hang over the edge, where a sliver of tissue is all that the field shows of it.
-    over = [max(side // 2 - 1, 0) for side in window]
+def _opened(values: np.ndarray, window: list[int], inside: int) -> np.ndarray:
+    """A grey opening that ignores NaN, and is NaN only where the whole window is.
+
+    The field may show only a sliver of the tissue, so all but `inside` rows and columns of a window
+    may hang over its edge.
+    """
+    over = [max(side // 2 + 1 - inside, 0) for side in window]
     known = np.nan_to_num(values, nan=np.inf, posinf=np.inf)
     least = sliding(np.minimum, np.pad(known, np.transpose([over, over]), "edge"), window)
     opened = sliding(np.maximum, np.where(np.isinf(least), -np.inf, least), window)
@@ -76,13 +92,20 @@ def _opened(values: np.ndarray, window: list[int]) -> np.ndarray:
     return np.where(np.isinf(opened), np.nan, opened)
 
 
-def noise_field(cell_noise: np.ndarray, noise: Noise) -> np.ndarray:
+def noise_field(
+    cell_noise: np.ndarray, cell_level: np.ndarray, noise: Noise, voxel_size_um: tuple[float, ...]
+) -> np.ndarray:
     """From the surveyed cells, noise in multiples of the stack's, without that of objects."""
-    field = np.ones_like(cell_noise)
+    field, window = np.ones_like(cell_noise), _wide_window(voxel_size_um, CELL)
     for c in np.flatnonzero(~noise.cut):
-        ratio = np.nan_to_num(cell_noise[c] * noise.gain[c], nan=1).clip(QUIETEST, ROUGHEST)
-        ratio = ndimage.median_filter(ratio, 3, mode="mirror")
-        field[c] = np.minimum(ratio, ROUGH_SPOT * ndimage.grey_opening(ratio, SPOT_CELLS))
+        ratio = np.nan_to_num(cell_noise[c] * noise.gain[c], nan=1).clip(QUIETEST)
+        usual = ndimage.median_filter(ratio.clip(max=ROUGHEST), 3, mode="mirror")
+        field[c] = np.minimum(usual, ROUGH_SPOT * ndimage.grey_opening(usual, SPOT_CELLS))
+        glow = (_opened(cell_level[c], window, 2) - noise.level[c]) * noise.gain[c] - LOCAL_HAZE
+        if (glow > 0).any():
+            most = GLOW_TEXTURE * sliding(np.maximum, np.nan_to_num(glow), (3, 3, 3))
+            textured = np.minimum(ndimage.median_filter(ratio, 3, mode="nearest"), most)
+            field[c] = np.maximum(field[c], textured)
     return field
 
 
