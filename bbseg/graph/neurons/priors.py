@@ -37,11 +37,14 @@ def _texture(evidence: Evidence) -> np.ndarray:
 
 def _codes(evidence: Evidence) -> np.ndarray:
     """Where many dyes are off, colours come from a few codes, however rare one seems. So pieces
-    that lie apart need a likely link and one hue, unless the field is a small window."""
+    that lie apart need one hue. Unless the field is a small window they need a likely link too,
+    and more so with three dyes, whose 7 codes repeat e^1.5 times as often as the 31 of five."""
     coded = _ramp(np.log(evidence["stack_dark_dyes"] + 1e-3), (0.3, 0.45))
-    unlinked = (evidence["odds"] < 0) * _ramp(evidence["stack_cut_by_field"], (0.15, 0.05))
-    unlike = np.clip(evidence["gap"] - 1.5, 0, 1) * _ramp(evidence["mean_hue"], (0.06, 0.165))
-    return np.asarray(-_ramp(evidence["a_voxels"], LARGE) * coded * (2 * unlinked + 4 * unlike))
+    apart = np.clip(evidence["gap"] - 1.5, 0, 1)  # from 4 to 12 voxel sides
+    unlike = 4 * apart * _ramp(evidence["mean_hue"], (0.06, 0.165))
+    unlinked = 2 * (evidence["odds"] < 0) + 1.5 * apart * _ramp(evidence["stack_channels"], (5, 3))
+    whole = _ramp(evidence["stack_cut_by_field"], (0.15, 0.05))
+    return np.asarray(-_ramp(evidence["a_voxels"], LARGE) * coded * (unlike + whole * unlinked))
 
 
 def _own_colours(evidence: Evidence) -> np.ndarray:
