@@ -41,10 +41,12 @@ def _codes(evidence: Evidence) -> np.ndarray:
     and more so with three dyes, whose 7 codes repeat e^1.5 times as often as the 31 of five."""
     coded = _ramp(np.log(evidence["stack_dark_dyes"] + 1e-3), (0.3, 0.45))
     apart = np.clip(evidence["gap"] - 1.5, 0, 1)  # from 4 to 12 voxel sides
-    unlike = 4 * apart * _ramp(evidence["mean_hue"], (0.06, 0.165))
-    unlinked = 2 * (evidence["odds"] < 0) + 1.5 * apart * _ramp(evidence["stack_channels"], (5, 3))
     whole = _ramp(evidence["stack_cut_by_field"], (0.15, 0.05))
-    return np.asarray(-_ramp(evidence["a_voxels"], LARGE) * coded * (unlike + whole * unlinked))
+    few = _ramp(evidence["stack_channels"], (5, 3))
+    unlike, size = _ramp(evidence["mean_hue"], (0.06, 0.165)), evidence["a_voxels"]
+    far = _ramp(size, LARGE) * apart * (4 * unlike + 1.5 * few * whole)
+    unlinked = _ramp(size, SMALL) * whole * np.clip(-evidence["odds"], 0, 4)
+    return np.asarray(-coded * (far + unlinked))
 
 
 def _own_colours(evidence: Evidence) -> np.ndarray:
