@@ -40,6 +40,11 @@ class Block:
         stop = tuple(min(b + h, n) for b, h, n in zip(self.stop, halos, limit, strict=True))
         return Block(self.index, start, stop)
 
+    def common(self, other: "Block") -> "Block":
+        """The overlap with a box that does overlap."""
+        start, stop = map(max, self.start, other.start), map(min, self.stop, other.stop)
+        return Block(self.index, tuple(start), tuple(stop))
+
     def near(self, starts: np.ndarray, stops: np.ndarray, margin: int) -> "Block | None":
         """A box around all of this one that is within `margin` of boxes with (n, 3) corners."""
         starts, stops = np.clip([starts - margin, stops + margin], self.start, self.stop)

@@ -22,6 +22,7 @@ from bbseg.io.store import (
 from bbseg.report import page
 from bbseg.stages import projections, pyramids
 from bbseg.stages.copy import copy_array
+from bbseg.voxels.maxima import greatest_along_axes
 
 
 def paint_result(
@@ -63,7 +64,7 @@ def paint_result(
         store.root.writable_array(name)[...] = values
     copy_array(store, image)
     for box in geometry.grid:
-        maxima = projections.maxima(geometry, box, denoised[:, *box.region])
+        maxima = projections.maxima(geometry, box, greatest_along_axes(denoised[:, *box.region]))
         store.work("denoise/blocks").write_table(box.index, maxima)
     projections.write_pictures(store)
     table, voxels = _table(supervoxels, neuron, denoised), np.argwhere(supervoxels)

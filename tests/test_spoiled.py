@@ -8,7 +8,7 @@ from PIL import Image
 from scipy import ndimage
 
 import bbseg
-from bbseg.io.store import open_store
+from bbseg.io.store import SUPERVOXELS, open_store
 from bbseg.scoring import score
 from bbseg.simulation.memory import simulate
 from bbseg.simulation.settings import Microscope, Simulation
@@ -91,7 +91,20 @@ def with_blank_slices(image):
     return np.pad(image, [(0, 0), (5, 0), (0, 0), (19, 0)])
 
 
-@pytest.mark.parametrize("spoil", [jpeg, eight_bits, masked, in_medium, with_blank_slices])
+def beside_a_strip_of_tissue(image):
+    return image + 110 * (np.arange(96) >= 86)
+
+
+def beside_a_corner_of_tissue(image):
+    return image + 130 * (np.indices((96, 96)).sum(axis=0) < 22)
+
+
+SLIVERS = [beside_a_strip_of_tissue, beside_a_corner_of_tissue]
+
+
+@pytest.mark.parametrize(
+    "spoil", [jpeg, eight_bits, masked, in_medium, with_blank_slices, *SLIVERS]
+)
 def test_faults_after_acquisition(segment, clean, spoil):
     labels = segment(spoil(clean.image))[0]
     inside = labels[-32:, -96:, -96:]
@@ -144,6 +157,16 @@ def test_a_quiet_medium_is_passed_over_but_not_a_faint_neurite_in_it(tmp_path, c
     store = open_store(tmp_path / "out")
     lit = calibrate.lit_part(store, store.geometry.grid[1], calibrate.measured(store), 2)
     assert lit.start[2] <= 136 and 138 <= lit.stop[2] < 160
+
+
+def test_a_threshold_that_is_lowered_afterwards_finds_the_faintest_light(tmp_path, clean):
+    medium = np.random.default_rng(0).normal(100, 0.1, (3, 32, 96, 128))
+    medium[0, 12:18, 8:88, 40:46] += 12
+    image, found = np.concatenate([clean.image, medium], axis=3), []
+    for how in ({}, {"supervoxels": {"threshold": 0.3}}):
+        bbseg.segment(image, tmp_path / "out", block=(32, 96, 112), config=how)
+        found.append(open_store(tmp_path / "out").root.array(SUPERVOXELS)[15, 12:84, 138])
+    assert not found[0].any() and found[1].all()
 
 
 @pytest.mark.parametrize("filler", [0, np.nan])

@@ -43,7 +43,7 @@ def look_up(store: Store, points_um: Sequence[Any] | np.ndarray) -> Found:
         rows = np.flatnonzero(inside & (blocks == block))
         start = np.maximum(voxels[rows].min(axis=0) - SNAP_VOXELS, 0)
         stop = voxels[rows].max(axis=0) + SNAP_VOXELS + 1
-        ids = np.asarray(store.root.array(SUPERVOXELS)[*map(slice, start.tolist(), stop.tolist())])
+        ids = np.asarray(store.array(SUPERVOXELS)[*map(slice, start.tolist(), stop.tolist())])
         exact[rows] = ids[*(voxels[rows] - start).T] > 0
         for offset in offsets:
             rows = rows[found[rows] == 0]

@@ -17,9 +17,10 @@ from zarr.codecs import BloscCodec
 
 from bbseg.errors import BbsegError
 from bbseg.grid import Shape
+from bbseg.io.shards import Shards
 
 Table = dict[str, np.ndarray]
-CHUNK_SIDE = 128
+CHUNK_SIDES = (32, 64)
 # Chosen with benchmarks/compression.py.
 IMAGE_CODEC = BloscCodec(cname="lz4", clevel=5, shuffle="bitshuffle")
 # For labels and denoised light, which are mostly zeros.
@@ -160,7 +161,13 @@ class Folder:
     def array(self, name: str) -> zarr.Array:
         return zarr.open_array((self / name)._zarr_location, mode="r")
 
-    def writable_array(self, name: str) -> zarr.Array:
+    def shards(self, name: str) -> Shards | None:
+        """The array for quick access to boxes, if it is local and as `create_array` makes it."""
+        return Shards.open(Path(self.url, name), (self / name).write_bytes) if self.local else None
+
+    def writable_array(self, name: str) -> Shards | zarr.Array:
+        if shards := self.shards(name):
+            return shards
         array = zarr.open_array((self / name)._zarr_location, mode="r+")
         # Except in labels, finding that a chunk is empty takes longer than writing it.
         return array.with_config({"write_empty_chunks": array.dtype != np.uint32})
@@ -185,5 +192,6 @@ class Folder:
 
 def _chunk_side(block_side: int) -> int:
     """Chunks smaller than a block spare a halo from decoding the whole of each neighbour."""
-    fitting = [side for side in range(32, CHUNK_SIDE + 1) if block_side % side == 0]
-    return max(fitting, default=block_side)
+    least, most = CHUNK_SIDES
+    fitting = [side for side in range(least, block_side + 1) if block_side % side == 0]
+    return max((side for side in fitting if side <= most), default=min(fitting, default=block_side))

@@ -13,6 +13,7 @@ from bbseg.errors import BbsegError
 from bbseg.grid import Block, Geometry, Shape
 from bbseg.io.folder import Folder
 from bbseg.io.parts import Parts
+from bbseg.io.shards import Shards
 from bbseg.io.supervoxels import Supervoxels
 from bbseg.io.tiles import read_tiles
 
@@ -63,24 +64,34 @@ class Store:
             self.root.create_array(path, shape, dtype, self.geometry.block, chunk)
             marks.write_bytes(flag, b"")
 
+    def array(self, path: str) -> Any:
+        """The array at `path`, for reading boxes with all their channels."""
+        return self.root.shards(path) or self.root.array(path)
+
     def read(self, path: str, box: Block) -> np.ndarray:
         """`box` of the array at `path`, with all its channels if it has any."""
-        array: Any = self.root.array(path)
-        return np.asarray(array[..., *box.shifted(self._corner_in(path)).region])
+        return np.asarray(self.array(path)[..., *box.shifted(self._corner_in(path)).region])
 
     def write_voxels(self, path: str, voxels: np.ndarray, values: np.ndarray) -> None:
         """Fill one block of an empty (z, y, x) array, given its (n, 3) voxels that are not 0."""
-        if len(voxels):
-            array, box = self.root.writable_array(path), Block.around(voxels, voxels + 1)
-            volume = np.zeros(box.shape, array.dtype)
-            volume[*(voxels - box.start).T] = values
-            array[box.region] = volume
+        if not len(voxels):
+            return
+        if isinstance(array := self.root.writable_array(path), Shards):
+            array.fill(voxels, values)
+            return
+        box = Block.around(voxels, voxels + 1)
+        volume = np.zeros(box.shape, array.dtype)
+        volume[*(voxels - box.start).T] = values
+        array[box.region] = volume
 
     def tiles(self, path: str, tiles: Sequence[Block]) -> list[np.ndarray]:
         """Small parts of the (c, z, y, x) array at `path`."""
-        array: Any = self.root.array(path)
-        tiles = [tile.shifted(self._corner_in(path)) for tile in tiles]
-        return read_tiles(lambda region: array[:, *region], tiles, self.geometry.block)
+        array, tiles = self.array(path), [tile.shifted(self._corner_in(path)) for tile in tiles]
+        return read_tiles(lambda region: array[:, *region], tiles, self.chunk(path))
+
+    def chunk(self, path: str) -> Shape:
+        """The (z, y, x) shape of what is read most cheaply at once."""
+        return shards.chunk if (shards := self.root.shards(path)) else self.geometry.block
 
     def _corner_in(self, path: str) -> Shape:
         return self.corner if path == IMAGE else (0, 0, 0)

@@ -1,7 +1,5 @@
 """What is wrong with a result's image, for the report and the run's last words."""
 
-from typing import Any
-
 import numpy as np
 
 from bbseg.execution.runner import Runner
@@ -23,12 +21,12 @@ def _assess(store: Store) -> tuple[str, ...]:
     """The run has chosen its channels, and has warned of those that it left out."""
     from bbseg.quality import assess
 
-    image: Any = store.root.array(IMAGE)
+    image = store.array(IMAGE)
     geometry, used = store.geometry, used_channels(store)
     names = [geometry.channel_names[c] for c in used]
 
     def read(box: tuple[slice, ...]) -> np.ndarray:
         return np.asarray(image[:, *box][used])
 
-    size_um, block = geometry.voxel_size_um, geometry.block
+    size_um, block = geometry.voxel_size_um, store.chunk(IMAGE)
     return assess(read, image.shape, image.dtype, names, size_um, block, chosen=True).advice

@@ -12,6 +12,7 @@ from bbseg.grid import Block, Grid, Shape
 from bbseg.io.stack import Stack
 from bbseg.io.store import IMAGE, Store
 from bbseg.stages import extent, projections
+from bbseg.voxels.maxima import greatest_along_axes
 
 LEAST_BUDGET_BYTES = 2**26
 # A read may hold this much for each value of a block: well under what later stages need.
@@ -94,11 +95,12 @@ def _from_array(block: Block, store: Store, array: Any) -> None:
 def _write(voxels: np.ndarray, block: Block, store: Store, path: str = IMAGE) -> None:
     """The block's outline is kept too, which spares later stages decoding it."""
     target = store.root.writable_array(path)
-    voxels = voxels.astype(target.dtype, copy=False)
+    voxels = np.ascontiguousarray(voxels, target.dtype)
     target[:, *block.region] = voxels
     if path == IMAGE:
-        outline = projections.maxima(store.geometry, block, voxels)
-        outline["data"] = extent.data_corners(voxels) + block.start
+        along = greatest_along_axes(voxels)
+        outline = projections.maxima(store.geometry, block, along)
+        outline["data"] = extent.data_corners(voxels, along) + block.start
         (store.work("copy") / "outlines").write_table(block.index, outline)
 
 

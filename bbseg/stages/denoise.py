@@ -14,6 +14,7 @@ from bbseg.voxels import alignment, halves
 from bbseg.voxels.calibration import fields
 from bbseg.voxels.calibration.survey import PATCH
 from bbseg.voxels.denoise import HALO, denoise_block
+from bbseg.voxels.maxima import greatest_along_axes
 
 # In deviations of the noise. Less is stored only for a threshold that is set very low.
 LEAST_LIGHT = 0.75
@@ -91,8 +92,8 @@ def _denoise(whole_block: Block, store: Store, settings: Settings) -> Table:
         light = np.tensordot(_unmixing(np.array(settings.correction.mixing), gain), light, 1)
     stored = halves.compact(light, sigma, 0 if settings.needs_faint_light else LEAST_LIGHT)
     store.root.writable_array(DENOISED)[:, *block.region] = stored
-    stack = replace(store.geometry, shape=store.root.array(IMAGE).shape[1:])
-    found = projections.maxima(stack, block.shifted(store.corner), stored)
+    stack = replace(store.geometry, shape=store.array(IMAGE).shape[1:])
+    found = projections.maxima(stack, block.shifted(store.corner), greatest_along_axes(stored))
     return found | {"channels": measured.channels}
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from bbseg.grid import Block, Grid
 from bbseg.io.store import IMAGE, Store
+from bbseg.voxels.maxima import greatest_along_axes
 
 # Data thinner than this is more likely an object on a noiseless background.
 THINNEST = 16
@@ -24,12 +25,14 @@ def find(store: Store) -> None:
     store.tables.write_table("extent", {"start": start, "stop": stop})
 
 
-def data_corners(image: np.ndarray) -> np.ndarray:
-    """The (2, 3) start and stop of what is neither 0 nor NaN in a (c, z, y, x) image, or (0, 3)."""
-    data = (image != 0) & np.isfinite(image) if image.dtype.kind == "f" else image
-    plane, slices = data.max(axis=(0, 1)) != 0, data.max(axis=(0, 2, 3)) != 0
-    if image.dtype.kind == "i":
-        plane, slices = plane | (data.min(axis=(0, 1)) != 0), slices | (data.min((0, 2, 3)) != 0)
+def data_corners(image: np.ndarray, along: tuple[np.ndarray, ...]) -> np.ndarray:
+    """The (2, 3) start and stop of what is neither 0 nor NaN in a (c, z, y, x) image, or (0, 3).
+
+    `along` are its `greatest_along_axes`, which say it all unless values may be negative.
+    """
+    if image.dtype.kind != "u":
+        along = greatest_along_axes((image != 0) & np.isfinite(image))
+    plane, slices = along[0].max(axis=0) > 0, along[1].max(axis=(0, 2)) > 0
     lines = [np.flatnonzero(line) for line in (slices, plane.any(1), plane.any(0))]
     if not len(lines[0]):
         return np.empty((0, 3), int)
@@ -38,7 +41,7 @@ def data_corners(image: np.ndarray) -> np.ndarray:
 
 def with_data(box: Block, inner: Store, margin: int) -> Block | None:
     """The part of `box` that is within `margin` of any data, in the coordinates of `inner`."""
-    whole = Grid(inner.root.array(IMAGE).shape[1:], inner.geometry.block)
+    whole = Grid(inner.array(IMAGE).shape[1:], inner.geometry.block)
     near = box.shifted(inner.corner).grown(margin, whole.shape)
     outlines = map(
         inner.work("copy/outlines").read_table,

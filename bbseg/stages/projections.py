@@ -52,19 +52,17 @@ def _pixels(geometry: Geometry) -> np.ndarray:
     return -(-np.array(geometry.shape) // steps(geometry))
 
 
-def maxima(geometry: Geometry, box: Block, image: np.ndarray) -> Table:
-    """Each view of the (c, z, y, x) `image` of `box` as (c, rows, columns), and their `corner`."""
-    # Half floats are slow to compare, but their positive values sort as their bits do.
-    values = image.view(np.int16) if image.dtype == np.float16 else image
-    greatest = np.fmax if values.dtype.kind == "f" else np.maximum
-    z, y, x = (greatest.reduce(values, axis=axis).view(image.dtype) for axis in (1, 2, 3))
+def maxima(geometry: Geometry, box: Block, along: tuple[np.ndarray, ...]) -> Table:
+    """Each view of `box` as (c, rows, columns), and their `corner`, from `greatest_along_axes`."""
+    z, y, x = along
     step = steps(geometry)
     found = {"corner": box.start // step}
     for view, plane in {"z": z, "y": y, "x": x.swapaxes(1, 2)}.items():
         plane = plane.astype(np.float32)
         for dimension, axis in enumerate(VIEWS[view], start=1):
             pixel = np.arange(box.start[axis], box.stop[axis]) // step[axis]
-            plane = np.fmax.reduceat(plane, np.unique(pixel, return_index=True)[1], axis=dimension)
+            firsts = np.unique(pixel, return_index=True)[1]
+            plane = np.fmax.reduceat(plane, firsts, dimension) if step[axis] > 1 else plane
         found[view] = plane
     return found
 

@@ -79,9 +79,9 @@ def _shrink(block: Block, store: Store, prefix: str, level: int, step: Shape) ->
 
 
 def _shrunk(block: Block, store: Store, prefix: str, level: int, step: Shape) -> np.ndarray:
-    source = store.root.array(f"{prefix}{level - 1}")
+    source = store.array(f"{prefix}{level - 1}")
     reduce = commonest_label if prefix else mean_value
-    channels = (slice(None),) * (source.ndim - 3)
+    channels = (slice(None),) * (len(source.shape) - 3)
     result = np.empty(source.shape[:-3] + block.shape, source.dtype)
     # In pieces, each from about one block of the level below.
     piece = tuple(-(-side // s) for side, s in zip(store.geometry.block, step, strict=True))

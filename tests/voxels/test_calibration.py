@@ -131,3 +131,13 @@ def test_packed_cells_are_told_from_textured_tissue_and_smoothed_noise():
     assert noise_of(camera(300 * np.exp(0.5 * blobs))).packed
     assert not noise_of(camera(300 * np.exp(0.5 * blobs[[0, 0, 0]]))).packed
     assert not noise_of(1000 + 50 * blobs).packed
+
+
+def test_the_noise_field_follows_a_corner_of_glowing_tissue_but_not_of_packed_neurites():
+    rng, corner = np.random.default_rng(0), np.s_[:, :, :32, :32]
+    texture = ndimage.gaussian_filter(rng.normal(size=(1, *SHAPE)), (0, 1, 1, 1))[corner]
+    for glow, least, most in ((900, 8, 100), (0, 0, 2)):
+        image = rng.normal(200, 10, (1, *SHAPE))
+        image[:, 4::8, 8::16, 40:] += 300
+        image[corner] += glow + 100 * texture / texture.std()
+        assert least < np.median(background_of(image)[0].noise[:, :, :3, :3]) < most

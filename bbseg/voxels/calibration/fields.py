@@ -63,22 +63,37 @@ def _wide_window(voxel_size_um: tuple[float, ...], unit: Shape) -> list[int]:
 def level_field(dark: np.ndarray, noise: Noise, voxel_size_um: tuple[float, ...]) -> np.ndarray:
     """From the surveyed patches, levels without objects. Openings keep steps where they are."""
     window = [1, *_wide_window(voxel_size_um, PATCH)]
-    level, sigma, cut = (each[:, None, None, None] for each in (noise.level, noise.sigma, noise.cut))
-    sigma, wide = sigma.astype(np.float32), _opened(dark, window, 2)
-    hazy, edge = wide + LOCAL_HAZE * sigma, _opened(dark, window, 1)
-    local = _opened(np.minimum(dark, hazy), [1, 1, *[HAZE_PATCHES] * 2], 2)
+    level, sigma, cut = (v[:, None, None, None] for v in (noise.level, noise.sigma, noise.cut))
+    sigma, wide = sigma.astype(np.float32), _opened(dark, window)
+    local = _opened(np.minimum(dark, wide + LOCAL_HAZE * sigma), [1, 1, *[HAZE_PATCHES] * 2])
     # A field that is narrower than the window cannot show that anything is wide.
-    if (raised := edge > hazy).any() and np.greater_equal(dark.shape, window).all():
-        bright = (dark > wide + SLIVER * sigma).any(axis=0)
-        raised &= ~sliding(np.maximum, bright, (SLIVER_SLICES, 3, 3))
-        for extreme in (np.minimum, np.maximum):
-            raised = sliding(extreme, raised, (1, SLIVER_SLICES, 1, 1))
-        local = np.where(raised, edge, local)
+    if np.greater_equal(dark.shape, window).all():
+        for axis, length in ((2, window[3]), (3, window[2])):
+            for way in (1, -1):
+                rims = [
+                    each.swapaxes(2, axis)[:, :, ::way][:, :, :2] for each in (dark, wide, local)
+                ]
+                _raise_sliver(rims, sigma, length)
     # A dark quantile, and then the darkest of many, lie this far under the mean of noise.
     return np.where(np.isnan(local) | cut, level, local + 0.4 * sigma).astype(np.float32)
 
 
-def _opened(values: np.ndarray, window: list[int], inside: int) -> np.ndarray:
+def _raise_sliver(rims: list[np.ndarray], sigma: np.ndarray, length: int) -> None:
+    """Where tissue fills only the first row of patches, make its level that row's.
+
+    `rims` are the first two rows of the dark patches, their wide level and the local one.
+    """
+    dark, wide, local = rims
+    edge = _opened(dark[:, :, :1], [1, 1, 1, length], 1)
+    bright = (dark > wide + SLIVER * sigma).any(axis=0)
+    raised = edge > wide[:, :, :1] + LOCAL_HAZE * sigma
+    raised &= ~sliding(np.maximum, bright, (SLIVER_SLICES, 3, 3))[:, :1]
+    for extreme in (np.minimum, np.maximum):
+        raised = sliding(extreme, raised, (1, SLIVER_SLICES, 1, 1))
+    np.fmax(local[:, :, :1], edge, out=local[:, :, :1], where=raised)
+
+
+def _opened(values: np.ndarray, window: list[int], inside: int = 2) -> np.ndarray:
     """A grey opening that ignores NaN, and is NaN only where the whole window is.
 
     The field may show only a sliver of the tissue, so all but `inside` rows and columns of a window
@@ -101,7 +116,7 @@ def noise_field(
         ratio = np.nan_to_num(cell_noise[c] * noise.gain[c], nan=1).clip(QUIETEST)
         usual = ndimage.median_filter(ratio.clip(max=ROUGHEST), 3, mode="mirror")
         field[c] = np.minimum(usual, ROUGH_SPOT * ndimage.grey_opening(usual, SPOT_CELLS))
-        glow = (_opened(cell_level[c], window, 2) - noise.level[c]) * noise.gain[c] - LOCAL_HAZE
+        glow = (_opened(cell_level[c], window) - noise.level[c]) * noise.gain[c] - LOCAL_HAZE
         if (glow > 0).any():
             most = GLOW_TEXTURE * sliding(np.maximum, np.nan_to_num(glow), (3, 3, 3))
             textured = np.minimum(ndimage.median_filter(ratio, 3, mode="nearest"), most)
