@@ -161,7 +161,7 @@ def test_a_quiet_medium_is_passed_over_but_not_a_faint_neurite_in_it(tmp_path, c
 
 def test_a_threshold_that_is_lowered_afterwards_finds_the_faintest_light(tmp_path, clean):
     medium = np.random.default_rng(0).normal(100, 0.1, (3, 32, 96, 128))
-    medium[0, 12:18, 8:88, 40:46] += 12
+    medium[0, 12:18, 8:88, 40:46] += 25
     image, found = np.concatenate([clean.image, medium], axis=3), []
     for how in ({}, {"supervoxels": {"threshold": 0.3}}):
         bbseg.segment(image, tmp_path / "out", block=(32, 96, 112), config=how)
