@@ -17,6 +17,9 @@ NO_LINK = -9.0
 SAME_HUE = 0.04
 # A colour that drifts seems rarer than it is, so any rarity beyond this counts alike.
 LEAST_REST = 0.7
+# A colour is as rare as it is within a cube of so many voxel sides, or of so many times a piece's
+# deviation in length. Like neurons elsewhere in a huge stack must not make a whole one seem a part.
+VIEW, VIEW_LENGTHS = 500.0, 5.0
 LIKEST, SIZE_STEP = 3, 10
 
 
@@ -44,7 +47,7 @@ def form_of(pieces: Pieces, setting: Setting) -> Evidence:
         "purity": shapes.dye.max(axis=1),
         "common": mean("common"),
         "family": mean("family"),
-        "rest": _rest(pieces, setting).clip(LEAST_REST),
+        "rest": (_rest(pieces, setting) + _in_view(_view(pieces), setting)).clip(LEAST_REST),
         "depth": np.log1p(-nodes["shallow"]),
         "leaving": np.log1p(nodes["leaving"] / 20),
         "crowded": np.log(_contacts(pieces) / pieces.voxels + 0.03),
@@ -56,6 +59,16 @@ def form_of(pieces: Pieces, setting: Setting) -> Evidence:
 def _rest(pieces: Pieces, setting: Setting) -> np.ndarray:
     """The logarithm of how much of its colour there is in the stack, over what each holds."""
     return np.asarray(pieces.mean("common") + np.log(setting.voxels / pieces.voxels))
+
+
+def _view(pieces: Pieces) -> np.ndarray:
+    return np.maximum(VIEW_LENGTHS * pieces.shapes.extent[:, 2], VIEW)
+
+
+def _in_view(sides: np.ndarray, setting: Setting) -> np.ndarray:
+    """The logarithm of the share of the field that cubes with these sides hold."""
+    x, y, z = (np.maximum(sides, side) for side in np.ptp(setting.field, axis=0))
+    return np.asarray(np.log(sides**3 / (x * y * z)))
 
 
 def _somata(pieces: Pieces) -> Evidence:
@@ -130,7 +143,7 @@ def join_evidence(pieces: Pieces, setting: Setting) -> Callable[[np.ndarray], Ev
     hue_apart = np.log(distances(hue[pairs[:, 0]], hue[pairs[:, 1]]) / tolerance + 0.002)
     odds, radii = links["odds"].clip(NO_LINK), np.linalg.norm(shapes.extent, axis=1)
     brightness, strays = pieces.mean("brightness"), _hue_variance(pieces)
-    contacts, rest = _contacts(pieces) + 1, _rest(pieces, setting)
+    contacts, rest, view = _contacts(pieces) + 1, _rest(pieces, setting), _view(pieces)
     bulk = pieces.nodes["bulk"][pairs].sum(axis=1) / pieces.voxels[pairs].sum(axis=1)
     # Only a piece of some size, against the one that chooses, is a rival in colour.
     weighty = pieces.voxels[pairs[:, ::-1]] > 0.3 * pieces.voxels[pairs]
@@ -143,6 +156,8 @@ def join_evidence(pieces: Pieces, setting: Setting) -> Callable[[np.ndarray], Ev
     def of_rows(rows: np.ndarray) -> Evidence:
         a, b = pairs[rows].T
         apart = distances(shapes.centre[a], shapes.centre[b])
+        both = rest[b] - np.log1p(pieces.voxels[a] / pieces.voxels[b])
+        both += _in_view(np.maximum.reduce([view[a], view[b], 2 * apart]), setting)
         evidence: Evidence = {
             "odds": odds[rows],
             "touch_odds": links["touch_odds"][rows].clip(NO_LINK),
@@ -152,7 +167,7 @@ def join_evidence(pieces: Pieces, setting: Setting) -> Callable[[np.ndarray], Ev
             "apart": np.log1p(apart),
             "overlap": np.log(apart / (radii[a] + radii[b]) + 0.1),
             "parallel": np.abs(dots(shapes.axis[a], shapes.axis[b])),
-            "rest": (rest[b] - np.log1p(pieces.voxels[a] / pieces.voxels[b])).clip(LEAST_REST),
+            "rest": both.clip(LEAST_REST),
             "two_somata": np.minimum(form["peak"][a], form["peak"][b]) / bulk[rows],
             "mean_hue": hue_apart[rows],
             "hue_over_spread": hue_apart[rows] - np.log(strays[a] + strays[b] + 2e-5) / 2,
