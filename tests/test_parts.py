@@ -79,6 +79,16 @@ def test_neurons_are_whole_across_parts_and_no_table_holds_them_all(
     assert found > 0.9 and found > score(whole, simulated.truth).f1 - 0.03
 
 
+def test_neurons_are_whole_across_a_few_parts_that_do_not_join_their_own_first(
+    simulated, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(merge, "PART_FRAGMENTS", 1500)
+    bbseg.segment(simulated.image, tmp_path / "out", **OPTIONS)
+    store = open_store(tmp_path / "out")
+    assert 1 < len(store.parts) < judging.MANY_PARTS
+    assert score(labels(store), simulated.truth).f1 > 0.9
+
+
 def test_the_tables_describe_the_painted_voxels(divided_run):
     store = open_store(divided_run[0])
     table, ids = whole_table(store), store.root.array(SUPERVOXELS)[:]

@@ -1,5 +1,7 @@
 """The steps from supervoxels to neurons, each on a graph with known answers."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from graphs import DYES, fibres, rods, same_partition
@@ -13,7 +15,9 @@ from bbseg.graph.neurons.bundles import followed
 from bbseg.graph.neurons.joining import by_network, choices
 from bbseg.graph.neurons.links import Stretches, nearest_points
 from bbseg.graph.neurons.passes import plain_links
+from bbseg.graph.neurons.piece_evidence import join_evidence
 from bbseg.graph.neurons.pieces import Pieces
+from bbseg.graph.neurons.priors import prior
 from bbseg.graph.neurons.setting import learn_setting
 from bbseg.graph.neurons.tissue import Tissue
 from bbseg.graph.spectral.seams import seam_between, seams
@@ -44,6 +48,43 @@ def test_a_neurite_is_followed_only_through_what_holds_its_light(between, found)
     tissue, pieces = tissue_of(graph), np.repeat([0, 1, 2], [4, 5, 4])
     pairs = followed(tissue, pieces, np.full(13, 200), Stretches.of(tissue, pieces, graph.edges))
     assert set(map(frozenset, pairs.tolist())) == ({frozenset((3, 9))} if found else set())
+
+
+def evidence_in_field(side, apart=0):
+    """For two fibres of one colour, in a cubic field whose tissue is of one density."""
+    graph, fibre = fibres(DYES[[0, 0]], noise=0)
+    graph.place[fibre == 1, 1] += apart * graph.voxels[fibre == 1]
+    tissue = tissue_of(graph)
+    pieces = Pieces.of(tissue, plain_links(tissue)).joined(fibre).offered(np.array([(0, 1)]))
+    field = np.outer([-0.5, 0.5], [side] * 3)
+    return join_evidence(pieces, replace(tissue.setting, field=field, voxels=side**3 / 1000))([0])
+
+
+def test_like_colours_far_off_in_a_huge_stack_count_only_against_a_far_join():
+    small, huge = evidence_in_field(600), evidence_in_field(60_000)
+    for name in ("rest", "a_rest", "b_rest"):
+        assert small[name] > 2 and huge[name] == pytest.approx(small[name], abs=1e-3)
+    assert evidence_in_field(60_000, apart=20_000)["rest"] > small["rest"] + 10
+
+
+@pytest.mark.parametrize(
+    ("change", "slower"),
+    [
+        ({}, False),
+        ({"mean_hue": np.log(0.5)}, True),
+        ({"gap": 3}, True),
+        ({"gap": 3, "stack_channels": np.log(5)}, False),
+        ({"gap": 3, "stack_cut_by_field": np.log(0.3)}, False),
+        ({"odds": -9, "a_voxels": np.log(200)}, True),
+        ({"odds": -9, "stack_dark_dyes": 0.25}, False),
+    ],
+    ids=["touching", "glare", "gap", "more codes", "window", "no link", "graded dyes"],
+)
+def test_joins_that_real_tissue_speaks_against(change, slower):
+    stack = {"stack_channels": np.log(3), "stack_dark_dyes": 0.5, "stack_cut_by_field": -4}
+    pair = {"a_voxels": 8, "odds": 2, "touch_odds": 2, "gap": -1, "mean_hue": -4}
+    added = prior("unite", evidence_in_field(600) | stack | pair | change)
+    assert added < -1 if slower else added == 0
 
 
 @pytest.mark.parametrize("size", [60, 600], ids=["dense", "sparse"])
