@@ -6,8 +6,9 @@ longer on handling such a chunk than on decoding it. The files are the same eith
 
 import json
 import math
+import os
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -77,8 +78,10 @@ class Shards:
         box, scratch = self._box(key), self._zeros()
         values = np.broadcast_to(values, (self._channels, *box.shape))
         for shard in self._grid.covering(box.start, box.stop):
-            with self._opened(shard, wanted=box.common(shard).shape != shard.shape) as stored:
-                chunks = list(map(stored, range(self._count)))
+            chunks = [b""] * self._count
+            if box.common(shard).shape != shard.shape:
+                with self._opened(shard) as stored:
+                    chunks = list(map(stored, range(self._count)))
             for number, channel, chunk, common in self._pieces(shard, box):
                 if common.shape != self.chunk:
                     scratch[:] = self.codec.decode(chunks[number], scratch) if chunks[number] else 0
@@ -114,7 +117,7 @@ class Shards:
         return np.zeros(self.chunk, self.dtype.newbyteorder("<"))
 
     def _box(self, key: Any) -> Block:
-        region = key[-3:] if isinstance(key, tuple) else [slice(None)] * 3
+        region = [slice(None)] * 3 if key in (..., slice(None)) else key[-3:]
         spans = [range(n)[side] for side, n in zip(region, self.shape[-3:], strict=True)]
         return Block(0, tuple(s.start for s in spans), tuple(s.start + len(s) for s in spans))
 
@@ -136,13 +139,15 @@ class Shards:
         return bytes(self.codec.encode(chunk)) if bits.flat[0] or bits.max() else b""
 
     @contextmanager
-    def _opened(self, shard: Block, wanted: bool = True) -> Iterator[Chunks]:
+    def _opened(self, shard: Block) -> Iterator[Chunks]:
         path, size = self.folder / self._name(shard), 16 * self._count
-        if not (wanted and path.exists()):
-            yield lambda _: b""
-            return
-        with path.open("rb") as file:
-            file.seek(max(file.seek(0, 2) - size - 4, 0))
+        with ExitStack() as stack:
+            try:
+                file = stack.enter_context(path.open("rb"))
+            except FileNotFoundError:
+                yield lambda _: b""
+                return
+            file.seek(max(file.seek(0, os.SEEK_END) - size - 4, 0))
             tail = file.read()
             if len(tail) != size + 4 or _with_checksum(tail[:size]) != tail:
                 raise BbsegError(
