@@ -105,6 +105,18 @@ def test_like_colour_alone_joins_nothing_inside_the_field_unless_told_to(segment
         assert first and second and (first == second) == bool(by_colour)
 
 
+def test_a_thick_axon_in_one_channel_is_not_cut_where_it_branches(segment):
+    trunk = path((12, 8, 3), (12, 30, 40), (12, 34, 97), radius=1.4)
+    branches = [
+        path((12, y, x), (12 + z, y + 24 * side, x + 8), radius=1.1)
+        for y, x, z, side in ((30, 40, 6, 1), (31.4, 60, -6, -1), (32.8, 80, 4, 1))
+    ]
+    image = drawn(
+        [trunk, *branches], [RED] * 4, Microscope(photons=500, scatter=0.3, beads=0.2)
+    ).image[:1]
+    assert np.asarray(segment(image).neurons).max() == 1
+
+
 def test_confidence_and_fragments_tell_good_neurons_from_the_rest(brain):
     simulated, result = brain
     table, matches = (

@@ -12,19 +12,21 @@ from bbseg.skeletons.thinning import Line
 GAP_VOXELS = 5.0  # the widest gap between two surfaces that is bridged
 # A branch is a spur unless it gets this far from the rest of the skeleton.
 SPUR_RADII, SPUR_VOXELS = 1.5, 1.0
+# So is one that ends in glow: within so many voxels of a place that it has under this share of.
+GLOW_VOXELS, GLOW = 8.0, 0.3
 MOST_STRETCH = 5.0
 SMOOTHING_ROUNDS = 2
 SHORTEST_TREE_NODES = 4
 
 
-def grow_trees(line: Line, voxel_size_um: np.ndarray) -> Tree:
-    """Join, root, prune and smooth. The result is in µm, its largest tree first."""
+def grow_trees(line: Line, light: np.ndarray, voxel_size_um: np.ndarray) -> Tree:
+    """Join, root, prune and smooth, given each voxel's `light`. In µm, the largest tree first."""
     order = np.lexsort(line.voxels.T)  # blocks arrive in any order
     voxels, radii_um = line.voxels[order], line.radii_um[order].astype(float)
-    points = voxels * voxel_size_um
+    points, light = voxels * voxel_size_um, light[order] / (light.max() or 1) + 1e-6
     voxel_um = float(np.prod(voxel_size_um) ** (1 / 3))
     touching = KDTree(voxels).query_pairs(1.8, output_type="ndarray")
-    forest = _span(points, radii_um, touching)
+    forest = _span(points, radii_um * light, touching)
     bridges = _bridges(forest, KDTree(points), radii_um, GAP_VOXELS * voxel_um)
     forest = forest + bridges
     forest = forest + forest.T
@@ -33,8 +35,11 @@ def grow_trees(line: Line, voxel_size_um: np.ndarray) -> Tree:
     )
     reach_um = SPUR_RADII * radii_um + SPUR_VOXELS * voxel_um
     # Blur draws neurites out along z, and spurs with them.
-    stretch = np.clip(np.median(line.heights_um / (2 * line.radii_um)), 1, MOST_STRETCH)
-    kept = _without_spurs(KDTree(points / (stretch, 1, 1)), parents, distances, reach_um)
+    tall = line.heights_um[order] / (2 * radii_um)
+    stretch = np.quantile(tall, 0.5, weights=light, method="inverted_cdf").clip(1, MOST_STRETCH)
+    index = KDTree(points / (stretch, 1, 1))
+    glow = _in_glow(index, light, GLOW_VOXELS * voxel_um)
+    kept = _without_spurs(index, parents, distances, reach_um, glow)
     sizes = np.bincount(roots[kept], minlength=len(roots))[roots]
     # Specks go, but a cell body with no neurites is a tree of one node.
     kept &= (sizes >= min(SHORTEST_TREE_NODES, sizes.max())) | (radii_um[roots] > 3 * voxel_um)
@@ -59,10 +64,10 @@ def _cheapest_forest(costs: np.ndarray, ends: np.ndarray, count: int) -> csr_arr
     return minimum_spanning_tree(coo_array((costs, tuple(ends.astype(np.int32))), (count, count)))
 
 
-def _span(points: np.ndarray, radii_um: np.ndarray, pairs: np.ndarray) -> csr_array:
-    """A forest over touching voxels, which opens each loop where it is thinnest."""
+def _span(points: np.ndarray, strengths: np.ndarray, pairs: np.ndarray) -> csr_array:
+    """A forest over touching voxels, which opens each loop where it is thinnest and dimmest."""
     a, b = pairs.T
-    costs = 1 / (radii_um[a] + radii_um[b]) * (1 + 0.01 * _lengths(points, a, b) / radii_um.min())
+    costs = _lengths(points, a, b) ** 0.02 / (strengths[a] + strengths[b])
     chosen = _cheapest_forest(costs, pairs.T, len(points))
     return _graph(points, *chosen.nonzero())
 
@@ -93,12 +98,22 @@ def _roots(forest: csr_array, radii_um: np.ndarray) -> np.ndarray:
     return best_rows(tree, radii_um + 1e-4 * around)
 
 
+def _in_glow(index: KDTree, light: np.ndarray, reach_um: float) -> np.ndarray:
+    """Noise in the blur around a bright neurite makes its label shaggy."""
+    pairs, brightest = index.query_pairs(reach_um, output_type="ndarray"), light.copy()
+    np.maximum.at(brightest, pairs.ravel(), light[pairs[:, ::-1].ravel()])
+    return np.asarray(light < GLOW * brightest)
+
+
 def _without_spurs(
-    index: KDTree, parents: np.ndarray, distances: np.ndarray, reach_um: np.ndarray
+    index: KDTree,
+    parents: np.ndarray,
+    distances: np.ndarray,
+    reach_um: np.ndarray,
+    glow: np.ndarray,
 ) -> np.ndarray:
-    """Keep the path to the farthest node that no kept node has within reach, and repeat."""
-    kept = parents < 0
-    covered = np.zeros(len(parents), bool)
+    """Keep the path to the farthest node that is neither glow nor near a kept one, and repeat."""
+    kept, covered = parents < 0, glow.copy()
 
     def cover(nodes: list[int]) -> None:
         covered[np.concatenate(index.query_ball_point(index.data[nodes], reach_um[nodes]))] = True

@@ -8,11 +8,11 @@ from bbseg.kernels.groups import best_rows, sums
 
 def voxel_boxes(ids: np.ndarray, voxels: np.ndarray, light: np.ndarray) -> Columns:
     """From voxels' labels, (n, 3) places and intensities. An `anchor` is bright and central."""
-    names, rows = np.unique(ids, return_inverse=True)
+    (names, rows), light = np.unique(ids, return_inverse=True), light.clip(1e-9)
     centres = (
         sums(rows, voxels * light[:, None], len(names)) / sums(rows, light, len(names))[:, None]
     )
-    merit = light / (4 + np.linalg.norm(voxels - np.nan_to_num(centres)[rows], axis=1))
+    merit = light / (4 + np.linalg.norm(voxels - centres[rows], axis=1))
     ones = np.ones(len(ids), np.int64)
     table = {"id": ids, "start": voxels, "stop": voxels + 1, "anchor": voxels, "voxels": ones}
     return bounding(table, merit)

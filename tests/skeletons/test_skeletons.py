@@ -69,6 +69,15 @@ def test_bumps_are_pruned_and_branches_kept(skeleton_of):
     check(skeleton_of(mask), 115, branch_points=1)
 
 
+@pytest.mark.parametrize(("light", "hairs"), [(100, 0), (1000, 5)], ids=["dim", "bright"])
+def test_hairs_in_the_glow_are_pruned_and_a_long_dim_branch_kept(skeleton_of, light, hairs):
+    trunk, branch = tube((20, 20, 5), (20, 20, 90), 1.5), tube((20, 20, 70), (20, 50, 70), 1)
+    mask = trunk | branch
+    mask[20, 14:20, 15:50:8] = True
+    image = np.select([trunk, branch, mask], [1000, 100, light]).astype(np.uint16)
+    check(skeleton_of(mask, image=image[None]), 115 + 6 * hairs, branch_points=1 + hairs)
+
+
 def test_small_gaps_are_bridged_and_wide_ones_are_not(skeleton_of):
     mask = tube((10, 10, 2), (10, 10, 93), 1.5)
     mask[..., 20:23] = mask[..., 60:75] = False

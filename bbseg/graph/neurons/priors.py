@@ -56,6 +56,12 @@ def _own_colours(evidence: Evidence) -> np.ndarray:
     return np.asarray(1.5 * _ramp(evidence["a_voxels"], LARGE) * graded * rare)
 
 
+def _one_colour(evidence: Evidence) -> np.ndarray:
+    """Where the stack has one colour, only continuity is left, and real ones show few neurons."""
+    alike = _ramp(evidence["stack_repeats"], (0.75, 0.95))
+    return 4 * alike * _ramp(evidence["contact"], (2, 50))
+
+
 def _holding(evidence: Evidence) -> np.ndarray:
     """Real arbors are more uneven than simulated ones, but a true seam has few links across it."""
     return 0.4 * np.clip(evidence["count"] - np.log(4.5), 0, None)
@@ -64,6 +70,6 @@ def _holding(evidence: Evidence) -> np.ndarray:
 TERMS = {
     "grow": (_glare,),
     "join": (_glare, _texture),
-    "unite": (_glare, _texture, _codes, _own_colours),
-    "part": (_glare, _codes, _own_colours, _holding),
+    "unite": (_glare, _texture, _codes, _own_colours, _one_colour),
+    "part": (_glare, _codes, _own_colours, _one_colour, _holding),
 }

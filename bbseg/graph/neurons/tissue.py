@@ -94,8 +94,8 @@ class Tissue:
 
     @cached_property
     def contrast(self) -> np.ndarray:
-        """The logarithm of each node's contrast over the threshold."""
-        return np.log(self.graph.contrast / self.graph.voxels).astype(np.float32)
+        """The logarithm of each node's contrast over the threshold. Warping makes dark nodes."""
+        return np.log((self.graph.contrast / self.graph.voxels).clip(0.01)).astype(np.float32)
 
     @cached_property
     def bulk(self) -> Bulk:
