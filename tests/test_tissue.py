@@ -105,6 +105,16 @@ def test_like_colour_alone_joins_nothing_inside_the_field_unless_told_to(segment
         assert first and second and (first == second) == bool(by_colour)
 
 
+def test_a_dim_neuron_with_a_large_soma_is_not_taken_for_tissue(tmp_path):
+    settings = Simulation(shape=(32, 200, 200), neurons=3, foreground=0.015, somata=True)
+    colours = np.array([(0.9, 0.2, 0.1, 0.5), (0.1, 0.3, 0.9, 0.8), (0.04, 0.23, 0.13, 0.15)])
+    simulated = simulate(settings, colours=colours)
+    result = bbseg.segment(simulated.image, tmp_path / "out", voxel_size=settings.voxel_size_um)
+    assert (
+        min(match.f1 for match in score(np.asarray(result.neurons), simulated.truth).matches) > 0.9
+    )
+
+
 def test_a_thick_axon_in_one_channel_is_not_cut_where_it_branches(segment):
     trunk = path((12, 8, 3), (12, 30, 40), (12, 34, 97), radius=1.4)
     branches = [

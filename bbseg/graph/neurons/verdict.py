@@ -20,6 +20,8 @@ BULKY, EMBEDDED = 0.15, 0.5
 # A piece with under this many times the least contrast is the tissue's texture if it is bulky, or
 # if its deviation along its length is under so many voxel sides.
 FAINT, SHORT = 2.0, 4.0
+# A dim neuron's soma makes it bulky too, but leaves it this sure to be one.
+SURELY_REAL = 0.995
 
 
 @dataclass(frozen=True)
@@ -53,8 +55,9 @@ class Verdict:
             np.exp(self.evidence[name]) for name in ("bulk", "embedded", "contrast", "long")
         )
         suspect = (bulk > BULKY) | (embedded > EMBEDDED)
-        kept = self.estimate("real") > np.where(suspect, LEAST_REAL_IF_SUSPECT, LEAST_REAL)
-        blob = (bulk > BULKY) | (length < SHORT)
+        real = self.estimate("real")
+        kept = real > np.where(suspect, LEAST_REAL_IF_SUSPECT, LEAST_REAL)
+        blob = ((bulk > BULKY) & (real < SURELY_REAL)) | (length < SHORT)
         texture = blob & (contrast < FAINT) & (not self.evidence["stack_packed"])
         kept &= ~texture & (self.pieces.voxels >= least_voxels)
         return np.where(kept, np.cumsum(kept) - 1, -1)
