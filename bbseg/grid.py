@@ -41,9 +41,9 @@ class Block:
         return Block(self.index, start, stop)
 
     def common(self, other: "Block") -> "Block":
-        """The overlap with a box that does overlap."""
-        start, stop = map(max, self.start, other.start), map(min, self.stop, other.stop)
-        return Block(self.index, tuple(start), tuple(stop))
+        """The overlap with another box. If there is none, its shape has a 0."""
+        start = tuple(map(max, self.start, other.start))
+        return Block(self.index, start, tuple(map(max, start, map(min, self.stop, other.stop))))
 
     def near(self, starts: np.ndarray, stops: np.ndarray, margin: int) -> "Block | None":
         """A box around all of this one that is within `margin` of boxes with (n, 3) corners."""

@@ -44,7 +44,7 @@ def fragment_neurons(store, box):
     """The neuron of each fragment in `box`, block by block."""
     blocks, found = [b.index for b in store.geometry.grid.covering(box.start, box.stop)], {}
     for part in merge.part_boxes(store):
-        if (np.minimum(part.stop, box.stop) > np.maximum(part.start, box.start)).all():
+        if all(part.common(box).shape):
             neuron = store.parts.read("clusters", part.index)["neuron"]
             found |= dict(merge.by_block(store, part.index, {"supervoxel": neuron}))
     return np.concatenate([found[block]["supervoxel"] for block in blocks])

@@ -62,9 +62,6 @@ def inside(store: Store) -> Store:
 
 def overlap(block: Block, inner: Store) -> Block | None:
     """The part of a block of the whole stack that lies in the box, in the box's coordinates."""
-    start, stop = (
-        np.subtract(corner, inner.corner).clip(0, inner.geometry.shape).tolist()
-        for corner in (block.start, block.stop)
-    )
-    part = Block(block.index, tuple(start), tuple(stop))
+    moved = block.shifted(tuple(-side for side in inner.corner))
+    part = moved.common(Block(0, (0, 0, 0), inner.geometry.shape))
     return part if all(part.shape) else None
