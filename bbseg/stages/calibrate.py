@@ -80,8 +80,10 @@ def noise_at(store: Store, box: Block, found: Measured) -> np.ndarray:
     """The noise field at the patches that cover `box`."""
     size_um, noise = store.geometry.voxel_size_um, found.noise
     cells = covering(box, CELL).grown(fields.noise_reach(size_um), _lattice(store.geometry, CELL))
-    level, *rough = (store.read(path, cells)[found.channels] for path in (LEVEL, ROUGHNESS, GRAIN))
-    field = fields.noise_field(cell_noise(rough[0], rough[1], noise.packed), level, noise, size_um)
+    level, roughness, grain = (
+        store.read(path, cells)[found.channels] for path in (LEVEL, ROUGHNESS, GRAIN)
+    )
+    field = fields.noise_field(cell_noise(roughness, grain, noise.packed), level, noise, size_um)
     return fields.at_patches(field, cells, covering(box, PATCH))
 
 

@@ -60,9 +60,9 @@ def maxima(geometry: Geometry, box: Block, along: tuple[np.ndarray, ...]) -> Tab
     for view, plane in {"z": z, "y": y, "x": x.swapaxes(1, 2)}.items():
         plane = plane.astype(np.float32)
         for dimension, axis in enumerate(VIEWS[view], start=1):
-            pixel = np.arange(box.start[axis], box.stop[axis]) // step[axis]
-            firsts = np.unique(pixel, return_index=True)[1]
-            plane = np.fmax.reduceat(plane, firsts, dimension) if step[axis] > 1 else plane
+            if step[axis] > 1:
+                pixel = np.arange(box.start[axis], box.stop[axis]) // step[axis]
+                plane = np.fmax.reduceat(plane, np.unique(pixel, return_index=True)[1], dimension)
         found[view] = plane
     return found
 

@@ -68,20 +68,23 @@ def level_field(dark: np.ndarray, noise: Noise, voxel_size_um: tuple[float, ...]
     local = _opened(np.minimum(dark, wide + LOCAL_HAZE * sigma), [1, 1, *[HAZE_PATCHES] * 2])
     # A field that is narrower than the window cannot show that anything is wide.
     if np.greater_equal(dark.shape, window).all():
-        for axis, length in ((2, window[3]), (3, window[2])):
-            for way in (1, -1):
-                rims = [
-                    each.swapaxes(2, axis)[:, :, ::way][:, :, :2] for each in (dark, wide, local)
-                ]
-                _raise_sliver(rims, sigma, length)
+        lengths = (window[3], window[3], window[2], window[2])
+        for *rims, length in zip(_rims(dark), _rims(wide), _rims(local), lengths, strict=True):
+            _raise_sliver(rims, sigma, length)
     # A dark quantile, and then the darkest of many, lie this far under the mean of noise.
     return np.where(np.isnan(local) | cut, level, local + 0.4 * sigma).astype(np.float32)
+
+
+def _rims(values: np.ndarray) -> list[np.ndarray]:
+    """Views of the outer two rows at the top, bottom, left and right, the outermost first."""
+    turned = values.swapaxes(2, 3)
+    return [values[:, :, :2], values[:, :, :-3:-1], turned[:, :, :2], turned[:, :, :-3:-1]]
 
 
 def _raise_sliver(rims: list[np.ndarray], sigma: np.ndarray, length: int) -> None:
     """Where tissue fills only the first row of patches, make its level that row's.
 
-    `rims` are the first two rows of the dark patches, their wide level and the local one.
+    `rims` are one of the `_rims` of the dark patches, of their wide level and of the local one.
     """
     dark, wide, local = rims
     edge = _opened(dark[:, :, :1], [1, 1, 1, length], 1)
