@@ -8,10 +8,10 @@ import numpy as np
 
 from bbseg.editing.request import Seed
 from bbseg.errors import BbsegError
-from bbseg.grid import Geometry
+from bbseg.grid import Block, Geometry
 from bbseg.io.frame import first_voxel, voxels_to_um
 from bbseg.io.store import SUPERVOXELS, Store
-from bbseg.kernels.columns import rows_of
+from bbseg.kernels.columns import rows_by_group, rows_of
 
 SNAP_VOXELS = 2
 # A tracing claims a supervoxel that it follows for this much of its length or of its own.
@@ -39,11 +39,9 @@ def look_up(store: Store, points_um: Sequence[Any] | np.ndarray) -> Found:
     offsets = offsets[np.linalg.norm(offsets, axis=1) <= SNAP_VOXELS]
     offsets = offsets[np.argsort(np.linalg.norm(offsets * geometry.voxel_size_um, axis=1))]
     blocks = np.ravel_multi_index(tuple((voxels // grid.block).T), grid.counts)
-    for block in np.unique(blocks[inside]):
-        rows = np.flatnonzero(inside & (blocks == block))
-        start = np.maximum(voxels[rows].min(axis=0) - SNAP_VOXELS, 0)
-        stop = voxels[rows].max(axis=0) + SNAP_VOXELS + 1
-        ids = np.asarray(store.array(SUPERVOXELS)[*map(slice, start.tolist(), stop.tolist())])
+    for rows in rows_by_group(np.where(inside, blocks, -1)).values():
+        box = Block.around(voxels[rows], voxels[rows] + 1).grown(SNAP_VOXELS, geometry.shape)
+        ids, start = store.read(SUPERVOXELS, box), box.start
         exact[rows] = ids[*(voxels[rows] - start).T] > 0
         for offset in offsets:
             rows = rows[found[rows] == 0]

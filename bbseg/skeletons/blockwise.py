@@ -10,6 +10,7 @@ from bbseg.execution.runner import Runner
 from bbseg.grid import Block, Geometry
 from bbseg.io.store import IMAGE, Store
 from bbseg.io.swc import Tree
+from bbseg.kernels.columns import rows_by_group
 from bbseg.skeletons.thinning import Canvas, Line
 from bbseg.skeletons.trees import grow_trees
 from bbseg.stages.calibrate import used_channels
@@ -46,11 +47,10 @@ def skeletonise(runner: Runner, store: Store, neurons: np.ndarray) -> Iterator[t
 def _centre_lines(block: Block, store: Store, members: np.ndarray) -> dict[int, Lit]:
     box = block.grown(HALO, store.geometry.shape)
     points, owners = voxels_of(store, members, box)
-    order = np.argsort(owners, kind="stable")
-    neurons, firsts = np.unique(owners[order], return_index=True)
     canvas = Canvas(box.shape, store.geometry.voxel_size_um)
     lines, places = {}, []
-    for neuron, mask in zip(neurons.tolist(), np.split(points[order], firsts)[1:], strict=True):
+    for neuron, rows in rows_by_group(owners).items():
+        mask = points[rows]
         line = canvas.centre_line(mask)
         centres = line.voxels + np.array(box.start, np.int32)
         own = ((centres >= block.start) & (centres < block.stop)).all(axis=1)

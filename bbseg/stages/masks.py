@@ -55,9 +55,8 @@ def _some_voxels(store: Store, row: Table, count: int) -> np.ndarray:
     """From the first few blocks that hold any of one supervoxel."""
 
     def within(block: Block) -> np.ndarray:
-        start, stop = np.clip([row["start"], row["stop"]], block.start, block.stop)
-        box = Block.around(start[None], stop[None])
-        return np.asarray(np.argwhere(store.read(SUPERVOXELS, box) == row["id"]) + start)
+        box = block.common(Block.around(row["start"][None], row["stop"][None]))
+        return np.asarray(np.argwhere(store.read(SUPERVOXELS, box) == row["id"]) + box.start)
 
     found = filter(len, map(within, store.geometry.grid.covering(row["start"], row["stop"])))
     voxels = np.concatenate([*itertools.islice(found, MOST_BLOCKS)])
