@@ -43,13 +43,17 @@ class Tissue:
         Shifts and turns tried for each neuron, to lessen overlap; 0 leaves it where it is.
     layout
         Flat arbors in one layer, arbors throughout the stack, whole neurons with tracts and tufts,
-        fibres that pass through, or cell bodies alone.
+        fibres that pass through, cell bodies alone, or large cells with long dendrites.
     radius_um
         Radius of the thinnest twigs, in generated arbors and wherever an SWC radius is 0.
     foreground
         Share of the stack that generated arbors should fill, roughly, such as 0.05.
     somata
-        Give each neuron a cell body.
+        Give each neuron a cell body. In the cortex layout, bring it into the stack.
+    soma_um
+        Diameter of the cell bodies in the cortex layout.
+    spines
+        Spines per µm, on neurites of radius 0.3 µm or more.
     colours
         Any colour, or colours that repeat: each dye on or off, or in a few copies.
     dimmest
@@ -67,10 +71,12 @@ class Tissue:
     anchored: float = 0.1
     saturation: float = 1.0
     placements: int = 8
-    layout: Literal["slab", "volume", "tracts", "fibres", "cells"] = "slab"
+    layout: Literal["slab", "volume", "tracts", "fibres", "cells", "cortex"] = "slab"
     radius_um: float = 0.45
     foreground: float | None = None
     somata: Switch = False
+    soma_um: float = 15.0
+    spines: float = 0.0
     colours: Literal["random", "on-off", "copies"] = "random"
     dimmest: float = 1.0
     seed: int = 0
@@ -127,6 +133,42 @@ class Optics:
         Width of a border of zeros. Default: 0.
     counterstain
         What the last channel shows in place of a dye.
+    partial_volume
+        A neurite thinner than a voxel lights it only in part.
+    thinning
+        A neurite's brightness goes as its radius to this power. Default: 0.
+    gaps
+        Dark stretches per µm of thin neurite. Default: 0.
+    soma_gain
+        Fill somata evenly, this many times as brightly as their neurites.
+    nucleus
+        Share of a soma's light that its nucleus lacks. Default: 0.
+    hue_gradient
+        σ of the change in the logarithm of each dye's share from root to tip. Default: 0.
+    spine_hue
+        σ of the logarithm of each dye's share in spines, against their shaft. Default: 0.
+    halo
+        Share of the neurons' light that goes into the blur's wide skirts. Default: 0.
+    halo_um
+        Gaussian σ of those skirts as Z,Y,X. Default: 5,2.5,2.5.
+    dye_texture
+        Mottled background that each dye has to itself; 1 is a bright neuron. Default: 0.
+    lipofuscin
+        Number of clusters of granules that glow in every channel. Default: 0.
+    vessels
+        Number of blood vessels, which do too. Default: 0.
+    debris_light
+        Brightness of those two; 1 is a bright neuron. Default: 0.7.
+    stripes
+        σ of the logarithm of a light sheet's brightness. Default: 0.
+    stripe_um
+        Width of its stripes. Default: 1.5.
+    stripe_axis
+        The axis along which they run. Default: x.
+    mask_below
+        Set pixels dimmer than this to 0; 1 is a bright neuron. Default: 0.
+    bits
+        Range of the pixel values. Default: 12.
     """
 
     microscope: Switch = False
@@ -151,6 +193,24 @@ class Optics:
     smoothing_voxels: float | None = None
     padding_voxels: int | None = None
     counterstain: Literal["transmitted", "neuropil", "nuclei"] | None = None
+    partial_volume: Switch = False
+    thinning: float | None = None
+    gaps: float | None = None
+    soma_gain: float | None = None
+    nucleus: float | None = None
+    hue_gradient: float | None = None
+    spine_hue: float | None = None
+    halo: float | None = None
+    halo_um: str | None = None
+    dye_texture: float | None = None
+    lipofuscin: int | None = None
+    vessels: int | None = None
+    debris_light: float | None = None
+    stripes: float | None = None
+    stripe_um: float | None = None
+    stripe_axis: Literal["x", "y"] | None = None
+    mask_below: float | None = None
+    bits: Literal[8, 12, 16] | None = None
 
 
 def simulation_values(tissue: Tissue, optics: Optics) -> dict[str, Any]:
@@ -158,10 +218,13 @@ def simulation_values(tissue: Tissue, optics: Optics) -> dict[str, Any]:
     values = asdict(tissue)
     values["shape"] = numbers(tissue.shape, "--shape", 3, int)
     values["voxel_size_um"] = numbers(values.pop("voxel_size"), "--voxel-size", 3, float)
-    given = {name: value for name, value in asdict(optics).items() if value is not None}
+    flags = asdict(optics).items()
+    given = {name: value for name, value in flags if value is not None and value is not False}
     if optics.blur_voxels is not None:
         given["blur_voxels"] = numbers(optics.blur_voxels, "--blur-voxels", 3, float)
-    if given.pop("microscope") or given:
+    if optics.halo_um is not None:
+        given["halo_um"] = numbers(optics.halo_um, "--halo-um", 3, float)
+    if given.pop("microscope", False) or given:
         values["microscope"] = given
     return values
 

@@ -1,5 +1,8 @@
 """Neuron shapes: generated arbors, and radii for tracings that have none. All lengths are µm."""
 
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
@@ -13,6 +16,19 @@ STRATUM_UM = 2.5  # σ of a flat arbor's depth
 NODE_STEP_UM = 1.5
 MEANDER_UM = 0.6
 SOMA_RADIUS_UM = (4.0, 6.0)
+FIELD_POINTS = 4096  # as many at a time as stay in the processor's cache
+
+
+class Soma(NamedTuple):
+    centre_um: np.ndarray  # z, y, x
+    radius_um: float
+
+
+@dataclass(frozen=True)
+class Cell(Tree):
+    """A tree that has a soma."""
+
+    soma_rows: tuple[int, ...]  # the nodes that make it up
 
 
 def grow(rng: np.random.Generator, settings: Simulation, targets: int) -> Tree:
@@ -55,17 +71,17 @@ def reach_um(settings: Simulation) -> np.ndarray:
 
 def with_radii(tree: Tree, tip_radius_um: float) -> Tree:
     """Give nodes that have no radius one that grows with the cable they carry."""
-    carried = _subtree_sums(tree.parents, edge_lengths(tree))
+    carried = subtree_sums(tree.parents, edge_lengths(tree))
     tapered = tip_radius_um * (1 + 1.6 * (carried / max(carried.max(), 1e-9)) ** 0.4)
-    return Tree(tree.points, np.where(tree.radii > 0, tree.radii, tapered), tree.parents)
+    return replace(tree, radii=np.where(tree.radii > 0, tree.radii, tapered))
 
 
-def with_soma(rng: np.random.Generator, tree: Tree) -> Tree:
+def with_soma(rng: np.random.Generator, tree: Tree) -> Cell:
     """Make the first root a cell body."""
     radii = tree.radii.copy()
     root = np.argmax(tree.parents < 0)
     radii[root] = max(radii[root], rng.uniform(*SOMA_RADIUS_UM))
-    return Tree(tree.points, radii, tree.parents)
+    return Cell(tree.points, radii, tree.parents, (int(root),))
 
 
 def parents_or_self(tree: Tree) -> np.ndarray:
@@ -96,13 +112,15 @@ def subdivided(tree: Tree, step_um: float) -> Tree:
 def smooth_field(rng: np.random.Generator, points: np.ndarray, scale: float) -> np.ndarray:
     """A random function with unit variance and features `scale` wide, at (n, 3) points."""
     waves = 12
-    field = np.zeros(len(points), np.float32)
-    for slope, phase in zip(rng.normal(size=(waves, 3)), rng.random(waves), strict=True):
-        field += np.cos((points @ (slope / scale) + 2 * np.pi * phase).astype(np.float32))
+    slopes, phases = rng.normal(size=(waves, 3)) / scale, 2 * np.pi * rng.random((waves, 1))
+    field = np.empty(len(points), np.float32)
+    for start in range(0, len(points), FIELD_POINTS):
+        part = slice(start, start + FIELD_POINTS)
+        field[part] = np.cos((slopes @ points[part].T + phases).astype(np.float32)).sum(axis=0)
     return field * (2 / waves) ** 0.5
 
 
-def _subtree_sums(parents: np.ndarray, values: np.ndarray) -> np.ndarray:
+def subtree_sums(parents: np.ndarray, values: np.ndarray) -> np.ndarray:
     """Each node's value plus its descendants', by doubling the generations covered."""
     sums, ancestors = values.astype(float), parents
     for _ in range(len(parents).bit_length()):
@@ -116,7 +134,7 @@ def _relaxed(rng: np.random.Generator, tree: Tree) -> Tree:
     """Round the corners, main branches most, and let the straight stretches meander."""
     count = len(tree.parents)
     above, child = parents_or_self(tree), np.flatnonzero(tree.parents >= 0)
-    pull = _subtree_sums(tree.parents, np.ones(count))[child]
+    pull = subtree_sums(tree.parents, np.ones(count))[child]
     below = sparse.csr_array((pull, (above[child], child)), shape=(count, count))
     total = below.sum(axis=1)
     inner = (total > 0) & (tree.parents >= 0)

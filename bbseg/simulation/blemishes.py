@@ -4,34 +4,39 @@ Each is a function of the place alone, and so the same whichever block it is com
 """
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from bbseg.grid import Block, Grid
 from bbseg.simulation.scene import BLEMISHES, stream
 from bbseg.simulation.settings import Microscope, Simulation
 
-TEXTURE, TISSUE, TINT, PUNCTA, TILES, SLICES, STAIN, BLOTCHES = range(8)
+TEXTURE, TISSUE, TINT, PUNCTA, TILES, SLICES, STAIN, BLOTCHES, DYES, STRIPES = range(10)
 TEXTURE_UM, BLOTCH_UM, TISSUE_UM = 1.2, 8.0, 25.0
 TILE_VOXELS = 75
 PUNCTA_BOX = (64, 128, 128)
 CLUMPS = 0.04  # the share of the puncta that are clumps
+DYE_TEXTURE_SPREAD = 0.6
+STRIPE_LENGTH_UM = 300.0
+BRIGHTEST_STRIPE = 1.6  # shadows can be deep, but little light is focused between them
 
 
 def waves(
-    rng: np.random.Generator, block: Block, settings: Simulation, scale_um: float, count: int
+    rng: np.random.Generator, block: Block, settings: Simulation, scale_um: ArrayLike, count: int
 ) -> np.ndarray:
-    """A smooth random field of variance count / 8, with features `scale_um` wide."""
-    sides = zip(block.start, block.stop, settings.voxel_size_um, strict=True)
+    """A smooth random field of variance count / 8, with features `scale_um` wide on each axis."""
+    scales = np.broadcast_to(scale_um, 3).tolist()
+    sides = zip(block.start, block.stop, settings.voxel_size_um, scales, strict=True)
     z, y, x = (
         np.cos(
-            np.outer(np.arange(start, stop) * size_um / scale_um, rng.normal(size=count))
+            np.outer(np.arange(start, stop) * size_um / scale, rng.normal(size=count))
             + rng.uniform(0, 2 * np.pi, count)
         ).astype(np.float32)
-        for start, stop, size_um in sides
+        for start, stop, size_um, scale in sides
     )
     return np.asarray((z[:, None] * y) @ x.T)
 
 
-def _field(block: Block, settings: Simulation, key: int, scale_um: float) -> np.ndarray:
+def _field(block: Block, settings: Simulation, key: int, scale_um: ArrayLike) -> np.ndarray:
     return waves(stream(settings, BLEMISHES, key), block, settings, scale_um, 72) / 3
 
 
@@ -47,6 +52,22 @@ def autofluorescence(
     )
     light = np.exp(how.texture * (fine + blotches))
     return np.asarray(light * (2.5 + 3 * wide).clip(0, 1) * np.float32(how.autofluorescence * tint))
+
+
+def dye_texture(block: Block, settings: Simulation, how: Microscope, channel: int) -> np.ndarray:
+    """Dye that stuck to the tissue, in a pattern that no other channel shares."""
+    rng = stream(settings, BLEMISHES, DYES, channel)
+    pattern = waves(rng, block, settings, TEXTURE_UM * rng.uniform(0.7, 3), 72) / 3
+    return np.asarray(
+        np.exp(DYE_TEXTURE_SPREAD * pattern) * (how.dye_texture * rng.uniform(0.4, 1.6))
+    )
+
+
+def stripes(block: Block, settings: Simulation, how: Microscope) -> np.ndarray:
+    """The brightness of a light sheet that casts shadows, alike in every channel."""
+    scales = [how.stripe_um] * 3
+    scales["zyx".index(how.stripe_axis)] = STRIPE_LENGTH_UM
+    return np.exp(how.stripes * _field(block, settings, STRIPES, scales)).clip(0, BRIGHTEST_STRIPE)
 
 
 def add_puncta(

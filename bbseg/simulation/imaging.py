@@ -8,7 +8,7 @@ from scipy import ndimage
 
 from bbseg.grid import Block, Grid, Shape, default_block
 from bbseg.io.folder import Table
-from bbseg.simulation import blemishes
+from bbseg.simulation import blemishes, debris, skirts
 from bbseg.simulation.scene import NOISE, OPTICS, stream
 from bbseg.simulation.settings import Microscope, Simulation
 
@@ -49,6 +49,16 @@ def grid_of(settings: Simulation) -> Grid:
 
 def halo_of(settings: Simulation) -> Shape:
     """How far outside a block a voxel can be and still light it."""
+    reach = _blur_reach(settings)
+    if (microscope := settings.microscope) and microscope.halo:
+        return tuple(
+            np.ceil(reach + skirts.reach_voxels(settings, microscope)).astype(int).tolist()
+        )
+    return reach
+
+
+def _blur_reach(settings: Simulation) -> Shape:
+    """`halo_of`, but for the skirts."""
     if not (microscope := settings.microscope):
         return (0, 0, 0)
     shifts = microscope.shift_voxels + np.array([microscope.shift_growth_voxels, 0, 0])
@@ -62,16 +72,17 @@ def halo_of(settings: Simulation) -> Shape:
 
 def expected_light(block: Block, voxels: Table, settings: Simulation, channel: int) -> np.ndarray:
     """The light that reaches one channel, in colour units, from `voxels` in and around a block."""
-    optics, outer = Optics.of(settings), block.grown(halo_of(settings), settings.shape)
-    near = ((voxels["voxel"] >= outer.start) & (voxels["voxel"] < outer.stop)).all(axis=1)
+    optics, outer = Optics.of(settings), block.grown(_blur_reach(settings), settings.shape)
+    places, seen = _seen_in(outer, voxels, optics.mixing[channel])
     light = np.zeros(outer.shape, np.float32)
-    seen = (voxels["light"][near] @ optics.mixing[channel]).astype(np.float32)
-    np.add.at(light, tuple((voxels["voxel"][near] - outer.start).T), seen)
+    np.add.at(light, tuple((places - outer.start).T), seen)
     if not (microscope := settings.microscope):
         return light
     if microscope.counterstain and 0 < channel == settings.channels - 1:
         return blemishes.counterstain(block, settings, microscope)
     blemishes.add_puncta(light, outer, settings, microscope, channel)
+    if microscope.lipofuscin or microscope.vessels:
+        debris.add(light, outer, settings, microscope, channel)
 
     at = [np.arange(a, b) for a, b in zip(block.start, block.stop, strict=True)]
     depth = at[0] / max(settings.shape[0] - 1, 1)
@@ -93,12 +104,38 @@ def expected_light(block: Block, voxels: Table, settings: Simulation, channel: i
         if microscope.scatter
         else sharp
     )
+    if microscope.halo:
+        wide = block.grown(halo_of(settings), settings.shape)
+        places, seen = _seen_in(wide, voxels, optics.mixing[channel])
+        light *= 1 - microscope.halo
+        if len(seen):
+            light += skirts.spread(places, microscope.halo * seen, sources, settings, microscope)
+    return _in_tissue(light, block, settings, microscope, channel)
+
+
+def _seen_in(box: Block, voxels: Table, mixing: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The (n, 3) voxels in `box`, and their light in a channel that sees the dyes by `mixing`."""
+    near = np.ones(len(voxels["voxel"]), bool)
+    for along, start, stop in zip(voxels["voxel"].T, box.start, box.stop, strict=True):
+        near &= (along >= start) & (along < stop)
+    return voxels["voxel"][near], (voxels["light"][near] @ mixing).astype(np.float32)
+
+
+def _in_tissue(
+    light: np.ndarray, block: Block, settings: Simulation, microscope: Microscope, channel: int
+) -> np.ndarray:
+    """Add the background to blurred `light`, and shade both."""
     if microscope.haze:
         haze = blemishes.waves(stream(settings, OPTICS, channel), block, settings, HAZE_SCALE_UM, 8)
         light += microscope.haze * np.exp(0.3 * haze)
     if microscope.autofluorescence:
         light += blemishes.autofluorescence(block, settings, microscope, channel)
-    light *= (optics.transmission[channel] ** depth).astype(np.float32)[:, None, None]
+    if microscope.dye_texture:
+        light += blemishes.dye_texture(block, settings, microscope, channel)
+    if microscope.stripes:
+        light *= blemishes.stripes(block, settings, microscope)
+    depth = np.arange(block.start[0], block.stop[0]) / max(settings.shape[0] - 1, 1)
+    light *= (Optics.of(settings).transmission[channel] ** depth).astype(np.float32)[:, None, None]
     if microscope.tile_steps or microscope.slice_steps:
         light += blemishes.steps(block, settings, microscope)
     return light
@@ -112,21 +149,25 @@ def record(block: Block, light: np.ndarray, settings: Simulation, channel: int) 
     if microscope := settings.microscope:
         for plane, expected in zip(noisy, light, strict=True):
             plane += rng.poisson(microscope.photons * expected) / microscope.photons
-        noisy = ndimage.gaussian_filter(noisy, (0, *[microscope.smoothing_voxels] * 2))
+        if microscope.smoothing_voxels:
+            noisy = ndimage.gaussian_filter(noisy, (0, *[microscope.smoothing_voxels] * 2))
     else:
         noisy += light
     values = np.rint(pixel_values(noisy, settings)).astype(np.uint16)
     if microscope and microscope.padding_voxels:
         values[blemishes.padding(block, settings, microscope)] = 0
+    if microscope and microscope.mask_below:
+        values[noisy < microscope.mask_below] = 0
     return values
 
 
 def pixel_values(light: np.ndarray, settings: Simulation) -> np.ndarray:
-    """Saturate light and scale it: to 16 bits, or to a microscope's 12 above its offset."""
+    """Saturate light and scale it: to 16 bits, or to a microscope's own above its offset."""
     if not settings.microscope:
         return (light * (65535 / settings.saturation)).clip(0, 65535)
-    gain = EXPOSURE * 4095 / settings.saturation
-    return (light * gain + settings.microscope.offset_counts).clip(0, 4095)
+    top = 2**settings.microscope.bits - 1
+    gain = EXPOSURE * top / settings.saturation
+    return (light * gain + settings.microscope.offset_counts * (top / 4095)).clip(0, top)
 
 
 def _blur_matrix(sources: np.ndarray, length: int, sigma: float) -> np.ndarray:

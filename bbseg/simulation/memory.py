@@ -21,6 +21,7 @@ class Simulated:
     truth: Truth
     neurons: list[Neuron]
     optics: imaging.Optics
+    settings: Simulation
 
 
 def simulate(
@@ -40,4 +41,4 @@ def simulate(
             clean[channel][block.region] = imaging.pixel_values(light, settings)
             image[channel][block.region] = imaging.record(block, light, settings, channel)
     truth = Truth(imaging.grid_of(settings), {name: voxels[name] for name in COLUMNS})
-    return Simulated(image, clean, truth, neurons, imaging.Optics.of(settings))
+    return Simulated(image, clean, truth, neurons, imaging.Optics.of(settings), settings)

@@ -2,17 +2,17 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from bbseg.io.swc import Tree
-from bbseg.simulation import arbors, tracts
+from bbseg.simulation import arbors, cortex, tracts
 from bbseg.simulation.settings import Simulation
 
 # Independent random streams, so that changing the noise, say, moves no neuron.
-SHAPES, PLACES, COLOURS, WALKS, OPTICS, NOISE, SOMATA, BLEMISHES, TRACTS = range(9)
+SHAPES, PLACES, COLOURS, WALKS, OPTICS, NOISE, SOMATA, BLEMISHES, TRACTS, SPINES, DEBRIS = range(11)
 TARGETS_PER_UM2 = {"slab": 0.135, "volume": 0.022, "tracts": 0.02, "fibres": 0.002}
 MOST_TARGETS = 50_000
 MOST_CELLS = 2**26
@@ -28,6 +28,14 @@ class Neuron:
     label: int
     tree: Tree  # in µm; voxel i is centred on i * voxel size
     colour: np.ndarray
+
+    @property
+    def soma(self) -> arbors.Soma | None:
+        """Its cell body, which may lie outside the stack."""
+        if not isinstance(self.tree, arbors.Cell):
+            return None
+        rows = list(self.tree.soma_rows)
+        return arbors.Soma(self.tree.points[rows].mean(axis=0), float(self.tree.radii[rows].max()))
 
 
 def draw_colour(rng: np.random.Generator, settings: Simulation) -> np.ndarray:
@@ -61,6 +69,11 @@ def coloured(
 
 def arrange(settings: Simulation, shapes: Sequence[Tree] | None = None) -> list[Tree]:
     """`settings.neurons` trees in the stack: drawn from `shapes` (in µm), or else generated."""
+    if not settings.neurons:
+        return []
+    if shapes is None and settings.layout == "cortex":
+        streams = (stream(settings, SHAPES, i) for i in range(settings.neurons))
+        return [cortex.placed(rng, settings) for rng in streams]
     if shapes is None and settings.layout == "cells":
         return tracts.cells(stream(settings, SHAPES), settings)
     if shapes is None:
@@ -137,7 +150,7 @@ def _placed(settings: Simulation, trees: Iterable[Tree]) -> list[Tree]:
         best = np.where(lengths >= np.median(lengths), overlaps, np.inf).argmin()
         taken[cells[best]] = True
         turn, shift = moves[best]
-        placed.append(Tree((tree.points - pivot) @ turn + shift, tree.radii, tree.parents))
+        placed.append(replace(tree, points=(tree.points - pivot) @ turn + shift))
     return placed
 
 

@@ -1,0 +1,341 @@
+"""The kinds of tissue that the networks are trained on, one function each.
+
+Each takes a random generator and `shrink`, which scales the field's sides. Lengths are in µm.
+The numbers are the ranges that a kind is drawn from.
+"""
+
+from dataclasses import dataclass, replace
+from dataclasses import field as default
+from typing import Any
+
+import numpy as np
+from numpy.random import Generator
+from scene_colours import one_channel, own_colours, random_colours, repeating_colours, shades
+
+from bbseg.io.swc import Tree
+from bbseg.simulation import arbors, cortex, tracts
+from bbseg.simulation.arbors import Cell
+from bbseg.simulation.scene import arrange
+from bbseg.simulation.settings import Simulation
+
+SMALLEST_SIDE = 12
+CELL_VOLUME_UM3 = 400
+
+
+@dataclass(frozen=True)
+class Tissue:
+    field: Simulation  # its shape, voxel size, twig radius, spines and seed
+    trees: list[Tree]
+    colours: np.ndarray  # (neurons, channels)
+    dimmest: float = 0.5  # neurons are this to 1 times as bright
+    stained: float = 0.3  # the chance of glowing tissue, puncta and beads
+    masked: float = 0.04  # the chance that the background is set to zero
+    paper: bool = False  # imaged by the paper's model, with no microscope
+    resampled: bool = True  # whether it may be imaged more finely than `field` says
+    faults: dict[str, Any] = default(default_factory=dict)  # settings of the microscope it needs
+
+
+def between(rng: Generator, low: float, high: float) -> float:
+    """A number that is even in the logarithm."""
+    return float(np.exp(rng.uniform(np.log(low), np.log(high))))
+
+
+def sometimes(rng: Generator, chance: float, low: float, high: float) -> float:
+    return between(rng, low, high) if rng.random() < chance else 0.0
+
+
+def large_cells(rng: Generator, shrink: float) -> Tissue:
+    """A few whole cortical or ganglion cells that overlap."""
+    flat = rng.random() < 0.35
+    pixel = between(rng, 0.4, 0.8) if flat else between(rng, 0.45, 1.2)
+    depth = between(rng, 26, 40) if flat else between(rng, 32, 56)
+    field = _field(rng, shrink, pixel, (1.3, 2.8), depth, between(rng, 210, 330), (0.55, 1.4))
+    size, count = np.array(field.size_um), rng.choice([1, 2, 3, 4, 4, 5, 5, 6, 6, 7, 8])
+    soma_um = np.clip(pixel * between(rng, 9, 26), 5, 26) * shrink**0.5
+    spread, reach = rng.uniform(0.15, 0.45), size.max() * between(rng, 0.28, 0.65)
+    # A soma is not always filled, or may have been cut away.
+    bare = flat and rng.random() < 0.25
+    trees: list[Tree] = []
+    for centre in _apart(rng, size, spread, count, 1.3 * soma_um):
+        radius, own_reach = soma_um / 2 * rng.uniform(0.8, 1.2), reach * rng.uniform(0.8, 1.2)
+        if flat:
+            trees.append(_ganglion_cell(rng, field, centre, 0 if bare else radius, own_reach))
+        else:
+            flatness, tip = min(size[0] / reach * rng.uniform(0.4, 0.8), 1), field.radius_um
+            heading = rng.normal(size=3) * [flatness / 2, 1, 1]
+            trees.append(cortex.grow(rng, centre, heading, radius, own_reach, tip, flatness))
+    spines = sometimes(rng, 0.15 * (not flat), 0.2, 1)
+    faults = _soma_faults(rng, hollow=0.12) | {"thinning": rng.uniform(0, 0.8)}
+    field, colours = field.model_copy(update={"spines": spines}), _few_colours(rng, field, trees)
+    return Tissue(field, trees, colours, between(rng, 0.3, 1), 0.2, faults=faults)
+
+
+def close_up(rng: Generator, shrink: float) -> Tissue:
+    """Thick branched dendrites and thin axons, finely sampled, with no soma in view."""
+    pixel = between(rng, 0.09, 0.24)
+    field = _field(rng, shrink, pixel, (2.5, 9), between(rng, 20, 34), between(rng, 240, 380))
+    radius = between(rng, 0.28, 0.5)
+    update = {"radius_um": radius, "spines": sometimes(rng, 0.75, 0.3, 1.6)}
+    field = field.model_copy(update=update)
+    trees = [_dendrite(rng, field)]
+    for _ in range(rng.integers(5)):
+        thin = field.model_copy(update={"radius_um": between(rng, 0.12, 0.2)})
+        trees.append(_dendrite(rng, field) if rng.random() < 0.6 else _passing(rng, thin, 0.5))
+    across, along_z = between(rng, 0.12, 0.3), between(rng, 0.35, 1.1)
+    skirt = between(rng, 0.9, 3)
+    faults = {
+        "blur_voxels": (max(along_z / field.voxel_size_um[0], 0.5), *[across / pixel] * 2),
+        "halo": rng.uniform(0.15, 0.5),
+        "halo_um": (skirt * between(rng, 1.5, 4), skirt, skirt),
+        "spine_hue": sometimes(rng, 0.5, 0.1, 0.6),
+        "thinning": rng.uniform(0, 0.5),
+        "uneven": between(rng, 0.1, 0.35),
+        "beads": sometimes(rng, 0.5, 0.05, 0.25),
+    }
+    colours = _few_colours(rng, field, trees)
+    return Tissue(field, trees, colours, between(rng, 0.3, 1), 0.4, resampled=False, faults=faults)
+
+
+def fly_brain(rng: Generator, shrink: float) -> Tissue:
+    """Whole neurons with tracts and tufts, in on/off dyes, at times beside a packed bundle."""
+    bundled = rng.random() < 0.2
+    count = rng.integers(4, 9) if bundled else round(between(rng, 8, 25))
+    field = _fly_field(rng, shrink, between(rng, 190, 250) * (count / 12) ** 0.2)
+    field = field.model_copy(update={"neurons": count})
+    paths, targets = tracts.shared_tracts(rng, field), between(rng, 200, 900) * shrink**2
+    trees = [tracts.projection_neuron(rng, field, paths, round(targets)) for _ in range(count)]
+    with_soma = rng.uniform(0.6, 1) if rng.random() < 0.85 else 0
+    trees = [_with_body_fibre(rng, field, t) if rng.random() < with_soma else t for t in trees]
+    colours = repeating_colours(rng, field, trees, "on-off", rng.choice([3, 3, 3, 4, 5]))
+    if bundled:
+        bundle = _bundle(rng, field, round(between(rng, 4, 24)), between(rng, 8, 60))
+        trees += bundle
+        if rng.random() < 0.6:
+            added = shades(rng, rng.choice(colours), len(bundle))
+        else:
+            added = rng.choice(colours, len(bundle))
+        colours = np.vstack([colours, added])
+    faults = _soma_faults(rng, hollow=0.33, brightest=6)
+    return Tissue(field, trees, colours, between(rng, 0.04, 0.3), 0.85, faults=faults)
+
+
+def tangle(rng: Generator, shrink: float) -> Tissue:
+    """About ten axons of one colour, whose tracts and arbors are entwined."""
+    field = _fly_field(rng, shrink, between(rng, 170, 240))
+    trees = _bundle(rng, field, rng.integers(6, 15), between(rng, 60, 400) * shrink**2)
+    alone = rng.random() < 0.7
+    colours = shades(rng, np.ones(1) if alone else own_colours(rng, 1)[0], len(trees))
+    return Tissue(field, trees, colours, between(rng, 0.3, 0.9), 0.3, masked=0.7 * alone)
+
+
+def axons(rng: Generator, shrink: float) -> Tissue:
+    """Single axons that end in arbors with boutons, on a clean background."""
+    pixel = between(rng, 0.25, 0.5)
+    depth, width = between(rng, 28, 44), between(rng, 220, 320)
+    field = _field(rng, shrink, pixel, (2, 3.5), depth, width, (0.9, 1.9))
+    trees = []
+    for _ in range(rng.integers(1, 7)):
+        path = tracts.smooth_path(rng, field)
+        if rng.random() < 0.6:
+            outward = (path[0] - path[len(path) // 2]) * [0, 1, 1]
+            entry = tracts.walk(rng, path[0], max(field.size_um), outward, 0.03, aside=False)
+            path = np.concatenate([entry[:0:-1], path])
+        trees.append(_axon(rng, field, path, between(rng, 15, 150)))
+    colours = one_channel(len(trees)) if rng.random() < 0.25 else own_colours(rng, len(trees))
+    return Tissue(field, trees, colours, between(rng, 0.4, 1), 0.05, masked=0.15)
+
+
+def neuropil(rng: Generator, shrink: float) -> Tissue:
+    """Many fibres that pass through or end, in graded dyes."""
+    membrane = rng.random() < 1 / 3
+    count = between(rng, 30, 90 if membrane else 200)
+    pixel = between(rng, 0.09, 0.15) if membrane else between(rng, 0.1, 0.35)
+    width, twigs = (
+        between(rng, 170, 215) * (count / 70) ** 0.2,
+        (1.1, 1.9) if membrane else (1, 2.2),
+    )
+    field = _field(rng, shrink, pixel, (1.6, 3.2), between(rng, 44, 64), width, twigs)
+    count, branches = max(round(count * shrink**2), 3), between(rng, 0.1, 1)
+    trees, faults = [tracts.fibre(rng, field, branches) for _ in range(count)], {}
+    if membrane:
+        thick = field.model_copy(update={"radius_um": between(rng, 0.5, 0.75)})
+        trees += [_passing(rng, thick, 0.4) for _ in range(1 + rng.binomial(count, 0.07))]
+        field = field.model_copy(update={"spines": between(rng, 0.5, 2)})
+        faults = {"membrane_um": between(rng, 0.15, 0.28)}
+    channels = rng.choice([3, 4, 5, 7], p=[0.35, 0.45, 0.17, 0.03])
+    if rng.random() < 0.5:
+        colours = random_colours(rng, len(trees), channels)
+    else:
+        colours = repeating_colours(rng, field, trees, "copies", channels)
+    dimmest = between(rng, 0.1, 0.5)
+    return Tissue(field, trees, colours, dimmest, 0.6, 0, resampled=False, faults=faults)
+
+
+def retinal_window(rng: Generator, shrink: float) -> Tissue:
+    """Flat arbors much wider than the field, which cuts each into many pieces."""
+    pixel, count = between(rng, 0.33, 0.5), round(between(rng, 5, 14))
+    depth, width = between(rng, 36, 56), between(rng, 160, 230)
+    field = _field(rng, shrink, pixel, (1, 1.6), depth, width, (0.9, 1.4))
+    size, trees = np.array(field.size_um), []
+    for _ in range(count):
+        centre = size * (0.5 + rng.uniform(-1, 1, 3) * [0.12, 0.65, 0.65])
+        trees.append(_ganglion_cell(rng, field, centre, 0, size.max() * between(rng, 0.7, 1.3)))
+    colours = random_colours(rng, count, rng.choice([3, 4, 4, 5]))
+    paper = rng.random() < 0.5
+    return Tissue(field, trees, colours, between(rng, 0.25, 0.7), 0.15, 0, paper, resampled=False)
+
+
+def cell_bodies(rng: Generator, shrink: float) -> Tissue:
+    """Somata without neurites, packed or scattered."""
+    pixel = between(rng, 0.5, 1.8)
+    field = _field(rng, shrink, pixel, (1, 1.5), 28, 90 / pixel**0.6)
+    filled = between(rng, 0.5, 1.1) if rng.random() < 0.5 else between(rng, 0.03, 0.4)
+    count = max(round(filled * np.prod(field.size_um) / CELL_VOLUME_UM3), 2)
+    field = field.model_copy(update={"layout": "cells", "neurons": count, "radius_um": 3.0})
+    colours = random_colours(rng, count, rng.choice([3, 3, 4]))
+    faults = {"soma_gain": 1.0, "nucleus": sometimes(rng, 0.3, 0.3, 0.8)}
+    return Tissue(field, arrange(field), colours, 0.3, masked=0, resampled=False, faults=faults)
+
+
+def no_neuron(rng: Generator, shrink: float) -> Tissue:
+    """Stained tissue with debris."""
+    field = _fly_field(rng, shrink, between(rng, 140, 220))
+    faults = {"lipofuscin": int(sometimes(rng, 0.6, 3, 40)), "vessels": int(rng.integers(3))}
+    return Tissue(field, [], np.empty((0, rng.integers(1, 5))), 0.2, 1, 0, faults=faults)
+
+
+def _field(
+    rng: Generator,
+    shrink: float,
+    pixel_um: float,
+    slice_pixels: tuple[float, float],
+    depth: float,
+    width: float,
+    twig_pixels: tuple[float, float] = (1, 1),
+) -> Simulation:
+    """An oblong field of about depth × width² voxels. The pairs are ranges to draw from."""
+    oblong = between(rng, 0.8, 1.25)
+    sides = shrink * np.array([depth, width * oblong, width / oblong])
+    return Simulation(
+        shape=tuple(np.maximum(sides, SMALLEST_SIDE).astype(int).tolist()),
+        voxel_size_um=(pixel_um * between(rng, *slice_pixels), pixel_um, pixel_um),
+        radius_um=pixel_um * between(rng, *twig_pixels),
+        seed=int(rng.integers(2**31)),
+    )
+
+
+def _fly_field(rng: Generator, shrink: float, width: float) -> Simulation:
+    pixel = between(rng, 0.33, 0.65)
+    return _field(rng, shrink, pixel, (1, 2.4), between(rng, 46, 68), width, (0.65, 1.4))
+
+
+def _few_colours(rng: Generator, field: Simulation, trees: list[Tree]) -> np.ndarray:
+    """Mostly a colour for each neuron, sometimes repeats, sometimes one channel."""
+    draw = rng.random()
+    if draw < (0.4 if len(trees) == 1 else 0.06):
+        return one_channel(len(trees))
+    if draw < 0.22:
+        return repeating_colours(rng, field, trees, "on-off", rng.choice([2, 3, 3]))
+    return own_colours(rng, len(trees))
+
+
+def _soma_faults(rng: Generator, hollow: float, brightest: float = 100) -> dict[str, Any]:
+    """Somata that are hollow by the chance `hollow`, or else solid or with a dim nucleus."""
+    if rng.random() < hollow:
+        return {"membrane_um": between(rng, 0.8, 1.5), "soma_gain": between(rng, 1, 3)}
+    gain = brightest ** (rng.random() ** 1.5)
+    return {"soma_gain": gain, "nucleus": sometimes(rng, 0.3, 0.4, 0.9)}
+
+
+def _apart(rng: Generator, size: np.ndarray, spread: float, count: int, gap: float) -> np.ndarray:
+    """Places within `spread` of the field's size from its middle, `gap` apart where they can be."""
+    places = np.empty((0, 3))
+    for _ in range(count):
+        tries = size * (0.5 + rng.uniform(-1, 1, (20, 3)) * [0.25, spread, spread])
+        room = np.linalg.norm(tries[:, None] - places, axis=2).min(axis=1, initial=gap)
+        places = np.vstack([places, tries[room.argmax()]])
+    return places
+
+
+def _ganglion_cell(
+    rng: Generator, field: Simulation, centre: np.ndarray, soma_radius: float, reach: float
+) -> Tree:
+    """A flat, richly branched arbor around `centre`, with a soma unless its radius is 0."""
+    spacing = field.voxel_size_um[2] * between(rng, 8, 22)
+    count = 8 + round(np.pi * (reach / spacing) ** 2)
+    angle, away = rng.uniform(0, 2 * np.pi, count), reach * rng.random(count) ** 0.5
+    points = np.stack([np.zeros(count), away * np.sin(angle), away * np.cos(angle)], axis=1)
+    points[:, 1:] += rng.normal(0, 0.2 * reach, 2)
+    ripple = arbors.smooth_field(rng, points, 12) + 0.3 * rng.normal(size=count)
+    points[:, 0] = between(rng, 1, 3) * ripple + rng.normal(0, soma_radius)
+    points[0] = 0
+    tree = arbors.with_radii(arbors.connected(rng, points), field.radius_um)
+    radii = field.radius_um + (tree.radii - field.radius_um) * rng.uniform(0, 1)
+    tree = Tree(tree.points + centre, radii, tree.parents)
+    if not soma_radius:
+        return tree
+    return tracts.grafted(cortex.body(rng, centre, _direction(rng), soma_radius), 0, tree)
+
+
+def _passing(rng: Generator, field: Simulation, branches: float) -> Tree:
+    """A gently curving neurite that crosses the whole field, with about so many branches."""
+    size, radius = np.array(field.size_um), field.radius_um * rng.uniform(0.8, 1.25)
+    middle, heading = size * rng.uniform(0.2, 0.8, 3), rng.normal(size=3) * size**2
+    wiggle = between(rng, 0.03, 0.12)
+    back, on = (tracts.walk(rng, middle, size.max(), s * heading, wiggle, False) for s in (-1, 1))
+    path = np.concatenate([back[:0:-1], on])
+    tree = tracts.chain(path, radius)
+    for _ in range(rng.poisson(branches)):
+        site = round(len(path) * rng.uniform(0.3, 0.7))
+        side = tracts.walk(rng, path[site], size.max() * between(rng, 0.25, 1.3), size, wiggle)
+        tree = tracts.grafted(tree, site, tracts.chain(side, radius * rng.uniform(0.55, 0.9)))
+    bends = tracts.bends(rng, tree.points, 2.5, between(rng, 0.1, 0.4))
+    return replace(tree, points=tree.points + bends)
+
+
+def _dendrite(rng: Generator, field: Simulation) -> Tree:
+    """An ordinary dendrite, or at times a trunk several times as thick."""
+    thickening = between(rng, 1.7, 3.5) if rng.random() < 0.15 else between(rng, 1, 1.5)
+    return _passing(rng, field.model_copy(update={"radius_um": field.radius_um * thickening}), 2)
+
+
+def _axon(rng: Generator, field: Simulation, path: np.ndarray, targets: float) -> Tree:
+    """A trunk along `path`, with side twigs that end in boutons, and a terminal arbor."""
+    size, radius = np.array(field.size_um), field.radius_um
+    tree = tracts.chain(path, radius * rng.uniform(1, 1.6))
+    for site in len(path) - 1 - rng.integers(min(len(path), 80), size=rng.integers(8)):
+        twig = tracts.chain(tracts.walk(rng, path[site], between(rng, 3, 16), size), 0.7 * radius)
+        twig.radii[-2:] *= rng.uniform(1.3, 3)
+        tree = tracts.grafted(tree, site, twig)
+    for site in (len(path) - 1, len(path) - 1 - rng.integers(min(len(path), 30))):
+        tree = tracts.tufted(rng, tree, site, 3 + round(targets / 2), 0.8 * radius, 1.3 * size)
+    return tree
+
+
+def _bundle(rng: Generator, field: Simulation, count: int, targets: float) -> list[Tree]:
+    """Axons that run side by side and end in the same region."""
+    path = tracts.smooth_path(rng, field)
+    spread = field.radius_um * count**0.5 * rng.uniform(0.4, 1.1)
+    paths = (
+        path + rng.normal(0, spread, 3) + tracts.bends(rng, path, 10, spread / 2)
+        for _ in range(count)
+    )
+    return [_axon(rng, field, own, targets) for own in paths]
+
+
+def _with_body_fibre(rng: Generator, field: Simulation, tree: Tree) -> Cell:
+    """A fly's soma lies far out, on a thin unbranched fibre from the trunk."""
+    size, site = np.array(field.size_um), int(rng.integers(6))
+    outward = (tree.points[site] / size - 0.5 + rng.normal(0, 0.2, 3)) * size
+    length = size.max() * between(rng, 0.1, 0.35)
+    path = tracts.walk(rng, tree.points[site], length, outward, 0.08, aside=False)
+    fibre = tracts.chain(path, field.radius_um * rng.uniform(0.6, 1.1))
+    tree = tracts.grafted(tree, site, fibre)
+    soma = cortex.body(rng, path[-1], _direction(rng), rng.uniform(*tracts.SOMA_RADIUS_UM))
+    whole = tracts.grafted(tree, len(tree.points) - 1, soma)
+    return Cell(whole.points, whole.radii, whole.parents, (len(tree.points),))
+
+
+def _direction(rng: Generator) -> np.ndarray:
+    way = rng.normal(size=3)
+    return way / np.linalg.norm(way)

@@ -1,0 +1,50 @@
+"""The simulated stacks that the networks are trained on."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+import scene_tissues as tissues
+from scene_imaging import imaged, sampled
+
+from bbseg.simulation.memory import Simulated, simulate
+
+Kind = Callable[[np.random.Generator, float], tissues.Tissue]
+
+SHARES: dict[Kind, float] = {
+    tissues.large_cells: 0.25,
+    tissues.close_up: 0.10,
+    tissues.fly_brain: 0.22,
+    tissues.tangle: 0.03,
+    tissues.axons: 0.05,
+    tissues.neuropil: 0.17,
+    tissues.retinal_window: 0.13,
+    tissues.cell_bodies: 0.03,
+    tissues.no_neuron: 0.02,
+}
+# Its multiples spread evenly, so that any run of seeds holds each kind in its share.
+GOLDEN_RATIO = (1 + 5**0.5) / 2
+
+
+def kind_of(seed: int) -> Kind:
+    ends = np.cumsum(list(SHARES.values()))
+    return list(SHARES)[np.searchsorted(ends, seed * GOLDEN_RATIO % 1 * ends[-1])]
+
+
+def scene(seed: int, shrink: float = 1.0) -> Simulated:
+    """One stack with its truth. `shrink` below 1 scales its sides, for a quick test."""
+    rng = np.random.default_rng(seed)
+    tissue, stated = sampled(rng, kind_of(seed)(rng, shrink))
+    brightness = tissue.dimmest ** rng.random((len(tissue.trees), 1))
+    made = simulate(imaged(rng, tissue), tissue.trees, tissue.colours * brightness)
+    return _magnified(made, stated)
+
+
+def _magnified(made: Simulated, factor: float) -> Simulated:
+    """The same pixels, with the voxel size and the trees stated `factor` times as large."""
+    trees = (neuron.tree for neuron in made.neurons)
+    trees = (replace(t, points=t.points * factor, radii=t.radii * factor) for t in trees)
+    neurons = [replace(neuron, tree=tree) for neuron, tree in zip(made.neurons, trees, strict=True)]
+    voxel_um = tuple(float(size * factor) for size in made.settings.voxel_size_um)
+    settings = made.settings.model_copy(update={"voxel_size_um": voxel_um})
+    return replace(made, neurons=neurons, settings=settings)
