@@ -48,8 +48,8 @@ def _measure(patches: Patches, guess: np.ndarray) -> np.ndarray:
     channels = len(guess)
     spectra = Spectra.of(patches, np.rint(displacements(guess, patches.depths)).astype(int))
     middle = float(patches.depths.mean())
-    # Two neighbours on each side: a linear cost, and one dead channel does not break the ring.
-    ring = itertools.product(range(channels), (1, 2))
+    # Three neighbours on each side: a linear cost, and all pairs of up to seven channels.
+    ring = itertools.product(range(channels), (1, 2, 3))
     pairs = sorted({tuple(sorted((c, (c + step) % channels))) for c, step in ring})
     links, values, errors = [], [], []
     for a, b in pairs:

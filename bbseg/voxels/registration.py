@@ -2,6 +2,9 @@
 
 Neurons differ in colour, so two channels are not copies of each other. Within a patch that holds
 one neurite they are, up to a factor; such patches correlate best and get the most weight.
+
+Two neurites that run side by side look just like one that is shifted. So a shift as wide as a
+neurite is believed only if neurites of several directions show it, and few show another.
 """
 
 import functools
@@ -23,6 +26,16 @@ HIGHEST_FREQUENCY = 0.35
 # Unrelated channels stay below this t statistic, though it is the best of many lags.
 LEAST_AGREEMENT = 4.0
 GROWTH_SIGNIFICANCE = 3.0
+# Firm evidence explains this share of the likeness that the patches have, each at its own best lag.
+LEAST_EXPLAINED = 0.5
+# And its peak is this many times as sharp in every direction as along a straight neurite,
+LEAST_SHARPNESS = 2.5
+# even without the neurites that lie within this cosine of any one direction.
+PARALLEL = 0.9
+# Other evidence counts only if the channels are this share as alike without the shift.
+LEAST_OVERLAP = 0.85
+# Its errors are also this much larger, since eight overlapping patches see each of its few places.
+REPETITION = 8**0.5
 
 
 @dataclass(frozen=True)
@@ -58,7 +71,7 @@ def _scored_corners(tile: np.ndarray, shape: Shape) -> Iterator[tuple[float, np.
     counts, first = room // halves + 1, room % halves // 2
     centres = map(slice, first + halves // 2, first + halves // 2 + counts * halves)
     cut = tile[:, *centres].reshape(len(tile), *np.column_stack([counts, halves]).ravel())
-    sample = cut[:, :, ::2, :, ::2, :, ::2].transpose(0, 1, 3, 5, 2, 4, 6)
+    sample = cut.transpose(0, 1, 3, 5, 2, 4, 6)
     variance = np.nan_to_num(sample).reshape(len(tile), *counts, -1).var(axis=-1)
     for place, score in np.ndenumerate(np.log1p(variance).sum(axis=0)):
         yield score, first + halves * place
@@ -70,7 +83,12 @@ class Spectra:
 
     values: np.ndarray
     frequencies: list[np.ndarray]  # radians a voxel, along z, y and x
-    reach: Shape  # the largest displacement that is sought
+    shape: Shape  # of a patch
+
+    @property
+    def reach(self) -> Shape:
+        """The largest displacement that is sought."""
+        return tuple(side // 3 if side >= SHORTEST_SIDE else 0 for side in self.shape)
 
     @classmethod
     def of(cls, patches: Patches, offsets: np.ndarray) -> "Spectra":
@@ -101,8 +119,7 @@ class Spectra:
             spectrum *= _phases(frequencies, patches.corners - corners)
             power = np.linalg.norm(spectrum.reshape(len(cut), -1), axis=1)
             values[c] = spectrum / np.maximum(power, 1e-2)[:, None, None, None]
-        reach = tuple(side // 3 if side >= SHORTEST_SIDE else 0 for side in shape)
-        return cls(values, frequencies, reach)
+        return cls(values, frequencies, shape)
 
 
 def _phases(frequencies: list[np.ndarray], lags: np.ndarray) -> np.ndarray:
@@ -117,34 +134,75 @@ def _phases(frequencies: list[np.ndarray], lags: np.ndarray) -> np.ndarray:
 def register(
     spectra: Spectra, a: int, b: int, depths: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray] | None:
-    """Channel b's (z, y, x, growth) against a's, and its standard errors; None if unrelated."""
+    """Channel b's (z, y, x, growth) against a's, and its standard errors; None if unknown."""
     cross = spectra.values[b] * spectra.values[a].conj()
-    start, agreement = _best_whole_lag(cross, spectra, depths)
-    if agreement < LEAST_AGREEMENT:
-        return None
-    free = np.array([*spectra.reach, spectra.reach[0] and np.ptp(depths)]) > 0
-    found = _refine(cross, spectra.frequencies, depths, start, free)
-    if free[3] and (found is None or abs(found[0][3]) < GROWTH_SIGNIFICANCE * found[1][3]):
-        steady = np.array([True, True, True, False])
-        refit = _refine(cross, spectra.frequencies, depths, start * steady, free & steady)
-        if found and refit:
-            refit[1][3] = found[1][3]
-        return refit
-    return found
-
-
-def _best_whole_lag(
-    cross: np.ndarray, spectra: Spectra, depths: np.ndarray
-) -> tuple[np.ndarray, float]:
-    """The lag and growth at which the patches correlate best, and how well they agree on it."""
     lags = [np.arange(-reach, reach + 1) for reach in spectra.reach]
     correlation = cross
     for lag, frequency in zip(lags, spectra.frequencies, strict=True):
         basis = np.exp(1j * np.outer(frequency, lag)).astype(np.complex64)
         correlation = np.tensordot(correlation, basis, (1, 0))
-    correlation = correlation.real
+    start, agreement = _best_whole_lag(correlation.real, lags, depths)
+    if agreement < LEAST_AGREEMENT:
+        return None
+    free = np.array([*spectra.reach, spectra.reach[0] and np.ptp(depths)]) > 0
+    steady = np.array([True, True, True, False])
+    growing = _refine(cross, spectra.frequencies, depths, start, free) if free[3] else None
+    best = correlation.real.max(axis=(1, 2, 3))
+    if growing and abs(growing[0][3]) >= GROWTH_SIGNIFICANCE * growing[1][3]:
+        turned = cross * _phases(spectra.frequencies, _design(depths) @ growing[0])
+        if _is_firm(turned.real, best, spectra):
+            return growing
+    found = _refine(cross, spectra.frequencies, depths, start * steady, free & steady)
+    if found is None:
+        return None
+    value, errors = found
+    errors[3] = growing[1][3] if growing else 0
+    turned = (cross * _phases(spectra.frequencies, _design(depths) @ value)).real
+    if _is_firm(turned, best, spectra):
+        return found
+    shifted, unshifted = turned.sum(axis=(1, 2, 3)).clip(0), cross.real.sum(axis=(1, 2, 3))
+    overlapping = shifted**2 @ unshifted > LEAST_OVERLAP * (shifted**3).sum()
+    return (value, REPETITION * errors) if overlapping else None
+
+
+def _is_firm(turned: np.ndarray, best: np.ndarray, spectra: Spectra) -> bool:
+    """Whether a shift is beyond chance, from the real cross-spectra with it undone.
+
+    `best` is each patch's highest correlation at any lag.
+    """
+    turned = turned.reshape(len(turned), -1)
+    correlation = turned.sum(axis=1).clip(0)
+    if (correlation**4).sum() <= LEAST_EXPLAINED * (best**4).sum():
+        return False
+    # In these units, the window alone bends a correlation's peak by 1.
+    grid = (_grid(spectra.frequencies) * spectra.shape * 3**0.5 / (2 * np.pi)).astype(np.float32)
+    grid = grid[:, np.array(spectra.reach) > 0]
+    bends = np.tensordot(turned, grid[:, :, None] * grid[:, None, :], 1)
+    directions = np.linalg.eigh(bends)[1][..., 0]
+    # Two pairs of neighbours that run in different directions nearly always agree on some shift.
+    weights = correlation**4 * (np.abs(directions @ directions.T) < PARALLEL)
+    sharpness = np.linalg.eigvalsh(np.tensordot(weights, bends, 1))[:, 0]
+    return bool((sharpness > LEAST_SHARPNESS * (weights @ correlation)).all())
+
+
+def _grid(frequencies: list[np.ndarray]) -> np.ndarray:
+    """The (z, y, x) frequency of each value of a flattened spectrum."""
+    return np.stack(np.meshgrid(*frequencies, indexing="ij"), axis=-1).reshape(-1, 3).astype("f4")
+
+
+def _design(depths: np.ndarray) -> np.ndarray:
+    """For each patch, the matrix that turns a (z, y, x, growth) into its lag."""
+    design = np.tile(np.eye(3, 4), (len(depths), 1, 1))
+    design[:, 0, 3] = depths
+    return design
+
+
+def _best_whole_lag(
+    correlation: np.ndarray, lags: list[np.ndarray], depths: np.ndarray
+) -> tuple[np.ndarray, float]:
+    """The lag and growth at which the patches correlate best, and how well they agree on it."""
     votes = np.maximum(correlation, 0) ** 2
-    patches, extent = np.arange(len(cross)), max(np.ptp(depths), 1)
+    patches, extent = np.arange(len(depths)), max(np.ptp(depths), 1)
     best = (-1.0, np.zeros(4), np.zeros(1))
     for growth in sorted(lags[0] / extent, key=abs):
         rows = np.arange(len(lags[0])) + np.rint(growth * depths).astype(int)[:, None]
@@ -168,10 +226,8 @@ def _refine(
     free: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray] | None:
     """Climb to the peak of the weighted correlations by Newton's method, in the `free` values."""
-    grid = np.stack(np.meshgrid(*frequencies, indexing="ij"), axis=-1).reshape(-1, 3).astype("f4")
+    grid, design = _grid(frequencies), _design(depths)
     products = (grid[:, :, None] * grid[:, None, :]).reshape(-1, 9)
-    design = np.tile(np.eye(3, 4), (len(cross), 1, 1))
-    design[:, 0, 3] = depths
     moves, value = design[:, :, free], start.astype(float)
     for _ in range(10):
         turned = (cross * _phases(frequencies, design @ value)).reshape(len(cross), -1)

@@ -66,6 +66,44 @@ def test_without_evidence_nothing_is_shifted(case):
     assert not estimated(NO_EVIDENCE[case]().astype(np.float32)).any()
 
 
+def neighbours(seed, pairs, offset=None):
+    """Pairs of straight neurites, one in each channel, 2.5 to 5 voxels apart or at `offset`."""
+    rng = np.random.default_rng(seed)
+    stack = rng.standard_normal((2, *SHAPE), np.float32)
+    places = np.moveaxis(np.indices(SHAPE, np.float32), 0, -1)
+    for _ in range(pairs):
+        along = rng.normal(size=3) * [0.3, 0.5, 1]
+        along /= np.linalg.norm(along)
+        aside = np.cross(along, rng.normal(size=3))
+        aside *= rng.uniform(2.5, 5) / np.linalg.norm(aside)
+        point = rng.uniform(0.25, 0.75, 3) * SHAPE
+        points = (point, point + (aside if offset is None else offset))
+        for channel, through in zip(stack, points, strict=True):
+            apart = places - through.astype(np.float32)
+            channel += 20 * np.exp(((apart @ along) ** 2 - (apart**2).sum(axis=-1)) / 3)
+    return stack
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("pairs", [1, 2, 6])
+def test_neurites_that_run_side_by_side_are_no_shift(pairs, seed):
+    assert not estimated(neighbours(seed, pairs)).any()
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize(("pairs", "offset"), [(2, (0, 0.8, 0)), (8, (1, 3, -2))])
+def test_a_shift_that_few_neurites_agree_on_is_found(pairs, offset, seed):
+    found = estimated(neighbours(seed, pairs, offset))
+    np.testing.assert_allclose(found[1] - found[0], (*offset, 0), atol=0.3)
+
+
+def test_mirroring_and_the_order_of_channels_change_nothing():
+    shifts = np.random.default_rng(0).uniform(-1, 1, (6, 4)) * [1, 1, 1, 0]
+    stack, order = fibres(shifts), [3, 0, 4, 1, 5, 2]
+    turned = estimated(stack[order, :, :, ::-1]) * [1, 1, -1, 1]
+    np.testing.assert_allclose(turned, estimated(stack)[order], atol=1e-3)
+
+
 def test_applying_shifts_undoes_them():
     shifts = one_shifted((-1.4, 2, 0.3, 0.04), channels=2)
     z, y, x = np.mgrid[:30, :20, :20].astype(np.float32)

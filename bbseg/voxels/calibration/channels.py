@@ -1,28 +1,39 @@
 """Which channels label no neurons: empty ones, transmitted light, masks and counterstains."""
 
+from collections.abc import Iterator
+
 import numpy as np
 from scipy import ndimage
 
 from bbseg.voxels.calibration.noise import STANDS_OUT, Noise, contrast_of
 from bbseg.voxels.calibration.survey import Cells, quantiles
+from bbseg.voxels.calibration.tiles import TILE
 from bbseg.voxels.windows import sliding
 
 CONSTANT = "is constant"
 MASK = "has only two values, like a mask or an alpha channel"
 EMPTY = "shows nothing above its noise and texture, like an unused channel or transmitted light"
 BROAD = "is bright throughout the tissue, like a neuropil stain or transmitted light"
+UNCLEAR = "is bright in places, but shows no neurites there"
 ROUND = "shows only round bodies, like a nuclear stain"
 
 FEWEST_OBJECT_CELLS = 3
+# In deviations: light above this is well clear of the noise.
+CLEAR = 10.0
+# A stain or an uneven background fills more than this share of the cells, and one neuron less.
+WIDESPREAD = 0.15
 # A stack with no more values in any channel is a drawing, in which two values are no mask.
 FEW_VALUES = 8
-# Nuclei are at least this wide, and neurites mostly thinner.
-NUCLEUS_UM = 2.0
-FEWEST_NUCLEI = 8
-# The share of the lit voxels that are thin: at most this in nuclei, at least that in neurons.
-THIN_IN_NUCLEI, THIN_IN_NEURONS = 0.08, 0.25
-# Voxels are lit from these shares of the brightest.
-BRIGHT, DIM = 0.3, 0.03
+FEWEST_NUCLEI = 4
+# What is narrower than this share of a channel's bodies is thin, as is all under so many voxels.
+THIN_SHARE, THIN_VOXELS = 0.3, 4
+# The share of the lit area that is thin: at most this in nuclei, at least that in neurons.
+THIN_IN_NUCLEI, THIN_IN_NEURONS = 0.12, 0.25
+# A surface faces its rarest way this often for each time that it faces the next: a ball's 1, a
+# straight tube's 0. Above this it is round.
+ROUNDNESS = 0.25
+# Voxels are lit from these shares of the brightest. A soma can outshine its dendrites 100-fold.
+BRIGHT, DIM = 0.3, 0.005
 
 
 def object_counts(cells: Cells) -> np.ndarray:
@@ -30,8 +41,29 @@ def object_counts(cells: Cells) -> np.ndarray:
     return np.asarray((contrast_of(cells) > 2).reshape(len(cells.peak), -1).sum(axis=1))
 
 
+def richest_tiles(tiles: np.ndarray, richness: np.ndarray, most: int) -> np.ndarray:
+    """Which of the numbered `tiles` to measure, by their (tiles, c) `richness`.
+
+    The `most` that are richest in all, and each channel's richest, or a sparse dye would be missed.
+    """
+    overall = np.lexsort((tiles, -richness.sum(axis=1)))
+    return np.union1d(overall[:most], overall[richness[overall].argmax(axis=0)])
+
+
 def constant_channels(noise: Noise) -> dict[int, str]:
     return dict.fromkeys(np.flatnonzero(noise.sigma == 0).tolist(), CONSTANT)
+
+
+def left_out_warning(name: str, why: str) -> str:
+    said = f"Channel '{name}' {why}, so it is left out."
+    if why == CONSTANT:
+        return said
+    if why == EMPTY:
+        return f"{said} To use it all the same, name it in --channels."
+    return (
+        f"{said} If it is a dye, the neurons that only it shows are lost: look at it, and if so "
+        "run again with it and the other dyes named in --channels."
+    )
 
 
 def other_channels(
@@ -44,11 +76,15 @@ def other_channels(
     """Why each such channel is no neuron label. Only constant ones can be all of them.
 
     `cells` are a sample, `objects` are the `object_counts` of all, and `tiles` are rich ones.
+    Only the voxel's proportions count, so expanded tissue may be given at either of its sizes.
     """
     constant = constant_channels(noise)
     found = dict.fromkeys(np.flatnonzero(_broad(cells, noise)).tolist(), BROAD)
-    empty = (objects < FEWEST_OBJECT_CELLS) & ~noise.cut
-    found |= dict.fromkeys(np.flatnonzero(empty).tolist(), EMPTY)
+    clear = ((cells.level + cells.peak - noise.level[:, None]) * noise.gain[:, None] > CLEAR).sum(1)
+    # A large, smooth body stands out in no cell, but it does from the rest of the stack.
+    body = (clear >= FEWEST_OBJECT_CELLS) & (clear < WIDESPREAD * (cells.data > 0).sum(axis=1))
+    for c in np.flatnonzero((objects < FEWEST_OBJECT_CELLS) & ~noise.cut & ~body).tolist():
+        found[c] = found.get(c, UNCLEAR) if clear[c] else EMPTY
     values = [max(len(np.unique(tile[c])) for tile in tiles) for c in range(len(objects))]
     if max(values) > FEW_VALUES and not noise.cut.all():
         found |= {c: MASK for c, count in enumerate(values) if count == 2}
@@ -57,17 +93,9 @@ def other_channels(
     if not left:
         return constant
     if len(left) > 1:
-        signals = [noise.signal(tile) for tile in tiles]
-        shapes = {c: _shapes([s[c] for s in signals], voxel_size_um) for c in left}
-        if any(thin > THIN_IN_NEURONS for thin, _ in shapes.values()):
-            found |= {
-                c: ROUND
-                for c, (thin, bodies) in shapes.items()
-                if thin < THIN_IN_NUCLEI
-                and bodies >= FEWEST_NUCLEI
-                # A neuron's cell body can outshine its neurites manyfold.
-                and _shapes([s[c] for s in signals], voxel_size_um, DIM)[0] < THIN_IN_NUCLEI
-            }
+        smooth = [ndimage.uniform_filter(noise.signal(tile)[left], (1, 1, 3, 3)) for tile in tiles]
+        channels = [[tile[k] for tile in smooth] for k in range(len(left))]
+        found |= {left[k]: ROUND for k in _nuclear(channels, voxel_size_um)}
     return dict(sorted(found.items()))
 
 
@@ -78,29 +106,81 @@ def _broad(cells: Cells, noise: Noise) -> np.ndarray:
     tissue = (contrast_of(cells) > STANDS_OUT).any(axis=0)
     if not tissue.any():
         return np.zeros(len(noise.sigma), bool)
-    usual, roughness, grain, level = (
+    glows = cells.level - quantiles(cells.level, (0.01,))[0][:, None]
+    usual, roughness, grain, glow = (
         quantiles(column[:, tissue], (0.5,))[0]
-        for column in (cells.peak, cells.roughness, cells.grain, cells.level)
+        for column in (cells.peak, cells.roughness, cells.grain, glows)
     )
-    top, glow = quantiles(cells.peak, (0.999,))[0], level - quantiles(cells.level, (0.01,))[0]
+    top = quantiles(cells.peak, (0.999,))[0]
     flat = (top < 5 * np.maximum(usual, glow)) & (usual < 2 * np.fmax(roughness, grain))
-    # A faint dye is flat too, but has no more texture or glow than the others.
+    # A thick dendrite or a soma is flat too, and may be most of what stands out.
+    common = quantiles(np.maximum(cells.roughness, glows), (1 - WIDESPREAD,))[0]
+    flat &= common > np.maximum(roughness, glow) / 2
+    # So is a faint dye, but it has no more texture or glow than the others.
     coarseness = np.maximum(roughness, glow) / np.fmax(grain, noise.sigma / 20).clip(1e-30)
     return np.asarray(~noise.cut & flat & (coarseness > 1.5 * np.fmin.reduce(coarseness)))
 
 
-def _shapes(
-    signals: list[np.ndarray], voxel_size_um: tuple[float, ...], share: float = BRIGHT
-) -> tuple[float, int]:
-    """The share of one channel's lit voxels that lie in thin parts, and its count of bodies."""
-    smooth = [ndimage.uniform_filter(signal, (1, 3, 3)) for signal in signals]
-    limit = max(STANDS_OUT, share * np.quantile(np.concatenate([s.ravel() for s in smooth]), 0.999))
-    side = max(round(NUCLEUS_UM / voxel_size_um[2]), 4)
-    lit = thin = bodies = 0
-    for tile in smooth:
-        mask = tile > limit
+def _nuclear(channels: list[list[np.ndarray]], voxel_size_um: tuple[float, ...]) -> Iterator[int]:
+    """The channels that show several round bodies and nothing else, while another has neurites."""
+    masks = [_lit(tiles, BRIGHT) for tiles in channels]
+    for c, lit in enumerate(masks):
+        side = max(round(THIN_SHARE * _width(lit)), THIN_VOXELS)
+        if any(_thin_share(m, side) > THIN_IN_NUCLEI for m in (lit, _lit(channels[c], DIM))):
+            continue
+        bodies, tubes = _bodies(lit, voxel_size_um)
+        if (
+            bodies >= FEWEST_NUCLEI
+            and tubes < 0.5
+            and any(
+                _thin_share(other, side) > THIN_IN_NEURONS or _bodies(other, voxel_size_um)[1] > 0.5
+                for other in masks
+            )
+        ):
+            yield c
+
+
+def _lit(tiles: list[np.ndarray], share: float) -> list[np.ndarray]:
+    """Masks of the light above a share of the brightest, in the tiles that have any."""
+    limit = max(STANDS_OUT, share * np.quantile(np.concatenate([t.ravel() for t in tiles]), 0.999))
+    return [tile > limit for tile in tiles if tile.max() > limit]
+
+
+def _width(masks: list[np.ndarray]) -> float:
+    """In voxels: the diameter of discs that have the slices' ratio of area to outline."""
+    outline = sum(np.count_nonzero(np.diff(mask, axis=axis)) for mask in masks for axis in (1, 2))
+    return min(16 / np.pi * sum(map(np.count_nonzero, masks)) / max(outline, 1), TILE[2])
+
+
+def _thin_share(masks: list[np.ndarray], side: int) -> float:
+    """Of the area seen from above, since by volume one soma outweighs all its dendrites."""
+    lit = thin = 0
+    for mask in masks:
         cores = sliding(np.minimum, mask, (1, side, side))
-        covered = sliding(np.maximum, cores, (3, 2 * side + 1, 2 * side + 1))
-        lit, thin = lit + mask.sum(), thin + (mask & ~covered).sum()
-        bodies += ndimage.label(cores)[1] if cores.any() else 0
-    return thin / max(lit, 1), bodies
+        covered = sliding(np.maximum, cores, (5, 2 * side + 1, 2 * side + 1))
+        lit, thin = lit + mask.any(axis=0).sum(), thin + (mask & ~covered).any(axis=0).sum()
+    return thin / max(lit, 1)
+
+
+def _bodies(masks: list[np.ndarray], voxel_size_um: tuple[float, ...]) -> tuple[float, float]:
+    """The count of round bodies, and the share of the lit voxels that are in tubes instead.
+
+    Even a piece that a tile cuts off tells which it is: no part of a tube faces along it.
+    """
+    volumes, tubular, shares = [], [], []
+    for mask in masks:
+        axes = np.flatnonzero(np.array(mask.shape) > 1).tolist()
+        smooth = ndimage.gaussian_filter(mask.astype(np.float32), 1.5, mode="nearest")
+        normals = np.stack([np.gradient(smooth, voxel_size_um[a], axis=a) for a in axes], axis=-1)
+        labels = ndimage.label(mask)[0]
+        for label, box in enumerate(ndimage.find_objects(labels), 1):
+            facing = normals[box][labels[box] == label]
+            ways = np.linalg.eigvalsh(facing.T @ facing)
+            cuts = sum(box[a].start == 0 or box[a].stop == mask.shape[a] for a in axes)
+            volumes.append(len(facing))
+            tubular.append(ways[0] < ROUNDNESS * ways[:2][-1])
+            shares.append(0.5**cuts)  # the other pieces are in other tiles
+    volume, tube = np.array(volumes), np.array(tubular, bool)
+    # Crumbs around a body are no further bodies.
+    whole = ~tube & (volume > volume @ volume / max(volume.sum(), 1) / 30)
+    return float(np.dot(shares, whole)), float(volume[tube].sum() / max(volume.sum(), 1))

@@ -94,13 +94,15 @@ def measure_noise(cells: Cells, tiles: list[np.ndarray]) -> Noise:
     bright = np.zeros(len(cut))
     for c in range(len(cut)):
         voxels = np.concatenate([tile[c].ravel()[::3] for tile in tiles])
+        peaks = np.concatenate([boxes(tile[c, None], (2, 4, 4)).max(-1).ravel() for tile in tiles])
         values = np.unique(voxels[~np.isnan(voxels)])
         if len(values) < 2:
             level[c], sigma[c] = values[0] if len(values) else 0, 0
             continue
         step = np.diff(values).min()
-        peaks = np.concatenate([boxes(tile[c, None], (2, 4, 4)).max(-1).ravel() for tile in tiles])
-        (top,) = quantiles(np.append(peaks, values[1]), (0.999,))
+        # On a flat background, a small neuron is too few of all peaks to be among the brightest.
+        lit = np.append(peaks[peaks > values[0]], values[1])
+        top = max(quantiles(np.append(peaks, values[1]), (0.999,))[0], np.median(lit))
         if cut[c]:
             level[c] = _level_under_mask(voxels, cells.fill[c], step, top)
             sigma[c] = np.nan_to_num(quantiles(cells.grain[c], (0.1,))[0])
