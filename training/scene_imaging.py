@@ -39,16 +39,17 @@ def sampled(rng: Generator, tissue: Tissue) -> tuple[Tissue, float]:
         # Expansion shrinks the voxels and the blur alike. Files give either voxel size.
         finer *= between(rng, 1.5, 2.8)
         stated = rng.choice([1, EXPANSION])
-    tissue = replace(tissue, faults={"blur_voxels": tuple(blur)} | tissue.faults)
+    # Without partial volumes, what passes between distant slices would shrink to its centre line.
+    apart = tissue.field.voxel_size_um[0] / finer[0] > 2 * tissue.field.radius_um
+    faults = {"blur_voxels": tuple(blur), "partial_volume": apart or rng.random() < 0.5}
+    tissue = replace(tissue, faults=faults | tissue.faults)
     return _regridded(rng, tissue, finer), stated
 
 
 def _regridded(rng: Generator, tissue: Tissue, finer: np.ndarray) -> Tissue:
     """A window around a neuron, with voxels `finer` times as small and few more of them."""
     field = tissue.field
-    shape = np.maximum(field.shape * np.minimum(finer, [1.1, 1.25, 1.25]), SMALLEST_SIDE).astype(
-        int
-    )
+    shape = np.maximum(field.shape * np.minimum(finer, [1, 1.15, 1.15]), SMALLEST_SIDE).astype(int)
     voxel_um = field.voxel_size_um / finer
     window, middle = shape * voxel_um, np.array(field.size_um) / 2
     if tissue.trees:
@@ -96,7 +97,7 @@ def imaged(rng: Generator, tissue: Tissue) -> Simulation:
     elif (gain := faults.get("soma_gain")) and rng.random() < 0.5:
         faults["bits"], brightest = 16, max(brightest, 3 * gain)
     values |= {
-        "microscope": faults | {"photons": photons},
+        "microscope": faults | {"photons": photons, "quick_noise": True},
         "colour_step": 0,
         "noise": between(rng, 0.15, 1) / photons,
         "saturation": EXPOSURE * brightest,
@@ -111,7 +112,6 @@ def _filling(rng: Generator, stained: bool) -> dict[str, Any]:
         "uneven": between(rng, 0.25, 0.65) if stained else between(rng, 0.15, 0.5),
         "beads": sometimes(rng, 0.85, 0.2, 0.7) if stained else sometimes(rng, 0.4, 0.1, 0.5),
         "gaps": sometimes(rng, GAPS, 0.003, 0.04),
-        "partial_volume": rng.random() < 0.7,
         "thinning": sometimes(rng, 0.5, 0.2, 0.8),
         "hue_drift": sometimes(rng, 0.5, 0.003, 0.03) if steady else between(rng, 0.04, 0.3),
         "hue_gradient": 0 if steady else sometimes(rng, 0.55, 0.15, 0.6),

@@ -49,14 +49,14 @@ def large_cells(rng: Generator, shrink: float) -> Tissue:
     flat = rng.random() < 0.35
     pixel = between(rng, 0.4, 0.8) if flat else between(rng, 0.45, 1.2)
     depth = between(rng, 26, 40) if flat else between(rng, 32, 56)
-    field = _field(rng, shrink, pixel, (1.3, 2.8), depth, between(rng, 210, 330), (0.55, 1.4))
+    field = _field(rng, shrink, pixel, (1.3, 2.8), depth, between(rng, 210, 315), (0.55, 1.3))
     size, count = np.array(field.size_um), rng.choice([1, 2, 3, 4, 4, 5, 5, 6, 6, 7, 8])
-    soma_um = np.clip(pixel * between(rng, 9, 26), 5, 26) * shrink**0.5
-    spread, reach = rng.uniform(0.15, 0.45), size.max() * between(rng, 0.28, 0.65)
+    soma_um = np.clip(pixel * between(rng, 8, 24), 4, 24) * shrink**0.5
+    spread, reach = rng.uniform(0.12, 0.36), size.max() * between(rng, 0.36, 0.75)
     # A soma is not always filled, or may have been cut away.
     bare = flat and rng.random() < 0.25
     trees: list[Tree] = []
-    for centre in _apart(rng, size, spread, count, 1.3 * soma_um):
+    for centre in _apart(rng, size, spread, count, soma_um * between(rng, 1.2, 4)):
         radius, own_reach = soma_um / 2 * rng.uniform(0.8, 1.2), reach * rng.uniform(0.8, 1.2)
         if flat:
             trees.append(_ganglion_cell(rng, field, centre, 0 if bare else radius, own_reach))
@@ -73,13 +73,13 @@ def large_cells(rng: Generator, shrink: float) -> Tissue:
 def close_up(rng: Generator, shrink: float) -> Tissue:
     """Thick branched dendrites and thin axons, finely sampled, with no soma in view."""
     pixel = between(rng, 0.09, 0.24)
-    field = _field(rng, shrink, pixel, (2.5, 9), between(rng, 20, 34), between(rng, 240, 380))
-    radius = between(rng, 0.28, 0.5)
+    field = _field(rng, shrink, pixel, (2.5, 8.5), between(rng, 20, 34), between(rng, 240, 380))
+    radius = between(rng, 0.3, 0.55)
     update = {"radius_um": radius, "spines": sometimes(rng, 0.75, 0.3, 1.6)}
     field = field.model_copy(update=update)
     trees = [_dendrite(rng, field)]
     for _ in range(rng.integers(5)):
-        thin = field.model_copy(update={"radius_um": between(rng, 0.12, 0.2)})
+        thin = field.model_copy(update={"radius_um": between(rng, 0.15, 0.21)})
         trees.append(_dendrite(rng, field) if rng.random() < 0.6 else _passing(rng, thin, 0.5))
     across, along_z = between(rng, 0.12, 0.3), between(rng, 0.35, 1.1)
     skirt = between(rng, 0.9, 3)
@@ -99,16 +99,16 @@ def close_up(rng: Generator, shrink: float) -> Tissue:
 def fly_brain(rng: Generator, shrink: float) -> Tissue:
     """Whole neurons with tracts and tufts, in on/off dyes, at times beside a packed bundle."""
     bundled = rng.random() < 0.2
-    count = rng.integers(4, 9) if bundled else round(between(rng, 8, 25))
+    count = int(rng.integers(4, 9)) if bundled else round(between(rng, 8, 25))
     field = _fly_field(rng, shrink, between(rng, 190, 250) * (count / 12) ** 0.2)
     field = field.model_copy(update={"neurons": count})
-    paths, targets = tracts.shared_tracts(rng, field), between(rng, 200, 900) * shrink**2
+    paths, targets = tracts.shared_tracts(rng, field), between(rng, 50, 450) * shrink**2
     trees = [tracts.projection_neuron(rng, field, paths, round(targets)) for _ in range(count)]
     with_soma = rng.uniform(0.6, 1) if rng.random() < 0.85 else 0
     trees = [_with_body_fibre(rng, field, t) if rng.random() < with_soma else t for t in trees]
     colours = repeating_colours(rng, field, trees, "on-off", rng.choice([3, 3, 3, 4, 5]))
     if bundled:
-        bundle = _bundle(rng, field, round(between(rng, 4, 24)), between(rng, 8, 60))
+        bundle = _bundle(rng, field, round(between(rng, 4, 24)), between(rng, 4, 30))
         trees += bundle
         if rng.random() < 0.6:
             added = shades(rng, rng.choice(colours), len(bundle))
@@ -122,7 +122,7 @@ def fly_brain(rng: Generator, shrink: float) -> Tissue:
 def tangle(rng: Generator, shrink: float) -> Tissue:
     """About ten axons of one colour, whose tracts and arbors are entwined."""
     field = _fly_field(rng, shrink, between(rng, 170, 240))
-    trees = _bundle(rng, field, rng.integers(6, 15), between(rng, 60, 400) * shrink**2)
+    trees = _bundle(rng, field, int(rng.integers(6, 15)), between(rng, 25, 300) * shrink**2)
     alone = rng.random() < 0.7
     colours = shades(rng, np.ones(1) if alone else own_colours(rng, 1)[0], len(trees))
     return Tissue(field, trees, colours, between(rng, 0.3, 0.9), 0.3, masked=0.7 * alone)
@@ -156,7 +156,8 @@ def neuropil(rng: Generator, shrink: float) -> Tissue:
     )
     field = _field(rng, shrink, pixel, (1.6, 3.2), between(rng, 44, 64), width, twigs)
     count, branches = max(round(count * shrink**2), 3), between(rng, 0.1, 1)
-    trees, faults = [tracts.fibre(rng, field, branches) for _ in range(count)], {}
+    trees = [_winding(rng, tracts.fibre(rng, field, branches), 10 * pixel) for _ in range(count)]
+    faults = {}
     if membrane:
         thick = field.model_copy(update={"radius_um": between(rng, 0.5, 0.75)})
         trees += [_passing(rng, thick, 0.4) for _ in range(1 + rng.binomial(count, 0.07))]
@@ -188,13 +189,18 @@ def retinal_window(rng: Generator, shrink: float) -> Tissue:
 def cell_bodies(rng: Generator, shrink: float) -> Tissue:
     """Somata without neurites, packed or scattered."""
     pixel = between(rng, 0.5, 1.8)
-    field = _field(rng, shrink, pixel, (1, 1.5), 28, 90 / pixel**0.6)
+    field = _field(rng, shrink, pixel, (1, 1.5), 32 / pixel**0.5, 85 / pixel**0.8)
     filled = between(rng, 0.5, 1.1) if rng.random() < 0.5 else between(rng, 0.03, 0.4)
     count = max(round(filled * np.prod(field.size_um) / CELL_VOLUME_UM3), 2)
     field = field.model_copy(update={"layout": "cells", "neurons": count, "radius_um": 3.0})
     colours = random_colours(rng, count, rng.choice([3, 3, 4]))
     faults = {"soma_gain": 1.0, "nucleus": sometimes(rng, 0.3, 0.3, 0.8)}
-    return Tissue(field, arrange(field), colours, 0.3, masked=0, resampled=False, faults=faults)
+    # Each layer of the lattice is slid sideways, so that cells do not stand in columns.
+    size, slant = np.array(field.size_um), rng.uniform(0.3, 0.7, 3) * [0, 1, 1]
+    trees = arrange(field)
+    moves = ((t.points[0] + t.points[0, 0] * slant) % size - t.points[0] for t in trees)
+    trees = [replace(t, points=t.points + move) for t, move in zip(trees, moves, strict=True)]
+    return Tissue(field, trees, colours, 0.3, masked=0, resampled=False, faults=faults)
 
 
 def no_neuron(rng: Generator, shrink: float) -> Tissue:
@@ -226,7 +232,7 @@ def _field(
 
 def _fly_field(rng: Generator, shrink: float, width: float) -> Simulation:
     pixel = between(rng, 0.33, 0.65)
-    return _field(rng, shrink, pixel, (1, 2.4), between(rng, 46, 68), width, (0.65, 1.4))
+    return _field(rng, shrink, pixel, (1, 2.4), between(rng, 44, 62), width, (0.6, 1.3))
 
 
 def _few_colours(rng: Generator, field: Simulation, trees: list[Tree]) -> np.ndarray:
@@ -261,7 +267,7 @@ def _ganglion_cell(
     rng: Generator, field: Simulation, centre: np.ndarray, soma_radius: float, reach: float
 ) -> Tree:
     """A flat, richly branched arbor around `centre`, with a soma unless its radius is 0."""
-    spacing = field.voxel_size_um[2] * between(rng, 8, 22)
+    spacing = field.voxel_size_um[2] * between(rng, 9, 24)
     count = 8 + round(np.pi * (reach / spacing) ** 2)
     angle, away = rng.uniform(0, 2 * np.pi, count), reach * rng.random(count) ** 0.5
     points = np.stack([np.zeros(count), away * np.sin(angle), away * np.cos(angle)], axis=1)
@@ -280,17 +286,28 @@ def _ganglion_cell(
 def _passing(rng: Generator, field: Simulation, branches: float) -> Tree:
     """A gently curving neurite that crosses the whole field, with about so many branches."""
     size, radius = np.array(field.size_um), field.radius_um * rng.uniform(0.8, 1.25)
-    middle, heading = size * rng.uniform(0.2, 0.8, 3), rng.normal(size=3) * size**2
+    middle, heading = size * rng.uniform(0.25, 0.75, 3), rng.normal(size=3) * [0.4, 1, 1]
     wiggle = between(rng, 0.03, 0.12)
     back, on = (tracts.walk(rng, middle, size.max(), s * heading, wiggle, False) for s in (-1, 1))
     path = np.concatenate([back[:0:-1], on])
     tree = tracts.chain(path, radius)
     for _ in range(rng.poisson(branches)):
         site = round(len(path) * rng.uniform(0.3, 0.7))
-        side = tracts.walk(rng, path[site], size.max() * between(rng, 0.25, 1.3), size, wiggle)
+        side = tracts.walk(
+            rng, path[site], size.max() * between(rng, 0.25, 1.3), np.ones(3), wiggle
+        )
         tree = tracts.grafted(tree, site, tracts.chain(side, radius * rng.uniform(0.55, 0.9)))
-    bends = tracts.bends(rng, tree.points, 2.5, between(rng, 0.1, 0.4))
-    return replace(tree, points=tree.points + bends)
+    # A shallow field is chosen for the neurites that stay in it.
+    squeeze = [min(size[0] / size.max(), 1), 1, 1]
+    return _winding(rng, replace(tree, points=middle + (tree.points - middle) * squeeze), 2.5)
+
+
+def _winding(rng: Generator, tree: Tree, scale: float) -> Tree:
+    """The tree with bends `scale` long, and a thickness that swells and shrinks along them."""
+    tree = arbors.subdivided(tree, scale / 2)
+    bends = tracts.bends(rng, tree.points, scale, scale * between(rng, 0.05, 0.2))
+    swelling = np.exp(rng.uniform(0, 0.2) * arbors.smooth_field(rng, tree.points, scale / 2))
+    return Tree(tree.points + bends, tree.radii * swelling, tree.parents)
 
 
 def _dendrite(rng: Generator, field: Simulation) -> Tree:
@@ -307,7 +324,7 @@ def _axon(rng: Generator, field: Simulation, path: np.ndarray, targets: float) -
         twig = tracts.chain(tracts.walk(rng, path[site], between(rng, 3, 16), size), 0.7 * radius)
         twig.radii[-2:] *= rng.uniform(1.3, 3)
         tree = tracts.grafted(tree, site, twig)
-    for site in (len(path) - 1, len(path) - 1 - rng.integers(min(len(path), 30))):
+    for site in (len(path) - 1, len(path) - 1 - int(rng.integers(min(len(path), 30)))):
         tree = tracts.tufted(rng, tree, site, 3 + round(targets / 2), 0.8 * radius, 1.3 * size)
     return tree
 

@@ -3,6 +3,8 @@
 Each is a function of the place alone, and so the same whichever block it is computed for.
 """
 
+from functools import lru_cache
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -45,24 +47,30 @@ def autofluorescence(
 ) -> np.ndarray:
     """Light of one colour, with a texture, that ends where the tissue does."""
     tint = stream(settings, BLEMISHES, TINT, channel).uniform(0.4, 1.6)
+    return _tissue_glow(block, settings, how) * np.float32(how.autofluorescence * tint)
+
+
+@lru_cache(maxsize=1)  # a block's channels are made one after another
+def _tissue_glow(block: Block, settings: Simulation, how: Microscope) -> np.ndarray:
     wide = _field(block, settings, TISSUE, TISSUE_UM)
     fine, blotches = (
         _field(block, settings, TEXTURE, TEXTURE_UM),
         _field(block, settings, BLOTCHES, BLOTCH_UM),
     )
     light = np.exp(how.texture * (fine + blotches))
-    return np.asarray(light * (2.5 + 3 * wide).clip(0, 1) * np.float32(how.autofluorescence * tint))
+    return np.asarray(light * (2.5 + 3 * wide).clip(0, 1))
 
 
 def dye_texture(block: Block, settings: Simulation, how: Microscope, channel: int) -> np.ndarray:
     """Dye that stuck to the tissue, in a pattern that no other channel shares."""
     rng = stream(settings, BLEMISHES, DYES, channel)
-    pattern = waves(rng, block, settings, TEXTURE_UM * rng.uniform(0.7, 3), 72) / 3
+    pattern = waves(rng, block, settings, TEXTURE_UM * rng.uniform(0.7, 3), 32) / 2
     return np.asarray(
         np.exp(DYE_TEXTURE_SPREAD * pattern) * (how.dye_texture * rng.uniform(0.4, 1.6))
     )
 
 
+@lru_cache(maxsize=1)
 def stripes(block: Block, settings: Simulation, how: Microscope) -> np.ndarray:
     """The brightness of a light sheet that casts shadows, alike in every channel."""
     scales = [how.stripe_um] * 3

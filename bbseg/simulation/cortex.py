@@ -9,12 +9,12 @@ from bbseg.simulation.settings import Simulation
 
 STEMS, FEW_STEMS, WITH_FEW_STEMS = (5, 10), (1, 4), 0.15
 WITH_TRUNK, TRUNK_REACHES, TRUNK_THICKENING = 0.5, 1.6, 1.4
-FORKS = (1.2, 3.0)  # on the way from the soma to a tip
+FORKS = (1.0, 2.6)  # on the way from the soma to a tip
 FORK_SPREAD = 0.45  # σ of each component of a daughter's turn from its parent's unit heading
-FLARE, FLARE_RADII = 0.3, 0.6  # a stem's extra radius at the soma, and its decay, in soma radii
+FLARE, FLARE_RADII = 0.22, 0.55  # a stem's extra radius at the soma, and its decay, in soma radii
 AXON_THINNING = 0.65
-TURNING = (0.3, 0.9)  # `wiggle` times the root of the reach, so that cells of all sizes bend alike
-MEANDER_SCALE_UM, MEANDER_UM = 3.5, (0.2, 0.9)
+TURNING = (0.35, 1.0)  # `wiggle` times the root of the reach, so that cells of all sizes bend alike
+MEANDER_SCALE_UM, MEANDER_UM = 3.5, (0.3, 1.1)
 
 
 def placed(rng: np.random.Generator, settings: Simulation) -> Cell:
@@ -47,6 +47,8 @@ def grow(
     squeeze = np.array([flatness, 1, 1])
     fewest, most = FEW_STEMS if rng.random() < WITH_FEW_STEMS else STEMS
     headings = rng.normal(size=(rng.integers(fewest, most + 1), 3))
+    # Stems avoid one another, and so leave on all sides.
+    headings -= headings.mean(axis=0) * (1 - 1 / len(headings))
     headings[0] = heading / squeeze
     trunk, forks = rng.random() < WITH_TRUNK, rng.uniform(*FORKS)
     wiggle = rng.uniform(*TURNING) / reach**0.5
@@ -57,7 +59,7 @@ def grow(
         stem = _dendrite(rng, _unit(way), length, forks + apical, wiggle)
         stem = Tree(stem.points * squeeze, stem.radii, stem.parents)
         carried = arbors.subtree_sums(stem.parents, arbors.edge_lengths(stem))
-        radii = tip_radius * (0.85 + 0.5 * (carried / reach) ** 0.5 * TRUNK_THICKENING**apical)
+        radii = tip_radius * (0.85 + 0.4 * (carried / reach) ** 0.5 * TRUNK_THICKENING**apical)
         beyond = (np.linalg.norm(stem.points, axis=1) / soma_radius - 1).clip(0)
         radii += FLARE * soma_radius * np.exp(-beyond / FLARE_RADII) * TRUNK_THICKENING**apical
         cell = tracts.grafted(cell, 0, _bent(rng, Tree(stem.points, radii, stem.parents), centre))

@@ -8,7 +8,7 @@ from scipy import ndimage
 
 from bbseg.grid import Block, Grid, Shape, default_block
 from bbseg.io.folder import Table
-from bbseg.simulation import blemishes, debris, skirts
+from bbseg.simulation import blemishes, debris, quick_noise, skirts
 from bbseg.simulation.scene import NOISE, OPTICS, stream
 from bbseg.simulation.settings import Microscope, Simulation
 
@@ -118,7 +118,8 @@ def _seen_in(box: Block, voxels: Table, mixing: np.ndarray) -> tuple[np.ndarray,
     near = np.ones(len(voxels["voxel"]), bool)
     for along, start, stop in zip(voxels["voxel"].T, box.start, box.stop, strict=True):
         near &= (along >= start) & (along < stop)
-    return voxels["voxel"][near], (voxels["light"][near] @ mixing).astype(np.float32)
+    places, light = (voxels[name].compress(near, axis=0) for name in ("voxel", "light"))
+    return places, (light @ mixing).astype(np.float32)
 
 
 def _in_tissue(
@@ -144,21 +145,29 @@ def _in_tissue(
 def record(block: Block, light: np.ndarray, settings: Simulation, channel: int) -> np.ndarray:
     """`expected_light` with its noise, as uint16 pixel values."""
     rng = stream(settings, NOISE, block.index, channel)
-    noisy = rng.standard_normal(light.shape, np.float32)
-    noisy *= settings.white_noise
-    if microscope := settings.microscope:
-        for plane, expected in zip(noisy, light, strict=True):
-            plane += rng.poisson(microscope.photons * expected) / microscope.photons
-        if microscope.smoothing_voxels:
-            noisy = ndimage.gaussian_filter(noisy, (0, *[microscope.smoothing_voxels] * 2))
-    else:
-        noisy += light
+    microscope, noisy = settings.microscope, _noisy(rng, light, settings)
+    if microscope and microscope.smoothing_voxels:
+        noisy = ndimage.gaussian_filter(noisy, (0, *[microscope.smoothing_voxels] * 2))
     values = np.rint(pixel_values(noisy, settings)).astype(np.uint16)
     if microscope and microscope.padding_voxels:
         values[blemishes.padding(block, settings, microscope)] = 0
     if microscope and microscope.mask_below:
         values[noisy < microscope.mask_below] = 0
     return values
+
+
+def _noisy(rng: np.random.Generator, light: np.ndarray, settings: Simulation) -> np.ndarray:
+    microscope = settings.microscope
+    if microscope and microscope.quick_noise:
+        return quick_noise.noisy(rng, light, microscope.photons, settings.white_noise)
+    noisy = rng.standard_normal(light.shape, np.float32)
+    noisy *= settings.white_noise
+    for plane, expected in zip(noisy, light, strict=True):
+        if microscope:
+            plane += rng.poisson(microscope.photons * expected) / microscope.photons
+        else:
+            plane += expected
+    return noisy
 
 
 def pixel_values(light: np.ndarray, settings: Simulation) -> np.ndarray:

@@ -19,10 +19,11 @@ class Raster(NamedTuple):
     centre: np.ndarray  # whether it is on the centre line
 
 
-def rasterise(tree: Tree, shape: Shape, size_um: np.ndarray) -> Raster:
+def rasterise(tree: Tree, shape: Shape, size_um: np.ndarray, least_z_um: float = 0.0) -> Raster:
     """The voxels of a stack of `shape` that a tree fills, which may be none.
 
     The centre line always belongs, so that a neurite thinner than a voxel stays connected.
+    A tube reaches at least `least_z_um` up and down, so that it can keep its width between slices.
     """
     # Short tubes fill most of their bounding boxes; much shorter than wide, they only overlap.
     step_um = max(6 * size_um.min(), tree.radii.min() if len(tree.radii) else 0)
@@ -30,7 +31,7 @@ def rasterise(tree: Tree, shape: Shape, size_um: np.ndarray) -> Raster:
     above = arbors.parents_or_self(tree)
     ends = np.stack([tree.points, tree.points[above]], axis=1).astype(float)
     radii = np.stack([tree.radii, np.minimum(tree.radii[above], 2 * tree.radii)], 1).astype(float)
-    reach = radii.max(axis=1, keepdims=True)
+    reach = np.maximum(radii.max(axis=1, keepdims=True), [least_z_um, 0, 0])
     low = np.floor((ends.min(axis=1) - reach) / size_um).clip(0, shape).astype(np.int64)
     high = (np.ceil((ends.max(axis=1) + reach) / size_um) + 1).clip(0, shape).astype(np.int64)
     boxes = (high - low).prod(axis=1)
@@ -42,6 +43,7 @@ def rasterise(tree: Tree, shape: Shape, size_um: np.ndarray) -> Raster:
         low[seen],
         high[seen],
         size_um,
+        least_z_um,
         np.array(shape),
         flat,
         depth,
@@ -69,6 +71,7 @@ def _fill_tubes(
     low: np.ndarray,
     high: np.ndarray,
     size_um: np.ndarray,
+    least_z_um: float,
     shape: np.ndarray,
     flat: np.ndarray,
     depth: np.ndarray,
@@ -81,6 +84,7 @@ def _fill_tubes(
         ay = ends[i, 1, 1] - ends[i, 0, 1]
         ax = ends[i, 1, 2] - ends[i, 0, 2]
         squared_length = az * az + ay * ay + ax * ax + 1e-12
+        squeeze = min(radii[i, 0] / least_z_um, 1.0) if least_z_um else 1.0
         for z in range(low[i, 0], high[i, 0]):
             pz = z * size_um[0] - ends[i, 0, 0]
             for y in range(low[i, 1], high[i, 1]):
@@ -88,7 +92,8 @@ def _fill_tubes(
                 for x in range(low[i, 2], high[i, 2]):
                     px = x * size_um[2] - ends[i, 0, 2]
                     t = min(max((pz * az + py * ay + px * ax) / squared_length, 0.0), 1.0)
-                    off = np.sqrt((pz - t * az) ** 2 + (py - t * ay) ** 2 + (px - t * ax) ** 2)
+                    above = squeeze * (pz - t * az)
+                    off = np.sqrt(above**2 + (py - t * ay) ** 2 + (px - t * ax) ** 2)
                     radius = radii[i, 0] + t * (radii[i, 1] - radii[i, 0])
                     if off <= radius:
                         flat[count] = (z * shape[1] + y) * shape[2] + x

@@ -31,10 +31,12 @@ def spread(
         sigmas = width * np.divide(how.halo_um, settings.voxel_size_um)
         cell = _cell(sigmas)
         # The cells are counted from the stack's corner, so every block has the same ones.
-        cells = voxels // cell
-        first = cells.min(axis=0)
-        counts = cells.max(axis=0) - first + 1
-        index = np.ravel_multi_index(tuple((cells - first).T), counts)
+        cells = np.stack(
+            [along // side for along, side in zip(voxels.T, cell.tolist(), strict=True)]
+        )
+        first = cells.min(axis=1)
+        counts = cells.max(axis=1) - first + 1
+        index = np.ravel_multi_index(tuple(cells - first[:, None]), counts)
         coarse = np.bincount(index, light / len(WIDTHS), counts.prod()).astype(np.float32)
         coarse = coarse.reshape(counts)
         for axis, side in enumerate(cell):
@@ -47,7 +49,7 @@ def spread(
 
 def _cell(sigmas: np.ndarray) -> np.ndarray:
     """The sides of a coarse cell in voxels: narrow enough for its edges not to show."""
-    return np.maximum(0.7 * sigmas, 1).astype(int)
+    return np.ceil(0.7 * sigmas).astype(int)
 
 
 def _bell(offsets: np.ndarray, sigma: float) -> np.ndarray:
