@@ -79,7 +79,7 @@ def imaged(rng: Generator, tissue: Tissue) -> Simulation:
     faults = _filling(rng, stained) | _optics(rng, tissue.field) | tissue.faults
     peak = _twig_peak(tissue.field, Microscope(**faults))
     # Light is counted in photons at the peak of a bright neuron's twig.
-    caught = max(between(rng, 12, 150) / tissue.dimmest**0.5, FEWEST_PHOTONS / tissue.dimmest)
+    caught = max(between(rng, 10, 130) / tissue.dimmest**0.5, FEWEST_PHOTONS / tissue.dimmest)
     # Finer pixels share the same light.
     caught *= (1 + 2 * masked) / max(faults["blur_voxels"][2], 1) ** 1.2
     background = _background(rng, stained and not masked, caught * tissue.dimmest)
@@ -97,7 +97,7 @@ def imaged(rng: Generator, tissue: Tissue) -> Simulation:
     elif (gain := faults.get("soma_gain")) and rng.random() < 0.5:
         faults["bits"], brightest = 16, max(brightest, 3 * gain)
     values |= {
-        "microscope": faults | {"photons": photons, "quick_noise": True},
+        "microscope": faults | {"photons": photons, "quick": True},
         "colour_step": 0,
         "noise": between(rng, 0.15, 1) / photons,
         "saturation": EXPOSURE * brightest,

@@ -52,7 +52,7 @@ def large_cells(rng: Generator, shrink: float) -> Tissue:
     field = _field(rng, shrink, pixel, (1.3, 2.8), depth, between(rng, 210, 315), (0.55, 1.3))
     size, count = np.array(field.size_um), rng.choice([1, 2, 3, 4, 4, 5, 5, 6, 6, 7, 8])
     soma_um = np.clip(pixel * between(rng, 8, 24), 4, 24) * shrink**0.5
-    spread, reach = rng.uniform(0.12, 0.36), size.max() * between(rng, 0.36, 0.75)
+    spread, reach = rng.uniform(0.12, 0.36), size.max() * between(rng, 0.38, 0.85) * 0.85**flat
     # A soma is not always filled, or may have been cut away.
     bare = flat and rng.random() < 0.25
     trees: list[Tree] = []
@@ -72,7 +72,7 @@ def large_cells(rng: Generator, shrink: float) -> Tissue:
 
 def close_up(rng: Generator, shrink: float) -> Tissue:
     """Thick branched dendrites and thin axons, finely sampled, with no soma in view."""
-    pixel = between(rng, 0.09, 0.24)
+    pixel = between(rng, 0.09, 0.21)
     field = _field(rng, shrink, pixel, (2.5, 8.5), between(rng, 20, 34), between(rng, 240, 380))
     radius = between(rng, 0.3, 0.55)
     update = {"radius_um": radius, "spines": sometimes(rng, 0.75, 0.3, 1.6)}
@@ -91,6 +91,7 @@ def close_up(rng: Generator, shrink: float) -> Tissue:
         "thinning": rng.uniform(0, 0.5),
         "uneven": between(rng, 0.1, 0.35),
         "beads": sometimes(rng, 0.5, 0.05, 0.25),
+        "gaps": sometimes(rng, 0.2, 0.003, 0.015),
     }
     colours = _few_colours(rng, field, trees)
     return Tissue(field, trees, colours, between(rng, 0.3, 1), 0.4, resampled=False, faults=faults)
@@ -106,6 +107,9 @@ def fly_brain(rng: Generator, shrink: float) -> Tissue:
     trees = [tracts.projection_neuron(rng, field, paths, round(targets)) for _ in range(count)]
     with_soma = rng.uniform(0.6, 1) if rng.random() < 0.85 else 0
     trees = [_with_body_fibre(rng, field, t) if rng.random() < with_soma else t for t in trees]
+    # A part of a brain is also crossed by the fibres of neurons that lie elsewhere.
+    for index in range(round(count * sometimes(rng, 0.45, 0.1, 0.5))):
+        trees[index] = tracts.fibre(rng, field, 2)
     colours = repeating_colours(rng, field, trees, "on-off", rng.choice([3, 3, 3, 4, 5]))
     if bundled:
         bundle = _bundle(rng, field, round(between(rng, 4, 24)), between(rng, 4, 30))
@@ -160,7 +164,8 @@ def neuropil(rng: Generator, shrink: float) -> Tissue:
     faults = {}
     if membrane:
         thick = field.model_copy(update={"radius_um": between(rng, 0.5, 0.75)})
-        trees += [_passing(rng, thick, 0.4) for _ in range(1 + rng.binomial(count, 0.07))]
+        dendrites = 1 + rng.binomial(count, 0.07)
+        trees += [_winding(rng, _passing(rng, thick, 0.4), 2) for _ in range(dendrites)]
         field = field.model_copy(update={"spines": between(rng, 0.5, 2)})
         faults = {"membrane_um": between(rng, 0.15, 0.28)}
     channels = rng.choice([3, 4, 5, 7], p=[0.35, 0.45, 0.17, 0.03])

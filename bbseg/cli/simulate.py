@@ -169,8 +169,8 @@ class Optics:
         Set pixels dimmer than this to 0; 1 is a bright neuron. Default: 0.
     bits
         Range of the pixel values. Default: 12.
-    quick_noise
-        Draw the noise by a faster, slightly approximate method.
+    quick
+        Blur and add noise by faster methods, which give other pixels with the same statistics.
     """
 
     microscope: Switch = False
@@ -213,7 +213,7 @@ class Optics:
     stripe_axis: Literal["x", "y"] | None = None
     mask_below: float | None = None
     bits: Literal[8, 12, 16] | None = None
-    quick_noise: Switch = False
+    quick: Switch = False
 
 
 def simulation_values(tissue: Tissue, optics: Optics) -> dict[str, Any]:

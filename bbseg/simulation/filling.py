@@ -17,6 +17,9 @@ CYTOPLASM = 0.08  # brightness inside a membrane-labelled neuron, against its su
 SOMA_ENDS = (1.15, 1.6)
 SOMA_MOTTLE = 0.25  # the share of a neurite's unevenness that is left in an evenly filled soma
 NUCLEUS_RADII, NUCLEUS_OFFSET_RADII = 0.62, 0.1
+# In slices. With partial volumes, a slice sees a neurite that passes between it and the next.
+SLICE_REACH = 0.6
+SPINE_LIGHT = 1.5  # so that, once blurred, large heads are about as bright as their shaft
 THICKEST = 3.0  # in twig radii; beyond it a neurite gains no more brightness by `thinning`
 # Nine gaps in ten are shorter than 2.5 µm.
 GAP_MEDIAN_UM, GAP_SPREAD, LONGEST_GAP_UM = 1.0, 0.7, 10.0
@@ -63,11 +66,12 @@ def by_thickness(
 ) -> np.ndarray:
     """Thin neurites are dim, and under membrane labelling thick ones are hollow."""
     relative = np.minimum(raster.radius_um / settings.radius_um, THICKEST)
-    factors = np.where(spine, 1, relative**how.thinning)
+    factors = np.where(spine, SPINE_LIGHT, relative**how.thinning)
     if how.partial_volume:
-        # Most neurites cross a voxel sideways, and so fill part of its depth and of its width.
-        for size_um in settings.voxel_size_um[:2]:
-            factors *= np.minimum(2 * raster.radius_um / size_um, 1)
+        # A thin neurite is drawn deeper and wider than it is, and its light is diluted as much.
+        slice_um, pixel_um, _ = settings.voxel_size_um
+        for drawn_um in (SLICE_REACH * slice_um, pixel_um / 2):
+            factors *= np.minimum(raster.radius_um / drawn_um, 1)
     if how.membrane_um:
         factors[raster.depth_um > how.membrane_um] *= CYTOPLASM
     return factors

@@ -8,7 +8,7 @@ from scipy import ndimage
 
 from bbseg.grid import Block, Grid, Shape, default_block
 from bbseg.io.folder import Table
-from bbseg.simulation import blemishes, debris, quick_noise, skirts
+from bbseg.simulation import blemishes, debris, quick, skirts
 from bbseg.simulation.scene import NOISE, OPTICS, stream
 from bbseg.simulation.settings import Microscope, Simulation
 
@@ -92,8 +92,12 @@ def expected_light(block: Block, voxels: Table, settings: Simulation, channel: i
     sources[0] -= optics.shift_growth_voxels[channel] * depth
 
     def blurred(light: np.ndarray, widening: float) -> np.ndarray:
-        for axis, sigma in enumerate(np.multiply(microscope.blur_voxels, widening)):
-            weights = _blur_matrix(sources[axis] - outer.start[axis], outer.shape[axis], sigma)
+        sigmas = np.multiply(microscope.blur_voxels, widening)
+        axes = zip(sources, outer.start, outer.shape, sigmas, strict=True)
+        matrices = [_blur_matrix(at - start, length, sigma) for at, start, length, sigma in axes]
+        if microscope.quick:
+            return quick.blurred(light, matrices)
+        for weights in matrices:
             # Each product moves its axis to the end; after three they are in order again.
             light = np.tensordot(light, weights, axes=(0, 1))
         return light
@@ -158,8 +162,8 @@ def record(block: Block, light: np.ndarray, settings: Simulation, channel: int) 
 
 def _noisy(rng: np.random.Generator, light: np.ndarray, settings: Simulation) -> np.ndarray:
     microscope = settings.microscope
-    if microscope and microscope.quick_noise:
-        return quick_noise.noisy(rng, light, microscope.photons, settings.white_noise)
+    if microscope and microscope.quick:
+        return quick.noisy(rng, light, microscope.photons, settings.white_noise)
     noisy = rng.standard_normal(light.shape, np.float32)
     noisy *= settings.white_noise
     for plane, expected in zip(noisy, light, strict=True):

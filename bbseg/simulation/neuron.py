@@ -9,16 +9,13 @@ from bbseg.simulation.raster import rasterise
 from bbseg.simulation.scene import SPINES, WALKS, Neuron, stream
 from bbseg.simulation.settings import Simulation
 
-# In slices. With partial volumes, a slice sees a neurite that passes between it and the next.
-SLICE_REACH = 0.6
-
 
 def draw(neuron: Neuron, settings: Simulation) -> Table:
     """Columns `voxel` (n, 3), `neuron`, `centre` (on the centre line) and `light` (n, C)."""
     rng = stream(settings, WALKS, neuron.label)
     size_um = np.array(settings.voxel_size_um)
     partial = settings.microscope and settings.microscope.partial_volume
-    grid = settings.shape, size_um, SLICE_REACH * size_um[0] if partial else 0.0
+    grid = settings.shape, size_um, filling.SLICE_REACH * size_um[0] if partial else 0.0
     raster = rasterise(neuron.tree, *grid)
     spine = np.zeros(len(raster.flat), bool)
     if settings.spines:

@@ -53,7 +53,7 @@ class Microscope(Section):
     stripe_axis: Literal["x", "y"] = "x"  # along which the stripes run
     mask_below: NonNegativeFloat = 0.0  # pixels dimmer than this colour are set to 0
     bits: Literal[8, 12, 16] = 12
-    quick_noise: bool = False  # the same noise to a close approximation, in less time
+    quick: bool = False  # other pixels with the same statistics, in less time
 
 
 class Simulation(Section):

@@ -9,7 +9,7 @@ from bbseg.simulation.scene import Neuron
 
 THINNEST_SPINY_UM = 0.3  # radius; what is thinner is taken for an axon
 NECK_RADIUS_UM = (0.04, 0.1)
-HEAD_RADIUS_UM = (0.14, 0.38)
+HEAD_RADIUS_UM = (0.15, 0.42)
 LENGTH_UM = (0.3, 1.7)  # from the shaft's surface to the head's centre
 BARE_SOMA_RADII = 2.0  # a soma and the start of its stems bear none
 

@@ -1,5 +1,6 @@
-"""Shot noise and white noise from one random word per voxel, several times as fast as NumPy's."""
+"""Quicker ways to blur and to add noise, which give other pixels with the same statistics."""
 
+import math
 from functools import cache
 
 import numpy as np
@@ -11,7 +12,25 @@ from bbseg.jit import compiled
 MANY_PHOTONS = 8
 STEPS_PER_PHOTON, MOST_COUNTED = 256, 32  # the rows and columns of that law's table
 DRAWS = 2**24  # as many as float32 counts exactly
-BITS = 16  # of the word, for each look-up of a Gaussian number
+BITS = 16  # of a voxel's random word, for each look-up of a Gaussian number
+BAND_ROWS = 24  # of a blur matrix at a time: few enough to skip most of its zeros
+
+
+def blurred(light: np.ndarray, matrices: list[np.ndarray]) -> np.ndarray:
+    """Apply to each axis of `light` a matrix that is zero away from its diagonal."""
+    for axis, weights in enumerate(matrices):
+        lines = light.reshape(math.prod(light.shape[:axis]), light.shape[axis], -1)
+        out = np.empty((len(lines), len(weights), lines.shape[2]), np.float32)
+        for start in range(0, len(weights), BAND_ROWS):
+            rows = slice(start, start + BAND_ROWS)
+            used = np.flatnonzero(weights[rows].any(axis=0))
+            band = slice(used[0], used[-1] + 1)
+            if axis == light.ndim - 1:
+                np.matmul(lines[:, band, 0], weights[rows, band].T, out=out[:, rows, 0])
+            else:
+                np.matmul(weights[rows, band], lines[:, band], out=out[:, rows])
+        light = out.reshape(*light.shape[:axis], -1, *light.shape[axis + 1 :])
+    return light
 
 
 def noisy(rng: np.random.Generator, light: np.ndarray, photons: float, white: float) -> np.ndarray:
@@ -45,9 +64,11 @@ def _noisy(
         word, mean = np.int64(words[i]), max(photons * light[i], 0.0)
         if mean < MANY_PHOTONS:
             row, draw = int(mean * STEPS_PER_PHOTON + 0.5), np.float32((word >> BITS) & (DRAWS - 1))
-            count = np.int32(0)
-            for k in range(MOST_COUNTED):
-                count += np.int32(draw >= limits[row, k])
+            # A binary search without branches, which the processor could not predict.
+            count, step = 0, MOST_COUNTED // 2
+            while step:
+                count += step * (draw >= limits[row, count + step - 1])
+                step //= 2
             caught = float(count)
         else:
             # The sum of two look-ups reaches further into the tails than one.
