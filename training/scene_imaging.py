@@ -24,11 +24,11 @@ def sampled(rng: Generator, tissue: Tissue) -> tuple[Tissue, float]:
     """The tissue with its blur, at times on another grid; and the factor on its stated lengths."""
     across = between(rng, 0.5, 1.15)
     blur = np.array([between(rng, 0.45, 1.1), across, across])
-    finer, stated = np.ones(3), 1.0
+    finer, sides, stated = np.ones(3), (1.0, 1.1, 1.1), 1.0
     draw = rng.random() if tissue.resampled else 1
     if draw < OVERSAMPLED:
         finer = between(rng, 2, 5) ** np.array([0.5, 1, 1])
-        blur *= finer
+        blur, sides = blur * finer, (0.7, 0.95, 0.95)
     elif draw < OVERSAMPLED + THICK_SLICES:
         depth_um, pixel_um, _ = tissue.field.voxel_size_um
         finer[1:] = between(rng, 1.3, 3)
@@ -43,13 +43,13 @@ def sampled(rng: Generator, tissue: Tissue) -> tuple[Tissue, float]:
     apart = tissue.field.voxel_size_um[0] / finer[0] > 2 * tissue.field.radius_um
     faults = {"blur_voxels": tuple(blur), "partial_volume": apart or rng.random() < 0.5}
     tissue = replace(tissue, faults=faults | tissue.faults)
-    return _regridded(rng, tissue, finer), stated
+    return _regridded(rng, tissue, finer, np.minimum(finer, sides)), stated
 
 
-def _regridded(rng: Generator, tissue: Tissue, finer: np.ndarray) -> Tissue:
-    """A window around a neuron, with voxels `finer` times as small and few more of them."""
+def _regridded(rng: Generator, tissue: Tissue, finer: np.ndarray, sides: np.ndarray) -> Tissue:
+    """A window around a neuron, with voxels `finer` times as small and `sides` times as many."""
     field = tissue.field
-    shape = np.maximum(field.shape * np.minimum(finer, [1, 1.15, 1.15]), SMALLEST_SIDE).astype(int)
+    shape = np.maximum(field.shape * sides, SMALLEST_SIDE).astype(int)
     voxel_um = field.voxel_size_um / finer
     window, middle = shape * voxel_um, np.array(field.size_um) / 2
     if tissue.trees:

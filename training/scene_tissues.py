@@ -52,7 +52,7 @@ def large_cells(rng: Generator, shrink: float) -> Tissue:
     field = _field(rng, shrink, pixel, (1.3, 2.8), depth, between(rng, 210, 315), (0.55, 1.3))
     size, count = np.array(field.size_um), rng.choice([1, 2, 3, 4, 4, 5, 5, 6, 6, 7, 8])
     soma_um = np.clip(pixel * between(rng, 8, 24), 4, 24) * shrink**0.5
-    spread, reach = rng.uniform(0.12, 0.36), size.max() * between(rng, 0.38, 0.85) * 0.85**flat
+    spread, reach = rng.uniform(0.12, 0.36), size.max() * between(rng, 0.42, 0.95) * 0.75**flat
     # A soma is not always filled, or may have been cut away.
     bare = flat and rng.random() < 0.25
     trees: list[Tree] = []
