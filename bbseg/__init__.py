@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from bbseg.result import Result, open_result
     from bbseg.voxels.denoise import denoise
 
-__version__ = "2.0.0"
+__version__ = "3.0.0"
 __all__ = ["BbsegError", "Question", "Result", "denoise", "open_result", "segment"]
 
 # Imported on first use, so that `bbseg --help` does not wait for Dask and numba.

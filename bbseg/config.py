@@ -1,4 +1,4 @@
-"""Every setting and its default, once."""
+"""Every setting and its default, once. Those of lengths and sizes are in `sizes.py`."""
 
 from typing import Annotated, Any, Literal
 
@@ -22,6 +22,13 @@ class Input(Section):
     time: NonNegativeInt | None = None
     scene: NonNegativeInt | str | None = None
     roi: tuple[Span, Span, Span] | None = None
+
+
+class Scale(Section):
+    """The grid on which the stack is segmented."""
+
+    bin_voxels: tuple[PositiveInt, PositiveInt, PositiveInt] | None = None  # None: measured
+    even_stripes: bool = True
 
 
 class Correction(Section):
@@ -54,8 +61,9 @@ class Supervoxels(Section):
     flooding: Positive = 0.5  # the paper's f
     hue_range: Positive | None = 0.25
     channel_range: Positive | None = None  # the paper's p
-    least_divided_voxels: Annotated[int, Field(ge=2)] = 20
-    reach_voxels: Annotated[float, Field(ge=1, le=4)] = 3**0.5  # the paper's εs
+    somata: bool = True
+    least_divided_voxels: Annotated[int, Field(ge=2)] | None = None
+    reach_voxels: Annotated[float, Field(ge=1, le=4)] | None = None  # the paper's εs
 
 
 class Merging(Section):
@@ -63,19 +71,19 @@ class Merging(Section):
 
     rules: Literal["learned", "paper"] = "learned"
     tolerance: Positive = 4.0
-    length_voxels: Positive = 16.0
+    length_voxels: Positive | None = None
 
 
 class Clustering(Section):
     """From stretches of neurite to neurons."""
 
     affinity: Literal["learned", "paper"] = "learned"
-    reliable_voxels: PositiveInt = 50  # the paper's ts
-    least_neuron_voxels: PositiveInt = 150
+    reliable_voxels: PositiveInt | None = None  # the paper's ts
+    least_neuron_voxels: PositiveInt | None = None
     tolerance: Positive = 1.0
     join_by_colour: bool | None = None  # None: weighed for each pair
     correct_fading: bool = True
-    gap_voxels: Annotated[float, Field(ge=0, le=100)] = 40.0
+    gap_voxels: Annotated[float, Field(ge=0, le=100)] | None = None
 
 
 class Painting(Section):
@@ -88,6 +96,7 @@ class Settings(Section):
     block: tuple[PositiveInt, PositiveInt, PositiveInt] | None = None
     keep_intermediates: bool = True
     input: Input = Input()
+    scale: Scale = Scale()
     correction: Correction = Correction()
     calibration: Calibration = Calibration()
     denoising: Denoising = Denoising()
@@ -105,6 +114,7 @@ class Settings(Section):
 
 
 PAPER: dict[str, dict[str, Any]] = {
+    "scale": {"bin_voxels": (1, 1, 1), "even_stripes": False},
     "correction": {"align": False},
     "calibration": {"units": "range"},
     "denoising": {"sigma": 1 / 8},
@@ -112,6 +122,7 @@ PAPER: dict[str, dict[str, Any]] = {
         "threshold": 0.1,
         "basins": "everywhere",
         "glow": 0.0,
+        "somata": False,
         "flooding": 0.01,
         "hue_range": None,
         "channel_range": 0.5,

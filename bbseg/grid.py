@@ -55,6 +55,16 @@ class Block:
         start, stop = (tuple(map(operator.add, corner, step)) for corner in (self.start, self.stop))
         return Block(self.index, start, stop)
 
+    def finer(self, bins: Shape) -> "Block":
+        """The same box on a grid that has `bins` voxels for each of this one's."""
+        start, stop = (tuple(map(operator.mul, corner, bins)) for corner in (self.start, self.stop))
+        return Block(self.index, start, stop)
+
+    def coarser(self, bins: Shape) -> "Block":
+        """The voxels that cover this box, on a grid that has one for each `bins` of this one's."""
+        start = tuple(a // side for a, side in zip(self.start, bins, strict=True))
+        return Block(self.index, start, Grid(self.stop, bins).counts)
+
     def within(self, outer: "Block") -> Region:
         """Where this block lies in an array that holds `outer`."""
         corners = zip(self.start, self.stop, outer.start, strict=True)

@@ -11,23 +11,35 @@ from bbseg.execution.stage import Stage
 from bbseg.grid import Geometry
 from bbseg.io.store import Store
 from bbseg.report import page
-from bbseg.stages import calibrate, cluster, denoise, extent, merge, paint, stitch, supervoxels
+from bbseg.stages import (
+    calibrate,
+    cluster,
+    denoise,
+    merge,
+    paint,
+    scale,
+    somata,
+    stitch,
+    supervoxels,
+)
 from bbseg.voxels.denoise import require
 
 
-def _inside(
+def _working(
     run: Callable[[Runner, Store, Settings], None],
 ) -> Callable[[Runner, Store, Settings], None]:
-    return lambda runner, store, settings: run(runner, extent.inside(store), settings)
+    return lambda runner, store, settings: run(runner, scale.working(store), settings)
 
 
 STAGES = (
+    Stage("scale", scale.run, ("scale",)),
     Stage("calibrate", calibrate.run, ("correction",)),
-    Stage("denoise", _inside(denoise.run), ("calibration", "denoising", "needs_faint_light")),
-    Stage("supervoxels", _inside(supervoxels.run), ("supervoxels",)),
-    Stage("stitch", _inside(stitch.run)),
-    Stage("merge", _inside(merge.run), ("merging",)),
-    Stage("cluster", cluster.run, ("clustering", "neurons")),
+    Stage("denoise", _working(denoise.run), ("calibration", "denoising", "needs_faint_light")),
+    Stage("somata", _working(somata.run), ("supervoxels",)),
+    Stage("supervoxels", _working(supervoxels.run)),
+    Stage("stitch", _working(stitch.run)),
+    Stage("merge", _working(merge.run), ("merging",)),
+    Stage("cluster", _working(cluster.run), ("clustering", "neurons")),
     Stage("paint", paint.run, ("painting",)),
 )
 # Beyond this, unmixing would turn noise into colour.

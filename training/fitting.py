@@ -1,58 +1,67 @@
-"""Fitting one network to sampled cases."""
+"""Fitting one perceptron to weighted cases with graded targets, which scikit-learn's cannot take."""
 
-import warnings
+import itertools
 
 import numpy as np
-from sampling import Samples
-from scipy.linalg import block_diag
-from sklearn.neural_network import MLPClassifier
-from threadpoolctl import threadpool_limits
+from scipy import special
+from teacher import Cases
 
 from bbseg.graph.neurons.network import Network
 
-HIDDEN = (64, 32)
-# Growing batches settle the weights as a falling learning rate would.
-BATCHES = (512, 512, 512, 1024, 1024, 1024, 2048, 2048, 4096, 8192)
-MOST_ROWS = 300_000  # for each size of batch
-# The weights decay by this over the number of cases, less if targets are graded. This and the
-# noise were chosen on stacks that were held out.
-DECAY, GRADED_DECAY = 150.0, 10.0
-# In deviations of each input, with many cases and with few. Facts of the whole stack are blurred
-# most, or a network would learn to recognise each training stack by them.
-NOISE, NOISE_OF_FEW, TRAIT_NOISE = 0.1, 0.3, 0.5
+BATCH, RATE, DECAY = 512, 4e-3, 0.03
+MOST_EPOCHS = 40
+# Noise on the inputs, in deviations of each. Facts of the whole stack are blurred most, or a
+# network would learn to recognise each training stack by them.
+NOISE, STACK_NOISE = 0.12, 0.45
 
 
-def fit(samples: Samples, seed: int) -> Network:
-    rng, (names, values, targets, costs, _) = np.random.default_rng(seed), samples
-    some = values[:: 1 + len(values) // 50_000]
-    limits = np.quantile(some, [0.001, 0.999], axis=0).astype(np.float32)
-    some = some.clip(*limits)
-    mean, scale = some.mean(axis=0), some.std(axis=0) + np.float32(1e-3)
-    values = np.ascontiguousarray((values.clip(*limits) - mean) / scale)
-    count = min(5 * len(values), MOST_ROWS)
-    usual = NOISE if count == MOST_ROWS else NOISE_OF_FEW
-    blur = np.array([TRAIT_NOISE if name.startswith("stack_") else usual for name in names])
-    noise = blur.astype(np.float32) * rng.standard_normal((count, len(names)), np.float32)
-    graded = len(np.unique(targets)) > 2
-    model = MLPClassifier(HIDDEN, learning_rate_init=4e-3, shuffle=False, random_state=seed)
-    with threadpool_limits(1), warnings.catch_warnings(action="ignore"):
-        for batch in BATCHES:
-            rows = rng.choice(len(values), count, p=costs / costs.sum())
-            outcomes = rng.random(count) < targets[rows]
-            model.set_params(
-                batch_size=batch, alpha=(GRADED_DECAY if graded else DECAY) / len(values) * batch
-            )
-            model.partial_fit(values[rows] + noise, outcomes, classes=[False, True])
-    weights, biases = list(model.coefs_), list(model.intercepts_)
-    weights[0] = weights[0] / scale[:, None]
-    biases[0] = biases[0] - mean @ weights[0]
-    return Network(np.array(names), limits, tuple(weights), tuple(biases))
+def fit(cases: Cases, hidden: tuple[int, int], steps: int, seed: list[int]) -> Network:
+    """By Adam with weight decay, at a rate that falls to 0."""
+    rng, (names, values, targets, weights) = np.random.default_rng(seed), cases
+    some = values[:: 1 + len(values) // 100_000].astype("f4")
+    limits = np.quantile(some, [0.0005, 0.9995], axis=0).astype("f4")
+    mean, scale = some.clip(*limits).mean(axis=0), some.clip(*limits).std(axis=0) + np.float32(1e-2)
+    blur = np.array([STACK_NOISE if name.startswith("stack_") else NOISE for name in names], "f4")
+    noise = blur * rng.standard_normal((64 * BATCH, len(names)), "f4")
+    sizes = itertools.pairwise([len(names), *hidden, targets.shape[1]])
+    layers = [rng.normal(0, n**-0.5, (n + 1, m)).astype("f4") for n, m in sizes]
+    moments = [np.zeros((2, *layer.shape), "f4") for layer in layers]
+    steps = min(steps, 50 + MOST_EPOCHS * len(values) // BATCH)
+    # A case is drawn by the root of its weight, and weighs the rest.
+    roots = np.sqrt(weights)
+    drawn = rng.choice(len(values), (steps, BATCH), p=roots / roots.sum(dtype=float))
+    for step, rows in enumerate(drawn, start=1):
+        inputs = (values[rows].astype("f4").clip(*limits) - mean) / scale
+        inputs += noise[rng.integers(len(noise) - BATCH) :][:BATCH]
+        rate = RATE * min(step / 100, 1) * (1 + np.cos(np.pi * step / steps).item()) / 2
+        slopes = _gradients(layers, inputs, targets[rows], roots[rows] / roots.sum() * len(roots))
+        for layer, slope, (speed, power) in zip(layers, slopes, moments, strict=True):
+            speed += 0.1 * (slope - speed)
+            power += max(0.01, 1 / step) * (slope**2 - power)
+            layer -= rate * (speed / (np.sqrt(power) + 1e-8) + DECAY * layer)
+    layers[0][:-1] /= scale[:, None]
+    layers[0][-1] -= mean @ layers[0][:-1]
+    return Network(np.array(names), limits, *(layer[None] for layer in layers))
+
+
+def _gradients(
+    layers: list[np.ndarray], inputs: np.ndarray, targets: np.ndarray, weights: np.ndarray
+) -> list[np.ndarray]:
+    """Of the weighted cross-entropy."""
+    values = [inputs]
+    for layer in layers[:-1]:
+        values.append(np.maximum(values[-1] @ layer[:-1] + layer[-1], 0))
+    errors = (special.expit(values[-1] @ layers[-1][:-1] + layers[-1][-1]) - targets) * weights[
+        :, None
+    ]
+    slopes = []
+    for layer, value in zip(layers[::-1], values[::-1], strict=True):
+        slopes.append(np.vstack([value.T @ errors, errors.sum(axis=0)]))
+        if value is not inputs:
+            errors = (errors @ layer[:-1].T) * (value > 0)
+    return slopes[::-1]
 
 
 def averaged(members: list[Network]) -> Network:
-    """One wider network that gives the mean of their log odds."""
-    first, middle, last = zip(*(member.weights for member in members), strict=True)
-    *hidden, final = zip(*(member.biases for member in members), strict=True)
-    weights = np.hstack(first), block_diag(*middle), np.vstack(last) / len(members)
-    biases = *map(np.concatenate, hidden), np.mean(final, axis=0)
-    return Network(members[0].names, members[0].limits, weights, biases)
+    """The network that gives the mean of their odds. All were fitted to the same cases."""
+    return Network(*members[0][:2], *map(np.concatenate, list(zip(*members, strict=True))[2:]))

@@ -49,7 +49,7 @@ def large_cells(rng: Generator, shrink: float) -> Tissue:
     flat = rng.random() < 0.35
     pixel = between(rng, 0.4, 0.8) if flat else between(rng, 0.45, 1.2)
     depth = between(rng, 26, 40) if flat else between(rng, 32, 56)
-    field = _field(rng, shrink, pixel, (1.3, 2.8), depth, between(rng, 210, 315), (0.55, 1.3))
+    field = _field(rng, shrink, pixel, (1.3, 2.8), depth, between(rng, 210, 370), (0.55, 1.3))
     size, count = np.array(field.size_um), rng.choice([1, 2, 3, 4, 4, 5, 5, 6, 6, 7, 8])
     soma_um = np.clip(pixel * between(rng, 8, 24), 4, 24) * shrink**0.5
     spread, reach = rng.uniform(0.12, 0.36), size.max() * between(rng, 0.42, 0.95) * 0.75**flat
@@ -101,7 +101,7 @@ def fly_brain(rng: Generator, shrink: float) -> Tissue:
     """Whole neurons with tracts and tufts, in on/off dyes, at times beside a packed bundle."""
     bundled = rng.random() < 0.2
     count = int(rng.integers(4, 9)) if bundled else round(between(rng, 8, 25))
-    field = _fly_field(rng, shrink, between(rng, 190, 250) * (count / 12) ** 0.2)
+    field = _fly_field(rng, shrink, between(rng, 190, 320) * (count / 12) ** 0.2)
     field = field.model_copy(update={"neurons": count})
     paths, targets = tracts.shared_tracts(rng, field), between(rng, 50, 450) * shrink**2
     trees = [tracts.projection_neuron(rng, field, paths, round(targets)) for _ in range(count)]

@@ -12,13 +12,13 @@ from bbseg.simulation.memory import Simulated, simulate
 Kind = Callable[[np.random.Generator, float], tissues.Tissue]
 
 SHARES: dict[Kind, float] = {
-    tissues.large_cells: 0.25,
-    tissues.close_up: 0.10,
-    tissues.fly_brain: 0.22,
+    tissues.large_cells: 0.22,
+    tissues.close_up: 0.09,
+    tissues.fly_brain: 0.27,
     tissues.tangle: 0.03,
     tissues.axons: 0.05,
     tissues.neuropil: 0.17,
-    tissues.retinal_window: 0.13,
+    tissues.retinal_window: 0.12,
     tissues.cell_bodies: 0.03,
     tissues.no_neuron: 0.02,
 }

@@ -8,14 +8,15 @@ import numpy as np
 from bbseg.editing.places import claims, supervoxel_at
 from bbseg.editing.request import Request
 from bbseg.errors import BbsegError
-from bbseg.graph.neurons import answers, parting, seeds
-from bbseg.graph.neurons.joining import by_network
+from bbseg.graph.neurons.cutting import best_cuts, seams_of
+from bbseg.graph.neurons.network import Judge
+from bbseg.graph.proofreading import answers, seeds
 from bbseg.io.folder import Table
 from bbseg.io.store import Store
 from bbseg.io.supervoxels import Supervoxels
 from bbseg.kernels.columns import chosen, rows_of
 from bbseg.kernels.groups import sums
-from bbseg.stages.tissue import Finished
+from bbseg.stages.finished import Finished
 
 
 @dataclass(frozen=True)
@@ -89,9 +90,8 @@ class Planner:
 
     def _smaller_side(self, rows: Table, request: Request) -> np.ndarray:
         if not request.seeds:
-            (tissue, links), one = self.graph.among(rows["id"]), np.zeros(len(rows["id"]), int)
-            sides = parting.seams_of(tissue, one, links)
-            return parting.best_cuts(tissue, one, links, sides, by_network).smaller
+            single, one = self.graph.among(rows["id"]), np.zeros(len(rows["id"]), int)
+            return best_cuts(single, one, seams_of(single, one), self.graph.facts, Judge()).smaller
         ids, owners = claims(self.store, request.seeds)
         marks = np.append(owners, 0)[rows_of(ids, rows["id"])]
         if len(request.seeds) != 2 or not np.isin((1, 2), marks).all():
@@ -99,7 +99,7 @@ class Planner:
                 "A split takes exactly two seeds, on different supervoxels of neuron "
                 f"{request.neurons[0]}."
             )
-        sides = seeds.spread_seeds(*self.graph.among(rows["id"]), np.arange(len(marks)), marks)
+        sides = seeds.spread_seeds(self.graph.among(rows["id"]), np.arange(len(marks)), marks)
         return np.asarray(sides == 1 + sums(sides, rows["voxels"], 3)[1:].argmin())
 
     def _seeds(self, request: Request) -> Plan:
@@ -107,7 +107,7 @@ class Planner:
         members = self.table.of_neurons(self.table.neurons_at(ids))["id"]
         rows = self.table.rows(np.union1d(ids, members))
         marks, before = np.append(owners, 0)[rows_of(ids, rows["id"])], rows["neuron"].astype(int)
-        groups = seeds.constrain(*self.graph.among(rows["id"]), before, marks)
+        groups = seeds.constrain(self.graph.among(rows["id"]), before, marks)
         after = keep_ids(groups, before, rows["voxels"], self.new_id)
         placed = dict(zip(owners.tolist(), after[marks > 0].tolist(), strict=True))
         notes = [
@@ -147,7 +147,7 @@ class Planner:
         together, apart = answers.consistent(pairs, np.append(self.answered[binding, 2], same))
         groups = np.zeros(len(before), int)
         if len(apart):
-            groups = answers.parted(*self.graph.among(rows["id"]), together, apart)
+            groups = answers.parted(self.graph.among(rows["id"]), together, apart, self.graph.facts)
         after = keep_ids(groups + 1, before, rows["voxels"], self.new_id)
         outcome = _regrouping(rows, after)
         return Plan(rows, after, np.where(before, rows["confidence"], 1), outcome, tuple(ends))

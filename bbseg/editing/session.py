@@ -20,8 +20,8 @@ from bbseg.execution.tasks import known_causes
 from bbseg.io.edit_log import Entry, Log
 from bbseg.io.lock import locked
 from bbseg.io.store import Store, open_store
+from bbseg.stages.finished import Finished
 from bbseg.stages.repaint import repaint
-from bbseg.stages.tissue import Finished
 
 
 class Session:

@@ -9,7 +9,7 @@ from bbseg.jit import compiled
 from bbseg.kernels.groups import count_of, extremes, sums
 
 # Node columns that add up when nodes merge.
-SUMMED = ("voxels", "light", "light_depth", "place", "place_square", "contrast")
+SUMMED = ("voxels", "light", "light_depth", "place", "place_square", "contrast", "soma")
 # Pairs of axes whose products `place_square` holds.
 AXIS_PAIRS = np.triu_indices(3)
 
@@ -24,6 +24,7 @@ class Graph:
     place: np.ndarray  # (n, 3) summed position
     place_square: np.ndarray  # (n, 6) summed products of positions
     contrast: np.ndarray  # (n,) summed contrast, in multiples of the threshold
+    soma: np.ndarray  # (n,) the share of a soma that it holds
     low: np.ndarray  # (n, c) least colour
     high: np.ndarray  # (n, c) greatest colour
     edges: np.ndarray  # (m, 2) node rows, the lower first, each pair once
@@ -34,17 +35,8 @@ class Graph:
     def of(cls, table: dict[str, np.ndarray]) -> "Graph":
         return cls(**{field.name: table[field.name] for field in fields(cls)})
 
-    @classmethod
-    def of_nodes(cls, table: dict[str, np.ndarray]) -> "Graph":
-        """With no edges."""
-        none = np.empty(0)
-        return cls.of(table | {"edges": np.empty((0, 2), np.int32), "contact": none, "neck": none})
-
     def table(self) -> dict[str, np.ndarray]:
         return {field.name: getattr(self, field.name) for field in fields(self)}
-
-    def nodes(self, rows: np.ndarray) -> dict[str, np.ndarray]:
-        return {name: getattr(self, name)[rows] for name in (*SUMMED, "low", "high")}
 
     def __len__(self) -> int:
         return len(self.voxels)
@@ -144,9 +136,13 @@ def _rotate(a: np.ndarray, v: np.ndarray, p: int, q: int) -> None:
 
 
 def node_table(
-    labels: np.ndarray, colours: np.ndarray, places: np.ndarray, contrast: np.ndarray
+    labels: np.ndarray,
+    colours: np.ndarray,
+    places: np.ndarray,
+    contrast: np.ndarray,
+    soma: np.ndarray,
 ) -> dict[str, np.ndarray]:
-    """A graph's node columns, from each voxel's label (from 0), colour, place and contrast."""
+    """A graph's node columns, from each voxel's label (from 0) and its own values."""
     count = count_of(labels)
     low, high = extremes(labels, colours, count)
     per_voxel = {
@@ -156,6 +152,7 @@ def node_table(
         "place": places,
         "place_square": places[:, AXIS_PAIRS[0]] * places[:, AXIS_PAIRS[1]],
         "contrast": contrast,
+        "soma": soma,
     }
     summed = {name: sums(labels, values, count) for name, values in per_voxel.items()}
     return {**summed, "low": low, "high": high}

@@ -17,7 +17,7 @@ from bbseg.io.shards import Shards
 from bbseg.io.supervoxels import Supervoxels
 from bbseg.io.tiles import read_tiles
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 REPORT = "report.html"
 
 # Arrays, as paths below the root. Those with a pyramid end in their level.
@@ -25,6 +25,7 @@ IMAGE = "0"
 NEURONS = "labels/neurons/0"
 SUPERVOXELS = "labels/supervoxels/0"
 SECOND_OWNERS = "bbseg/second_owners"
+WORKING_IMAGE = "bbseg/work/scale/array"
 DENOISED = "bbseg/work/denoise/array"
 
 
@@ -33,6 +34,8 @@ class Store:
     root: Folder
     geometry: Geometry
     corner: Shape = (0, 0, 0)  # of `geometry` in the image, if that is a part of the stack
+    bins: Shape = (1, 1, 1)  # voxels of the image in one of `geometry`
+    image: str = IMAGE  # the array that holds the image on that grid
 
     @property
     def tables(self) -> Folder:
@@ -92,6 +95,10 @@ class Store:
     def chunk(self, path: str) -> Shape:
         """The (z, y, x) shape of what is read most cheaply at once."""
         return shards.chunk if (shards := self.root.shards(path)) else self.geometry.block
+
+    def in_input(self, box: Block) -> Block:
+        """Where a box of `geometry` lies in the image. It may reach over the far faces."""
+        return box.finer(self.bins).shifted(self.corner)
 
     def _corner_in(self, path: str) -> Shape:
         return self.corner if path == IMAGE else (0, 0, 0)

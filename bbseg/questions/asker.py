@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from bbseg.execution.runner import Runner
-from bbseg.graph.neurons import answers, doubts
+from bbseg.graph.neurons.pieces import adjacency
+from bbseg.graph.proofreading import answers, doubts
 from bbseg.io.edit_log import Log
 from bbseg.io.frame import first_voxel
 from bbseg.io.store import Store
@@ -17,8 +18,8 @@ from bbseg.kernels.columns import rows_of
 from bbseg.kernels.groups import sums
 from bbseg.questions.breaks import LOOSE, PieceGraph
 from bbseg.questions.question import Question
+from bbseg.stages.finished import Finished
 from bbseg.stages.masks import points_in
-from bbseg.stages.tissue import Finished
 
 # Seams are sought in the least sure neurons, up to so many supervoxels.
 TRIED_SUPERVOXELS = 100_000
@@ -70,7 +71,7 @@ class Asker:
 
     def _breaks(self, table: Supervoxels, apart: np.ndarray) -> Iterator[Doubt]:
         names, pieces = self.pieces.pieces()
-        pairs, chance, gain = doubts.likely_breaks(pieces, self.graph.setting, names < LOOSE)
+        pairs, chance, gain = doubts.likely_breaks(pieces, self.graph.facts, names < LOOSE)
         summary = table.summary()
         # Mending a speck or a packed bundle gives no good neuron.
         gain *= np.append(summary["confidence"], 0)[rows_of(summary["neuron"], names[pairs])].max(1)
@@ -83,7 +84,7 @@ class Asker:
                 ids = np.union1d(*sides)
                 among, exposed = self.graph.among(ids), self._exposed(table, ids)
                 one, other = (rows_of(ids, side) for side in sides)
-                nodes = doubts.witnesses(*among, exposed, one, other)
+                nodes = doubts.witnesses(among, exposed, one, other)
                 yield Doubt(gain[row], chance[row], ids[[*nodes]].tolist())
 
     def _all_seams(self, table: Supervoxels, together: np.ndarray) -> list[Doubt]:
@@ -101,10 +102,12 @@ class Asker:
             found: dict[int, list[Doubt]] = {neuron: [] for neuron in new}
             rows = table.of_neurons(np.array(new))
             ids, (names, labels) = rows["id"], np.unique(rows["neuron"], return_inverse=True)
-            (tissue, links), known = self.graph.among(ids), rows_of(ids, together)
+            single, known = self.graph.among(ids), rows_of(ids, together)
             known, exposed = known[(known >= 0).all(axis=1)], self._exposed(table, ids)
             worth = summary["confidence"][rows_of(summary["neuron"], names)]
-            for piece, seam in doubts.likely_seams(tissue, labels, links, known, exposed):
+            for piece, seam in doubts.likely_seams(
+                single, labels, known, exposed, self.graph.facts
+            ):
                 doubt = Doubt(seam.gain * worth[piece], seam.chance, ids[[*seam.nodes]].tolist())
                 found[int(names[piece])].append(doubt)
             self._seams |= {keys[neuron]: seams for neuron, seams in found.items()}
@@ -114,9 +117,9 @@ class Asker:
         """Each supervoxel's contact with other neurons in its part; infinite if it is empty."""
         exposed = np.empty(len(ids))
         for part, at in table.parts.holding(ids).items():
-            rows, tissue = table.read(part), self.graph.part(part)[0]
+            rows, graph = table.read(part), self.graph.part(part).graph
             wanted, neuron = ids[at] - rows["id"][0], rows["neuron"]
-            contact = tissue.touching[wanted].tocoo()
+            contact = adjacency(graph.edges, len(graph), graph.contact)[wanted].tocoo()
             foreign = (neuron[contact.col] != neuron[wanted[contact.row]]) & (
                 neuron[contact.col] > 0
             )

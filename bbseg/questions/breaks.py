@@ -5,11 +5,11 @@ from collections.abc import Iterable
 import numpy as np
 
 from bbseg.execution.runner import Runner
-from bbseg.graph.neurons.pieces import Pieces, node_tally, share_of_pieces, whole_pieces
+from bbseg.graph.neurons.pieces import Pieces, link_sums, share_of_pieces, whole_pieces
 from bbseg.io.folder import Table
 from bbseg.io.supervoxels import Supervoxels
 from bbseg.kernels.groups import count_of, sums
-from bbseg.stages.tissue import Finished
+from bbseg.stages.finished import Finished
 
 # An unlabelled piece is named this, plus its part's first node, plus its number there.
 LOOSE = 2**40
@@ -71,7 +71,7 @@ def _names_at(graph: Finished, table: Supervoxels, ids: np.ndarray) -> np.ndarra
 
 
 def _sum_up(part: int, graph: Finished) -> tuple[int, list[int], Table]:
-    table, (tissue, links) = graph.store.supervoxels(), graph.part(part)
-    ends = _names_at(graph, table, links.pairs + 1)
-    share = share_of_pieces(node_tally(tissue), _names(graph, table, part), links, ends)
-    return part, [part, *table.parts.holding(links.pairs[:, 1] + 1)], share
+    table, (_, described, links) = graph.store.supervoxels(), graph.part(part)
+    ends = _names_at(graph, table, links["pairs"] + 1)
+    share = share_of_pieces(described, _names(graph, table, part), link_sums(links), ends)
+    return part, [part, *table.parts.holding(links["pairs"][:, 1] + 1)], share

@@ -10,23 +10,27 @@ from bbseg.config import Settings
 from bbseg.execution.runner import Runner
 from bbseg.grid import Block, Geometry, Grid, Shape
 from bbseg.io.folder import Table
-from bbseg.io.store import IMAGE, Store
-from bbseg.stages import extent, pyramids
+from bbseg.io.store import Store
+from bbseg.stages import pyramids, scale
+from bbseg.voxels import halos
 from bbseg.voxels.alignment import estimate_shifts
+from bbseg.voxels.binning import binned
 from bbseg.voxels.calibration import fields
 from bbseg.voxels.calibration.channels import (
-    CONSTANT,
     constant_channels,
+    left_out_warning,
     object_counts,
     other_channels,
+    richest_tiles,
 )
-from bbseg.voxels.calibration.fields import Background, covering
+from bbseg.voxels.calibration.fields import Background
 from bbseg.voxels.calibration.noise import Noise, cell_noise, contrast_of, measure_noise
 from bbseg.voxels.calibration.shot import shot_slopes
 from bbseg.voxels.calibration.survey import CELL, PATCH, Cells, survey
 from bbseg.voxels.calibration.tiles import TILE
 
 DARK = "bbseg/work/calibrate/dark"
+MEAN = "bbseg/work/calibrate/mean"
 LEVEL = "bbseg/work/calibrate/level"
 ROUGHNESS = "bbseg/work/calibrate/roughness"
 GRAIN = "bbseg/work/calibrate/grain"
@@ -43,17 +47,16 @@ class Measured:
 
     channels: np.ndarray
     noise: Noise
-    shifts: np.ndarray
+    shifts: np.ndarray  # in working voxels
 
 
 def run(runner: Runner, store: Store, settings: Settings) -> None:
-    runner.call(extent.find, store)
-    whole, store = store, extent.inside(store)
+    whole, store = store, scale.working(store)
     work, geometry = store.work("calibrate"), store.geometry
     # Blocks of whole tiles, and so of whole cells, so that no statistic depends on the blocks.
     grid = Grid(geometry.shape, tuple((-(-np.array(geometry.block) // TILE) * TILE).tolist()))
-    for path in (DARK, LEVEL, ROUGHNESS, GRAIN, PEAK):
-        unit = PATCH if path == DARK else CELL
+    for path in (DARK, MEAN, LEVEL, ROUGHNESS, GRAIN, PEAK):
+        unit = PATCH if path in (DARK, MEAN) else CELL
         block = tuple(np.floor_divide(grid.block, unit).tolist())
         coarse = replace(store, geometry=replace(geometry, block=block))
         shape = (geometry.channels, *_lattice(geometry, unit))
@@ -66,7 +69,7 @@ def run(runner: Runner, store: Store, settings: Settings) -> None:
 
 def measured(store: Store) -> Measured:
     table: dict[str, Any] = store.tables.read_table("calibration")
-    channels, shifts = table.pop("channels"), table.pop("shifts")
+    channels, shifts = table.pop("channels"), table.pop("shifts") / (*store.bins, 1)
     return Measured(channels, Noise(**table).of_channels(channels), shifts[channels])
 
 
@@ -79,27 +82,36 @@ def used_channels(store: Store) -> np.ndarray:
 def noise_at(store: Store, box: Block, found: Measured) -> np.ndarray:
     """The noise field at the patches that cover `box`."""
     size_um, noise = store.geometry.voxel_size_um, found.noise
-    cells = covering(box, CELL).grown(fields.noise_reach(size_um), _lattice(store.geometry, CELL))
+    cells = box.coarser(CELL).grown(fields.noise_reach(size_um), _lattice(store.geometry, CELL))
     level, roughness, grain = (
         store.read(path, cells)[found.channels] for path in (LEVEL, ROUGHNESS, GRAIN)
     )
     field = fields.noise_field(cell_noise(roughness, grain, noise.packed), level, noise, size_um)
-    return fields.at_patches(field, cells, covering(box, PATCH))
+    return fields.at_patches(field, cells, box.coarser(PATCH))
 
 
 def background_at(store: Store, box: Block, found: Measured) -> Background:
-    geometry, patches = store.geometry, covering(box, PATCH)
+    geometry, patches = store.geometry, box.coarser(PATCH)
     around = patches.grown(fields.level_reach(geometry.voxel_size_um), _lattice(geometry, PATCH))
     dark = store.read(DARK, around)[found.channels]
     levels = fields.level_field(dark, found.noise, geometry.voxel_size_um)
     return fields.background_of(levels, around, noise_at(store, box, found), patches)
 
 
+def brightest_halo(store: Store, background: Background, found: Measured) -> np.ndarray:
+    """At the background's patches, in the input's units above it."""
+    size_um, patches = store.geometry.voxel_size_um, background.patches
+    near = patches.grown(halos.reach(size_um), _lattice(store.geometry, PATCH))
+    means = store.read(MEAN, near)[found.channels]
+    means = np.fmax(means, found.noise.level.astype(np.float32)[:, None, None, None])
+    return halos.brightest_halo(means, patches.within(near), background.level, size_um)
+
+
 def lit_part(store: Store, box: Block, found: Measured, margin: int) -> Block | None:
     """The part of `box` that is within `margin` of anything but quiet background or padding."""
     near, noise, starts, stops = box.grown(margin, store.geometry.shape), found.noise, [], []
     for path, unit, base in ((PEAK, CELL, 0), (DARK, PATCH, noise.level)):
-        place, least = covering(near, unit), (base + QUIET * noise.sigma)[:, None, None, None]
+        place, least = near.coarser(unit), (base + QUIET * noise.sigma)[:, None, None, None]
         lit = np.argwhere((store.read(path, place)[found.channels] > least).any(axis=0))
         starts.append((lit + place.start) * unit)
         stops.append(starts[-1] + unit)
@@ -112,9 +124,11 @@ def _lattice(geometry: Geometry, unit: Shape) -> Shape:
 
 def _survey(box: Block, store: Store) -> Table:
     """Write the fields' raw values. Returns a sample of the cells, and the richest tiles."""
-    dark, cells = survey(store.read(IMAGE, box))
-    lattice, place = _lattice(store.geometry, CELL), covering(box, CELL)
-    store.root.writable_array(DARK)[:, *covering(box, PATCH).region] = dark
+    image = store.read(store.image, box)
+    dark, cells = survey(image)
+    lattice, place = _lattice(store.geometry, CELL), box.coarser(CELL)
+    store.root.writable_array(DARK)[:, *box.coarser(PATCH).region] = dark
+    store.root.writable_array(MEAN)[:, *box.coarser(PATCH).region] = binned(image, PATCH)
     store.root.writable_array(LEVEL)[:, *place.region] = cells.level
     store.root.writable_array(ROUGHNESS)[:, *place.region] = cells.roughness
     store.root.writable_array(GRAIN)[:, *place.region] = cells.grain
@@ -123,15 +137,15 @@ def _survey(box: Block, store: Store) -> Table:
     # Multiples of the golden ratio pick cells evenly, whatever the stack's shape.
     sampled = numbers * 0.6180339887498949 % 1 < SAMPLE_CELLS / math.prod(lattice)
     # Capped, so that one cell body does not outweigh many neurites. Any data beats none.
-    richness = (contrast_of(cells).clip(0, 8) ** 2 + cells.data).sum(axis=0)
+    richness = contrast_of(cells).clip(0, 8) ** 2 + cells.data
     tiles = Grid(store.geometry.shape, TILE).covering(box.start, box.stop)
-    rich = [richness[covering(tile, CELL).within(place)].sum(dtype=float) for tile in tiles]
+    rich = [richness[:, *tile.coarser(CELL).within(place)].sum((1, 2, 3), float) for tile in tiles]
     richest = _richest(np.array([tile.index for tile in tiles]), np.array(rich))
     return cells.chosen(np.asarray(sampled)).table() | richest | {"objects": object_counts(cells)}
 
 
 def _richest(tiles: np.ndarray, richness: np.ndarray) -> Table:
-    chosen = np.lexsort((tiles, -richness))[:RICH_TILES]
+    chosen = richest_tiles(tiles, richness, RICH_TILES)
     return {"tile": tiles[chosen], "richness": richness[chosen]}
 
 
@@ -143,7 +157,10 @@ def _conclude(store: Store, settings: Settings, grid: Grid) -> None:
     )
     places = [Grid(geometry.shape, TILE)[index] for index in np.sort(_richest(*columns)["tile"])]
     objects = np.sum([each.pop("objects") for each in surveys], axis=0)
-    cells, tiles = Cells.joined([Cells(**each) for each in surveys]), store.tiles(IMAGE, places)
+    cells, tiles = (
+        Cells.joined([Cells(**each) for each in surveys]),
+        store.tiles(store.image, places),
+    )
     noise = measure_noise(cells, tiles)
 
     if settings.input.channels or settings.correction.mixing or settings.preset == "paper":
@@ -151,9 +168,7 @@ def _conclude(store: Store, settings: Settings, grid: Grid) -> None:
     else:
         others = other_channels(cells, objects, noise, tiles, geometry.voxel_size_um)
     for c, why in others.items():
-        remedy = "" if why == CONSTANT else " To use it all the same, name it in --channels."
-        name = geometry.channel_names[c]
-        store.warn("calibrate", f"Channel '{name}' {why}, so it is left out.{remedy}")
+        store.warn("calibrate", left_out_warning(geometry.channel_names[c], why))
     everything = np.arange(geometry.channels)
     channels = np.setdiff1d(everything, list(others))
     if settings.correction.mixing or not len(channels):
@@ -167,7 +182,7 @@ def _conclude(store: Store, settings: Settings, grid: Grid) -> None:
         shifts[:, 0] += shifts[:, 3] * store.corner[0]
     elif settings.correction.align and len(channels) > 1:
         depths = [(tile.start[0] + tile.stop[0] - 1) / 2 for tile in places]
-        shifts[channels] = estimate_shifts(signals, depths)
+        shifts[channels] = estimate_shifts(signals, depths) * (*store.bins, 1)
     store.tables.write_table(
         "calibration", {**asdict(noise), "channels": channels, "shifts": shifts}
     )

@@ -2,22 +2,29 @@
 
 from bbseg.config import Settings
 from bbseg.execution.runner import Runner
+from bbseg.graph.neurons.network import Judge
 from bbseg.io.store import Store
-from bbseg.stages.clustering import cutting, growing, judging, paper_cut, sampling
-from bbseg.stages.clustering.turns import Turns
+from bbseg.stages.clustering import cutting, deciding, growing, paper_cut
+from bbseg.stages.clustering.turns import Turn, Turns
+
+CUTS = 2
 
 
-def run(runner: Runner, store: Store, settings: Settings) -> None:
-    how, turns = settings.clustering, Turns(runner, store, settings)
-    if not sampling.learn(runner, store, how):
-        judging.label_nothing(store)
+def run(runner: Runner, store: Store, settings: Settings, judge: Judge | None = None) -> None:
+    """`store` is the working store. Training gives a `judge` of its own."""
+    turns = Turns(runner, Turn(store, settings, judge or Judge(), 0))
+    if not growing.learn_stack(turns):
+        deciding.label_nothing(store)
         return
-    if how.affinity == "paper" and paper_cut.run(runner, store, settings):
-        growing.take_labels(runner, store, how)
+    if settings.clustering.affinity == "paper" and paper_cut.run(runner, store, settings):
+        turns.each_part("links", growing.take_paper_cut, turns.now.states)
     else:
-        growing.grow(runner, store, how)
-        judging.join_parts(turns)
-        cutting.cut_seams(turns)
-        judging.drop_debris(turns)
-        cutting.cut_to_count(turns)
-    judging.label(turns)
+        turns.each_part("grow", growing.grow_part, turns.now.states)
+        turns.take(deciding.join_all)
+        for _ in range(CUTS):
+            if not cutting.cut_seams(turns):
+                break
+        turns.take(deciding.keep_neurons)
+        while settings.neurons and cutting.cut_seams(turns, settings.neurons):
+            pass
+    deciding.label(turns)

@@ -10,10 +10,11 @@ from bbseg.grid import Block
 from bbseg.io.folder import Table
 from bbseg.io.store import DENOISED, IMAGE, Store
 from bbseg.stages import calibrate, extent, projections
-from bbseg.voxels import alignment, halves
+from bbseg.voxels import alignment, halos, halves
 from bbseg.voxels.calibration import fields
 from bbseg.voxels.calibration.survey import PATCH
 from bbseg.voxels.denoise import HALO, denoise_block
+from bbseg.voxels.foreground import usual_threshold
 from bbseg.voxels.maxima import greatest_along_axes
 
 # In deviations of the noise. Less is stored only for a threshold that is set very low.
@@ -25,6 +26,14 @@ def run(runner: Runner, store: Store, settings: Settings) -> None:
     channels = len(calibrate.measured(store).channels)
     store.ensure_array(DENOISED, (channels, *geometry.shape), np.float16, work)
     runner.map_blocks("denoise", _denoise, geometry.grid, work / "blocks", store, settings)
+
+
+def threshold_of(store: Store, settings: Settings) -> float:
+    """The least contrast of the foreground in the denoised image."""
+    channels, denoising = store.array(DENOISED).shape[0], settings.denoising
+    if (given := settings.supervoxels.threshold) is None:
+        return usual_threshold(channels, denoising.method != "none") * denoising.sigma
+    return float(given * (channels / 4) ** 0.5)
 
 
 def noise_left(store: Store, box: Block, settings: Settings) -> np.ndarray:
@@ -67,7 +76,7 @@ def _denoise(whole_block: Block, store: Store, settings: Settings) -> Table:
     kept = block.grown(alignment.halo(fraction, shape[0]), shape)
     context = kept.grown(HALO, shape)
     read = context.grown(alignment.halo(whole, shape[0]), shape)
-    image = store.read(IMAGE, read)
+    image = store.read(store.image, read)
     image = image[measured.channels] if len(measured.channels) < len(image) else image
     if in_noise_units:
         background = calibrate.background_at(store, read, measured)
@@ -76,8 +85,8 @@ def _denoise(whole_block: Block, store: Store, settings: Settings) -> Table:
     light = fields.light_above(image, read, background, noise.sigma)
     light = alignment.apply_shifts(light, whole, read.start[0])[:, *context.within(read)]
     light = np.ascontiguousarray(light)
-    light *= (gain / np.float32(sigma))[:, None, None, None]
-    patches = fields.covering(context, PATCH).within(background.patches)
+    light *= (scaled := (gain / np.float32(sigma))[:, None, None, None])
+    patches = context.coarser(PATCH).within(background.patches)
     scaling = (
         np.mod(context.start, PATCH),
         np.ascontiguousarray(background.noise[:, *patches]),
@@ -86,15 +95,26 @@ def _denoise(whole_block: Block, store: Store, settings: Settings) -> Table:
     fields.stabilise(light, *scaling)
     light = denoise_block(light, settings.denoising.method, context.start)
     fields.unstabilise(light, *scaling)
+    if in_noise_units:
+        limit = calibrate.brightest_halo(store, background, measured)[:, *patches] * scaled
+        halos.remove_halos(light, scaling[0], limit, shot)
     light = light[:, *kept.within(context)]
     light = alignment.apply_shifts(light, fraction, kept.start[0])[:, *block.within(kept)]
     if settings.correction.mixing:
         light = np.tensordot(_unmixing(np.array(settings.correction.mixing), gain), light, 1)
     stored = halves.compact(light, sigma, 0 if settings.needs_faint_light else LEAST_LIGHT)
     store.root.writable_array(DENOISED)[:, *block.region] = stored
+    return _projections(store, block, stored) | {"channels": measured.channels}
+
+
+def _projections(store: Store, block: Block, light: np.ndarray) -> Table:
+    """On the input's grid."""
     stack = replace(store.geometry, shape=store.array(IMAGE).shape[1:])
-    found = projections.maxima(stack, block.shifted(store.corner), greatest_along_axes(stored))
-    return found | {"channels": measured.channels}
+    box, planes = store.in_input(block).grown(0, stack.shape), []
+    for axis, plane in enumerate(greatest_along_axes(light)):
+        kept = (np.arange(box.shape[a]) // store.bins[a] for a in range(3) if a != axis)
+        planes.append(plane[:, *np.ix_(*kept)])
+    return projections.maxima(stack, box, tuple(planes))
 
 
 def _unmixing(mixing: np.ndarray, gain: np.ndarray) -> np.ndarray:

@@ -1,7 +1,4 @@
-"""The box that holds a stack's data. Padding around it costs no time and changes no label.
-
-From calibration to merging, stages work on that box as if it were the stack.
-"""
+"""The box that holds a stack's data. Padding around it costs no time and changes no label."""
 
 from dataclasses import replace
 
@@ -41,18 +38,19 @@ def data_corners(image: np.ndarray, along: tuple[np.ndarray, ...]) -> np.ndarray
 
 def with_data(box: Block, inner: Store, margin: int) -> Block | None:
     """The part of `box` that is within `margin` of any data, in the coordinates of `inner`."""
-    whole = Grid(inner.array(IMAGE).shape[1:], inner.geometry.block)
-    near = box.shifted(inner.corner).grown(margin, whole.shape)
+    image = inner.root.array(IMAGE)
+    whole = Grid(image.shape[1:], image.shards[1:])
+    near = inner.in_input(box.grown(margin, inner.geometry.shape)).grown(0, whole.shape)
     outlines = map(
         inner.work("copy/outlines").read_table,
         (b.index for b in whole.covering(near.start, near.stop)),
     )
     corners = np.concatenate([each["data"] for each in outlines]).reshape(-1, 2, 3) - inner.corner
-    return box.near(corners[:, 0], corners[:, 1], margin)
+    return box.near(corners[:, 0] // inner.bins, -(-corners[:, 1] // inner.bins), margin)
 
 
 def inside(store: Store) -> Store:
-    """The store as those stages see it."""
+    """The store as if that box were the stack."""
     if not store.tables.exists("extent.npz"):
         return store
     box = store.tables.read_table("extent")

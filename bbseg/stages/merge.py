@@ -5,7 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from bbseg.config import Merging, Settings
+from bbseg.config import Settings
 from bbseg.execution.runner import Runner
 from bbseg.graph.paper.merging import PaperMerger
 from bbseg.graph.supervoxels.division import divided
@@ -17,6 +17,7 @@ from bbseg.io.folder import Table
 from bbseg.io.parts import OTHERS
 from bbseg.io.store import Store
 from bbseg.kernels.columns import chosen
+from bbseg.stages.scale import sizes_in
 from bbseg.stages.stitch import block_part
 
 # This sets the memory of every later task on the graph. There are about three to a supervoxel.
@@ -38,7 +39,7 @@ def run(runner: Runner, store: Store, settings: Settings) -> None:
         start, stop = np.minimum(boxes * grid.block, grid.shape).swapaxes(0, 1)
         store.tables.remove(OTHERS)
         work.write_table("boxes", {"start": start, "stop": stop})
-    merger, table = runner.call(_learn, store, settings.merging), work.read_table("boxes")
+    merger, table = runner.call(_learn, store, settings), work.read_table("boxes")
     parts = _boxes(table)
     runner.map_blocks("merge", _merge, parts, work / "counts", store, merger)
     counts = np.array([(work / "counts").read_table(part.index)["count"] for part in parts])
@@ -46,7 +47,7 @@ def run(runner: Runner, store: Store, settings: Settings) -> None:
 
 
 def part_boxes(store: Store) -> list[Block]:
-    """In the coordinates of the stack inside its padding."""
+    """On the working grid."""
     return _boxes(store.tables.read_table("parts"))
 
 
@@ -54,6 +55,11 @@ def read_part(store: Store, part: int) -> Part:
     """Its graph, with its loose ends."""
     loose = (store.work("merge") / "loose").read_table(part)["loose"]
     return Part(Graph.of(store.parts.read("graph", part)), loose)
+
+
+def whole_graph(store: Store) -> Graph:
+    """Of all parts, for stacks that are known to be small enough."""
+    return joined([read_part(store, part) for part in range(len(store.parts))]).graph
 
 
 def by_block(store: Store, part: int, table: Table) -> Iterator[tuple[int, Table]]:
@@ -79,7 +85,7 @@ def _count(first: int, store: Store) -> tuple[int, list[int]]:
     return first, [len(marks.read_table(index)["voxels"]) for index in blocks]
 
 
-def _learn(store: Store, how: Merging) -> LearnedMerger | PaperMerger:
+def _learn(store: Store, settings: Settings) -> LearnedMerger | PaperMerger:
     parts, count = [], 0
     for index in np.random.default_rng(0).permutation(len(store.geometry.grid)).tolist():
         parts.append(block_part(store, index))
@@ -87,9 +93,10 @@ def _learn(store: Store, how: Merging) -> LearnedMerger | PaperMerger:
         if count >= SAMPLE_FRAGMENTS:
             break
     sample = joined(parts).graph
-    if how.rules == "paper" and len(sample.edges):
+    if settings.merging.rules == "paper" and len(sample.edges):
         return PaperMerger.learn(sample)
-    return LearnedMerger.learn(sample, how)
+    length = sizes_in(store, settings).supervoxel_length
+    return LearnedMerger.learn(sample, settings.merging.tolerance, length)
 
 
 def _merge(part: Block, store: Store, merger: LearnedMerger | PaperMerger) -> Table:

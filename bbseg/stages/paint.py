@@ -11,20 +11,20 @@ from bbseg.grid import Block
 from bbseg.io.folder import Table
 from bbseg.io.store import NEURONS, SECOND_OWNERS, SUPERVOXELS, Store
 from bbseg.kernels.columns import chosen, stacked
-from bbseg.stages import extent, merge, projections
+from bbseg.stages import extent, merge, projections, scale
 from bbseg.stages.calibrate import used_channels
 from bbseg.stages.foreground import WIDEST_HALO, read_foreground
-from bbseg.stages.tissue import read_setting
+from bbseg.voxels.binning import spread_out
 from bbseg.voxels.boxes import bounding, voxel_boxes
 from bbseg.voxels.neighbours import cloud_of
 from bbseg.voxels.refinement import SWEEPS, refine, second_pieces
 
 
 def run(runner: Runner, store: Store, settings: Settings) -> None:
-    work, geometry, inner = store.work("paint"), store.geometry, extent.inside(store)
+    work, geometry, inner = store.work("paint"), store.geometry, scale.working(store)
     parts, spread = merge.part_boxes(store), None
     if settings.painting.refine and store.tables.read_table("parts")["count"].any():
-        spread = read_setting(store, settings.clustering).spread
+        spread = Spread(*store.tables.read_table("facts")["spread"].tolist())
     runner.map_blocks("distribute", _hand_down, parts, work / "handed", store)
     colouring = runner.call(_colouring, store)
     for path in (SUPERVOXELS, NEURONS, SECOND_OWNERS):
@@ -77,9 +77,10 @@ def _paint(
     block: Block, store: Store, inner: Store, spread: Spread | None, colouring: np.ndarray
 ) -> Table:
     """`block` is of the whole stack. Voxels are refined if there is a `spread`."""
-    if not (part := extent.overlap(block, inner)):
+    if not (part := extent.overlap(block, extent.inside(store))):
         return {}
-    context = part.grown(SWEEPS + 1 if spread else 0, inner.geometry.shape)
+    margin = (SWEEPS + 1 if spread else 0) + (max(inner.bins) > 1)
+    context = part.coarser(inner.bins).grown(margin, inner.geometry.shape)
     mask, voxel_keys, colours = read_foreground(inner, context)
     keys, pieces = np.unique(voxel_keys, return_inverse=True)
     rows, pieces = _fragment_rows(inner, context, keys), pieces.astype(np.int32)
@@ -92,9 +93,11 @@ def _paint(
         shared = second_pieces(cloud, pieces, rows["neuron"], unit(rows["colour"]), colours)
         second = np.where(shared >= 0, rows["supervoxel"][shared], second)
 
-    voxels = np.column_stack(np.unravel_index(np.flatnonzero(mask), mask.shape)) + context.start
-    own = ((voxels >= part.start) & (voxels < part.stop)).all(axis=1)
-    voxels, ids = voxels[own] + inner.corner, rows["supervoxel"][pieces[own]]
+    voxels, own = spread_out(mask, rows["neuron"][pieces], inner.bins)
+    voxels += context.finer(inner.bins).start
+    inside = ((voxels >= part.start) & (voxels < part.stop)).all(axis=1)
+    voxels, own = voxels[inside] + inner.corner, own[inside]
+    ids = rows["supervoxel"][pieces[own]]
     layers = {SECOND_OWNERS: second[own], NEURONS: rows["neuron"][pieces[own]], SUPERVOXELS: ids}
     for path, values in layers.items():
         store.write_voxels(path, voxels[values > 0], values[values > 0])
@@ -107,7 +110,7 @@ def _write_tables(box: Block, store: Store, inner: Store) -> Table:
     """Returns the part's entry in the index."""
     work, clusters = store.work("paint"), store.parts.read("clusters", box.index)
     first, count = store.parts.firsts[box.index] + 1, len(clusters["neuron"])
-    near = box.grown(WIDEST_HALO, inner.geometry.shape).shifted(inner.corner)
+    near = inner.in_input(box.grown(WIDEST_HALO + 1, inner.geometry.shape))
     blocks = [block.index for block in store.geometry.grid.covering(near.start, near.stop)]
     span = range(first, first + count)
     prints = (projections.among((work / "footprints").read_table(k), span) for k in blocks)

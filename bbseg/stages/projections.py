@@ -108,6 +108,26 @@ def write_pictures(store: Store) -> None:
     store.tables.write_table("projections", pictures)
 
 
+def light_in(store: Store, boxes: list[Block]) -> np.ndarray:
+    """For each box of the image, how bright it is in the view that shows it darkest."""
+    planes, step = (
+        _gathered(store.geometry, store.work("copy/outlines").tables()),
+        steps(store.geometry),
+    )
+    corners = np.array([(box.start, box.stop) for box in boxes])
+    low, high, means = corners[:, 0] // step, -(-corners[:, 1] // step), []
+    for view, (rows, columns) in VIEWS.items():
+        dark, bright = np.transpose([_range(channel) for channel in planes[view]])
+        lit = (np.moveaxis(planes[view], 0, -1) - dark) / (bright - dark).clip(1e-30)
+        # The root keeps one soma from outweighing many neurites.
+        lit = np.sqrt(np.nan_to_num(lit).clip(0, 1)).sum(axis=-1, dtype=float)
+        total = np.pad(lit.cumsum(0).cumsum(1), [(1, 0), (1, 0)])
+        (top, bottom), (left, right) = ((low[:, a], high[:, a]) for a in (rows, columns))
+        within = total[bottom, right] - total[top, right] - total[bottom, left] + total[top, left]
+        means.append(within / ((bottom - top) * (right - left)) / max(lit.mean(), 1e-9))
+    return np.asarray(np.min(means, axis=0))
+
+
 def _gathered(geometry: Geometry, blocks: Iterable[Table]) -> Table:
     """The `maxima` of blocks as whole planes, NaN where nothing is known."""
     pixels = _pixels(geometry)

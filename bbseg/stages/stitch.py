@@ -9,12 +9,13 @@ from bbseg.grid import Block
 from bbseg.io.folder import Table
 from bbseg.io.store import Store
 from bbseg.stages.foreground import read_foreground
+from bbseg.stages.scale import sizes_in
 from bbseg.voxels.contacts import contacts, steps_within
 
 
 def run(runner: Runner, store: Store, settings: Settings) -> None:
     voxel_size_um = np.array(store.geometry.voxel_size_um)
-    steps = steps_within(settings.supervoxels.reach_voxels, voxel_size_um)
+    steps = steps_within(sizes_in(store, settings).reach, voxel_size_um)
     marks = store.work("stitch") / "blocks"
     runner.map_blocks("stitch", _edges, store.geometry.grid, marks, store, steps)
 

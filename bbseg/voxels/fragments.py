@@ -17,9 +17,15 @@ HALO = 6
 
 
 def fragments(
-    image: np.ndarray, contrast: np.ndarray, core: Region, threshold: float, how: Supervoxels
+    image: np.ndarray,
+    contrast: np.ndarray,
+    somata: np.ndarray,
+    core: Region,
+    threshold: float,
+    how: Supervoxels,
+    least_divided: int,
 ) -> np.ndarray:
-    """Label the `core` of the (c, z, y, x) `image` from 1, each label connected."""
+    """Label the `core` of the (c, z, y, x) `image` from 1. Each of the labelled `somata` is one."""
     lit = foreground = contrast > threshold
     if how.glow:
         kept = beyond_glow(cloud_of(lit), colours_at(image, lit), how.glow, threshold)
@@ -27,21 +33,31 @@ def fragments(
         kept[~kept] = on_crest(contrast, np.column_stack(low))
         foreground = painted(lit, kept)
     if how.basins == "foreground":
-        labels = _basins(image, foreground, lit, how.flooding)
+        labels = _peak_basins(image, foreground & (somata == 0), how.flooding)
     else:
         labels = _basins(image, np.ones_like(lit), lit, how.flooding)
         labels[lit & ~foreground] = 0
         attach_bridges(labels, warp(foreground, labels > 0, contrast), image)
 
-    mask = labels[core] > 0
+    mask = (labels[core] > 0) & (somata[core] == 0)
     cloud, colours = cloud_of(mask), colours_at(image[:, *core], mask)
     pieces = connected_pieces(cloud, labels[core][mask])
     if how.hue_range:
         hues = colours / np.linalg.norm(colours, axis=1, keepdims=True).clip(1e-9)
-        pieces = subdivide(cloud, pieces, hues, how.hue_range, how.least_divided_voxels)
+        pieces = subdivide(cloud, pieces, hues, how.hue_range, least_divided)
     if how.channel_range:
-        pieces = subdivide(cloud, pieces, colours, how.channel_range, how.least_divided_voxels)
-    return painted(mask, pieces + 1)
+        pieces = subdivide(cloud, pieces, colours, how.channel_range, least_divided)
+    labels, inside = painted(mask, pieces + 1), somata[core] > 0
+    labels[inside] = count_of(pieces) + 1 + np.unique(somata[core][inside], return_inverse=True)[1]
+    return labels
+
+
+def _peak_basins(image: np.ndarray, mask: np.ndarray, depth: float) -> np.ndarray:
+    """A basin around each peak of the light, so that it spans its neurite from side to side."""
+    cloud, colours = cloud_of(mask), colours_at(image, mask)
+    light = np.linalg.norm(colours, axis=1)
+    height = np.ceil(light.max(initial=0) / depth) * depth - light
+    return painted(mask, watershed(cloud, height, colours, depth) + 1)
 
 
 def _basins(image: np.ndarray, mask: np.ndarray, lit: np.ndarray, depth: float) -> np.ndarray:

@@ -4,6 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from bbseg.graph.neurons.passes import plain_links
+from bbseg.graph.neurons.priors import prior
+from bbseg.graph.neurons.setting import learn_setting
+from bbseg.graph.neurons.tissue import Tissue
 from graphs import DYES, fibres, rods, same_partition
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -14,12 +18,8 @@ from bbseg.graph.neurons import answers, count, parting, seeds
 from bbseg.graph.neurons.bundles import followed
 from bbseg.graph.neurons.joining import by_network, choices
 from bbseg.graph.neurons.links import Stretches, nearest_points
-from bbseg.graph.neurons.passes import plain_links
 from bbseg.graph.neurons.piece_evidence import join_evidence
 from bbseg.graph.neurons.pieces import Pieces
-from bbseg.graph.neurons.priors import prior
-from bbseg.graph.neurons.setting import learn_setting
-from bbseg.graph.neurons.tissue import Tissue
 from bbseg.graph.spectral.seams import seam_between, seams
 
 

@@ -33,10 +33,10 @@ def fading_rates(graph: Graph) -> np.ndarray:
     return np.asarray(rates * (np.abs(rates) > SIGNIFICANCE * errors).any())
 
 
-def fading_at(graph: Graph, rates: np.ndarray, middle: float) -> np.ndarray:
-    """(n, c) factors by which fading has changed each node's colour from that at depth `middle`."""
-    return np.asarray(np.exp((rates * (graph.centres[:, :1] - middle)).clip(-3, 3)))
+def fading_at(centres: np.ndarray, rates: np.ndarray, middle: float) -> np.ndarray:
+    """(n, c) factors by which fading has changed colours at (n, 3) places from depth `middle`."""
+    return np.asarray(np.exp((rates * (centres[:, :1] - middle)).clip(-3, 3)))
 
 
 def unfaded(graph: Graph, rates: np.ndarray, middle: float) -> Graph:
-    return replace(graph, light=graph.light / fading_at(graph, rates, middle))
+    return replace(graph, light=graph.light / fading_at(graph.centres, rates, middle))

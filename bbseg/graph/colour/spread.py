@@ -6,6 +6,7 @@ import numpy as np
 from scipy import special
 
 from bbseg.graph.tables import Graph
+from bbseg.jit import compiled
 from bbseg.kernels.groups import best_rows
 
 # Hues are square roots, which evens out shot noise; this much white keeps dark channels calm.
@@ -38,6 +39,36 @@ def hues(colours: np.ndarray) -> np.ndarray:
     # Each of many channels is a small part of a unit vector; this keeps the constants valid.
     scale = np.sqrt(max(colours.shape[-1] / 4, 1))
     return scale * unit(np.sqrt(scale * unit(colours).clip(0) + WHITE))
+
+
+def like_sums(
+    hue: np.ndarray, palette: np.ndarray, amounts: np.ndarray, radius: float
+) -> np.ndarray:
+    """For each of (n, c) hues, the sums of the (k, w) `amounts` of the (k, c) `palette`'s hues.
+
+    Each counts by its likeness, which falls from 1 to 0 at a distance of `radius`.
+    """
+    arrays = (
+        np.ascontiguousarray(each, float) for each in (hue / radius, palette.T / radius, amounts.T)
+    )
+    return np.asarray(_like_sums(*arrays))
+
+
+@compiled(fastmath=True)
+def _like_sums(hue: np.ndarray, palette: np.ndarray, amounts: np.ndarray) -> np.ndarray:
+    found, likeness = np.empty((len(hue), len(amounts))), np.empty(palette.shape[1])
+    for n in range(len(hue)):
+        likeness[:] = 1
+        for c in range(len(palette)):
+            for k in range(len(likeness)):
+                likeness[k] -= (hue[n, c] - palette[c, k]) ** 2
+        for w in range(len(amounts)):
+            total = 0.0
+            for k in range(len(likeness)):
+                total += max(likeness[k], 0.0) * amounts[w, k]
+            # Rounded, since processors add in different orders.
+            found[n, w] = np.float32(total)
+    return found
 
 
 def log_brightness(colours: np.ndarray) -> np.ndarray:

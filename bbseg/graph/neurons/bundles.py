@@ -6,7 +6,8 @@ Light adds up, so wherever it runs, each of its dyes is at least about as bright
 import numpy as np
 
 from bbseg.graph.neurons.links import LEAST_VOXELS, Stretches
-from bbseg.graph.neurons.tissue import Tissue, adjacency
+from bbseg.graph.neurons.pieces import adjacency
+from bbseg.graph.neurons.rods import Rods, lengths
 from bbseg.jit import compiled
 
 # A neurite is followed this many times as far as over a dark gap, through so many supervoxels.
@@ -19,26 +20,19 @@ MOST_FOUND = 3
 
 
 def followed(
-    tissue: Tissue, pieces: np.ndarray, sizes: np.ndarray, stretches: Stretches
+    edges: np.ndarray, rods: Rods, stretches: Stretches, labels: np.ndarray, gap: float
 ) -> np.ndarray:
-    """Pairs of a tip and a like-coloured supervoxel of another piece, with its light between.
+    """(m, 2) pairs of a tip and a like-coloured supervoxel of another piece, with its light between.
 
-    `sizes` are the voxels of each supervoxel's piece.
+    `edges` are the pairs of supervoxels that touch, `labels` their pieces or -1 for those that are
+    too small to follow, and `gap` the longest dark gap that is linked.
     """
-    shapes, around, graph = tissue.shapes, stretches.shapes, tissue.graph
-    large = sizes >= 2 * tissue.how.reliable_voxels
-    edges = graph.edges[(shapes.voxels[graph.edges] >= LEAST_VOXELS).all(axis=1)]
-    touching, tips = adjacency(edges, len(graph)), stretches.tips[large[stretches.tips]]
+    around, outward = stretches.rods, stretches.outward
+    touching = adjacency(edges[(rods.voxels[edges] >= LEAST_VOXELS).all(axis=1)], len(labels))
     needs = around.colour * LEAST_LIGHT * (around.dye > MAIN_DYE * around.dye.max(axis=1)[:, None])
-    lead = np.linalg.norm(stretches.outward, axis=1, keepdims=True)
-    found = _follow(
-        (touching.indptr, touching.indices),
-        (shapes.centre, stretches.outward / (lead + np.float32(1))),
-        (shapes.colour, needs.astype(np.float32), around.hue),
-        np.where(large, pieces, -1),
-        tips,
-        REACH * tissue.how.gap_voxels,
-    )
+    places = rods.centre, outward / (lengths(outward)[:, None] + 1)
+    tips, colours = np.flatnonzero(stretches.tips & (labels >= 0)), (rods.colour, needs, around.hue)
+    found = _follow((touching.indptr, touching.indices), places, colours, labels, tips, REACH * gap)
     return np.asarray(found)
 
 

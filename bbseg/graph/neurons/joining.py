@@ -1,131 +1,108 @@
-"""Joining pieces, surest first."""
+"""Joining pieces, surest first. One loop serves within a part of the stack and across parts."""
 
-from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from bbseg.graph.neurons.network import Evidence, trained
-from bbseg.graph.neurons.piece_evidence import (
-    colour_odds,
-    join_evidence,
-    likest_pairs,
-    ordered_pairs,
-)
+from bbseg.graph.colour.nearest import nearest
+from bbseg.graph.neurons.facts import VIEW, Facts
+from bbseg.graph.neurons.network import Judge
+from bbseg.graph.neurons.piece_evidence import colour_odds, join_evidence
 from bbseg.graph.neurons.pieces import Pieces
-from bbseg.graph.neurons.priors import prior
-from bbseg.graph.neurons.setting import Setting
-from bbseg.kernels.groups import best_rows, sums
+from bbseg.kernels.groups import best_rows
 
-# So many cases' evidence fits the processor's cache.
-BATCH = 8192
-# A piece that has grown by this factor has all its pairs weighed again.
-GROWN = 1.15
-# So have, at each new limit, all pairs that were within these log odds of it.
-NEARLY = 1.5
+MOST_ROUNDS = 8
+# After a round, only the pairs that came within these odds of the limit are weighed again.
+NEARLY = 2.5
 # A piece this many times smaller than its choice need not be chosen in return.
 DWARFED = 3.0
-# Pairs whose best link has lower log odds are not worth weighing, unless their colours match.
+# Links with lower odds are not worth weighing a join for.
 HOPELESS = -5.0
-
-
-class Pass(NamedTuple):
-    """One sweep, in which pieces join down to each limit in turn."""
-
-    network: str
-    limits: tuple[float, ...]  # falling log odds
-    rounds: int = 3  # the most for each limit
-    by_colour: bool = False  # whether pieces with no link are tried too
-    only_small: bool = False  # whether pieces that might be neurons stay apart
-
-
-# The last limit is a little under even odds, since the spectral step can still undo a join.
-WHOLE = Pass("unite", (3.0, 2.0, 1.0, 0.3, -0.25), rounds=7, by_colour=True)
-REGIONAL = Pass("unite", WHOLE.limits[:3], WHOLE.rounds)
+# A piece is offered so many of like colour, of each size from about its own up, in these steps.
+LIKEST, SIZE_STEP = 3, 8
+# When joins are forced, a piece goes sooner by these odds for each factor e that it is smaller.
+SMALL_FIRST = 1.5
+PAIRS_AT_ONCE = 50_000
 
 
 class Joined(NamedTuple):
-    labels: np.ndarray  # each node's piece, from 0, or -1 if it takes no part
-    sureness: np.ndarray  # for each, the least log odds of a join that led it there
-    pieces: Pieces  # whose links have the log odds of joining as "weighed", unless "stale"
+    groups: np.ndarray  # for each earlier piece, its row in `pieces`
+    sureness: np.ndarray  # for each, the least odds of a join that led it there
+    pieces: Pieces
 
 
-# The log odds from a network's name, its evidence, and the pairs of pieces that it is about.
-Judge = Callable[[str, Evidence, np.ndarray, np.ndarray], np.ndarray]
+def join(
+    pieces: Pieces,
+    facts: Facts,
+    judge: Judge,
+    limits: tuple[float, ...],
+    caution: float | None = None,
+) -> Joined:
+    """Join until no pair's odds exceed the first of the falling `limits`, then the next.
 
-
-def by_network(name: str, evidence: Evidence, *_about: np.ndarray) -> np.ndarray:
-    return np.asarray(trained(name)(evidence) + prior(name, evidence))
-
-
-def batches(rows: np.ndarray) -> Iterator[np.ndarray]:
-    return (rows[first : first + BATCH] for first in range(0, len(rows), BATCH))
-
-
-def least_large(setting: Setting) -> int:
-    """Pieces of so many voxels are joined and judged with the whole stack in view."""
-    return min(setting.how.least_neuron_voxels, 2 * setting.how.reliable_voxels)
+    Within a part, the rest of a large piece may be out of sight. So there, give the `caution`: the
+    further odds that such a piece needs. Only without it are pieces offered others for their colour.
+    """
+    groups, sureness = np.arange(len(pieces)), np.full(len(pieces), np.inf, np.float32)
+    for limit in limits if len(pieces) else ():
+        facts = facts.with_census(pieces.table)
+        if caution is None:
+            pieces = with_likest(pieces, facts)
+        hopeful = (pieces.links["most_odds"] > HOPELESS) | (caution is None)
+        for _ in range(MOST_ROUNDS):
+            odds = weighed(pieces, facts, judge, hopeful)
+            large = pieces.voxels[pieces.pairs].min(axis=1) / facts.sizes.reliable_voxels
+            over = odds - limit - (caution or 0) * (large - 1).clip(0, 2) / 2
+            if not (over > 0).any():
+                break
+            step, least = choices(pieces.pairs[over > 0], odds[over > 0], pieces.voxels)
+            groups, sureness = step[groups], np.minimum(sureness, least[groups])
+            pieces = replace(pieces, links=pieces.links | {"most_over": over}).joined(step)
+            hopeful = pieces.links.pop("most_over") > -NEARLY
+    return Joined(groups, sureness, pieces)
 
 
 def weighed(
-    setting: Setting, pieces: Pieces, labels: np.ndarray, step: Pass, judge: Judge
-) -> Pieces:
-    """With log odds for every pair that is stale, and for new pairs of like colour."""
-    if step.by_colour:
-        pieces = pieces.offered(likest_pairs(pieces, setting))
-    links, pairs = pieces.links, ordered_pairs(pieces)
-    stale, smaller = links["stale"] != 0, pieces.voxels[pairs[:, 0]]
-    hopeful = links["odds"] > HOPELESS
-    if step.by_colour:
-        hopeful |= smaller >= setting.how.reliable_voxels / 2
-    if step.only_small:
-        hopeful &= smaller < least_large(setting)
-    links["weighed"][stale], links["stale"][:] = -np.inf, 0
-    if (wanted := stale & hopeful).any():
-        evidence_of = join_evidence(pieces, setting)
-        for rows in batches(np.flatnonzero(wanted)):
-            evidence = evidence_of(rows)
-            odds = judge(step.network, evidence, pairs[rows], labels)
-            if setting.how.join_by_colour and step.by_colour:
-                odds = np.maximum(odds, colour_odds(evidence))
-            links["weighed"][rows] = odds
-    return pieces
+    pieces: Pieces, facts: Facts, judge: Judge, wanted: np.ndarray | bool = True
+) -> np.ndarray:
+    """The odds that each of the `wanted` pairs is one neuron, and minus infinity for the others."""
+    odds = np.full(len(pieces.pairs), -np.inf)
+    every = np.flatnonzero(np.broadcast_to(wanted, len(odds)))
+    for first in range(0, len(every), size := max(PAIRS_AT_ONCE, len(odds) // 16)):
+        rows = every[first : first + size]
+        evidence = join_evidence(pieces, rows, facts)
+        odds[rows] = judge("join", evidence, pieces.table, pieces.pairs[rows])[:, 0]
+        if facts.how.join_by_colour:
+            large = pieces.voxels[pieces.pairs[rows]].min(axis=1) >= facts.sizes.reliable_voxels / 2
+            odds[rows[large]] = np.maximum(odds[rows], colour_odds(evidence))[large]
+    return odds
 
 
-def merged(joined: Joined, rows: np.ndarray) -> Joined:
-    """After one round of joins among these pairs. Pairs whose evidence has changed are stale."""
-    pieces = joined.pieces
-    pairs, odds = ordered_pairs(pieces)[rows], pieces.links["weighed"][rows]
-    target, sureness = choices(pairs, odds, pieces.voxels)
-    grown = sums(target, pieces.voxels, len(target)) > GROWN * pieces.voxels
-    pieces.links["stale"][:] = (grown | np.isfinite(sureness))[pieces.pairs].any(axis=1)
-    groups = np.cumsum(target == np.arange(len(target)))[target] - 1
-    least = np.minimum(joined.sureness, sureness[joined.labels])
-    return Joined(np.append(groups, -1)[joined.labels], least, pieces.joined(groups))
-
-
-def join(setting: Setting, joined: Joined, step: Pass, judge: Judge) -> Joined:
-    joined.pieces.links["stale"][:] = 1
-    for limit in step.limits:
-        links = joined.pieces.links
-        links["stale"][links["weighed"] > limit - NEARLY] = 1
-        for _ in range(step.rounds):
-            pieces = weighed(setting, joined.pieces, joined.labels, step, judge)
-            joined = joined._replace(pieces=pieces)
-            if not len(rows := np.flatnonzero(pieces.links["weighed"] > limit)):
-                break
-            joined = merged(joined, rows)
-    return joined
+def with_likest(pieces: Pieces, facts: Facts) -> Pieces:
+    """With pairs of each piece and those nearest to it in colour, whether linked or not."""
+    if facts.how.join_by_colour is False:
+        return pieces
+    voxels, found, least = pieces.voxels, [np.empty((0, 2), int)], 2.0 * facts.sizes.reliable_voxels
+    # Of like colours in a huge stack, the near ones are offered.
+    places = np.hstack([facts.spread.features(pieces.rods.colour), 5 * pieces.rods.centre / VIEW])
+    while len(among := np.flatnonzero(voxels >= least)):
+        asking = (voxels >= facts.sizes.reliable_voxels / 2) & (voxels < SIZE_STEP * least)
+        found.append(nearest(places, np.flatnonzero(asking), among, LIKEST))
+        least *= SIZE_STEP
+    return pieces.offered(np.vstack(found))
 
 
 def choices(
     pairs: np.ndarray, odds: np.ndarray, sizes: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """For each piece, the one that it ends in, and the log odds of its join or infinity.
+    """One round of joins among (m, 2) `pairs`: each piece's group from 0, and its join's odds.
 
-    Each chooses the best of its `pairs`, in which the smaller comes first. Pieces of like size
-    join only if neither has a better offer, so that they are weighed anew before the next.
+    A piece chooses the best of its pairs with larger ones. Pieces of like size join only if neither
+    has a better offer, so that they are weighed anew before the next. One that stays has infinity.
     """
+    pairs = np.sort(pairs, axis=1)
+    pairs = np.where(sizes[pairs[:, :1]] > sizes[pairs[:, 1:]], pairs[:, ::-1], pairs)
     best = best_rows(pairs[:, 0], odds)
     (small, large), odds = pairs[best].T, odds[best]
     dwarfed, offers = DWARFED * sizes[small] <= sizes[large], np.full(len(sizes), -np.inf)
@@ -135,4 +112,18 @@ def choices(
     target[small[goes]], sureness[small[goes]] = large[goes], odds[goes]
     while (target[target] != target).any():
         target, sureness = target[target], np.minimum(sureness, sureness[target])
-    return target, sureness
+    return np.unique(target, return_inverse=True)[1], sureness
+
+
+def joined_down_to(count: int, pieces: Pieces, facts: Facts, judge: Judge) -> np.ndarray:
+    """Each piece's group from 0, once the likeliest joins have been forced until `count` are left."""
+    groups = np.arange(len(pieces))
+    while (excess := len(pieces) - count) > 0:
+        rows, facts = np.arange(len(pieces)), facts.with_census(pieces.table)
+        pieces = with_likest(pieces, facts).offered(nearest(pieces.rods.centre, rows, rows, LIKEST))
+        smaller = pieces.voxels[pieces.pairs].min(axis=1)
+        urge = weighed(pieces, facts, judge) - SMALL_FIRST * np.log(smaller)
+        first = np.argsort(-urge, kind="stable")[: max(excess // 3, 1)]
+        step = choices(pieces.pairs[first], urge[first], pieces.voxels)[0]
+        pieces, groups = pieces.joined(step), step[groups]
+    return groups

@@ -1,112 +1,94 @@
-"""What speaks for and against a link: colour, direction, thickness and what lies in the gap."""
+"""What speaks for and against a link: colour, direction, thickness and the light between."""
 
 import numpy as np
 
 from bbseg.graph.colour.spread import unit
-from bbseg.graph.neurons.links import Stretches, straight_ahead
-from bbseg.graph.neurons.network import Evidence
-from bbseg.graph.neurons.tissue import (
-    Shapes,
-    Tissue,
-    colour_evidence,
-    distances,
-    dots,
-    holds,
-    prefixed,
-)
+from bbseg.graph.neurons.facts import Facts
+from bbseg.graph.neurons.links import Stretches
+from bbseg.graph.neurons.network import Evidence, two_sides
+from bbseg.graph.neurons.pieces import Pieces
+from bbseg.graph.neurons.rods import Rods, dots, lengths
+from bbseg.kernels.columns import Columns
 
 
 def link_evidence(
-    tissue: Tissue,
-    links: np.ndarray,
-    nearest: tuple[np.ndarray, ...],
-    contact: np.ndarray,
-    neck: np.ndarray,
-) -> Evidence:
-    """From the two supervoxels of each link, their `nearest_points`, and what they touch."""
-    shapes, (a, b) = tissue.shapes, links.T
-    step, gap, out_a, out_b = nearest
-    apart = shapes.centre[b] - shapes.centre[a]
-    heading, step = unit(apart), unit(step)
+    single: Pieces, stretches: Stretches, sizes: np.ndarray, links: Columns, facts: Facts
+) -> tuple[Evidence, Columns]:
+    """The evidence on each link, and the columns that are stored with it.
+
+    `links` has the (m, 2) `pairs` of `single` supervoxels, their `contact` and `neck` as in a graph,
+    and whether a neurite's light was `followed` between them. `sizes` are the voxels of each
+    supervoxel's piece.
+    """
+    rods, around, outward, (a, b) = single.rods, stretches.rods, stretches.outward, links["pairs"].T
+    step, gap, *outs = rods.gaps(a, b)
+    apart, far_apart = rods.centre[b] - rods.centre[a], around.centre[b] - around.centre[a]
+    heading, contact, sides = unit(apart), links["contact"], []
+    for own, other, out, sign in ((a, b, outs[0], 1), (b, a, outs[1], -1)):
+        offset = rods.centre[other] - around.centre[own]
+        aside = offset - around.axis[own] * dots(offset, around.axis[own])[:, None]
+        side = {
+            **_form(rods, single.table, own, other, heading, ("uneven", "crowded", "in_soma")),
+            "points": np.abs(dots(rods.axis[own], unit(step))),
+            "end": out,
+            "neck": links["neck"] / contact.clip(1) / np.exp(rods.brightness[own]),
+            "depth": np.log1p(-single.table["most_shallow"][own].clip(-20)),
+            "piece": np.log(sizes[own]),
+            "tip": lengths(outward[own]) / around.extent[own, 2],
+            "towards": sign * dots(outward[own], heading) / around.extent[own, 2],
+            "aside": np.log1p(lengths(aside)),
+            "odd": np.log(lengths(rods.hue[own] - around.hue[own]) + 0.01),
+            "fades": rods.brightness[own] - around.brightness[own],
+        }
+        names = ("common", "family", "speck_like", "flux")
+        behind = _form(around, stretches.table, own, other, unit(far_apart), names)
+        sides.append(side | {f"stretch_{name}": column for name, column in behind.items()})
+    colours = around.colours_apart(a, b, facts.how.tolerance)
     evidence: Evidence = {
         "gap": np.arcsinh(gap / 2),
-        "apart": np.log(np.sqrt(dots(apart, apart)) + 1),
-        "parallel": np.abs(dots(shapes.axis[a], shapes.axis[b])),
-        "along_z": np.abs(heading[:, 0]),
-        "touching": contact > 0,
         "contact": np.log1p(contact),
-        "common": tissue.commonness[b, 0],
-        "family": tissue.commonness[b, 1],
-        "purity": shapes.dye[b].max(axis=1),
-        "depth": np.log1p(np.maximum(tissue.depth[a], tissue.depth[b]).clip(max=20)),
-        **colour_evidence(shapes, shapes, a, b, tissue.how.tolerance),
-        **tissue.setting.evidence,
+        "followed": links["followed"],
+        "along_z": np.abs(heading[:, 0]),
+        "apart": np.log1p(lengths(apart)),
+        "parallel": np.abs(dots(rods.axis[a], rods.axis[b])),
+        "facing": -dots(outward[a], outward[b]) / (lengths(outward[a]) * lengths(outward[b]) + 1),
+        "stretch_apart": np.log1p(lengths(far_apart)),
+        "stretch_parallel": np.abs(dots(around.axis[a], around.axis[b])),
+        **rods.colours_apart(a, b, facts.how.tolerance),
+        **{f"stretch_{name}": column for name, column in colours.items()},
+        **two_sides(*sides, np.log(around.voxels[b] / around.voxels[a])),
+        **facts.evidence,
     }
-    for side, own, other, out in (("a", a, b, out_a), ("b", b, a, out_b)):
-        third, cosine = straight_ahead(tissue, own, other)
-        intensity = np.exp(shapes.brightness[own])
-        columns = {
-            **_rod(shapes, own, heading),
-            "points": np.abs(dots(shapes.axis[own], step)),
-            "end": out,
-            "contrast": tissue.contrast[own],
-            "speck_like": tissue.speck_like[own],
-            "uneven": distances(tissue.graph.high[own], tissue.graph.low[own]) / intensity,
-            "neck": neck / contact.clip(1) / intensity,
-            "share": contact / (tissue.contact[own] + 1),
-            "crowded": np.log1p(tissue.contact[own] / shapes.voxels[own]),
-            # A neurite that runs into a crossing or a bundle lends that its light.
-            "third_ahead": cosine,
-            "third_holds": holds(shapes.dye[third], shapes.dye[own]),
-            "third_holds_other": holds(shapes.dye[third], shapes.dye[other]),
-            "third_hue": np.log(distances(shapes.hue[third], shapes.hue[own]) + 0.01),
-            "third_brighter": shapes.brightness[third] - shapes.brightness[own],
-        }
-        evidence |= prefixed(side, columns)
-    return evidence
+    # A branch starts at a tip, and a break has two. At a crossing, both neurites pass on.
+    ends = [np.where(s["piece"] > s["voxels"] + 0.3, s["towards"], s["end"]) for s in sides]
+    stored = {
+        "gap": gap,
+        "contact": contact,
+        "size": np.minimum(rods.voxels[a], rods.voxels[b]),
+        "tip": np.maximum(*ends),
+        "both_tips": np.minimum(*ends),
+        "parallel": evidence["stretch_parallel"],
+        "local_hue": colours["hue"],
+        "flux": np.minimum(*(side["stretch_flux"] for side in sides)),
+    }
+    return evidence, {name: np.asarray(column, np.float32) for name, column in stored.items()}
 
 
-def stretch_evidence(
-    tissue: Tissue, links: np.ndarray, stretches: Stretches, sizes: np.ndarray, lit: np.ndarray
+def _form(
+    rods: Rods,
+    table: Columns,
+    own: np.ndarray,
+    other: np.ndarray,
+    heading: np.ndarray,
+    means: tuple[str, ...],
 ) -> Evidence:
-    """From the stretches of piece behind both ends.
-
-    `sizes` are the voxels of each node's piece. `lit` marks links whose light was followed.
-    """
-    shapes, around, (a, b) = tissue.shapes, stretches.shapes, links.T
-    apart = around.centre[b] - around.centre[a]
-    heading, outward = unit(apart), stretches.outward
-    evidence: Evidence = {
-        "parallel": np.abs(dots(around.axis[a], around.axis[b])),
-        "lit": lit,
-        "facing": -dots(unit(outward[a]), unit(outward[b])),
-        "apart": np.log(np.sqrt(dots(apart, apart)) + 1),
-        **colour_evidence(around, around, a, b, tissue.how.tolerance),
-    }
-    step = unit(shapes.centre[b] - shapes.centre[a])
-    for side, own, other, sign in (("a", a, b, 1), ("b", b, a, -1)):
-        offset = shapes.centre[other] - around.centre[own]
-        aside = offset - around.axis[own] * dots(offset, around.axis[own])[:, None]
-        columns = {
-            **_rod(around, own, heading),
-            "piece": np.log(sizes[own]),
-            "tip": np.linalg.norm(outward[own], axis=1) / around.extent[own, 2],
-            "towards": sign * dots(outward[own], step) / around.extent[own, 2],
-            "aside": np.log1p(np.sqrt(dots(aside, aside))),
-            "odd": np.log(distances(shapes.hue[own], around.hue[own]) + 0.01),
-            "fades": shapes.brightness[own] - around.brightness[own],
-        }
-        evidence |= prefixed(side, columns)
-    return prefixed("stretch", evidence)
-
-
-def _rod(shapes: Shapes, rows: np.ndarray, heading: np.ndarray) -> Evidence:
-    thin, wide, long = np.log(shapes.extent[rows]).T
-    aligned = np.abs(dots(shapes.axis[rows], heading))
+    thin, wide, long = np.log(rods.extent[own]).T
     return {
-        "voxels": np.log(shapes.voxels[rows]),
+        "voxels": np.log(rods.voxels[own]),
         "thin": thin,
         "wide": wide,
         "long": long,
-        "aligned": aligned,
+        "aligned": np.abs(dots(rods.axis[own], heading)),
+        **rods.against(own, other),
+        **{name: table[name][own] / rods.voxels[own] for name in ("contrast", "ways", *means)},
     }

@@ -1,40 +1,54 @@
-"""The small neural networks that weigh evidence. `training/train.py` makes their weights."""
+"""The three small networks that weigh evidence. `training/train.py` makes their weights."""
 
 import functools
-from dataclasses import dataclass
 from importlib import resources
+from typing import NamedTuple
 
 import numpy as np
 
+from bbseg.kernels.columns import Columns
+
 # A named column for each kind of evidence, with a row for each case; one value stands for all.
 Evidence = dict[str, np.ndarray | float]
-LAYERS = 3
+# So many cases fit the processor's cache.
+BATCH = 4096
 
 
-@dataclass(frozen=True)
-class Network:
-    """A perceptron whose inputs are held within the range that it was trained on."""
+class Network(NamedTuple):
+    """The mean of a few perceptrons, whose inputs are held within the range seen in training."""
 
-    names: np.ndarray  # of its inputs
+    names: np.ndarray  # of the inputs
     limits: np.ndarray  # (2, inputs)
-    weights: tuple[np.ndarray, ...]
-    biases: tuple[np.ndarray, ...]
+    # Each layer is (members, inputs + 1, outputs). Its last row holds the biases.
+    first: np.ndarray
+    second: np.ndarray
+    last: np.ndarray
 
     def __call__(self, evidence: Evidence) -> np.ndarray:
-        """The log odds of each case."""
-        values = matrix(evidence, self.names.tolist())
-        values = values.clip(*self.limits, out=values)
-        for weights, biases in zip(self.weights[:-1], self.biases, strict=False):
-            values = values @ weights
-            values += biases
-            np.maximum(values, 0, out=values)
-        return np.asarray((values @ self.weights[-1] + self.biases[-1])[:, 0])
+        """The (cases, outputs) odds."""
+        cases, found = matrix(evidence, self.names.tolist()).clip(*self.limits), []
+        for values in np.split(cases, range(BATCH, len(cases), BATCH)):
+            for layer in (self.first, self.second):
+                values = np.maximum(values @ layer[:, :-1] + layer[:, -1:], 0)
+            found.append((values @ self.last[:, :-1] + self.last[:, -1:]).mean(axis=0))
+        return np.concatenate(found)
 
-    def table(self, prefix: str) -> dict[str, np.ndarray]:
-        table = {"names": self.names, "limits": self.limits}
-        for k in range(LAYERS):
-            table |= {f"weights{k}": self.weights[k], f"biases{k}": self.biases[k]}
-        return {f"{prefix}.{name}": array for name, array in table.items()}
+
+class Judge:
+    """Answers with the shipped networks. Training puts one in its place that knows the truth."""
+
+    def notes(self, _ids: np.ndarray) -> Columns:
+        """Further columns for these supervoxels, to be summed over pieces like the others."""
+        return {}
+
+    def __call__(
+        self, name: str, evidence: Evidence, _about: Columns, _rows: np.ndarray
+    ) -> np.ndarray:
+        """The (cases, outputs) odds by the network "link", "join" or "quality".
+
+        The cases are about these (cases, 1 or 2) rows of a table of pieces or stretches.
+        """
+        return _trained(name)(evidence)
 
 
 def matrix(evidence: Evidence, names: list[str]) -> np.ndarray:
@@ -45,14 +59,20 @@ def matrix(evidence: Evidence, names: list[str]) -> np.ndarray:
     return columns.T
 
 
+def two_sides(a: Evidence, b: Evidence, larger: np.ndarray) -> Evidence:
+    """The evidence on both sides of pairs, as that on the smaller and that on the larger.
+
+    `larger` is the logarithm of b's size over a's. Sides of like size are blended, so that their
+    order never matters.
+    """
+    swap, found = np.clip(0.5 - 2 * larger, 0, 1).astype(np.float32), {}
+    for name in a:
+        moved = swap * (b[name] - a[name])
+        found |= {f"small_{name}": a[name] + moved, f"large_{name}": b[name] - moved}
+    return found
+
+
 @functools.cache
-def trained(name: str) -> Network:
-    with (
-        resources.files(__package__).joinpath("weights.npz").open("rb") as file,
-        np.load(file) as table,
-    ):
-        weights, biases = (
-            tuple(table[f"{name}.{kind}{k}"] for k in range(LAYERS))
-            for kind in ("weights", "biases")
-        )
-        return Network(table[f"{name}.names"], table[f"{name}.limits"], weights, biases)
+def _trained(name: str) -> Network:
+    with resources.files(__package__).joinpath("weights.npz").open("rb") as f, np.load(f) as table:
+        return Network(*(table[f"{name}.{field}"] for field in Network._fields))

@@ -1,212 +1,185 @@
-"""Pieces: sets of supervoxels, with sums that add up when pieces join, and the links between."""
+"""Pieces and the links between them, as tables whose rows can be summed when pieces join.
+
+A column whose name starts with `most_` keeps its greatest value instead.
+"""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse, special
 
-from bbseg.graph.neurons.tissue import Shapes, Tissue
-from bbseg.graph.tables import number_edges, principal_axes
-from bbseg.kernels.columns import Columns, rows_of, stacked
+from bbseg.graph.colour.fading import unfaded
+from bbseg.graph.colour.spread import like_sums
+from bbseg.graph.neurons.facts import HUE_FAMILY, SAME_HUE, Facts, depth_in
+from bbseg.graph.neurons.rods import Rods, lengths
+from bbseg.graph.tables import Graph, number_edges
+from bbseg.kernels.columns import Columns, chosen, rows_of, stacked
 from bbseg.kernels.groups import count_of, extremes, sums
 
-# A supervoxel within this many voxel sides of the field's edge leaves the field.
+# A supervoxel this near to the field's edge leaves the field.
 EDGE = 2.5
-SHORT_GAP = 8.0
-# In a sum of powers this high, the greatest peak of bulk hides the next, and that hides the rest.
-PEAK_POWER = 24
+NO_LINK = -9.0
+# What a link says of the junction that it would make; see `link_evidence.junctions`.
+JUNCTION = ("tip", "both_tips", "parallel", "local_hue", "flux")
 
 
-class Links(NamedTuple):
-    """Pairs of supervoxels, with the log odds that each is of one neuron."""
-
-    pairs: np.ndarray
-    odds: np.ndarray
-    contact: np.ndarray
-    gap: np.ndarray
-    size: np.ndarray  # the voxels of the smaller
-
-    def chosen(self, rows: np.ndarray) -> "Links":
-        return Links(*(column[rows] for column in self))
-
-    def among(self, nodes: np.ndarray) -> "Links":
-        """The links among these sorted nodes, which are numbered anew."""
-        pairs = rows_of(nodes, self.pairs)
-        return self._replace(pairs=pairs).chosen(pairs.min(axis=1) >= 0)
-
-    def within(self, labels: np.ndarray) -> "Links":
-        """Those whose ends have the same label."""
-        first, second = labels[self.pairs].T
-        return self.chosen((first == second) & (first >= 0))
-
-    def matrix(self, values: np.ndarray, count: int) -> sparse.csr_array:
-        """The symmetric matrix that has a value for each link."""
-        upper = sparse.csr_array((values, tuple(self.pairs.T)), shape=(count, count))
-        return upper + upper.T
-
-
-@dataclass(frozen=True)
-class Tally:
-    """Columns that combine by addition, and others by their maximum, when rows are grouped."""
-
-    added: Columns
-    greatest: Columns
-
-    def __getitem__(self, name: str) -> np.ndarray:
-        return self.added[name] if name in self.added else self.greatest[name]
-
-    def __or__(self, other: "Tally") -> "Tally":
-        return Tally(self.added | other.added, self.greatest | other.greatest)
-
-    @classmethod
-    def of(cls, table: Columns, prefix: str) -> "Tally":
-        added, greatest = (
-            {n.removeprefix(start): column for n, column in table.items() if n.startswith(start)}
-            for start in (f"{prefix}_added_", f"{prefix}_greatest_")
-        )
-        return cls(added, greatest)
-
-    def table(self, prefix: str) -> Columns:
-        kinds = vars(self).items()
-        return {f"{prefix}_{kind}_{n}": c for kind, columns in kinds for n, c in columns.items()}
-
-    def grouped(self, groups: np.ndarray, count: int) -> "Tally":
-        """Rows of group -1 are left out. A group without rows has 0 and minus infinity."""
-        added = {name: sums(groups + 1, v, count + 1)[1:] for name, v in self.added.items()}
-        values = np.column_stack(list(self.greatest.values()))
-        greatest = extremes(groups + 1, values, count + 1)[1][1:]
-        return Tally(added, dict(zip(self.greatest, greatest.T, strict=True)))
-
-
-def node_tally(tissue: Tissue) -> Tally:
-    graph, shapes, voxels = tissue.graph, tissue.shapes, tissue.graph.voxels
-    thickness = np.log(shapes.extent[:, 0] * shapes.extent[:, 1])
-    peaks = (tissue.bulk.filled * tissue.bulk.peaks).astype(np.float32)  # as maxima are kept
-    by_voxel = {
-        "bulk": tissue.bulk.filled,
-        "hue_square": (shapes.hue**2).sum(axis=1),
-        "brightness": shapes.brightness,
-        "brightness_square": shapes.brightness**2,
-        "contrast": tissue.contrast,
-        "speck_like": tissue.speck_like,
-        "thickness": thickness,
-        "slender": np.log(shapes.extent[:, 2] / shapes.extent[:, 1]),
-        "common": tissue.commonness[:, 0],
-        "family": tissue.commonness[:, 1],
-    }
-    added = {
-        **{name: getattr(graph, name) for name in ("voxels", "light", "place", "place_square")},
-        **{name: column * voxels for name, column in by_voxel.items()},
-        "hue": shapes.hue * voxels[:, None],
-        "voxels_square": voxels**2,
-        "peak_powers": peaks.astype(float) ** PEAK_POWER,
-        "leaving": (tissue.depth < EDGE) * voxels,
-    }
-    greatest = {
-        "shallow": -tissue.depth,
-        "thickest": thickness,
-        "largest": voxels,
-        "peak": peaks,
-        "clearest": tissue.contrast,
-    }
-    return Tally(added, greatest)
-
-
-def link_tally(links: Links) -> Tally:
-    chance, touching = special.expit(links.odds), links.contact > 0
-    return Tally(
-        {
-            "count": np.ones(len(chance)),
-            "chance": chance,
-            "contact": links.contact,
-            "likely_contact": links.contact * chance,
-            "sure_contacts": touching * special.expit(links.odds - 3),
-            "support": chance * np.sqrt(links.size),
-        },
-        {
-            "odds": links.odds,
-            "touch_odds": np.where(touching, links.odds, -9),
-            "short_odds": np.where(links.gap < SHORT_GAP, links.odds, -9),
-            "near": -links.gap,
-            "weighed": np.zeros(len(chance)),
-            "stale": np.ones(len(chance)),
-        },
+def describe(graph: Graph, facts: Facts) -> Columns:
+    """The table of a graph's supervoxels, each as a piece of its own, with their fading undone."""
+    graph = unfaded(graph, facts.fading, facts.middle)
+    rods, voxels, (a, b) = Rods(graph.table()), graph.voxels, graph.edges.T
+    same, family = (
+        np.log(like_sums(rods.hue, facts.palette, facts.amounts, radius) + 0.002)
+        for radius in (SAME_HUE, HUE_FAMILY)
     )
+    alike = np.exp(-((lengths(rods.hue[a] - rods.hue[b]) / HUE_FAMILY) ** 2) * 2)
+    ways = alike * (graph.contact > 0) * np.tanh(np.minimum(voxels[a], voxels[b]) / 20)
+    ways, crowding = (
+        sums(graph.edges.ravel(), np.repeat(each, 2), len(graph))
+        for each in (ways, graph.contact * (1 - alike))
+    )
+    contrast, depth = np.log((graph.contrast / voxels).clip(0.01)), depth_in(facts.field, rods)
+    thickness = np.log(rods.extent[:, 0] * rods.extent[:, 1])
+    # The light in a cross-section is greatest near a neuron's root.
+    flux, neurite = contrast + np.log(voxels / rods.extent[:, 2]), graph.soma == 0
+    means = {
+        "hue_square": (rods.hue**2).sum(axis=1),
+        "brightness": rods.brightness,
+        "brightness_square": rods.brightness**2,
+        "uneven": lengths(graph.high - graph.low) / np.exp(rods.brightness),
+        "contrast": contrast,
+        "thickness": thickness,
+        "flux": flux,
+        "slender": np.log(rods.extent[:, 2] / rods.extent[:, 1]),
+        "flat": np.log(rods.extent[:, 1] / rods.extent[:, 0]),
+        "ways": np.log1p(ways),
+        "crowded": np.log1p(crowding / voxels),
+        "common": same[:, 0],
+        "family": family[:, 0],
+        "speck_like": same[:, 1] - same[:, 0],
+        "family_somata": np.exp(family[:, 2]),
+        "leaving": depth < EDGE,
+        "in_soma": ~neurite,
+    }
+    return {
+        **{
+            name: getattr(graph, name)
+            for name in ("voxels", "light", "place", "place_square", "soma")
+        },
+        **{name: column * voxels for name, column in means.items()},
+        "hue": rods.hue * voxels[:, None],
+        "supervoxels": np.ones(len(graph)),
+        "voxels_square": voxels**2,
+        "most_shallow": -depth,
+        "most_contrast": contrast,
+        "most_flux": flux * neurite,
+        "most_leaving_flux": flux * neurite * (depth < EDGE),
+    }
+
+
+def grouped(table: Columns, groups: np.ndarray, count: int) -> Columns:
+    """A row for each of `count` groups; rows of group -1 are left out.
+
+    A group without rows has 0, and minus infinity in the `most_` columns.
+    """
+    found, groups = {}, groups + 1
+    for name, column in table.items():
+        if name.startswith("most_"):
+            found[name] = extremes(groups, column[:, None], count + 1)[1][1:, 0]
+        else:
+            found[name] = sums(groups, column, count + 1)[1:]
+    return found
+
+
+def link_sums(links: Columns) -> Columns:
+    """From stored links, with their `odds`, `contact`, `gap`, `size` and JUNCTION, summable ones."""
+    chance, weight = special.expit(links["odds"]), np.exp(links["odds"].clip(NO_LINK, 7))
+    return {
+        "count": np.ones(len(chance)),
+        "chance": chance,
+        "contact": links["contact"],
+        "likely_contact": links["contact"] * chance,
+        "support": chance * np.sqrt(links["size"]),
+        # With these weights, a mean over links is nearly the value of the likeliest.
+        "weight": weight,
+        **{name: weight * links[name] for name in JUNCTION},
+        "most_odds": links["odds"],
+        "most_touching": np.where(links["contact"] > 0, links["odds"], NO_LINK),
+        "most_near": -links["gap"],
+    }
+
+
+def adjacency(pairs: np.ndarray, count: int, weights: np.ndarray | float = 1) -> sparse.csr_array:
+    """The symmetric (count, count) matrix with a weight for each of the (m, 2) `pairs`."""
+    arcs = np.concatenate([pairs, pairs[:, ::-1]]).astype(np.int32)
+    values = np.tile(np.broadcast_to(weights, len(pairs)).astype(float), 2)
+    return sparse.csr_array((values, tuple(arcs.T)), shape=(count, count))
 
 
 @dataclass(frozen=True)
 class Pieces:
-    nodes: Tally
-    pairs: np.ndarray  # (m, 2) pieces that have links, each pair once
-    links: Tally  # a row for each pair
-
-    @classmethod
-    def of(cls, tissue: Tissue, links: Links) -> "Pieces":
-        """Each supervoxel as a piece of its own."""
-        return cls(node_tally(tissue), links.pairs, link_tally(links))
+    table: Columns  # a row for each piece, as from `describe`
+    pairs: np.ndarray  # (m, 2) pieces that might join
+    links: Columns  # a row for each pair, as from `link_sums`
 
     def __len__(self) -> int:
         return len(self.voxels)
 
     @property
     def voxels(self) -> np.ndarray:
-        return self.nodes["voxels"]
-
-    def mean(self, name: str) -> np.ndarray:
-        """Of a column that was summed over voxels."""
-        return np.ascontiguousarray((self.nodes[name].T / self.voxels).T)
+        return self.table["voxels"]
 
     @cached_property
-    def shapes(self) -> Shapes:
-        axis, variances = principal_axes(self.mean("place"), self.mean("place_square"))
-        columns = (
-            self.voxels,
-            self.mean("light"),
-            self.mean("place"),
-            axis,
-            np.sqrt(variances + 1 / 12),
-        )
-        return Shapes(*(column.astype(np.float32) for column in columns))
+    def rods(self) -> Rods:
+        return Rods(self.table)
 
     def joined(self, groups: np.ndarray) -> "Pieces":
         """A piece for each group, numbered from 0. Pieces of group -1 are left out."""
         count = count_of(groups)
-        pairs, rows = number_edges(groups.astype(np.int32)[self.pairs], count)
         return Pieces(
-            self.nodes.grouped(groups, count), pairs, self.links.grouped(rows, len(pairs))
+            grouped(self.table, groups, count), *_distinct(groups[self.pairs], self.links, count)
         )
 
-    def offered(self, pairs: np.ndarray) -> "Pieces":
-        """With more pairs to consider, which have no link."""
-        pairs, rows = number_edges(np.concatenate([self.pairs, pairs]).astype(np.int32), len(self))
-        return replace(
-            self, pairs=pairs, links=self.links.grouped(rows[: len(self.pairs)], len(pairs))
-        )
+    def offered(self, pairs: np.ndarray, links: Columns | None = None) -> "Pieces":
+        """With these (m, 2) pairs to consider too, which have the given `links` or none."""
+        none = grouped(chosen(self.links, slice(0)), np.empty(0, int), len(pairs))
+        every = stacked([self.links, none | (links or {})])
+        return Pieces(self.table, *_distinct(np.vstack([self.pairs, pairs]), every, len(self)))
+
+    def within(self, labels: np.ndarray) -> "Pieces":
+        """With only the pairs whose ends have the same label, other than -1."""
+        first, second = labels[self.pairs].T
+        kept = (first == second) & (first >= 0)
+        return replace(self, pairs=self.pairs[kept], links=chosen(self.links, kept))
 
 
-def share_of_pieces(nodes: Tally, names: np.ndarray, links: Links, ends: np.ndarray) -> Columns:
-    """What one part of the stack adds to the pieces, as a table for `whole_pieces`.
+def _distinct(pairs: np.ndarray, links: Columns, count: int) -> tuple[np.ndarray, Columns]:
+    pairs, rows = number_edges(np.ascontiguousarray(pairs, np.int32), count)
+    return pairs, grouped(links, rows, len(pairs))
 
-    `names` are the pieces of its nodes, and (m, 2) `ends` those of its links; -1 is none.
+
+def share_of_pieces(table: Columns, names: np.ndarray, links: Columns, ends: np.ndarray) -> Columns:
+    """What some supervoxels add to the pieces, as one table for `whole_pieces`.
+
+    `names` are the pieces of the rows of `table`, and (m, 2) `ends` those of the rows of the summable
+    `links`. A name of -1 is left out.
     """
-    between = (ends[:, 0] != ends[:, 1]) & (ends >= 0).all(axis=1)
-    own, every = np.unique(names[names >= 0]), np.unique(ends[between])
-    pairs, rows = number_edges(rows_of(every, ends[between]).astype(np.int32), len(every))
+    own, every = np.unique(names[names >= 0]), np.unique(ends[ends >= 0])
+    pairs, links = _distinct(rows_of(every, ends), links, len(every))
+    table = grouped(table, rows_of(own, names), len(own))
     return {
         "names": own,
         "pairs": every[pairs],
-        **nodes.grouped(rows_of(own, names), len(own)).table("node"),
-        **link_tally(links.chosen(between)).grouped(rows, len(pairs)).table("link"),
+        **table,
+        **{f"link_{n}": c for n, c in links.items()},
     }
 
 
 def whole_pieces(shares: Iterable[Columns]) -> tuple[np.ndarray, Pieces]:
-    """The sorted names of the pieces, and the pieces in that order."""
+    """From all `share_of_pieces`, the sorted names of the pieces, and the pieces in that order."""
     table = stacked(shares)
-    names, rows = np.unique(table["names"], return_inverse=True)
-    pairs, links = number_edges(rows_of(names, table["pairs"]).astype(np.int32), len(names))
-    nodes = Tally.of(table, "node").grouped(rows, len(names))
-    return names, Pieces(nodes, pairs, Tally.of(table, "link").grouped(links, len(pairs)))
+    (names, rows), ends = np.unique(table.pop("names"), return_inverse=True), table.pop("pairs")
+    links = {n.removeprefix("link_"): table.pop(n) for n in list(table) if n.startswith("link_")}
+    pairs, links = _distinct(rows_of(names, ends), links, len(names))
+    return names, Pieces(grouped(table, rows, len(names)), pairs, links)

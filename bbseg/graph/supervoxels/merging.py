@@ -5,13 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bbseg.config import Merging
 from bbseg.graph.colour.spread import Spread, learn_spread
 from bbseg.graph.supervoxels.agglomeration import agglomerate
 from bbseg.graph.tables import Graph
 
 # Smaller fragments are mostly rim, and would overstate the spread.
 LEAST_SAMPLE_VOXELS = 8
+# The shares of one soma add up to about 1.
+MOST_SOMA = 1.15
 
 
 class Merged(NamedTuple):
@@ -23,20 +24,25 @@ class Merged(NamedTuple):
 @dataclass(frozen=True)
 class LearnedMerger:
     spread: Spread
-    how: Merging
+    tolerance: float
+    length: float  # about the longest supervoxel, in voxel sides
 
     @classmethod
-    def learn(cls, sample: Graph, how: Merging) -> "LearnedMerger":
+    def learn(cls, sample: Graph, tolerance: float, length: float) -> "LearnedMerger":
         """One way of merging for the whole stack, from a sample of its fragments."""
-        return cls(learn_spread(sample, LEAST_SAMPLE_VOXELS), how)
+        return cls(learn_spread(sample, LEAST_SAMPLE_VOXELS), tolerance, length)
 
     def __call__(self, graph: Graph) -> Merged:
         def cost(graph: Graph) -> np.ndarray:
             # Short supervoxels keep one mistake small, and are nearly straight.
-            short = graph.joint_lengths() < self.how.length_voxels
-            return np.where(short, self.spread.costs(graph, graph.edges), np.inf)
+            short = graph.joint_lengths() < self.length
+            costs = np.where(short, self.spread.costs(graph, graph.edges), np.inf)
+            # A soma is one supervoxel, though blocks have cut it.
+            a, b = graph.soma[graph.edges].T
+            one_soma = (a > 0) & (b > 0) & (a + b < MOST_SOMA)
+            return np.where(one_soma, 0, np.where(a + b > 0, np.inf, costs))
 
-        limits = [self.how.tolerance * share for share in (0.25, 0.5, 1)]
+        limits = [self.tolerance * share for share in (0.25, 0.5, 1)]
         return Merged(*agglomerate(graph, cost, limits), np.full(len(graph), -1))
 
 

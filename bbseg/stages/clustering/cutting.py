@@ -1,123 +1,122 @@
 """The distributed spectral step. Parts send each piece's supervoxels to the task that cuts it."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from bbseg.graph.neurons import parting
-from bbseg.graph.neurons.count import forced_cuts
-from bbseg.graph.neurons.joining import by_network
-from bbseg.graph.neurons.pieces import Links
-from bbseg.graph.neurons.states import Turn
-from bbseg.graph.neurons.tissue import Tissue
-from bbseg.graph.tables import Graph
+from bbseg.graph.neurons.cutting import best_cuts, seams_of
+from bbseg.graph.neurons.joining import SMALL_FIRST
+from bbseg.graph.neurons.pieces import link_sums, share_of_pieces, whole_pieces
 from bbseg.grid import Block
 from bbseg.io.folder import Table
-from bbseg.kernels.columns import rows_by_group, stacked
+from bbseg.kernels.columns import chosen, rows_by_group, rows_of, stacked
 from bbseg.kernels.groups import count_of, sums
-from bbseg.stages.clustering.turns import Step, Turns
-from bbseg.stages.tissue import read_links, read_setting
+from bbseg.stages.clustering.turns import Turn, Turns
 
 # A stack's pieces are cut in about this many tasks, each with supervoxels within these limits.
 TASKS, TASK_SUPERVOXELS = 8, (10_000, 50_000)
 # A larger piece is a tangle that a few cuts would not mend, and that no task should hold.
 MOST_SUPERVOXELS = 500_000
-SIZES = ("voxels", "supervoxels")
+# Unless cuts are forced, only pieces of this many reliable sizes are tried.
+LEAST_SIZES = 12
 
 
-def cut_seams(turns: Turns) -> None:
-    for _ in range(parting.ROUNDS):
-        if not _turn(turns, forced=False):
-            break
+def cut_seams(turns: Turns, count: int | None = None) -> bool:
+    """A turn that cuts the pieces which are better apart. Returns whether there were any.
 
-
-def cut_to_count(turns: Turns) -> None:
-    """Cut the likeliest pieces until there are enough, or none has two reliable halves."""
-    count = turns.step.settings.neurons or 0
-    while count and 0 < turns.ask(_piece_count) < count and _turn(turns, forced=True):
-        pass
-
-
-def _turn(turns: Turns, forced: bool) -> bool:
-    """Returns whether any piece was cut."""
-    work, before = turns.step.work, turns.ask(_piece_count)
-    turns.decide(partial(_share_out, forced=forced), "batches")
-    batches = [Block(k, (), ()) for k in range(turns.ask(_batch_count))]
-    if not batches:
-        work.remove("batches.npz")  # the next turn has this one's number
-        return False
+    With a `count`, it cuts the likeliest instead, as long as there are fewer pieces.
+    """
+    work, runner = turns.now.work, turns.runner
+    turns.decide(partial(_share_out, count=count), "batches")
+    batches = [Block(k, (), ()) for k in range(runner.call(_batch_count, turns.now))]
     turns.each_part("send", _send, work / "sent")
-    turns.runner.map_blocks("cut", _cut, batches, work / "cuts", turns.step)
-    turns.decide(partial(_choose, forced=forced))
-    turns.follow()
-    return bool(turns.ask(_piece_count) > before)
+    runner.map_blocks("cut", _cut, batches, work / "cuts", turns.now)
+    turns.decide(partial(_choose, count=count), "chosen")
+    turns.follow(_follow)
+    return bool(len(work.read_table("chosen")["name"]))
 
 
-def _piece_count(step: Step) -> int:
-    return len(step.previous["voxels"])
-
-
-def _batch_count(step: Step) -> int:
-    return count_of(step.work.read_table("batches")["batch"])
-
-
-def _share_out(step: Step, forced: bool) -> Table:
+def _share_out(turn: Turn, count: int | None) -> Table:
     """Each piece's batch, or -1. Neighbouring pieces have like names, and so share a batch."""
-    previous = step.previous
-    tried = (previous["supervoxels"] > 1) & (previous["supervoxels"] <= MOST_SUPERVOXELS)
-    if not forced:
-        tried &= previous["voxels"] >= parting.LEAST_SIZES * step.how.reliable_voxels
-        tried &= previous.get("halved", True)
-    sizes = previous["supervoxels"][tried]
-    batch, each = np.full(len(tried), -1), np.clip(sizes.sum() / TASKS, *TASK_SUPERVOXELS)
-    batch[tried] = np.unique((sizes.cumsum() - sizes) // each, return_inverse=True)[1]
-    return {"batch": batch}
-
-
-def _send(box: Block, step: Step) -> None:
-    store, labels = step.store, step.state(box.index).labels
-    graph, links = Graph.of(store.parts.read("graph", box.index)), read_links(store, box.index)
-    first = store.parts.firsts[box.index]
-    batch = np.append(step.work.read_table("batches")["batch"], -1)[labels]
-    lower, upper = (links.pairs - first).T
-    inner = (upper >= len(labels)) | (labels[lower] == labels.take(upper, mode="clip"))
-    link_rows = rows_by_group(np.where(inner, batch[lower], -1))
-    for number, rows in rows_by_group(batch).items():
-        own = links.chosen(link_rows.get(number, np.empty(0, int)))
-        table = graph.nodes(rows) | own._asdict() | {"node": first + rows, "piece": labels[rows]}
-        (step.work / f"mail/{number}").write_table(box.index, table)
-
-
-def _cut(batch: Block, step: Step) -> Table:
-    store, mail = step.store, stacked((step.work / f"mail/{batch.index}").tables())
-    tissue = Tissue.of(Graph.of_nodes(mail), read_setting(store, step.how))
-    links = Links(*(mail[name] for name in Links._fields)).among(mail["node"])
-    pieces, labels = np.unique(mail["piece"], return_inverse=True)
-    sides = parting.seams_of(tissue, labels, links)
-    smaller, odds = parting.best_cuts(tissue, labels, links, sides, by_network)
-    nodes = mail["node"][smaller]
-    for part, at in store.parts.holding(nodes + 1).items():
-        rows = nodes[at] - store.parts.firsts[part]
-        (step.work / f"halves/{part}").write_table(batch.index, {"rows": rows})
+    (names, pieces), facts = turn.pieces(), turn.facts()
+    sizes = pieces.table["supervoxels"]
+    tried = (
+        len(names) < count if count else pieces.voxels >= LEAST_SIZES * facts.sizes.reliable_voxels
+    )
+    tried = tried & (sizes > 1) & (sizes <= MOST_SUPERVOXELS)
+    before = replace(turn, number=turn.number - 1).work
+    if not count and before.exists("chosen.npz"):
+        # Only the halves of the last turn's cuts are new.
+        last = before.read_table("batches")
+        tried &= np.append(last["size"], 0)[rows_of(last["name"], names)] != sizes
+    batch, each = np.full(len(names), -1), np.clip(sizes[tried].sum() / TASKS, *TASK_SUPERVOXELS)
+    batch[tried] = np.unique((sizes[tried].cumsum() - sizes[tried]) // each, return_inverse=True)[1]
     return {
-        "piece": pieces,
-        "odds": odds,
-        "voxels": sums(labels, tissue.graph.voxels * smaller, len(pieces)),
-        "supervoxels": sums(labels, smaller, len(pieces)),
+        "name": names,
+        "size": sizes,
+        "batch": batch,
+        "census": facts.with_census(pieces.table).census,
     }
 
 
-def _choose(step: Step, forced: bool) -> Table:
-    previous, found = step.previous, stacked((step.work / "cuts").tables())
-    count = len(previous["voxels"])
-    odds = np.full(count, np.inf)
-    odds[found["piece"]] = found["odds"]
-    half = {name: sums(found["piece"], found[name], count) for name in SIZES}
-    if forced:
-        cut = forced_cuts(
-            odds, half["voxels"], step.settings.neurons or 0, step.how.reliable_voxels
+def _batch_count(turn: Turn) -> int:
+    return count_of(turn.work.read_table("batches")["batch"])
+
+
+def _send(box: Block, turn: Turn) -> None:
+    parts, batches = turn.store.parts, turn.work.read_table("batches")
+    names, links = turn.states.read_table(box.index)["piece"], parts.read("links", box.index)
+    table = turn.described.read_table(box.index) | {"piece": names}
+    batch = np.append(batches["batch"], -1)[rows_of(batches["name"], names)]
+    link_rows = rows_by_group(batch[links["pairs"][:, 0] - parts.firsts[box.index]])
+    for number, rows in rows_by_group(batch).items():
+        own, ids = chosen(links, link_rows.get(number, rows[:0])), parts.firsts[box.index] + rows
+        mail = share_of_pieces(chosen(table, rows), ids, link_sums(own), own["pairs"])
+        (turn.work / f"mail/{number}").write_table(box.index, mail)
+
+
+def _cut(batch: Block, turn: Turn) -> Table:
+    """Returns each piece's best cut, and tells the parts which half their supervoxels are in."""
+    ids, single = whole_pieces((turn.work / f"mail/{batch.index}").tables())
+    names, labels = np.unique(single.table.pop("piece").astype(np.int64), return_inverse=True)
+    facts = replace(turn.facts(), census=turn.work.read_table("batches")["census"])
+    smaller, odds = best_cuts(single, labels, seams_of(single, labels), facts, turn.judge)
+    _, firsts, halves = np.unique(2 * labels + smaller, return_index=True, return_inverse=True)
+    found = {
+        "id": ids,
+        "half": ids[firsts][halves],
+        "odds": np.where(smaller, odds[labels], np.inf),
+    }
+    for part, at in turn.store.parts.holding(ids + 1).items():
+        (turn.work / f"halves/{part}").write_table(batch.index, chosen(found, at))
+    return {
+        "name": names,
+        "odds": odds,
+        "voxels": sums(labels, single.voxels * smaller, len(names)),
+    }
+
+
+def _choose(turn: Turn, count: int | None) -> Table:
+    """The names of the pieces to cut."""
+    none = {"name": np.empty(0, int), "odds": np.empty(0), "voxels": np.empty(0)}
+    cuts = stacked([none, *(turn.work / "cuts").tables()])
+    if not count:
+        return {"name": cuts["name"][cuts["odds"] < 0]}
+    cuts = chosen(cuts, cuts["voxels"] >= turn.facts().sizes.reliable_voxels)
+    order = np.argsort(cuts["odds"] - SMALL_FIRST * np.log(cuts["voxels"]), kind="stable")
+    lacking = count - len(turn.work.read_table("batches")["name"])
+    return {"name": cuts["name"][order[: max(lacking // 2, 1)]]}
+
+
+def _follow(box: Block, turn: Turn) -> Table:
+    state, names = turn.states.read_table(box.index), turn.work.read_table("chosen")["name"]
+    piece, sureness, cut = state["piece"], state["sureness"], np.isin(state["piece"], names)
+    for halves in (turn.work / f"halves/{box.index}").tables():
+        rows = halves["id"] - turn.store.parts.firsts[box.index]
+        piece[rows] = np.where(cut[rows], halves["half"], piece[rows])
+        # A seam that stays casts doubt on what lies beyond it.
+        sureness[rows] = np.where(
+            cut[rows], sureness[rows], np.minimum(sureness[rows], halves["odds"])
         )
-    else:
-        cut = odds < 0
-    sizes = {n: np.append(previous[n] - cut * half[n], half[n][cut]) for n in SIZES}
-    return Turn.cutting(odds, cut)._asdict() | sizes | {"halved": np.append(cut, cut[cut])}
+    return state

@@ -1,114 +1,103 @@
-"""Growing pieces in each part of the stack, with a margin of its neighbours in view."""
-
-from typing import NamedTuple
+"""Learning the facts of the stack from a sample, and growing pieces in each part of it."""
 
 import numpy as np
 
-from bbseg.config import Clustering
-from bbseg.execution.runner import Runner
-from bbseg.graph.colour.fading import fading_rates
-from bbseg.graph.neurons.joining import by_network
-from bbseg.graph.neurons.passes import Grown, first_pass, later_passes, long_pieces, plain_links
-from bbseg.graph.neurons.pieces import Links
-from bbseg.graph.neurons.setting import Setting
-from bbseg.graph.neurons.states import State
-from bbseg.graph.neurons.tissue import Tissue
-from bbseg.graph.supervoxels.regions import joined
+from bbseg.graph.neurons.facts import learn_facts
+from bbseg.graph.neurons.growing import grow, weigh_links
+from bbseg.graph.neurons.pieces import describe
+from bbseg.graph.supervoxels.regions import Part, joined
 from bbseg.graph.tables import Graph
 from bbseg.grid import Block
-from bbseg.io.folder import Folder, Table
-from bbseg.io.store import Store
-from bbseg.kernels.columns import stacked
-from bbseg.stages.clustering.turns import states
-from bbseg.stages.merge import part_boxes, read_part
-from bbseg.stages.tissue import read_setting
+from bbseg.io.folder import Table
+from bbseg.kernels.columns import chosen
+from bbseg.stages.clustering.turns import Turn, Turns
+from bbseg.stages.merge import read_part
+from bbseg.stages.scale import sizes_in
 from bbseg.voxels.contacts import relative_sides
 
-MARGIN = 40  # in voxel sides
-FADING_PIECES = 20_000
+SAMPLE_SUPERVOXELS = 60_000
+# Whole cubes of this side are sampled, so that supervoxels keep their neighbours.
+CUBE = 64
+# Multiples of these fall evenly between 0 and 1 (the R3 sequence).
+STRIDES = (0.8191725134, 0.6710436067, 0.5497004779)
+# A part sees this far into its neighbours.
+MARGIN = 60
 
 
-class View(NamedTuple):
-    """A part's supervoxels, and after them those in its margin."""
-
-    tissue: Tissue
-    nodes: np.ndarray  # their ids less 1
-    own: int
-
-
-def grow(runner: Runner, store: Store, how: Clustering) -> None:
-    """Write the setting, each part's links, and its first state."""
-    work, parts = store.work("cluster"), part_boxes(store)
-    runner.map_blocks("first pass", _first_pass, parts, work / "first", store, how)
-    runner.call(_learn_fading, store, how)
-    runner.map_blocks("later passes", _later_passes, parts, states(store, 0), store, how)
+def learn_stack(turns: Turns) -> bool:
+    """Write the table "facts", unless there are no supervoxels."""
+    store = turns.now.store
+    if found := bool(store.tables.read_table("parts")["count"].any()):
+        turns.each_part("sample", _sample, store.work("cluster") / "samples")
+        if not store.work("cluster").exists("learned"):
+            turns.runner.call(_learn, turns.now)
+    return found
 
 
-def take_labels(runner: Runner, store: Store, how: Clustering) -> None:
-    """As `grow`, from the paper's cut. Its labels get links too, for confidence and edits."""
-    store.tables.write_table("setting", store.work("cluster").read_table("setting"))
-    runner.map_blocks("links", _link_cut, part_boxes(store), states(store, 0), store, how)
+def _sample(box: Block, turn: Turn) -> Table:
+    part, count = read_part(turn.store, box.index), turn.store.tables.read_table("parts")["count"]
+    keys = part.graph.centres // CUBE @ STRIDES % 1
+    sample = part.among(np.flatnonzero(keys <= max(SAMPLE_SUPERVOXELS / count.sum(), keys.min())))
+    return sample.table() | {"all_voxels": part.graph.voxels.sum()}
 
 
-def _view(box: Block, store: Store, folder: Folder, how: Clustering) -> View:
-    """In the setting that is stored in `folder`."""
-    table, parts = store.tables.read_table("parts"), [read_part(store, box.index)]
+def _learn(turn: Turn) -> None:
+    store, samples = turn.store, list((turn.store.work("cluster") / "samples").tables())
+    graph, voxels = joined([*map(Part.of, samples)]).graph, sum(s["all_voxels"] for s in samples)
+    packed, sizes = store.tables.read_table("calibration")["packed"], sizes_in(store, turn.settings)
+    facts = learn_facts(graph, float(voxels), bool(packed), turn.settings.clustering, sizes)
+    store.tables.write_table("facts", facts.table())
+    store.work("cluster").write_bytes("learned", b"")
+
+
+def grow_part(box: Block, turn: Turn) -> Table:
+    """Store a part's links and pieces, and return its first state. Specks go no further."""
+    (graph, ids, table), facts = _view(box, turn), turn.facts()
+    labels, sureness, links = grow(graph, table, facts, turn.judge)
+    own = _keep(box, turn, ids, table, links, labels)
+    _, firsts, rows = np.unique(labels[own], return_index=True, return_inverse=True)
+    least = min(facts.sizes.reliable_voxels / 2, facts.sizes.least_neuron_voxels)
+    going = np.bincount(labels, graph.voxels)[labels[own]] >= least
+    return {"piece": np.where(going, ids[firsts][rows], -1), "sureness": sureness[own]}
+
+
+def take_paper_cut(box: Block, turn: Turn) -> Table:
+    """As `grow_part`, from the paper's cut. Its labels get links too, for confidence and edits."""
+    graph, ids, table = _view(box, turn)
+    alone = np.arange(len(ids))
+    links = weigh_links(graph, table, turn.facts(), turn.judge, alone, None)
+    own = ids[_keep(box, turn, ids, table, links, alone)]
+    labels = turn.store.work("cluster").read_table("cut")["labels"][own]
+    return {"piece": labels, "sureness": np.full(len(own), np.inf)}
+
+
+def _view(box: Block, turn: Turn) -> tuple[Graph, np.ndarray, Table]:
+    """A part's supervoxels, then those in its margin: their graph, ids less 1, and table."""
+    store = turn.store
+    boxes, parts = store.tables.read_table("parts"), [read_part(store, box.index)]
     sides = relative_sides(np.array(store.geometry.voxel_size_um))
     low, high = sides * box.start - MARGIN, sides * box.stop + MARGIN
-    near = ((table["start"] * sides < high) & (table["stop"] * sides > low)).all(axis=1)
-    nodes = [table["first"][box.index] + np.arange(len(parts[0].graph))]
+    near = ((boxes["start"] * sides < high) & (boxes["stop"] * sides > low)).all(axis=1)
+    found = [boxes["first"][box.index] + np.arange(len(parts[0].graph))]
     for other in np.setdiff1d(np.flatnonzero(near), [box.index]).tolist():
         part = read_part(store, other)
-        rows = np.flatnonzero(
-            ((part.graph.centres > low) & (part.graph.centres < high)).all(axis=1)
-        )
+        rows = np.flatnonzero(((part.graph.centres > low) & (part.graph.centres < high)).all(1))
         parts.append(part.among(rows))
-        nodes.append(table["first"][other] + rows)
-    tissue = Tissue.of(joined(parts).graph, read_setting(store, how, folder))
-    return View(tissue, np.concatenate(nodes), len(nodes[0]))
+        found.append(boxes["first"][other] + rows)
+    graph, ids = joined(parts).graph, np.concatenate(found)
+    return graph, ids, describe(graph, turn.facts()) | turn.judge.notes(ids)
 
 
-def _first_pass(box: Block, store: Store, how: Clustering) -> Table:
-    work = store.work("cluster")
-    tissue, nodes, own = _view(box, store, work, how)
-    labels, sureness, links = first_pass(tissue, by_network)
-    long = long_pieces(tissue, np.where(np.arange(len(nodes)) < own, labels, -1))
-    largest = np.argsort(-long.voxels, kind="stable")[: 1 + FADING_PIECES // len(store.parts)]
-    (work / "long").write_table(box.index, long.nodes(largest))
-    return {"labels": labels, "sureness": sureness, **links._asdict()}
-
-
-def _learn_fading(store: Store, how: Clustering) -> None:
-    work = store.work("cluster")
-    setting = Setting.of(work.read_table("setting"), how).table()
-    if how.correct_fading:
-        long = stacked(map((work / "long").read_table, range(len(store.parts))))
-        setting["fading"] = fading_rates(Graph.of_nodes(long))
-    store.tables.write_table("setting", setting)
-
-
-def _later_passes(box: Block, store: Store, how: Clustering) -> Table:
-    view = _view(box, store, store.tables, how)
-    first = (store.work("cluster") / "first").read_table(box.index)
-    grown = Grown(first.pop("labels"), first.pop("sureness"), Links(**first))
-    (labels, sureness, links), going = later_passes(view.tissue, grown, by_network)
-    pieces = np.unique(labels[: view.own], return_inverse=True)[1]
-    _keep(box, store, view, links, pieces)
-    # A piece is named after the part's first node and its number there, so that names differ.
-    names = np.where(going[: view.own], view.nodes[0] + pieces, -1)
-    return State.of(names, sureness[: view.own])._asdict()
-
-
-def _link_cut(box: Block, store: Store, how: Clustering) -> Table:
-    view = _view(box, store, store.tables, how)
-    labels = store.work("cluster").read_table("cut")["labels"][view.nodes[: view.own]]
-    _keep(box, store, view, plain_links(view.tissue), np.arange(view.own))
-    return State.of(labels)._asdict()
-
-
-def _keep(box: Block, store: Store, view: View, links: Links, pieces: np.ndarray) -> None:
-    """A link is stored by the part of its lower node, which comes first."""
-    links = links._replace(pairs=np.sort(view.nodes[links.pairs], axis=1))
-    rows = links.pairs[:, 0] - view.nodes[0]
-    store.parts.write("links", box.index, links.chosen((rows >= 0) & (rows < view.own))._asdict())
-    store.parts.write("pieces", box.index, {"piece": pieces.astype(np.int32)})
+def _keep(
+    box: Block, turn: Turn, ids: np.ndarray, table: Table, links: Table, labels: np.ndarray
+) -> slice:
+    """Returns the part's own rows. A link is stored by the part of its lower supervoxel."""
+    parts, own = turn.store.parts, slice(turn.store.tables.read_table("parts")["count"][box.index])
+    pairs = np.sort(ids[links["pairs"]], axis=1)
+    parts.write(
+        "links", box.index, chosen(links | {"pairs": pairs}, np.isin(pairs[:, 0], ids[own]))
+    )
+    pieces = np.unique(labels[own], return_inverse=True)[1]
+    parts.write("pieces", box.index, {"piece": pieces.astype(np.int32)})
+    turn.described.write_table(box.index, chosen(table, own))
+    return own

@@ -14,10 +14,9 @@ from bbseg.graph.paper.affinity import Nodes, affinity_rows
 from bbseg.graph.paper.clustering import pose
 from bbseg.graph.spectral import cuts
 from bbseg.graph.spectral.partitions import Here, RowMatrix, Tasks
-from bbseg.graph.supervoxels.regions import joined
 from bbseg.io.store import Store
-from bbseg.stages.merge import read_part
-from bbseg.stages.tissue import sized
+from bbseg.stages.merge import whole_graph
+from bbseg.stages.scale import sizes_in
 
 # The partitions follow from the graph's size alone, so any cluster computes the same numbers.
 PARTITION_ROWS = 100_000
@@ -39,11 +38,10 @@ def run(runner: Runner, store: Store, settings: Settings) -> bool:
 def _pose(store: Store, settings: Settings) -> bool:
     work = store.work("cluster")
     if not work.exists("start.npz"):
-        graph = joined([read_part(store, part) for part in range(len(store.parts))]).graph
-        how = settings.clustering
-        if graph.voxels.sum() < sized(store, how.least_neuron_voxels):
+        graph, sizes = whole_graph(store), sizes_in(store, settings)
+        if graph.voxels.sum() < sizes.least_neuron_voxels:
             return False
-        nodes, start = pose(graph, sized(store, how.reliable_voxels), settings.neurons)
+        nodes, start = pose(graph, sizes.reliable_voxels, settings.neurons)
         work.write_table("nodes", asdict(nodes))
         work.write_table("start", start._asdict())
     return True

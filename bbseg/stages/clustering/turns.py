@@ -1,106 +1,104 @@
-"""Taking turns: the parts sum up their pieces, one task decides, and the parts follow it."""
+"""Taking turns: the parts sum up their pieces, one task decides, and the parts follow it.
+
+A piece is named after one of its supervoxels, by its id less 1, so parts need not agree on names.
+A part's *state* gives each supervoxel's `piece`, or -1, and its `sureness`: the least odds of the
+joins and seams behind it.
+"""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bbseg.config import Clustering, Settings
+from bbseg.config import Settings
 from bbseg.execution.runner import Runner
-from bbseg.graph.neurons.pieces import Pieces, node_tally, share_of_pieces, whole_pieces
-from bbseg.graph.neurons.states import State, Turn
+from bbseg.graph.neurons.facts import Facts
+from bbseg.graph.neurons.network import Judge
+from bbseg.graph.neurons.pieces import Pieces, link_sums, share_of_pieces, whole_pieces
+from bbseg.graph.neurons.quality import doubts
 from bbseg.grid import Block
 from bbseg.io.folder import Folder, Table
 from bbseg.io.store import Store
+from bbseg.kernels.columns import rows_of
 from bbseg.stages.merge import part_boxes
-from bbseg.stages.tissue import read_links, read_tissue
+from bbseg.stages.scale import sizes_in
 
 
 @dataclass(frozen=True)
-class Step:
-    """What a task needs to know of one turn."""
+class Turn:
+    """What a task needs to know."""
 
     store: Store
     settings: Settings
+    judge: Judge
     number: int
-
-    @property
-    def how(self) -> Clustering:
-        return self.settings.clustering
 
     @property
     def work(self) -> Folder:
         return self.store.work("cluster") / f"turn-{self.number}"
 
     @property
-    def previous(self) -> Table:
-        """What was decided in the turn before."""
-        return Step(self.store, self.settings, self.number - 1).work.read_table("decided")
+    def states(self) -> Folder:
+        """Each part's at the start of this turn."""
+        return self.work / "states"
 
-    def state(self, part: int) -> State:
-        return State(**states(self.store, self.number).read_table(part))
+    @property
+    def described(self) -> Folder:
+        """Each part's table of supervoxels."""
+        return self.store.work("cluster") / "described"
+
+    def facts(self) -> Facts:
+        table = self.store.tables.read_table("facts")
+        return Facts.of(table, self.settings.clustering, sizes_in(self.store, self.settings))
 
     def pieces(self) -> tuple[np.ndarray, Pieces]:
-        """The names and the pieces, after `Turns.sum_up`."""
-        return whole_pieces(map((self.work / "sums").read_table, range(len(self.store.parts))))
-
-
-def states(store: Store, number: int) -> Folder:
-    """Each part's `State` at the start of a turn."""
-    return store.work("cluster") / f"states-{number}"
+        """Their names, and the pieces of the whole stack."""
+        return whole_pieces((self.work / "sums").tables())
 
 
 class Turns:
     """The driver's side. A turn that was finished by an earlier run costs only a few listings."""
 
-    def __init__(self, runner: Runner, store: Store, settings: Settings) -> None:
-        self.runner, self.step = runner, Step(store, settings, 0)
-        self._parts = part_boxes(store)
+    def __init__(self, runner: Runner, first: Turn) -> None:
+        self.runner, self.now, self.parts = runner, first, part_boxes(first.store)
 
     def each_part(self, title: str, function: Callable[..., Table | None], marks: Folder) -> None:
-        self.runner.map_blocks(title, function, self._parts, marks, self.step)
+        self.runner.map_blocks(title, function, self.parts, marks, self.now)
 
-    def sum_up(self) -> None:
-        self.each_part("sum", _sum_up, self.step.work / "sums")
+    def decide(self, function: Callable[[Turn], Table], name: str) -> None:
+        """Have one task write this turn's table `name`, with all pieces in view."""
+        self.each_part("sum", _sum_up, self.now.work / "sums")
+        if not self.now.work.exists(f"{name}.npz"):
+            self.runner.call(_decide, function, self.now, name)
 
-    def decide(self, function: Callable[[Step], Table], name: str = "decided") -> None:
-        """Have one task write this turn's table `name`."""
-        if not self.step.work.exists(f"{name}.npz"):
-            self.runner.call(_decide, function, self.step, name)
+    def take(self, function: Callable[[Turn], Table]) -> None:
+        """A whole turn, in which `function` gives each piece's `name`, `target` and `sureness`."""
+        self.decide(function, "joins")
+        self.follow(_follow)
 
-    def follow(self) -> None:
-        """Carry out the `Turn` that was decided, and begin the next."""
-        self.advance("follow", _follow)
-
-    def advance(self, title: str, function: Callable[[Block, Step], Table]) -> None:
-        """Begin the next turn, with the `State` that `function` gives for each part."""
-        store, settings, number = self.step.store, self.step.settings, self.step.number
-        self.each_part(title, function, states(store, number + 1))
-        self.step = Step(store, settings, number + 1)
-
-    def ask(self, function: Callable[[Step], Any]) -> Any:
-        return self.runner.call(function, self.step)
+    def follow(self, function: Callable[[Block, Turn], Table]) -> None:
+        """Begin the next turn, with the state that `function` gives for each part."""
+        following = replace(self.now, number=self.now.number + 1)
+        self.each_part("follow", function, following.states)
+        self.now = following
 
 
-def _decide(function: Callable[[Step], Table], step: Step, name: str) -> None:
-    step.work.write_table(name, function(step))
+def _decide(function: Callable[[Turn], Table], turn: Turn, name: str) -> None:
+    turn.work.write_table(name, function(turn))
 
 
-def _sum_up(box: Block, step: Step) -> Table:
-    parts, state = step.store.parts, step.state(box.index)
-    tissue, links = read_tissue(step.store, step.how, box.index), read_links(step.store, box.index)
-    nodes = links.pairs.ravel()
-    ends = np.empty(len(nodes), np.int64)
+def _sum_up(box: Block, turn: Turn) -> Table:
+    parts, state = turn.store.parts, turn.states.read_table(box.index)
+    table, links = turn.described.read_table(box.index), parts.read("links", box.index)
+    nodes, ends = links["pairs"].ravel(), np.empty(links["pairs"].size, np.int64)
     for part, at in parts.holding(nodes + 1).items():
-        ends[at] = step.state(part).labels[nodes[at] - parts.firsts[part]]
-    tally = node_tally(tissue) | state.tally(tissue.graph.voxels)
-    return share_of_pieces(tally, state.labels, links, ends.reshape(-1, 2))
+        ends[at] = turn.states.read_table(part)["piece"][nodes[at] - parts.firsts[part]]
+    table |= doubts(table["voxels"], state["sureness"])
+    return share_of_pieces(table, state["piece"], link_sums(links), ends.reshape(-1, 2))
 
 
-def _follow(box: Block, step: Step) -> Table:
-    state, decided = step.state(box.index), step.work.read_table("decided")
-    smaller, halves = np.zeros(len(state.labels), bool), step.work / f"halves/{box.index}"
-    for table in halves.tables():
-        smaller[table["rows"]] = True
-    return state.after(Turn(*(decided[name] for name in Turn._fields)), smaller)._asdict()
+def _follow(box: Block, turn: Turn) -> Table:
+    state, joins = turn.states.read_table(box.index), turn.work.read_table("joins")
+    rows = rows_of(joins["name"], state["piece"])
+    sureness = np.minimum(state["sureness"], np.append(joins["sureness"], np.inf)[rows])
+    return {"piece": np.append(joins["target"], -1)[rows], "sureness": sureness}

@@ -11,8 +11,9 @@ from bbseg.voxels.calibration.noise import Noise
 from bbseg.voxels.calibration.survey import CELL, PATCH, for_kernels
 from bbseg.voxels.windows import sliding
 
-# Nothing narrower than this is taken for background, so cell bodies are not.
-WIDEST_CELL_BODY_UM = 30.0
+# Nothing is taken for background unless it fills a square of the first side. A body that is
+# BRIGHT_BODY deviations bright must fill one of the second, which fits in no soma.
+WIDE_UM, BRIGHT_WIDE_UM, BRIGHT_BODY = 30.0, 70.0, 8.0
 # Haze of this many patches across may rise this many deviations above that wide background.
 HAZE_PATCHES, LOCAL_HAZE = 3, 3.0
 # A sliver at the field's edge is tissue if it rises less than so many, through so many slices.
@@ -37,27 +38,25 @@ class Background(NamedTuple):
     noise: np.ndarray  # in multiples of the stack's
 
 
-def covering(box: Block, unit: Shape) -> Block:
-    """The patches or cells that cover a box of voxels."""
-    start, stop = np.floor_divide(box.start, unit), -np.floor_divide(box.stop, np.negative(unit))
-    return Block(box.index, tuple(start.tolist()), tuple(stop.tolist()))
-
-
 def level_reach(voxel_size_um: tuple[float, ...]) -> Shape:
     """How many patches around a place `level_field` looks at."""
-    _, *sides = _wide_window(voxel_size_um, PATCH)
+    _, *sides = _wide_window(voxel_size_um, PATCH, BRIGHT_WIDE_UM)
     return (3 * (SLIVER_SLICES // 2), *(side + HAZE_PATCHES for side in sides))
 
 
 def noise_reach(voxel_size_um: tuple[float, ...]) -> Shape:
     """How many cells around a place `noise_field` looks at."""
-    return tuple(max(side, SPOT_CELLS) + 2 for side in _wide_window(voxel_size_um, CELL))
+    return tuple(
+        max(side, SPOT_CELLS) + 2 for side in _wide_window(voxel_size_um, CELL, BRIGHT_WIDE_UM)
+    )
 
 
-def _wide_window(voxel_size_um: tuple[float, ...], unit: Shape) -> list[int]:
-    """In patches or cells: a square in a slice that no cell body fills."""
+def _wide_window(
+    voxel_size_um: tuple[float, ...], unit: Shape, side_um: float = WIDE_UM
+) -> list[int]:
+    """In patches or cells: a square in a slice."""
     unit_um = np.multiply(unit, voxel_size_um)[1:]
-    return [1, *(2 * np.ceil(WIDEST_CELL_BODY_UM / 2 / unit_um).clip(2, 40).astype(int) + 1)]
+    return [1, *(2 * np.ceil(side_um / 2 / unit_um).clip(2, 40).astype(int) + 1)]
 
 
 def level_field(dark: np.ndarray, noise: Noise, voxel_size_um: tuple[float, ...]) -> np.ndarray:
@@ -65,6 +64,8 @@ def level_field(dark: np.ndarray, noise: Noise, voxel_size_um: tuple[float, ...]
     window = [1, *_wide_window(voxel_size_um, PATCH)]
     level, sigma, cut = (v[:, None, None, None] for v in (noise.level, noise.sigma, noise.cut))
     sigma, wide = sigma.astype(np.float32), _opened(dark, window)
+    widest = _opened(dark, [1, *_wide_window(voxel_size_um, PATCH, BRIGHT_WIDE_UM)])
+    wide = np.where((wide > widest + BRIGHT_BODY * sigma).any(axis=0), widest, wide)
     local = _opened(np.minimum(dark, wide + LOCAL_HAZE * sigma), [1, 1, *[HAZE_PATCHES] * 2])
     # A field that is narrower than the window cannot show that anything is wide.
     if np.greater_equal(dark.shape, window).all():
@@ -115,8 +116,11 @@ def noise_field(
 ) -> np.ndarray:
     """From the surveyed cells, noise in multiples of the stack's, without that of objects."""
     field, window = np.ones_like(cell_noise), _wide_window(voxel_size_um, CELL)
+    widest = _wide_window(voxel_size_um, CELL, BRIGHT_WIDE_UM)
     for c in np.flatnonzero(~noise.cut):
         ratio = np.nan_to_num(cell_noise[c] * noise.gain[c], nan=1).clip(QUIETEST)
+        # The roughness of a soma is its own, and must not hide the dendrites around it.
+        ratio[(cell_level[c] - _opened(cell_level[c], widest)) * noise.gain[c] > BRIGHT_BODY] = 1
         usual = ndimage.median_filter(ratio.clip(max=ROUGHEST), 3, mode="mirror")
         field[c] = np.minimum(usual, ROUGH_SPOT * ndimage.grey_opening(usual, SPOT_CELLS))
         glow = (_opened(cell_level[c], window) - noise.level[c]) * noise.gain[c] - LOCAL_HAZE
@@ -156,7 +160,7 @@ def background_of(
 
 def even_background(box: Block, noise: Noise) -> Background:
     """One level and one noise for each channel, as in the paper."""
-    patches = covering(box, PATCH)
+    patches = box.coarser(PATCH)
     ones = np.ones((len(noise.level), *patches.shape), np.float32)
     level = ones * noise.level.astype(np.float32)[:, None, None, None]
     return Background(patches, level, level, level, ones)

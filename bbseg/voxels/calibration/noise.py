@@ -6,12 +6,14 @@ import numpy as np
 
 from bbseg.voxels.calibration.survey import Cells, quantiles
 from bbseg.voxels.calibration.tiles import box_means, boxes
+from bbseg.voxels.windows import sliding
 
 # A cell holds an object if its peak is this many times its noise. Noise alone reaches about 1.
 STANDS_OUT = 3.0
 FEWEST_CELLS = 10
-# No channel is trusted to be cleaner than this share of its brightest structures.
-LEAST_NOISE = 1 / 500
+# No channel is trusted to be cleaner than this share of its brightest neurites, which are
+# what does not fill this (z, y, x) window.
+LEAST_NOISE, THIN = 1 / 500, (1, 7, 7)
 # The least noise in grey levels: a single level must not pass for a neurite.
 ROUNDING_NOISE = 0.55
 # Denoising removes white noise but keeps texture, which therefore counts this many times as much.
@@ -107,11 +109,27 @@ def measure_noise(cells: Cells, tiles: list[np.ndarray]) -> Noise:
             level[c] = _level_under_mask(voxels, cells.fill[c], step, top)
             sigma[c] = np.nan_to_num(quantiles(cells.grain[c], (0.1,))[0])
         bright[c] = top - level[c]
-        sigma[c] = max(
-            sigma[c], ROUNDING_NOISE * min(step, bright[c] / 20), LEAST_NOISE * bright[c]
-        )
+        sigma[c] = max(sigma[c], ROUNDING_NOISE * min(step, bright[c] / 20))
+        if sigma[c] < LEAST_NOISE * bright[c]:
+            neurites = (
+                min(bright[c], _brightest_thin([t[c] - level[c] for t in tiles])) or bright[c]
+            )
+            sigma[c] = max(sigma[c], LEAST_NOISE * neurites)
     level, sigma = level.astype(float), sigma.astype(float)
     return Noise(level, sigma, bright, np.zeros(len(cut)), cut, packed)
+
+
+def _brightest_thin(tiles: list[np.ndarray]) -> float:
+    """How far the brightest neurites rise over their surroundings, in tiles of light above the
+    background. Somata have no say."""
+    rises = []
+    for tile in tiles:
+        light = np.nan_to_num(tile[::2]).astype(np.float32)
+        base = sliding(np.maximum, sliding(np.minimum, light, THIN), THIN)
+        # What rises from a body or its halo is the body's rim, or its noise.
+        alone = sliding(np.maximum, base, (5, *THIN[1:])) < (light - base) / 4
+        rises.append(boxes(((light - base) * alone)[None], (1, 4, 4)).max(-1).ravel())
+    return float(np.quantile(np.concatenate(rises), 0.999))
 
 
 def _median(values: np.ndarray) -> np.ndarray:

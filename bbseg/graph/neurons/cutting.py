@@ -1,0 +1,113 @@
+"""The spectral step: parting like-coloured neurons that were joined where they meet.
+
+Joining goes from small to large, so two neurons may be joined before either is seen whole. Each
+is held together by many sure links and tied to the other by a few doubtful ones, which is the
+seam that a normalized cut finds. The joining network then judges the two halves as wholes. Nothing
+outside a piece has a say, so pieces can be shared out among workers.
+
+Functions take `single` supervoxels with their links, and `labels` that number their pieces from 0.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import minimum_spanning_tree
+
+from bbseg.graph.neurons.facts import SAME_HUE, Facts
+from bbseg.graph.neurons.joining import weighed
+from bbseg.graph.neurons.network import Judge
+from bbseg.graph.neurons.pieces import Pieces, adjacency
+from bbseg.graph.neurons.rods import lengths
+from bbseg.graph.spectral.partitions import components_of
+from bbseg.graph.spectral.seams import seam_between, seams
+from bbseg.kernels.columns import rows_by_group
+from bbseg.kernels.groups import best_rows, count_of, sums
+
+SEAMS = 5
+# Islands of a piece that no link holds together are tied to this many of its largest, by colour.
+TIES, TIE_WEIGHT = 6, 0.1
+# For the eigenvectors, no link weighs over the first of these, and those of the surest spanning
+# tree weigh the second more. Or else every speck on a weak link would use up an eigenvector.
+HEAVIEST, BRACE = 90.0, 25.0
+
+
+class Cuts(NamedTuple):
+    """One cut through each piece."""
+
+    smaller: np.ndarray  # marks the supervoxels of the smaller halves
+    odds: np.ndarray  # for each piece, of being better whole; infinite if it was not cut
+
+
+def seams_of(
+    single: Pieces, labels: np.ndarray, between: tuple[int, int] | None = None
+) -> np.ndarray:
+    """(SEAMS + 1, n) masks of one side of each cut through each piece.
+
+    The last cut runs `between` two supervoxels of the only piece, or else between two somata.
+    """
+    sides, soma = np.zeros((SEAMS + 1, len(labels)), bool), single.table["soma"]
+    single = single.within(labels)
+    # Odds rather than chances, since even the doubtful links within a piece are likely.
+    matrix = adjacency(single.pairs, len(single), np.exp(single.links["most_odds"].clip(-4, 7)))
+    islands = components_of(single.pairs.T, len(single))
+    for rows in rows_by_group(labels).values():
+        if len(rows) > 1:
+            affinity, masses = (
+                matrix[rows][:, rows] + _ties(single, rows, islands[rows]),
+                single.voxels[rows],
+            )
+            sides[:SEAMS, rows] = seams(_braced(affinity), masses, SEAMS)
+            ends = (
+                np.searchsorted(rows, between) if between else np.argsort(-masses * soma[rows])[:2]
+            )
+            if between or soma[rows[ends]].all():
+                sides[SEAMS, rows] = seam_between(affinity, masses, *ends)
+    return sides
+
+
+def _braced(affinity: sparse.csr_array) -> sparse.csr_array:
+    indices = affinity.indices.astype(np.int32), affinity.indptr.astype(np.int32)
+    tree = minimum_spanning_tree(sparse.csr_array((1 / affinity.data, *indices), affinity.shape))
+    tree.data[:] = BRACE
+    return sparse.csr_array(affinity.minimum(HEAVIEST) + tree + tree.T)
+
+
+def _ties(single: Pieces, rows: np.ndarray, islands: np.ndarray) -> sparse.csr_array:
+    islands = np.unique(islands, return_inverse=True)[1]
+    hubs = best_rows(islands, single.voxels[rows])
+    sizes, hue = (sums(islands, single.table[name][rows], len(hubs)) for name in ("voxels", "hue"))
+    a, b = (each.ravel() for each in np.meshgrid(np.arange(len(hubs)), np.argsort(-sizes)[:TIES]))
+    apart = lengths(hue[a] / sizes[a, None] - hue[b] / sizes[b, None])
+    weights = (a != b) * TIE_WEIGHT / (1 + (2 * apart / SAME_HUE) ** 2)
+    ties = adjacency(np.column_stack([hubs[a], hubs[b]]), len(rows), weights)
+    ties.eliminate_zeros()
+    return ties
+
+
+def judged(
+    single: Pieces, labels: np.ndarray, sides: np.ndarray, facts: Facts, judge: Judge
+) -> Iterator[Cuts]:
+    """The cuts of each of the (k, n) masks `sides`."""
+    count, single = count_of(labels), single.within(labels)
+    for side in sides[sides.any(axis=1)]:
+        cut = np.unique(labels[side])
+        halves = np.where(side, count + np.searchsorted(cut, labels), labels)
+        pieces = single.joined(halves).offered(np.column_stack([cut, count + np.arange(len(cut))]))
+        odds, (rest, part) = np.full(count, np.inf), pieces.pairs.T
+        odds[rest] = weighed(pieces, facts, judge)
+        yield Cuts(
+            np.isin(halves, np.where(pieces.voxels[part] < pieces.voxels[rest], part, rest)), odds
+        )
+
+
+def best_cuts(
+    single: Pieces, labels: np.ndarray, sides: np.ndarray, facts: Facts, judge: Judge
+) -> Cuts:
+    """For each piece, the one of the (k, n) masks `sides` whose halves are likeliest apart."""
+    best = Cuts(np.zeros(len(labels), bool), np.full(count_of(labels), np.inf))
+    for smaller, odds in judged(single, labels, sides, facts, judge):
+        better = (odds < best.odds)[labels]
+        best = Cuts(np.where(better, smaller, best.smaller), np.minimum(odds, best.odds))
+    return best

@@ -1,0 +1,83 @@
+"""From supervoxels to pieces within one part of the stack: links are weighed, then followed.
+
+This is done in several passes, since a longer stretch gives a better direction and colour.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bbseg.graph.neurons.bundles import followed
+from bbseg.graph.neurons.facts import Facts
+from bbseg.graph.neurons.joining import HOPELESS, PAIRS_AT_ONCE, join
+from bbseg.graph.neurons.link_evidence import link_evidence
+from bbseg.graph.neurons.links import Stretches, continuations
+from bbseg.graph.neurons.network import Judge
+from bbseg.graph.neurons.pieces import Pieces, link_sums
+from bbseg.graph.tables import Graph
+from bbseg.kernels.columns import Columns, chosen, stacked
+from bbseg.kernels.groups import sums
+
+# For each pass, the odds down to which pieces join, and the further odds that large ones need.
+PASSES = ((3.0, 0.5), (1.5, 1.5), (0.0, 2.5))
+# In the first pass no direction is known, and only this share of the longest gap is linked.
+FIRST_REACH = 0.18
+
+
+class Grown(NamedTuple):
+    labels: np.ndarray  # each supervoxel's piece, from 0
+    sureness: np.ndarray  # for each, the least odds of a join that led it there
+    links: Columns  # as they are stored: their `pairs`, and what `link_sums` takes
+
+
+def grow(graph: Graph, table: Columns, facts: Facts, judge: Judge) -> Grown:
+    """Join the supervoxels of a `graph`, which `table` describes, as far as that is safe."""
+    labels, sureness = np.arange(len(graph)), np.full(len(graph), np.inf, np.float32)
+    links = None
+    for limit, caution in PASSES:
+        links = weigh_links(graph, table, facts, judge, labels, links)
+        pieces = Pieces(table, links["pairs"], link_sums(links)).joined(labels)
+        groups, least, _ = join(pieces, facts, judge, (limit,), caution)
+        labels, sureness = groups[labels], np.minimum(sureness, least[labels])
+    assert links is not None
+    return Grown(labels, sureness, links)
+
+
+def weigh_links(
+    graph: Graph,
+    table: Columns,
+    facts: Facts,
+    judge: Judge,
+    labels: np.ndarray,
+    known: Columns | None,
+) -> Columns:
+    """The `known` links within the pieces `labels`, if any, and those between them weighed anew."""
+    sizes, none = sums(labels, graph.voxels, len(graph))[labels], np.empty((0, 2), np.int32)
+    single = Pieces(table, known["pairs"] if known else none, {})
+    stretches, lit, earlier = Stretches.of(single, labels), none, none
+    if known:
+        lit = followed(
+            graph.edges,
+            single.rods,
+            stretches,
+            np.where(sizes >= facts.sizes.reliable_voxels, labels, -1),
+            facts.sizes.gap,
+        )
+        earlier = known["pairs"][known["odds"] > HOPELESS / 2]
+    ahead = continuations(
+        single, labels, stretches, facts, facts.sizes.gap * (1 if known else FIRST_REACH)
+    )
+    graph = graph.linked(np.vstack([earlier, lit, ahead]))
+    graph = graph.with_edges(labels[graph.edges[:, 0]] != labels[graph.edges[:, 1]])
+    offered = {"pairs": graph.edges, "contact": graph.contact, "neck": graph.neck}
+    offered["followed"] = np.isin(graph.edges @ [len(graph), 1], np.sort(lit) @ [len(graph), 1])
+    found = [chosen(known, np.diff(labels[known["pairs"]])[:, 0] == 0)] if known else []
+    for first in range(0, max(len(graph.edges), 1), PAIRS_AT_ONCE):
+        some = chosen(offered, slice(first, first + PAIRS_AT_ONCE))
+        evidence, links = link_evidence(single, stretches, sizes, some, facts)
+        links |= {
+            "pairs": some["pairs"],
+            "odds": judge("link", evidence, stretches.table, some["pairs"])[:, 0],
+        }
+        found.append(chosen(links, (links["odds"] > HOPELESS) | (links["contact"] > 0)))
+    return stacked(found)

@@ -1,0 +1,1 @@
+"""What edits and questions need of the graph."""

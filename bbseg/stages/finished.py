@@ -1,0 +1,97 @@
+"""The supervoxels and links of a finished result, for edits and questions.
+
+Row i is supervoxel i + 1. What earlier formats lack is worked out or filled in here.
+"""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from bbseg.config import Settings
+from bbseg.graph.neurons.facts import Facts, learn_facts
+from bbseg.graph.neurons.growing import weigh_links
+from bbseg.graph.neurons.network import Judge
+from bbseg.graph.neurons.pieces import Pieces, describe, link_sums
+from bbseg.graph.tables import Graph
+from bbseg.io.folder import Table
+from bbseg.io.store import Store
+from bbseg.kernels.columns import chosen, rows_of, stacked
+from bbseg.stages import scale
+
+KEPT_PARTS = 4
+# Format 1 kept neither contrast nor necks. These are usual, over the threshold and the intensity.
+USUAL_CONTRAST, USUAL_NECK = 3.0, 0.8
+# Format 2's links say nothing of their junctions.
+USUAL_JUNCTION = {"tip": 1.0, "both_tips": 0.3, "parallel": 0.6, "local_hue": -3.0, "flux": 4.0}
+
+
+class Stored(NamedTuple):
+    """One part."""
+
+    graph: Graph
+    table: Table  # of its supervoxels
+    links: Table  # whose `pairs` are rows of the whole stack
+
+
+class Finished:
+    """Of a result that has supervoxels."""
+
+    def __init__(self, store: Store) -> None:
+        record = store.record()
+        self.store, self._format = store, record["format_version"]
+        self._settings, self._kept = Settings(**record["settings"]), dict[int, Stored]()
+
+    @cached_property
+    def facts(self) -> Facts:
+        how, tables = self._settings.clustering, self.store.tables
+        sizes = scale.sizes_in(scale.working(self.store), self._settings)
+        if self._format >= 3:
+            return Facts.of(tables.read_table("facts"), how, sizes)
+        graph, neurons = self._graph(0), self.store.parts.read("clusters", 0)["neuron"]
+        facts = learn_facts(graph, graph.voxels.sum(), False, how, sizes)
+        single = Pieces(describe(graph, facts), graph.edges, {})
+        return facts.with_census(single.joined(np.unique(neurons, return_inverse=True)[1]).table)
+
+    def part(self, part: int) -> Stored:
+        kept = self._kept
+        found = kept.get(part) or self._read(part)
+        # Replaced and never changed, since several threads may be here.
+        others = [item for item in kept.items() if item[0] != part]
+        self._kept = dict([*others, (part, found)][-KEPT_PARTS:])
+        return found
+
+    def loose_pieces(self, part: int) -> np.ndarray:
+        """A number for each supervoxel's piece within the part. Unlabelled ones have one too."""
+        if self._format == 1:
+            return np.arange(len(self.part(part).graph))
+        return self.store.parts.read("pieces", part)["piece"]
+
+    def among(self, ids: np.ndarray) -> Pieces:
+        """These sorted supervoxels, each as a piece of its own, with the links among them."""
+        parts, tables, found = self.store.parts, [], []
+        for part, at in parts.holding(ids).items():
+            _, table, links = self.part(part)
+            tables.append(chosen(table, ids[at] - 1 - parts.firsts[part]))
+            pairs = rows_of(ids - 1, links["pairs"])
+            found.append(chosen(links | {"pairs": pairs}, pairs.min(axis=1) >= 0))
+        links = stacked(found)
+        return Pieces(stacked(tables), links["pairs"], link_sums(links))
+
+    def _graph(self, part: int) -> Graph:
+        table = self.store.parts.read("graph", part)
+        if self._format == 1:
+            intensity = np.linalg.norm(table["light"], axis=1) / table["voxels"]
+            table["contrast"] = USUAL_CONTRAST * table["voxels"]
+            table["neck"] = USUAL_NECK * table["contact"] * intensity[table["edges"]].min(axis=1)
+        return Graph.of({"soma": 0 * table["voxels"]} | table)
+
+    def _read(self, part: int) -> Stored:
+        graph = self._graph(part)
+        table = describe(graph, self.facts)
+        if self._format == 1:
+            links = weigh_links(graph, table, self.facts, Judge(), np.arange(len(graph)), None)
+        else:
+            links = self.store.parts.read("links", part)
+        usual = {name: np.full(len(links["odds"]), value) for name, value in USUAL_JUNCTION.items()}
+        return Stored(graph, table, usual | links)

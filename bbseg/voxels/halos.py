@@ -1,0 +1,114 @@
+"""Removing the halo that the skirts of the blur put around bright shafts and somata.
+
+A halo is smooth, and is dimmer than the mean of the light around it, which includes its source.
+A soma or a thick dendrite is smooth too, but is brighter than that mean. A neurite within a halo
+is not smooth, so it stays, and in its own colour.
+"""
+
+import numpy as np
+from scipy import ndimage
+
+from bbseg.grid import Region, Shape
+from bbseg.jit import compiled
+from bbseg.voxels.calibration.fields import along_row
+from bbseg.voxels.calibration.survey import PATCH
+from bbseg.voxels.windows import sliding
+
+# The deviations, in pixels, of the Gaussians that weigh the light around a place.
+SURROUNDINGS = (4.0, 8.0, 16.0)
+CUT_OFF = 2.5
+# Skirts reach this many times as far along z.
+DEPTH_STRETCH = 1.5
+# Light is smooth if it fills a square of 9 pixels, which is about three neurites wide. Such a
+# window is one of three pixels, then one of three that are three apart.
+STRIDES = (1, 3)
+# Smooth light is a halo if it is under this share of the light around it.
+MOST_HALO = 0.6
+# A saturated source seems too dim for that. So it is one too if it is under the first share of the
+# light around it, and under the second of the brightest patch within so many.
+BESIDE_SOURCE, OF_SOURCE, SOURCE_PATCHES = 0.97, 0.4, 2
+# This multiple of a halo is removed, to take its curvature along, and so many deviations of the
+# shot noise that it adds.
+REMOVED, NOISE_REMOVED = 1.15, 1.2
+
+
+def reach(voxel_size_um: tuple[float, ...]) -> Shape:
+    """How many patches around a place `brightest_halo` looks at."""
+    return tuple(int(CUT_OFF * side + 0.5) + 1 for side in _sigmas(SURROUNDINGS[-1], voxel_size_um))
+
+
+def _sigmas(pixels: float, voxel_size_um: tuple[float, ...]) -> tuple[float, ...]:
+    slices = DEPTH_STRETCH * pixels * voxel_size_um[2] / voxel_size_um[0]
+    return float(np.clip(slices, 1, DEPTH_STRETCH * pixels)), pixels / PATCH[1], pixels / PATCH[2]
+
+
+def brightest_halo(
+    means: np.ndarray, wanted: Region, level: np.ndarray, voxel_size_um: tuple[float, ...]
+) -> np.ndarray:
+    """How far above their background `level` a halo can be, at the `wanted` patches.
+
+    `means` is the (c, z, y, x) mean light of the patches within `reach` of those.
+    """
+    smoothed = [
+        ndimage.gaussian_filter(means, (0, *_sigmas(pixels, voxel_size_um)), truncate=CUT_OFF)
+        for pixels in SURROUNDINGS
+    ]
+    slices = round(_sigmas(SOURCE_PATCHES * PATCH[1], voxel_size_um)[0] / DEPTH_STRETCH)
+    sources = sliding(np.maximum, means, (1, 2 * slices + 1, *[2 * SOURCE_PATCHES + 1] * 2))
+    around, source = (each[:, *wanted] - level for each in (np.maximum.reduce(smoothed), sources))
+    return np.maximum(MOST_HALO * around, np.minimum(BESIDE_SOURCE * around, OF_SOURCE * source))
+
+
+def remove_halos(
+    light: np.ndarray, corner: np.ndarray, limit: np.ndarray, shot: np.ndarray
+) -> None:
+    """Take them out of the denoised (c, z, y, x) `light`.
+
+    It is in deviations of the noise, with the (c,) `shot` noise slopes. `limit` is the
+    `brightest_halo` at its patches, and `corner` is the first voxel's place in the first patch.
+    """
+    scratch = np.empty((2, *light.shape[2:]), np.float32)
+    for c, z in np.argwhere(limit.max(axis=(2, 3)) > 1):
+        _subtract(light[c, z], _opened(light[c, z], *scratch), *corner[1:], limit[c, z], shot[c])
+
+
+@compiled()
+def _opened(plane: np.ndarray, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """The grey opening of a plane: the least in each window, then the greatest of those."""
+    height, width = plane.shape
+    for turn in range(2):
+        # Negated each time, so that the greatest serves for both.
+        for j in range(height):
+            source, out = a[j] if turn else plane[j], a[j]
+            for i in range(width):
+                out[i] = -source[i]
+        for step in STRIDES:
+            for j in range(height):
+                _greatest(a[max(j - step, 0)], a[j], a[min(j + step, height - 1)], b[j])
+            for j in range(height):
+                row = b[j]
+                _greatest(row[: -2 * step], row[step:], row[2 * step :], a[j, step:])
+                for i in range(min(step, width)):
+                    a[j, i] = max(row[0], row[i], row[min(i + step, width - 1)])
+                    a[j, -1 - i] = max(row[-1], row[-1 - i], row[-1 - min(i + step, width - 1)])
+    return a
+
+
+@compiled(fastmath=True)
+def _greatest(a: np.ndarray, b: np.ndarray, c: np.ndarray, out: np.ndarray) -> None:
+    for i in range(len(a)):
+        out[i] = max(a[i], b[i], c[i])
+
+
+@compiled()
+def _subtract(
+    light: np.ndarray, smooth: np.ndarray, top: int, left: int, limit: np.ndarray, shot: float
+) -> None:
+    most = np.empty(light.shape[1], np.float32)
+    for j in range(len(light)):
+        if j == 0 or (j + top) % 8 == 0:
+            along_row(limit[(j + top) >> 3], left, most)
+        for i in range(len(most)):
+            if 0 < smooth[j, i] < most[i]:
+                noise = np.sqrt(1 + shot * smooth[j, i]) - 1
+                light[j, i] -= REMOVED * smooth[j, i] + NOISE_REMOVED * noise

@@ -1,0 +1,159 @@
+"""Training scenes reduced to what clustering starts from, with the truth about each supervoxel."""
+
+import tempfile
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scenes import scene
+from scipy import ndimage, sparse
+
+from bbseg import pipeline
+from bbseg.config import Input, Settings
+from bbseg.execution.runner import Runner
+from bbseg.graph.neurons.network import Judge
+from bbseg.graph.tables import Graph
+from bbseg.grid import Block, Geometry
+from bbseg.io.folder import Folder, Table
+from bbseg.io.store import Store
+from bbseg.simulation.memory import Simulated
+from bbseg.stages import calibrate, cluster, merge, scale
+from bbseg.stages.copy import copy_array
+from bbseg.stages.foreground import read_foreground
+
+# The chances that a round sees only some of a scene's neurons, and only a window of it.
+THINNED, CROPPED = 0.4, 0.2
+
+
+@dataclass(frozen=True)
+class Example:
+    graph: Graph
+    geometry: Geometry  # of the working grid
+    packed: bool
+    owned: sparse.csr_array  # (supervoxels, neurons) voxels; the rest of a supervoxel is debris
+    cable: sparse.csr_array  # (supervoxels, neurons) share of each neuron's centre line
+
+
+@dataclass(frozen=True)
+class TablesInMemory(Folder):
+    """On stacks this small, files would take a third of the time."""
+
+    held: dict[str, Table]
+
+    def __truediv__(self, name: str) -> "TablesInMemory":
+        return TablesInMemory(f"{self.url}/{name}", self.held)
+
+    def exists(self, name: str = "") -> bool:
+        return f"{self.url}/{name}" in self.held
+
+    def names(self) -> list[str]:
+        return [
+            path.rpartition("/")[2] for path in self.held if path.rpartition("/")[0] == self.url
+        ]
+
+    def write_bytes(self, name: str, _data: bytes) -> None:
+        self.held[f"{self.url}/{name}"] = {}
+
+    def read_table(self, name: str | int) -> Table:
+        return {n: column.copy() for n, column in self.held[f"{self.url}/{name}.npz"].items()}
+
+    def write_table(self, name: str | int, table: Table) -> None:
+        self.held[f"{self.url}/{name}.npz"] = {n: np.array(column) for n, column in table.items()}
+
+
+def example(seed: int, shrink: float) -> Example:
+    """One scene, taken through the product's stages up to clustering."""
+    made = scene(seed, shrink)
+    shape, names = made.image.shape[1:], tuple(map(str, range(len(made.image))))
+    settings = Settings(input=Input(channels=names))  # all are dyes, which is slow to find out
+    with tempfile.TemporaryDirectory() as folder:
+        store = Store(
+            Folder.at(folder), Geometry(shape, made.settings.voxel_size_um, (0, 0, 0), names, shape)
+        )
+        copy_array(store, made.image)
+        for stage in pipeline.STAGES[: [s.name for s in pipeline.STAGES].index("cluster")]:
+            stage.run(Runner(), store, settings)
+        inner = scale.working(store)
+        graph = merge.whole_graph(inner)
+        nodes = _node_of_each_voxel(inner)
+        packed = bool(calibrate.measured(inner).noise.packed)
+    return Example(graph, inner.geometry, packed, *_owners(made, inner, nodes, len(graph)))
+
+
+def varied(found: Example, rng: np.random.Generator) -> Example:
+    """At times with fewer neurons or a smaller field, which gives new stacks at no cost."""
+    graph, owned = found.graph, found.owned.toarray()
+    kept, present = np.ones(len(graph), bool), np.ones(owned.shape[1], bool)
+    if len(present) > 1 and rng.random() < THINNED:
+        present = rng.permutation(len(present)) < max(rng.uniform(0.3, 0.9) * len(present), 1)
+        kept = present[owned.argmax(axis=1)] | (owned.sum(axis=1) < graph.voxels / 2)
+    if len(graph) and rng.random() < CROPPED:
+        low, size = graph.centres.min(axis=0), np.ptp(graph.centres, axis=0)
+        side = size * np.append(1, rng.uniform(0.55, 0.9, 2))
+        low = low + rng.random(3) * (size - side)
+        kept &= ((graph.centres >= low) & (graph.centres <= low + side)).all(axis=1)
+    rows = np.flatnonzero(kept)
+    cable = found.cable[rows]
+    cable = cable * (present * found.cable.sum(axis=0) / cable.sum(axis=0).clip(1e-9))
+    return replace(found, graph=graph.among(rows), owned=found.owned[rows], cable=cable)
+
+
+def clustered(found: Example, judge: Judge) -> np.ndarray:
+    """Each supervoxel's neuron, by the product's cluster stage."""
+    box = {
+        "start": [(0, 0, 0)],
+        "stop": [found.geometry.shape],
+        "first": [0],
+        "count": [len(found.graph)],
+    }
+    store = Store(TablesInMemory("", {}), found.geometry)
+    store.tables.write_table("parts", {name: np.array(column) for name, column in box.items()})
+    store.tables.write_table("calibration", {"packed": np.array(found.packed)})
+    store.parts.write("graph", 0, found.graph.table())
+    store.work("merge/loose").write_table(0, {"loose": np.empty((0, 5), int)})
+    cluster.run(Runner(), store, Settings(), judge)
+    return store.parts.read("clusters", 0)["neuron"]
+
+
+def _node_of_each_voxel(inner: Store) -> np.ndarray:
+    mask, keys, _ = read_foreground(inner, Block(0, (0, 0, 0), inner.geometry.shape))
+    parts, rows = inner.tables.read_table("parts"), {}
+    for part, (first, count) in enumerate(zip(parts["first"], parts["count"], strict=True)):
+        rows |= dict(merge.by_block(inner, part, {"supervoxel": first + np.arange(count)}))
+    nodes = np.full(mask.shape, -1, np.int32)
+    by_key = np.concatenate([rows[block]["supervoxel"] for block in sorted(rows)])
+    nodes[mask] = by_key[np.unique(keys, return_inverse=True)[1]]
+    return nodes
+
+
+def _owners(
+    made: Simulated, inner: Store, nodes: np.ndarray, count: int
+) -> tuple[sparse.csr_array, sparse.csr_array]:
+    """A neuron owns its voxels, and those within two of it that no nearer neuron does.
+
+    Where several neurons share a voxel, each owns of it as much as it is bright.
+    """
+    rows, shape = made.truth.rows, (count, len(made.neurons))
+    voxels = ((rows["voxel"] - inner.corner) // inner.bins).clip(0, np.subtract(nodes.shape, 1))
+    flat, neuron = (
+        np.ravel_multi_index(tuple(voxels.T), nodes.shape),
+        rows["neuron"].astype(int) - 1,
+    )
+    light = np.array([np.linalg.norm(each.colour) for each in made.neurons])[neuron]
+
+    def tally(node: np.ndarray, owner: np.ndarray, amount: np.ndarray) -> sparse.csr_array:
+        return sparse.csr_array(
+            (amount[node >= 0], (node[node >= 0], owner[node >= 0])), shape, "f4"
+        )
+
+    labels = np.zeros(nodes.shape, np.int16)
+    labels.flat[flat[np.argsort(light)]] = 1 + neuron[np.argsort(light)]
+    grown = labels
+    for _ in range(2):
+        grown = np.where(grown, grown, ndimage.maximum_filter(grown, 3))
+    fringe = (labels == 0) & (grown > 0)
+    owned = tally(nodes.flat[flat], neuron, light / np.bincount(flat, light)[flat])
+    owned += tally(nodes[fringe], grown[fringe] - 1, np.ones(fringe.sum()))
+
+    line, owner = flat[rows["centre"]], neuron[rows["centre"]]
+    near = np.where(nodes >= 0, nodes, ndimage.maximum_filter(nodes, 3)).flat[line]
+    return owned, tally(near, owner, 1 / np.bincount(owner)[owner])

@@ -1,0 +1,119 @@
+"""A judge that knows the truth. It notes each case that clustering asks about, with its answer."""
+
+from typing import NamedTuple
+
+import numpy as np
+from examples import Example
+from scipy import special
+
+from bbseg.graph.neurons.network import Evidence, Judge, Network, matrix
+from bbseg.kernels.columns import Columns
+
+# So many cases of each network are kept from a stack of about 2,000 supervoxels.
+QUOTAS = {"link": 1500, "join": 1800, "quality": 200}
+# Cases that the network so far gets right are kept this much less often, and weigh as much more.
+EASY = 0.12
+# A neuron that is hardly in the field counts as if it had this many voxels.
+LEAST_NEURON_VOXELS = 1500
+# Beside its own loss, a wrong join costs the other neuron this share of what it adds to it.
+IMPURITY = 0.7
+# Costs grow with a piece's size. They are divided by this power of it, so that small ones count.
+SIZE_POWER = 0.3
+
+
+class Cases(NamedTuple):
+    names: list[str]
+    values: np.ndarray  # (cases, names) float16
+    targets: np.ndarray  # (cases, outputs) from 0 to 1
+    weights: np.ndarray
+
+    @classmethod
+    def joined(cls, some: list["Cases"]) -> "Cases":
+        return cls(some[0].names, *map(np.concatenate, list(zip(*some, strict=True))[1:]))
+
+
+class Teacher(Judge):
+    """Answers with the `networks` that there are so far, and otherwise from the truth."""
+
+    def __init__(self, example: Example, networks: dict[str, Network]) -> None:
+        self.owned, self.cable = example.owned.toarray(), example.cable.toarray()
+        # One more neuron that owns nothing, so that even an empty stack has a likeliest one.
+        self.owned, self.cable = (
+            np.pad(each, [(0, 0), (0, 1)]) for each in (self.owned, self.cable)
+        )
+        self.sizes = self.owned.sum(axis=0).clip(LEAST_NEURON_VOXELS)
+        self.networks, self.seen = networks, {name: [] for name in QUOTAS}
+
+    def notes(self, ids: np.ndarray) -> Columns:
+        return {"owned": self.owned[ids], "cable": self.cable[ids]}
+
+    def __call__(
+        self, name: str, evidence: Evidence, about: Columns, rows: np.ndarray
+    ) -> np.ndarray:
+        targets, weights = (
+            self._quality(about) if name == "quality" else self._pairs(name, about, rows)
+        )
+        if name in self.networks:
+            odds = self.networks[name](evidence)
+        else:
+            likely = np.clip(evidence.get("odds", 4), -1, 5) + 1.5
+            odds = np.where(targets > 0.5, np.reshape(likely, (-1, 1)), -4.5)
+        wrong = np.abs(special.expit(odds) - targets).max(axis=1, initial=0)
+        values = matrix(evidence, list(evidence)).astype(np.float16)
+        self.seen[name].append((Cases(list(evidence), values, targets, weights), EASY + wrong))
+        return odds
+
+    def cases(self, name: str, rng: np.random.Generator) -> Cases | None:
+        """A weighted sample of those that this network was asked about."""
+        if not self.seen[name]:
+            return None
+        found, interest = zip(*self.seen[name], strict=True)
+        names, values, targets, weights = Cases.joined(found)
+        # A stack with few cases must not make each of them weigh a lot.
+        quota = min(QUOTAS[name] * np.clip(len(self.owned) / 2000, 0.2, 3) ** 0.5, len(weights))
+        urge = weights * np.concatenate(interest)
+        chance = (quota * urge / max(urge.sum(), 1e-30)).clip(max=1)
+        kept = rng.random(len(chance)) < chance
+        weights = weights[kept] / chance[kept] * quota / max(weights.sum(), 1e-30)
+        return Cases(names, values[kept], targets[kept].astype("f4"), weights.astype("f4"))
+
+    def _pairs(self, name: str, about: Columns, pairs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """How far each pair is one neuron. For joins, mistakes weigh as the F1 that they cost."""
+        owned, voxels = about["owned"], about["voxels"]
+        neuron, most, debris = owned.argmax(axis=1), owned.max(axis=1), voxels - owned.sum(axis=1)
+        main, real = np.maximum(most, debris), most > debris
+        small, large = np.take_along_axis(pairs, np.argsort(voxels[pairs], axis=1), axis=1).T
+        same = np.maximum(
+            owned[small, neuron[large]] / main[small] * real[large],
+            owned[large, neuron[small]] / main[large] * real[small],
+        )
+        same = (2 * same - 0.6).clip(0, 1)
+        if name == "link":
+            return same[:, None], np.sqrt(voxels[small]) * np.where(
+                real[small] | real[large], 1, 0.3
+            )
+        own = neuron[small]
+        cable = about["cable"][small, own] * self.owned.sum(axis=0)[own]
+        share = (cable + most[small]) / 2 / self.sizes[own]
+        impurity = IMPURITY * (voxels[small] / self.sizes[neuron[large]]).clip(max=1)
+        missed, wrong = (
+            same * share,
+            (1 - same) * (share + impurity * np.where(real[large], 1, 0.3)),
+        )
+        costs = missed + wrong + 1e-12
+        return (missed / costs)[:, None], costs / voxels[small] ** SIZE_POWER
+
+    def _quality(self, about: Columns) -> tuple[np.ndarray, np.ndarray]:
+        owned, cable, voxels = about["owned"], about["cable"], about["voxels"]
+        f1 = f1_of(owned, cable, voxels)
+        share = cable[np.arange(len(f1)), f1.argmax(axis=1)]
+        neurite = (4 * owned.sum(axis=1) / voxels - 1.5).clip(0, 1)
+        return np.column_stack([neurite, f1.max(axis=1), share.clip(max=1)]), voxels.clip(
+            max=5000
+        ) ** 0.5
+
+
+def f1_of(owned: np.ndarray, cable: np.ndarray, voxels: np.ndarray) -> np.ndarray:
+    """Of each piece with each neuron, from the sums of the truth over pieces."""
+    precision = owned / voxels[:, None].clip(1)
+    return (2 * precision * cable / (precision + cable + 1e-9)).clip(max=1)
