@@ -53,7 +53,7 @@ class Denoising(Section):
 
 
 class Supervoxels(Section):
-    """From voxels to small pieces of one colour."""
+    """From voxels to basins: a few touching voxels of one colour."""
 
     threshold: Positive | None = None  # the paper's θ at 4 channels; None: measured
     basins: Literal["foreground", "everywhere"] = "foreground"
@@ -67,7 +67,7 @@ class Supervoxels(Section):
 
 
 class Merging(Section):
-    """From those pieces to stretches of neurite."""
+    """From basins to supervoxels."""
 
     rules: Literal["learned", "paper"] = "learned"
     tolerance: Positive = 4.0
@@ -75,7 +75,7 @@ class Merging(Section):
 
 
 class Clustering(Section):
-    """From stretches of neurite to neurons."""
+    """From supervoxels to neurons."""
 
     affinity: Literal["learned", "paper"] = "learned"
     reliable_voxels: PositiveInt | None = None  # the paper's ts

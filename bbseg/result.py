@@ -74,7 +74,7 @@ class Result:
 
     @property
     def supervoxels(self) -> "dask.array.Array":
-        """The (z, y, x) labels of the pieces that neurons are made of; 0 is background."""
+        """The (z, y, x) labels of the bits of neurite that neurons are made of; 0 is background."""
         return self._array(SUPERVOXELS)
 
     def table(self, *, skeletons: bool = True) -> dict[str, np.ndarray]:

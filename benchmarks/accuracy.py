@@ -27,6 +27,8 @@ from bbseg.simulation.settings import Microscope, Simulation
 from bbseg.stages.copy import copy_array
 from bbseg.stages.foreground import read_foreground
 
+# The losses compare voxels of the working grid with the truth's.
+UNBINNED = {"bin_voxels": (1, 1, 1)}
 SLAB = {"shape": (40, 160, 160)}
 VOLUME = {"shape": (64, 160, 160), "layout": "volume", "foreground": 0.03}
 STAINED = Microscope(
@@ -57,15 +59,15 @@ WIDER = {
 # What is left out: the first stage that this changes, and settings or a patch. Later stages come
 # first, so that the earlier ones' output can be reused.
 ABLATIONS = {
-    "nothing": ("calibrate", {}),
+    "nothing": ("scale", {}),
     "voxel refinement": ("paint", {"painting": {"refine": False}}),
-    "spectral step": ("cluster", patch("bbseg.graph.neurons.parting.ROUNDS", 0)),
-    "priors": ("cluster", patch.dict("bbseg.graph.neurons.priors.TERMS", clear=True)),
+    "spectral step": ("cluster", patch("bbseg.stages.cluster.CUTS", 0)),
     "following bundles": ("cluster", patch("bbseg.graph.neurons.bundles.REACH", 0)),
     "links over gaps": ("cluster", {"clustering": {"gap_voxels": 0}}),
     "joining by colour": ("cluster", {"clustering": {"join_by_colour": False}}),
     "fading correction": ("cluster", {"clustering": {"correct_fading": False}}),
-    "glow removal": ("supervoxels", {"supervoxels": {"glow": 0}}),
+    "somata": ("somata", {"supervoxels": {"somata": False}}),
+    "glow removal": ("somata", {"supervoxels": {"glow": 0}}),
     "denoising": ("denoise", {"denoising": {"method": "none"}}),
     "alignment": ("calibrate", {"correction": {"align": False}}),
 }
@@ -87,27 +89,27 @@ def bench(case, seed):
         def run(first, **values):
             for stage in STAGES[names.index(first) :]:
                 store.work(stage.name).remove()
-                stage.run(Runner(), store, Settings(**values))
+                stage.run(Runner(), store, Settings(**values, scale=UNBINNED))
             return score(store.root.array(NEURONS)[:], simulated.truth)
 
         yield simulated, store, run
 
 
-def majority(pieces, owners):
-    """Each piece's commonest owner."""
-    return sparse.coo_array((np.ones(len(pieces)), (pieces, owners))).tocsr().argmax(axis=1)
+def majority(groups, owners):
+    """Each group's commonest owner."""
+    return sparse.coo_array((np.ones(len(groups)), (groups, owners))).tocsr().argmax(axis=1)
 
 
 def losses(name, seed):
     with bench((CASES | WIDER)[name], seed) as (simulated, store, run):
-        truth, final = simulated.truth, run("calibrate")
+        truth, final = simulated.truth, run("scale")
         nearest = ndimage.distance_transform_edt(truth.labels == 0, return_indices=True)[1]
         mask, keys, _ = read_foreground(store, Block(0, (0, 0, 0), truth.shape))
         owners = truth.labels[tuple(nearest)][mask]
 
-        def oracle(pieces):
+        def oracle(groups):
             labels = np.zeros(truth.shape, np.uint32)
-            labels[mask] = owners if pieces is None else majority(pieces, owners)[pieces]
+            labels[mask] = owners if groups is None else majority(groups, owners)[groups]
             return score(labels, truth).f1
 
         supervoxels = store.root.array(SUPERVOXELS)[:][mask]
@@ -142,7 +144,7 @@ def corrections(fault, seed):
     """F1 without the correction, and with it."""
     with bench(SLAB | {"microscope": Microscope(**dict(fault))}, seed) as (simulated, _, run):
         mixing = {"mixing": simulated.optics.mixing.tolist()}
-        return [run("calibrate", correction=how).f1 for how in ({"align": False}, mixing)]
+        return [run("scale", correction=how).f1 for how in ({"align": False}, mixing)]
 
 
 def table(heads, rows):
@@ -176,7 +178,7 @@ def main():
 
     if "losses" in options.parts:
         found = each(losses, CASES | WIDER)
-        heads = ["foreground", "fragments", "supervoxels", "count given", "F1", "stray"]
+        heads = ["foreground", "basins", "supervoxels", "count given", "F1", "stray"]
         means = [np.mean([row for row, _ in runs], axis=0) for runs in found]
         table(["stack", *heads, "labels", "neurons"], zip(CASES | WIDER, means, strict=True))
         show_confidence([beliefs for runs in found for _, beliefs in runs])

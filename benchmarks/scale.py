@@ -14,14 +14,14 @@ import time
 import numpy as np
 import psutil
 from measuring import SCRATCH, segment, stack_of
-from tiling import fragment_neurons, tiled
+from tiling import basin_neurons, tiled
 
 from bbseg.config import Settings
 from bbseg.execution.cluster import connect
 from bbseg.grid import Grid
 from bbseg.io.store import open_store
 from bbseg.simulation.settings import Microscope, Simulation
-from bbseg.stages import cluster, extent, merge
+from bbseg.stages import cluster, merge, scale
 
 BLOCK = ("--block", "64,128,128")
 SURE = 0.7
@@ -64,7 +64,7 @@ def tissue():
 
 def graph(result, wanted):
     """From stitched blocks to neurons, on two workers."""
-    tile, each = extent.inside(result), result.tables.read_table("parts")["count"].sum()
+    tile, each = scale.working(result), result.tables.read_table("parts")["count"].sum()
     side = max(math.floor((wanted / each) ** (1 / 3)), 1)
     repeats = (math.ceil(wanted / each / side**2), side, side)
     with tempfile.TemporaryDirectory() as folder, connect(2) as runner:
@@ -74,10 +74,10 @@ def graph(result, wanted):
         seconds, worker = time.perf_counter() - started, max(runner.client.run(peak_bytes).values())
         driver, counts = peak_bytes(), store.tables.read_table("parts")["count"]
         boxes = Grid(store.geometry.shape, tuple(np.floor_divide(store.geometry.shape, repeats)))
-        alone, summary = fragment_neurons(tile, boxes[0]), result.supervoxels().summary()
+        alone, summary = basin_neurons(tile, boxes[0]), result.supervoxels().summary()
         sure = summary["neuron"][summary["confidence"] > SURE]
         some = np.unique(np.linspace(0, len(boxes) - 1, 8).astype(int))
-        agreement = [dice(alone, fragment_neurons(store, boxes[k]), sure) for k in some]
+        agreement = [dice(alone, basin_neurons(store, boxes[k]), sure) for k in some]
         labels = max(store.parts.read("clusters", k)["neuron"].max() for k in range(len(counts)))
     print(
         f"{counts.sum():,} supervoxels in {len(counts)} parts: {seconds:.0f} s, peak "

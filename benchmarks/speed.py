@@ -23,7 +23,8 @@ from bbseg.io.folder import Folder
 from bbseg.io.store import DENOISED, IMAGE, open_store
 from bbseg.simulation.memory import simulate
 from bbseg.simulation.settings import Microscope, Simulation
-from bbseg.voxels.fragments import fragments
+from bbseg.stages import scale
+from bbseg.voxels.basins import basins
 
 WORKERS = ("--workers", "2")
 
@@ -50,13 +51,15 @@ def denoisers():
 
 def supervoxels(store):
     """Our whole kernel, beside scikit-image on a topographic map that it is given for free."""
+    store = scale.working(store)
     block, how = store.geometry.grid[len(store.geometry.grid) // 2], Supervoxels()
     image = store.read(DENOISED, block).astype(np.float32)
     threshold = store.work("supervoxels").read_json("threshold.json")
-    whole = (slice(None),) * 3
-    fragments(image[:, :8], np.linalg.norm(image[:, :8], axis=0), whole, threshold, how)
+    whole, contrast = (slice(None),) * 3, np.linalg.norm(image, axis=0)
+    none = np.zeros(contrast.shape, np.int32)
+    basins(image[:, :8], contrast[:8], none[:8], whole, threshold, how, 20)
     started = time.perf_counter()
-    fragments(image, np.linalg.norm(image, axis=0), whole, threshold, how)
+    basins(image, contrast, none, whole, threshold, how, 20)
     ours = time.perf_counter() - started
 
     steps = (np.diff(image, axis=axis, append=image.take([-1], axis)) for axis in (1, 2, 3))

@@ -7,13 +7,13 @@ from bbseg.graph.tables import AXIS_PAIRS
 from bbseg.grid import Geometry, Grid
 from bbseg.io.folder import Folder
 from bbseg.io.store import Store
-from bbseg.stages import extent, merge
+from bbseg.stages import merge, scale
 from bbseg.voxels.contacts import relative_sides
 
 
 def tiled(runner, result, repeats, folder):
     """A store that is ready for the merge stage, with `result` so many times along z, y and x."""
-    tile = extent.inside(result)
+    tile = scale.working(result)
     size = np.multiply(tile.geometry.grid.counts, tile.geometry.block)
     shape, old = tuple((size * repeats).tolist()), tile.geometry
     geometry = Geometry(shape, old.voxel_size_um, (0, 0, 0), old.channel_names, old.block)
@@ -40,8 +40,8 @@ def _copy_tile(box, tile, store):
         store.work("stitch/blocks").write_table(new, edges)
 
 
-def fragment_neurons(store, box):
-    """The neuron of each fragment in `box`, block by block."""
+def basin_neurons(store, box):
+    """The neuron of each basin in `box`, block by block."""
     blocks, found = [b.index for b in store.geometry.grid.covering(box.start, box.stop)], {}
     for part in merge.part_boxes(store):
         if all(part.common(box).shape):

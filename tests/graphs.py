@@ -13,7 +13,11 @@ def rods(colours, starts, direction=(0, 0, 1), length=20, pairs=()):
     places = np.concatenate([start + along for start in np.asarray(starts, float)])
     labels = np.repeat(np.arange(len(colours)), 4 * length)
     table = node_table(
-        labels, np.asarray(colours, np.float32)[labels], places, np.full(len(labels), 5.0)
+        labels,
+        np.asarray(colours, np.float32)[labels],
+        places,
+        np.full(len(labels), 5.0),
+        0.0 * labels,
     )
     edges = np.array(pairs, np.int64).reshape(-1, 2)
     contact, light = np.full(len(edges), 9.0), np.linalg.norm(colours, axis=1)

@@ -17,7 +17,7 @@ from bbseg.scoring import score
 from bbseg.simulation.memory import simulate
 from bbseg.simulation.settings import Microscope, Simulation
 from bbseg.stages import merge
-from bbseg.stages.clustering import cutting, growing, judging, sampling
+from bbseg.stages.clustering import cutting, growing
 
 SCENE = Simulation(
     shape=(32, 200, 200), neurons=6, foreground=0.03, seed=7001, microscope=Microscope(photons=400)
@@ -39,15 +39,14 @@ def divided_run(simulated, tmp_path_factory):
         table = read(folder, name)
         if "/cluster/" in folder.url or "/tables" in folder.url:
             sizes.extend(
-                len(table[column]) for column in ("light", "neuron", "labels") if column in table
+                len(table[column]) for column in ("light", "neuron", "piece") if column in table
             )
         return table
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(merge, "PART_FRAGMENTS", 700)
-        patch.setattr(sampling, "SAMPLE_SUPERVOXELS", 500)
+        patch.setattr(merge, "PART_BASINS", 700)
+        patch.setattr(growing, "SAMPLE_SUPERVOXELS", 500)
         patch.setattr(growing, "MARGIN", 25)
-        patch.setattr(judging, "MANY_PARTS", 2)
         patch.setattr(cutting, "TASK_SUPERVOXELS", (100, 100))
         patch.setattr(Folder, "read_table", noting)
         bbseg.segment(simulated.image, out, workers=1, **OPTIONS)
@@ -79,13 +78,11 @@ def test_neurons_are_whole_across_parts_and_no_table_holds_them_all(
     assert found > 0.9 and found > score(whole, simulated.truth).f1 - 0.03
 
 
-def test_neurons_are_whole_across_a_few_parts_that_do_not_join_their_own_first(
-    simulated, tmp_path, monkeypatch
-):
-    monkeypatch.setattr(merge, "PART_FRAGMENTS", 1500)
+def test_neurons_are_whole_across_a_few_parts(simulated, tmp_path, monkeypatch):
+    monkeypatch.setattr(merge, "PART_BASINS", 1500)
     bbseg.segment(simulated.image, tmp_path / "out", **OPTIONS)
     store = open_store(tmp_path / "out")
-    assert 1 < len(store.parts) < judging.MANY_PARTS
+    assert len(store.parts) > 1
     assert score(labels(store), simulated.truth).f1 > 0.9
 
 

@@ -1,7 +1,7 @@
 """Training scenes reduced to what clustering starts from, with the truth about each supervoxel."""
 
 import tempfile
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scenes import scene
@@ -19,9 +19,6 @@ from bbseg.simulation.memory import Simulated
 from bbseg.stages import calibrate, cluster, merge, scale
 from bbseg.stages.copy import copy_array
 from bbseg.stages.foreground import read_foreground
-
-# The chances that a round sees only some of a scene's neurons, and only a window of it.
-THINNED, CROPPED = 0.4, 0.2
 
 
 @dataclass(frozen=True)
@@ -77,24 +74,6 @@ def example(seed: int, shrink: float) -> Example:
         nodes = _node_of_each_voxel(inner)
         packed = bool(calibrate.measured(inner).noise.packed)
     return Example(graph, inner.geometry, packed, *_owners(made, inner, nodes, len(graph)))
-
-
-def varied(found: Example, rng: np.random.Generator) -> Example:
-    """At times with fewer neurons or a smaller field, which gives new stacks at no cost."""
-    graph, owned = found.graph, found.owned.toarray()
-    kept, present = np.ones(len(graph), bool), np.ones(owned.shape[1], bool)
-    if len(present) > 1 and rng.random() < THINNED:
-        present = rng.permutation(len(present)) < max(rng.uniform(0.3, 0.9) * len(present), 1)
-        kept = present[owned.argmax(axis=1)] | (owned.sum(axis=1) < graph.voxels / 2)
-    if len(graph) and rng.random() < CROPPED:
-        low, size = graph.centres.min(axis=0), np.ptp(graph.centres, axis=0)
-        side = size * np.append(1, rng.uniform(0.55, 0.9, 2))
-        low = low + rng.random(3) * (size - side)
-        kept &= ((graph.centres >= low) & (graph.centres <= low + side)).all(axis=1)
-    rows = np.flatnonzero(kept)
-    cable = found.cable[rows]
-    cable = cable * (present * found.cable.sum(axis=0) / cable.sum(axis=0).clip(1e-9))
-    return replace(found, graph=graph.among(rows), owned=found.owned[rows], cable=cable)
 
 
 def clustered(found: Example, judge: Judge) -> np.ndarray:

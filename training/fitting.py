@@ -1,4 +1,4 @@
-"""Fitting one perceptron to weighted cases with graded targets, which scikit-learn's cannot take."""
+"""Fitting a perceptron to weighted cases with graded targets, which scikit-learn cannot."""
 
 import itertools
 

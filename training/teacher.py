@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from examples import Example
 from scipy import special
+from variations import ragged, tangles
 
 from bbseg.graph.neurons.network import Evidence, Judge, Network, matrix
 from bbseg.kernels.columns import Columns
@@ -16,9 +17,9 @@ EASY = 0.12
 # A neuron that is hardly in the field counts as if it had this many voxels.
 LEAST_NEURON_VOXELS = 1500
 # Beside its own loss, a wrong join costs the other neuron this share of what it adds to it.
-IMPURITY = 0.7
+IMPURITY = 0.5
 # Costs grow with a piece's size. They are divided by this power of it, so that small ones count.
-SIZE_POWER = 0.3
+SIZE_POWER = 0.2
 
 
 class Cases(NamedTuple):
@@ -35,13 +36,19 @@ class Cases(NamedTuple):
 class Teacher(Judge):
     """Answers with the `networks` that there are so far, and otherwise from the truth."""
 
-    def __init__(self, example: Example, networks: dict[str, Network]) -> None:
+    def __init__(
+        self, example: Example, networks: dict[str, Network], rng: np.random.Generator
+    ) -> None:
         self.owned, self.cable = example.owned.toarray(), example.cable.toarray()
         # One more neuron that owns nothing, so that even an empty stack has a likeliest one.
         self.owned, self.cable = (
             np.pad(each, [(0, 0), (0, 1)]) for each in (self.owned, self.cable)
         )
-        self.sizes = self.owned.sum(axis=0).clip(LEAST_NEURON_VOXELS)
+        # For joins, a tangle counts as one neuron.
+        groups = tangles(example)
+        self.merging = np.eye(len(groups) + 1)[np.append(groups, len(groups))]
+        self.totals, self.rng = self.owned.sum(axis=0), rng
+        self.regions, self.doubtful = ragged(example, rng)
         self.networks, self.seen = networks, {name: [] for name in QUOTAS}
 
     def notes(self, ids: np.ndarray) -> Columns:
@@ -61,9 +68,14 @@ class Teacher(Judge):
         wrong = np.abs(special.expit(odds) - targets).max(axis=1, initial=0)
         values = matrix(evidence, list(evidence)).astype(np.float16)
         self.seen[name].append((Cases(list(evidence), values, targets, weights), EASY + wrong))
+        if name == "link":
+            across = self.regions[rows[:, :1]] != self.regions[rows[:, 1:]]
+            odds = np.where(
+                across, np.minimum(odds, self.rng.normal(self.doubtful, 0.4, odds.shape)), odds
+            )
         return odds
 
-    def cases(self, name: str, rng: np.random.Generator) -> Cases | None:
+    def cases(self, name: str) -> Cases | None:
         """A weighted sample of those that this network was asked about."""
         if not self.seen[name]:
             return None
@@ -73,13 +85,14 @@ class Teacher(Judge):
         quota = min(QUOTAS[name] * np.clip(len(self.owned) / 2000, 0.2, 3) ** 0.5, len(weights))
         urge = weights * np.concatenate(interest)
         chance = (quota * urge / max(urge.sum(), 1e-30)).clip(max=1)
-        kept = rng.random(len(chance)) < chance
+        kept = self.rng.random(len(chance)) < chance
         weights = weights[kept] / chance[kept] * quota / max(weights.sum(), 1e-30)
         return Cases(names, values[kept], targets[kept].astype("f4"), weights.astype("f4"))
 
     def _pairs(self, name: str, about: Columns, pairs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """How far each pair is one neuron. For joins, mistakes weigh as the F1 that they cost."""
-        owned, voxels = about["owned"], about["voxels"]
+        owned, voxels = about["owned"] @ self.merging, about["voxels"]
+        sizes = (self.totals @ self.merging).clip(LEAST_NEURON_VOXELS)
         neuron, most, debris = owned.argmax(axis=1), owned.max(axis=1), voxels - owned.sum(axis=1)
         main, real = np.maximum(most, debris), most > debris
         small, large = np.take_along_axis(pairs, np.argsort(voxels[pairs], axis=1), axis=1).T
@@ -93,9 +106,9 @@ class Teacher(Judge):
                 real[small] | real[large], 1, 0.3
             )
         own = neuron[small]
-        cable = about["cable"][small, own] * self.owned.sum(axis=0)[own]
-        share = (cable + most[small]) / 2 / self.sizes[own]
-        impurity = IMPURITY * (voxels[small] / self.sizes[neuron[large]]).clip(max=1)
+        cable = ((about["cable"] * self.totals) @ self.merging)[small, own]
+        share = (cable + most[small]) / 2 / sizes[own]
+        impurity = IMPURITY * (voxels[small] / sizes[neuron[large]]).clip(max=1)
         missed, wrong = (
             same * share,
             (1 - same) * (share + impurity * np.where(real[large], 1, 0.3)),

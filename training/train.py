@@ -14,12 +14,13 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from examples import Example, clustered, example, varied
+from examples import Example, clustered, example
 from fitting import averaged, fit
 from scenes import kind_of
 from scipy.optimize import linear_sum_assignment
 from teacher import Cases, Teacher, f1_of
 from threadpoolctl import threadpool_limits
+from variations import varied
 
 import bbseg
 from bbseg.graph.neurons import network
@@ -29,15 +30,16 @@ from bbseg.kernels.groups import count_of, sums
 WEIGHTS = Path(network.__file__).with_name("weights.npz")
 # For each round, the share of the scenes that it clusters, and the networks that it then fits.
 ROUNDS = (
-    (0.3, ("link",)),
-    (0.5, ("link", "join")),
+    (0.15, ("link",)),
+    (0.25, ("link", "join")),
+    (0.4, ("link", "join")),
     (1.0, ("link", "join", "quality")),
     (1.0, ("join", "quality")),
 )
 # Each network's hidden layers, its members, and the steps of each.
 SHAPES = {
     "link": ((96, 48), 1, 20_000),
-    "join": ((96, 48), 4, 12_000),
+    "join": ((96, 48), 2, 20_000),
     "quality": ((64, 32), 4, 4000),
 }
 SCENES_OF_A_SEED = 100_000
@@ -57,12 +59,12 @@ def lesson(
     """The cases that one scene leads to, and its mean F1."""
     rng = np.random.default_rng([options.seed, scene, turn])
     found = varied(cached_example(scene, options), rng)
-    teacher = Teacher(found, networks)
+    teacher = Teacher(found, networks, rng)
     labels = clustered(found, teacher)
     truth = (teacher.owned, teacher.cable, found.graph.voxels)
     f1 = f1_of(*(sums(labels, each, count_of(labels) + 1)[1:] for each in truth))
     mean = f1[linear_sum_assignment(f1, maximize=True)].sum() / max(teacher.cable.any(0).sum(), 1)
-    return {n: cases for n in ROUNDS[turn][1] if (cases := teacher.cases(n, rng))}, mean
+    return {n: cases for n in ROUNDS[turn][1] if (cases := teacher.cases(n))}, mean
 
 
 def train(options: argparse.Namespace, pool: ProcessPoolExecutor) -> dict[str, Network]:

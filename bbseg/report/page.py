@@ -23,6 +23,7 @@ from bbseg.report import pictures
 from bbseg.report.advice import advice_on_image
 from bbseg.report.colour_space import colour_space
 from bbseg.report.places import place_pictures
+from bbseg.stages import scale
 from bbseg.stages.projections import palette, to_bytes
 
 MOST_NEURONS = 1000
@@ -58,6 +59,7 @@ def build(runner: Runner, store: Store) -> None:
         name=store.root.url.rsplit("/", 1)[-1],
         result=quote(store.root.url),
         geometry=geometry,
+        scale=scale.described(store),
         size_um=size_um.tolist(),
         bar_um=_round_length(size_um[2] / 4),
         channels=zip(geometry.channel_names, _channel_colours(geometry), strict=True),

@@ -16,6 +16,7 @@ from bbseg.io.store import DENOISED, REPORT, Store
 from bbseg.report.advice import advice_on_image
 from bbseg.run import needs
 from bbseg.run.plan import Plan
+from bbseg.stages import scale
 
 
 def _by(sides: Iterable[float]) -> str:
@@ -85,6 +86,7 @@ def summary(store: Store) -> str:
     warnings = record["warnings"] + Log.read(store.root).warnings()
     lines = [
         f"Found {found}." if len(loose) else nothing,
+        *([f"Scale:  {chosen}"] if (chosen := scale.described(store)) else []),
         *(f"  {name:<12}{duration(seconds):>12}" for name, seconds in times.items()),
         *(f"Warning: {text}" for text in warnings),
         *(f"Advice: {text}" for text in advice_on_image(Runner(), store)),

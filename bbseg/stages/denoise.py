@@ -112,8 +112,8 @@ def _projections(store: Store, block: Block, light: np.ndarray) -> Table:
     stack = replace(store.geometry, shape=store.array(IMAGE).shape[1:])
     box, planes = store.in_input(block).grown(0, stack.shape), []
     for axis, plane in enumerate(greatest_along_axes(light)):
-        kept = (np.arange(box.shape[a]) // store.bins[a] for a in range(3) if a != axis)
-        planes.append(plane[:, *np.ix_(*kept)])
+        rows, columns = (np.arange(box.shape[a]) // store.bins[a] for a in range(3) if a != axis)
+        planes.append(plane[:, rows[:, None], columns])
     return projections.maxima(stack, box, tuple(planes))
 
 

@@ -18,14 +18,14 @@ class Foreground(NamedTuple):
     """The foreground of a box. Rows are the voxels of `mask` in C order."""
 
     mask: np.ndarray
-    keys: np.ndarray  # of their fragments
+    keys: np.ndarray  # of their basins
     colours: np.ndarray  # (n, c) float32
 
 
 def write_foreground(
     store: Store, block: Block, voxels: np.ndarray, labels: np.ndarray, colours: np.ndarray
 ) -> None:
-    """Keep (n, 3) `voxels`, counted from the block's corner, and their fragments' `labels`."""
+    """Keep (n, 3) `voxels`, counted from the block's corner, and their basins' `labels`."""
     table = {
         "place": np.ravel_multi_index(tuple(voxels.T), block.shape).astype(np.uint32),
         "label": labels.astype(np.uint32),

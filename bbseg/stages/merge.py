@@ -1,4 +1,4 @@
-"""Merging fragments into supervoxels, in a task for each part of the stack."""
+"""Merging basins into supervoxels, in a task for each part of the stack."""
 
 from collections.abc import Iterator
 from itertools import pairwise
@@ -21,10 +21,10 @@ from bbseg.stages.scale import sizes_in
 from bbseg.stages.stitch import block_part
 
 # This sets the memory of every later task on the graph. There are about three to a supervoxel.
-PART_FRAGMENTS = 100_000
+PART_BASINS = 100_000
 # A stack with more has at least two parts, to keep a laptop's cores busy.
-SHARED_FRAGMENTS = 60_000
-SAMPLE_FRAGMENTS = 100_000
+SHARED_BASINS = 60_000
+SAMPLE_BASINS = 100_000
 COUNTED_BLOCKS = 64
 
 
@@ -34,7 +34,7 @@ def run(runner: Runner, store: Store, settings: Settings) -> None:
         counts = np.zeros(len(grid), np.int64)
         for first, found in runner.map("count", _count, range(0, len(grid), COUNTED_BLOCKS), store):
             counts[first : first + len(found)] = found
-        most = min(PART_FRAGMENTS, max(int(0.75 * counts.sum()), SHARED_FRAGMENTS))
+        most = min(PART_BASINS, max(int(0.75 * counts.sum()), SHARED_BASINS))
         boxes = np.array([*divided(counts.reshape(grid.counts), np.array(grid.block), most)])
         start, stop = np.minimum(boxes * grid.block, grid.shape).swapaxes(0, 1)
         store.tables.remove(OTHERS)
@@ -63,7 +63,7 @@ def whole_graph(store: Store) -> Graph:
 
 
 def by_block(store: Store, part: int, table: Table) -> Iterator[tuple[int, Table]]:
-    """From a `table` of a part's supervoxels, one for each block with a row for each fragment.
+    """From a `table` of a part's supervoxels, one for each block with a row for each basin.
 
     It also gets the `second` owner's `supervoxel`, or -1.
     """
@@ -90,7 +90,7 @@ def _learn(store: Store, settings: Settings) -> LearnedMerger | PaperMerger:
     for index in np.random.default_rng(0).permutation(len(store.geometry.grid)).tolist():
         parts.append(block_part(store, index))
         count += len(parts[-1].graph)
-        if count >= SAMPLE_FRAGMENTS:
+        if count >= SAMPLE_BASINS:
             break
     sample = joined(parts).graph
     if settings.merging.rules == "paper" and len(sample.edges):

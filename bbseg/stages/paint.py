@@ -11,13 +11,13 @@ from bbseg.grid import Block
 from bbseg.io.folder import Table
 from bbseg.io.store import NEURONS, SECOND_OWNERS, SUPERVOXELS, Store
 from bbseg.kernels.columns import chosen, stacked
-from bbseg.stages import extent, merge, projections, scale
+from bbseg.stages import extent, merge, projections, scale, unlabelled
 from bbseg.stages.calibrate import used_channels
 from bbseg.stages.foreground import WIDEST_HALO, read_foreground
 from bbseg.voxels.binning import spread_out
 from bbseg.voxels.boxes import bounding, voxel_boxes
 from bbseg.voxels.neighbours import cloud_of
-from bbseg.voxels.refinement import SWEEPS, refine, second_pieces
+from bbseg.voxels.refinement import SWEEPS, refine, second_basins
 
 
 def run(runner: Runner, store: Store, settings: Settings) -> None:
@@ -45,7 +45,7 @@ def _colours(store: Store, part: int) -> Table:
 
 
 def _hand_down(box: Block, store: Store) -> Table:
-    """Give each block a table of its fragments. Returns the part's bright colours."""
+    """Give each block a table of its basins. Returns the part's bright colours."""
     clusters = store.parts.read("clusters", box.index)
     table = {
         "supervoxel": store.parts.firsts[box.index] + 1 + np.arange(len(clusters["neuron"])),
@@ -62,8 +62,8 @@ def _colouring(store: Store) -> np.ndarray:
     return projections.colouring(bright)[used_channels(store)]
 
 
-def _fragment_rows(store: Store, box: Block, keys: np.ndarray) -> Table:
-    """What was handed down for the fragments with these sorted keys, which lie in `box`."""
+def _basin_rows(store: Store, box: Block, keys: np.ndarray) -> Table:
+    """What was handed down for the basins with these sorted keys, which lie in `box`."""
     return stacked(
         chosen(
             (store.work("paint") / "rows").read_table(block.index),
@@ -82,23 +82,30 @@ def _paint(
     margin = (SWEEPS + 1 if spread else 0) + (max(inner.bins) > 1)
     context = part.coarser(inner.bins).grown(margin, inner.geometry.shape)
     mask, voxel_keys, colours = read_foreground(inner, context)
-    keys, pieces = np.unique(voxel_keys, return_inverse=True)
-    rows, pieces = _fragment_rows(inner, context, keys), pieces.astype(np.int32)
-    second = rows["second"][pieces].clip(0)
-    if spread and colours.shape[1] > 1 and len(pieces):
+    keys, basins = np.unique(voxel_keys, return_inverse=True)
+    rows, basins = _basin_rows(inner, context, keys), basins.astype(np.int32)
+    second = rows["second"][basins].clip(0)
+    if spread and colours.shape[1] > 1 and len(basins):
         cloud, voxel = cloud_of(mask), spread.of_voxels()
-        pieces = refine(
-            cloud, pieces, rows["neuron"], voxel.features(rows["colour"]), voxel.features(colours)
+        basins = refine(
+            cloud, basins, rows["neuron"], voxel.features(rows["colour"]), voxel.features(colours)
         )
-        shared = second_pieces(cloud, pieces, rows["neuron"], unit(rows["colour"]), colours)
+        shared = second_basins(cloud, basins, rows["neuron"], unit(rows["colour"]), colours)
         second = np.where(shared >= 0, rows["supervoxel"][shared], second)
 
-    voxels, own = spread_out(mask, rows["neuron"][pieces], inner.bins)
+    labelled = (
+        np.transpose(np.unravel_index(np.flatnonzero(mask), mask.shape))[rows["neuron"][basins] > 0]
+        + context.start
+    )
+    missed = unlabelled.measure(inner, part.coarser(inner.bins), labelled)
+    (store.work("paint") / "unlabelled").write_table(block.index, missed)
+
+    voxels, own = spread_out(mask, rows["neuron"][basins], inner.bins)
     voxels += context.finer(inner.bins).start
     inside = ((voxels >= part.start) & (voxels < part.stop)).all(axis=1)
     voxels, own = voxels[inside] + inner.corner, own[inside]
-    ids = rows["supervoxel"][pieces[own]]
-    layers = {SECOND_OWNERS: second[own], NEURONS: rows["neuron"][pieces[own]], SUPERVOXELS: ids}
+    ids = rows["supervoxel"][basins[own]]
+    layers = {SECOND_OWNERS: second[own], NEURONS: rows["neuron"][basins[own]], SUPERVOXELS: ids}
     for path, values in layers.items():
         store.write_voxels(path, voxels[values > 0], values[values > 0])
     prints = projections.footprints(store.geometry, voxels, ids, colours[own] @ colouring)
@@ -135,3 +142,4 @@ def _write_tables(box: Block, store: Store, inner: Store) -> Table:
 def _write_index(store: Store) -> None:
     store.supervoxels().write_index((store.work("paint") / "entries").tables())
     projections.write_pictures(store)
+    unlabelled.warn(store, list((store.work("paint") / "unlabelled").tables()))

@@ -1,4 +1,4 @@
-"""Finding which fragments touch, within blocks and across their faces, edges and corners."""
+"""Finding which basins touch, within blocks and across their faces, edges and corners."""
 
 import numpy as np
 
@@ -21,7 +21,7 @@ def run(runner: Runner, store: Store, settings: Settings) -> None:
 
 
 def block_part(store: Store, index: int) -> Part:
-    """The graph of one block's fragments."""
+    """The graph of one block's basins."""
     nodes = (store.work("supervoxels") / "blocks").read_table(index)
     return Part.of(nodes | (store.work("stitch") / "blocks").read_table(index))
 

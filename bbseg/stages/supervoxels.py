@@ -1,4 +1,4 @@
-"""Cutting each block into fragments, and summing what the graph needs to know of them."""
+"""Cutting each block into basins, and summing what the graph needs to know of them."""
 
 import numpy as np
 
@@ -12,10 +12,10 @@ from bbseg.stages.denoise import noise_left, threshold_of
 from bbseg.stages.foreground import write_foreground
 from bbseg.stages.scale import sizes_in
 from bbseg.stages.somata import somata_near
+from bbseg.voxels.basins import HALO, basins
 from bbseg.voxels.calibration.survey import PATCH
 from bbseg.voxels.contacts import relative_sides
 from bbseg.voxels.foreground import contrast_of
-from bbseg.voxels.fragments import HALO, fragments
 from bbseg.voxels.neighbours import colours_at
 from bbseg.voxels.somata import fill_somata
 
@@ -39,7 +39,7 @@ def _cut(block: Block, store: Store, threshold: float, settings: Settings) -> Ta
         noise = np.ones((len(image), *context.coarser(PATCH).shape), np.float32)
     contrast = contrast_of(image, np.mod(context.start, PATCH), noise)
     least_divided = sizes_in(store, settings).least_divided_voxels
-    labels = fragments(image, contrast, bodies, core, threshold, how, least_divided)
+    labels = basins(image, contrast, bodies, core, threshold, how, least_divided)
     mask = labels > 0
     voxels = np.column_stack(np.unravel_index(np.flatnonzero(mask), mask.shape))
     colours = colours_at(image[:, *core], mask)

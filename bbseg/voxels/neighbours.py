@@ -51,8 +51,8 @@ def painted(mask: np.ndarray, values: np.ndarray) -> np.ndarray:
 
 
 @compiled()
-def connected_pieces(cloud: Cloud, labels: np.ndarray) -> np.ndarray:
-    """Number, from 0, the 26-connected pieces in which the rows' `labels` are equal."""
+def connected_regions(cloud: Cloud, labels: np.ndarray) -> np.ndarray:
+    """Number, from 0, the 26-connected regions in which the rows' `labels` are equal."""
     parent = np.arange(len(labels)).astype(np.int32)
     for row, place in enumerate(cloud.places):
         for step in cloud.steps[:13]:

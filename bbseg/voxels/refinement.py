@@ -17,26 +17,26 @@ MOST_UNEXPLAINED = 0.3
 
 def refine(
     cloud: Cloud,
-    pieces: np.ndarray,
+    basins: np.ndarray,
     neurons: np.ndarray,
     references: np.ndarray,
     features: np.ndarray,
 ) -> np.ndarray:
-    """Move voxels to a neighbouring piece whose neuron suits their colour and neighbours better.
+    """Move voxels to a neighbouring basin whose neuron suits their colour and neighbours better.
 
-    `pieces` has each voxel's row in `neurons` (0 for none) and in `references`, its neuron's
+    `basins` has each voxel's row in `neurons` (0 for none) and in `references`, its neuron's
     features. Voxel `features` stray by about 1 from their neuron's.
     """
-    unsettled = np.ones(len(pieces), bool)
+    unsettled = np.ones(len(basins), bool)
     for _ in range(SWEEPS):
-        pieces, unsettled = _sweep(cloud, pieces, neurons, references, features, unsettled)
-    return pieces
+        basins, unsettled = _sweep(cloud, basins, neurons, references, features, unsettled)
+    return basins
 
 
 @compiled()
 def _sweep(
     cloud: Cloud,
-    pieces: np.ndarray,
+    basins: np.ndarray,
     neurons: np.ndarray,
     references: np.ndarray,
     features: np.ndarray,
@@ -44,19 +44,19 @@ def _sweep(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Also marks the voxels that moved and their neighbours: only those can move next time."""
     # Every voxel sees the labels from before the sweep, so that order and seams do not matter.
-    moved, stirred = pieces.copy(), np.zeros(len(pieces), np.bool_)
+    moved, stirred = basins.copy(), np.zeros(len(basins), np.bool_)
     rivals, votes = np.empty(27, np.int32), np.empty(27, np.int32)
     for row in np.flatnonzero(unsettled):
         place = cloud.places[row]
-        rivals[0], votes[0], count = pieces[row], 1, 1
+        rivals[0], votes[0], count = basins[row], 1, 1
         for step in cloud.steps:
             other = cloud.rows[place + step]
-            if other >= 0 and neurons[pieces[other]]:
+            if other >= 0 and neurons[basins[other]]:
                 k = 0
-                while k < count and neurons[rivals[k]] != neurons[pieces[other]]:
+                while k < count and neurons[rivals[k]] != neurons[basins[other]]:
                     k += 1
                 if k == count:
-                    rivals[k], votes[k] = pieces[other], 0
+                    rivals[k], votes[k] = basins[other], 0
                     count += 1
                 votes[k] += 1
         least = np.inf
@@ -66,7 +66,7 @@ def _sweep(
                 cost += (features[row, c] - references[rivals[k], c]) ** 2 / 2
             if cost < least and neurons[rivals[k]]:
                 moved[row], least = rivals[k], cost
-        if moved[row] != pieces[row]:
+        if moved[row] != basins[row]:
             stirred[row] = True
             for step in cloud.steps:
                 stirred[max(cloud.rows[place + step], 0)] = True
@@ -74,21 +74,21 @@ def _sweep(
 
 
 @compiled()
-def second_pieces(
-    cloud: Cloud, pieces: np.ndarray, neurons: np.ndarray, dyes: np.ndarray, colours: np.ndarray
+def second_basins(
+    cloud: Cloud, basins: np.ndarray, neurons: np.ndarray, dyes: np.ndarray, colours: np.ndarray
 ) -> np.ndarray:
-    """For each voxel, a neighbouring piece whose neuron shares it, or -1.
+    """For each voxel, a neighbouring basin whose neuron shares it, or -1.
 
-    `dyes` are the unit-length colours of the pieces' neurons.
+    `dyes` are the unit-length colours of the basins' neurons.
     """
-    seconds = np.full(len(pieces), -1, np.int32)
+    seconds = np.full(len(basins), -1, np.int32)
     for row, place in enumerate(cloud.places):
-        own, tried, least = pieces[row], -1, np.inf
+        own, tried, least = basins[row], -1, np.inf
         for step in cloud.steps:
             other = cloud.rows[place + step]
-            if other < 0 or pieces[other] == tried or neurons[pieces[other]] == neurons[own]:
+            if other < 0 or basins[other] == tried or neurons[basins[other]] == neurons[own]:
                 continue
-            tried = pieces[other]
+            tried = basins[other]
             mine, theirs, left = mix_of_two(colours[row], dyes[own], dyes[tried])
             if left < least and min(mine, theirs) > LEAST_SHARE * (mine + theirs):
                 alone = mix_of_two(colours[row], dyes[own], dyes[own])[2]

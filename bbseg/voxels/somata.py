@@ -161,9 +161,9 @@ def _summits(padded: np.ndarray, least: float) -> np.ndarray:
     found = [(0, 0, 0)]
     for k, j, i in np.ndindex(padded.shape[0] - 2, padded.shape[1] - 2, padded.shape[2] - 2):
         value = padded[k + 1, j + 1, i + 1]
-        if value > least and value > padded[k + 1, j + 1, i] and value >= padded[k + 1, j, i + 1]:
-            if value >= padded[k : k + 3, j : j + 3, i : i + 3].max():
-                found.append((k, j, i))
+        rises = value > padded[k + 1, j + 1, i] and value >= padded[k + 1, j, i + 1]
+        if value > least and rises and value >= padded[k : k + 3, j : j + 3, i : i + 3].max():
+            found.append((k, j, i))
     return np.array(found)[1:]
 
 
@@ -184,7 +184,7 @@ def _enclosed(
             for c in range(len(bits)):
                 power += values[bits[c, z, y, x]] ** 2
             if step >= int(RADII[0]):
-                peaks[ray] = max(peaks[ray], power)
+                peaks[ray] = np.maximum(peaks[ray], power)
             else:
                 inner = max(inner, power)
         found[n] = (peaks > max(least**2, inner * (EDGE / 2) ** 2)).sum() >= 0.75 * len(peaks)

@@ -44,7 +44,7 @@ def _line_steps(tiles: Sequence[np.ndarray], axis: int) -> np.ndarray:
 
 
 def shot_model(tiles: Sequence[np.ndarray], axis: int) -> np.ndarray:
-    """(c, 2): each channel's usual background, and its noise's relative growth in variance with it."""
+    """(c, 2): each channel's usual background, and how the relative variance grows with it."""
     found = [_level_and_noise(np.moveaxis(_known(tile), 1 + axis, -1)) for tile in tiles]
     levels, noises = (
         np.hstack([each.reshape(len(each), -1) for each in column])

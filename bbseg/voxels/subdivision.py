@@ -3,7 +3,7 @@
 import numpy as np
 
 from bbseg.kernels.groups import count_of, extremes, sums
-from bbseg.voxels.neighbours import Cloud, connected_pieces
+from bbseg.voxels.neighbours import Cloud, connected_regions
 
 KMEANS_ROUNDS = 3
 
@@ -15,7 +15,7 @@ def subdivide(
 
     Those under `least_voxels` stay whole. The result is numbered from 0, each label connected.
     """
-    labels = connected_pieces(cloud, labels)
+    labels = connected_regions(cloud, labels)
     rows = np.arange(len(labels))
     while True:
         known, groups = np.unique(labels[rows], return_inverse=True)
@@ -27,7 +27,7 @@ def subdivide(
         widest = (high - low).argmax(axis=1)[groups]
         side = colours[rows, widest] > (low[groups, widest] + high[groups, widest]) / 2
         halves = _two_means(groups, side, colours[rows])
-        labels[rows] = count_of(labels) + _pieces_among(cloud, rows, halves)
+        labels[rows] = count_of(labels) + _regions_among(cloud, rows, halves)
 
 
 def _two_means(groups: np.ndarray, side: np.ndarray, colours: np.ndarray) -> np.ndarray:
@@ -40,8 +40,8 @@ def _two_means(groups: np.ndarray, side: np.ndarray, colours: np.ndarray) -> np.
     return np.asarray(2 * groups + side, np.int32)
 
 
-def _pieces_among(cloud: Cloud, rows: np.ndarray, labels: np.ndarray) -> np.ndarray:
+def _regions_among(cloud: Cloud, rows: np.ndarray, labels: np.ndarray) -> np.ndarray:
     places = cloud.places[rows]
     lookup = np.full_like(cloud.rows, -1)
     lookup[places] = np.arange(len(rows))
-    return np.asarray(connected_pieces(Cloud(places, lookup, cloud.steps), labels))
+    return np.asarray(connected_regions(Cloud(places, lookup, cloud.steps), labels))

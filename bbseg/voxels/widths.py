@@ -19,7 +19,7 @@ REACH, REACH_IN_DEPTH, RUN = 8, 24, 4
 LEAST_RISE, LEAST_SHARE = 7.0, 0.004
 # What smoothing with (1, 2, 1) adds to the square of a width at half height.
 SMOOTHING = 2.77
-# Thin neurites must survive binning, so the width is one that only this share of the cable is under.
+# Thin neurites must survive binning, so only this share of the cable is under the width.
 THIN_SHARE = 0.3
 LEAST_CABLE_PIXELS = 100
 DIRECTIONS = np.array([(0, 0, 1), (0, 1, 0), (0, 1, 1), (0, 1, -1)])

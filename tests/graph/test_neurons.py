@@ -4,40 +4,52 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from bbseg.graph.neurons.passes import plain_links
-from bbseg.graph.neurons.priors import prior
-from bbseg.graph.neurons.setting import learn_setting
-from bbseg.graph.neurons.tissue import Tissue
 from graphs import DYES, fibres, rods, same_partition
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import sparse
 
-from bbseg.config import Clustering
-from bbseg.graph.neurons import answers, count, parting, seeds
+from bbseg.config import Settings
 from bbseg.graph.neurons.bundles import followed
-from bbseg.graph.neurons.joining import by_network, choices
-from bbseg.graph.neurons.links import Stretches, nearest_points
-from bbseg.graph.neurons.piece_evidence import join_evidence
-from bbseg.graph.neurons.pieces import Pieces
+from bbseg.graph.neurons.cutting import best_cuts, seams_of
+from bbseg.graph.neurons.facts import learn_facts
+from bbseg.graph.neurons.growing import grow, weigh_links
+from bbseg.graph.neurons.joining import choices, joined_down_to, weighed
+from bbseg.graph.neurons.links import Stretches
+from bbseg.graph.neurons.network import Judge
+from bbseg.graph.neurons.pieces import Pieces, describe, link_sums
+from bbseg.graph.neurons.rods import Rods
+from bbseg.graph.proofreading import answers, seeds
 from bbseg.graph.spectral.seams import seam_between, seams
+from bbseg.graph.supervoxels.regions import Part, joined
+from bbseg.sizes import Sizes
 
 
-def tissue_of(graph, **how):
-    return Tissue.of(graph, learn_setting(graph, graph.voxels.sum(), False, Clustering(**how)))
+def facts_of(graph, voxels=None):
+    sizes = Sizes.of(Settings(), (1, 1, 1), (1, 1, 1))
+    return learn_facts(graph, voxels or graph.voxels.sum(), False, Settings().clustering, sizes)
+
+
+def linked(graph):
+    """Its supervoxels with their weighed links, and the facts."""
+    facts = facts_of(graph)
+    table = describe(graph, facts)
+    links = weigh_links(graph, table, facts, Judge(), np.arange(len(graph)), None)
+    return Pieces(table, links["pairs"], link_sums(links)), facts.with_census(table)
 
 
 def test_the_gap_between_rods_is_measured_between_their_surfaces():
-    shapes = tissue_of(rods(DYES[:3], [(0, 0, 0), (0, 0, 27), (0, 9, 3)])).shapes
-    steps, gaps, _, _ = nearest_points(shapes, np.array([0, 0]), np.array([1, 2]))
+    found = Rods(rods(DYES[:3], [(0, 0, 0), (0, 0, 27), (0, 9, 3)]).table())
+    steps, gaps, _, _ = found.gaps(np.array([0, 0]), np.array([1, 2]))
     np.testing.assert_allclose(steps, [(0, 0, 7), (0, 9, 0)], atol=0.2)
-    np.testing.assert_allclose(gaps, [6.1, 8.1], atol=0.2)
+    # A rod of single voxels is as spread out as a cylinder of radius 1/√3.
+    np.testing.assert_allclose(gaps, np.array([7, 9]) - 2 / 3**0.5, atol=0.2)
 
 
 def test_pieces_of_like_size_join_one_pair_at_a_time_and_dwarfs_follow():
     pairs, odds = np.array([(0, 1), (2, 1), (3, 0)]), np.array([5.0, 4, 1])
-    target, sureness = choices(pairs, odds, np.array([90, 100, 80, 5]))
-    assert target.tolist() == [1, 1, 2, 1] and sureness.tolist() == [5, np.inf, np.inf, 1]
+    groups, sureness = choices(pairs, odds, np.array([90, 100, 80, 5]))
+    assert groups.tolist() == [0, 0, 1, 0] and sureness.tolist() == [5, np.inf, np.inf, 1]
 
 
 @pytest.mark.parametrize(("between", "found"), [((32, 35, 5), True), ((1, 35, 5), False)])
@@ -45,46 +57,58 @@ def test_a_neurite_is_followed_only_through_what_holds_its_light(between, found)
     colours = np.array([DYES[0]] * 4 + [between] * 5 + [DYES[0]] * 4)
     chain = [(k, k + 1) for k in range(12)]
     graph = rods(colours, np.outer(12 * np.arange(13), [0, 0, 1]), length=12, pairs=chain)
-    tissue, pieces = tissue_of(graph), np.repeat([0, 1, 2], [4, 5, 4])
-    pairs = followed(tissue, pieces, np.full(13, 200), Stretches.of(tissue, pieces, graph.edges))
+    single, labels = (
+        Pieces(describe(graph, facts_of(graph)), graph.edges, {}),
+        np.repeat([0, 1, 2], [4, 5, 4]),
+    )
+    pairs = followed(graph.edges, single.rods, Stretches.of(single, labels), labels, 40)
     assert set(map(frozenset, pairs.tolist())) == ({frozenset((3, 9))} if found else set())
 
 
-def evidence_in_field(side, apart=0):
-    """For two fibres of one colour, in a cubic field whose tissue is of one density."""
-    graph, fibre = fibres(DYES[[0, 0]], noise=0)
-    graph.place[fibre == 1, 1] += apart * graph.voxels[fibre == 1]
-    tissue = tissue_of(graph)
-    pieces = Pieces.of(tissue, plain_links(tissue)).joined(fibre).offered(np.array([(0, 1)]))
-    field = np.outer([-0.5, 0.5], [side] * 3)
-    return join_evidence(pieces, replace(tissue.setting, field=field, voxels=side**3 / 1000))([0])
+def test_the_odds_of_a_join_do_not_depend_on_the_order_of_its_pieces():
+    graph, fibre = fibres(DYES[[0, 0, 1]])
+    single, facts = linked(graph)
+    pieces = single.joined(fibre).offered(np.array([(0, 1), (1, 2)]))
+    turned = replace(pieces, pairs=pieces.pairs[:, ::-1])
+    np.testing.assert_allclose(
+        weighed(pieces, facts, Judge()), weighed(turned, facts, Judge()), atol=1e-4
+    )
 
 
-def test_like_colours_far_off_in_a_huge_stack_count_only_against_a_far_join():
-    small, huge = evidence_in_field(600), evidence_in_field(60_000)
-    for name in ("rest", "a_rest", "b_rest"):
-        assert small[name] > 2 and huge[name] == pytest.approx(small[name], abs=1e-3)
-    assert evidence_in_field(60_000, apart=20_000)["rest"] > small["rest"] + 10
+@pytest.mark.parametrize("seed", range(3))
+def test_the_order_of_rows_and_channels_changes_no_piece(seed):
+    graph, _ = fibres(DYES[[0, 0, 1, 2, 3]], noise=0.15, brightness=0.5, seed=seed)
+    order = np.random.default_rng(seed).permutation(len(graph))
+    other = graph.among(order)
+    other = replace(
+        other, **{n: getattr(other, n)[:, ::-1] for n in ("light", "light_depth", "low", "high")}
+    )
+    first, second = (
+        grow(g, describe(g, f), f, Judge()) for g in (graph, other) for f in [facts_of(g)]
+    )
+    assert same_partition(first.labels[order], second.labels)
+    np.testing.assert_allclose(
+        np.sort(first.links["odds"]), np.sort(second.links["odds"]), atol=0.01
+    )
 
 
-@pytest.mark.parametrize(
-    ("change", "slower"),
-    [
-        ({}, False),
-        ({"mean_hue": np.log(0.5)}, True),
-        ({"gap": 3}, True),
-        ({"gap": 3, "stack_channels": np.log(5)}, False),
-        ({"gap": 3, "stack_cut_by_field": np.log(0.3)}, False),
-        ({"odds": -9, "a_voxels": np.log(200)}, True),
-        ({"odds": -9, "stack_dark_dyes": 0.25}, False),
-    ],
-    ids=["touching", "glare", "gap", "more codes", "window", "no link", "graded dyes"],
-)
-def test_joins_that_real_tissue_speaks_against(change, slower):
-    stack = {"stack_channels": np.log(3), "stack_dark_dyes": 0.5, "stack_cut_by_field": -4}
-    pair = {"a_voxels": 8, "odds": 2, "touch_odds": 2, "gap": -1, "mean_hue": -4}
-    added = prior("unite", evidence_in_field(600) | stack | pair | change)
-    assert added < -1 if slower else added == 0
+def test_a_second_soma_speaks_against_a_join():
+    graph, _ = fibres(DYES[:3], nodes=16)
+    halves, odds = np.repeat([0, 1, 2, 3], [8, 8, 16, 16]), []
+    for somata in ([0], [0, 15]):
+        single, facts = linked(replace(graph, soma=np.isin(np.arange(48), somata) * 1.0))
+        pieces = single.joined(halves)
+        odds.append(weighed(pieces, facts, Judge())[(pieces.pairs == (0, 1)).all(axis=1)].item())
+    assert odds[0] > 0 and odds[1] < odds[0] - 1
+
+
+def test_a_colour_is_no_commoner_for_what_lies_far_off_in_a_huge_stack():
+    def two_tiles(apart):
+        parts = [rods(DYES, np.outer(range(4), [9, 9, 9]) + shift) for shift in (0, apart)]
+        return joined([Part(part, np.empty((0, 5), int)) for part in parts]).graph
+
+    small, huge = (facts_of(two_tiles(side), side**3 / 1000) for side in (1000, 60_000))
+    assert huge.voxels == pytest.approx(small.voxels, rel=0.15)
 
 
 @pytest.mark.parametrize("size", [60, 600], ids=["dense", "sparse"])
@@ -96,30 +120,22 @@ def test_the_first_seam_is_the_weak_link_between_two_trees(size):
     assert same_partition(seams(upper + upper.T, np.ones(size), 3)[0], np.arange(size) < first)
 
 
-def test_a_given_count_merges_the_likest_or_splits_the_most_divided():
+def test_a_given_count_joins_the_likest_and_the_best_cut_parts_them_again():
     graph, fibre = fibres([(30, 5, 5), (30, 7, 5), (5, 30, 8)], brightness=0.4)
-    tissue = tissue_of(graph)
-    links = plain_links(tissue)
-    pieces = Pieces.of(tissue, links).joined(fibre)
-    assert same_partition(count.joined_down_to(tissue.setting, pieces, 2)[fibre], fibre // 2)
-    sides = parting.seams_of(tissue, fibre // 2, links)
-    smaller, odds = parting.best_cuts(tissue, fibre // 2, links, sides, by_network)
-    cut = count.forced_cuts(odds, np.bincount(fibre // 2, smaller * graph.voxels), 3, 50)
-    assert same_partition(np.where(smaller & cut[fibre // 2], 2, fibre // 2), fibre)
+    single, facts = linked(graph)
+    assert same_partition(
+        joined_down_to(2, single.joined(fibre), facts, Judge())[fibre], fibre // 2
+    )
+    smaller, odds = best_cuts(single, fibre // 2, seams_of(single, fibre // 2), facts, Judge())
+    assert odds[0] < odds[1] and same_partition(smaller[:24], fibre[:24])
 
 
 def test_a_cut_between_two_nodes_takes_the_weak_link_between_them_and_no_other():
     # A chain 0-5 with a weak link after 2, and a far weaker branch 6-7 on node 1.
-    upper = sparse.csr_array(
-        ([1, 1, 0.1, 1, 1, 1e-3, 1], ([0, 1, 2, 3, 4, 1, 6], [1, 2, 3, 4, 5, 6, 7])), (8, 8)
-    )
-    assert np.flatnonzero(seam_between(upper + upper.T, np.ones(8), 0, 5)).tolist() == [
-        0,
-        1,
-        2,
-        6,
-        7,
-    ]
+    links = [0, 1, 2, 3, 4, 1, 6], [1, 2, 3, 4, 5, 6, 7]
+    upper = sparse.csr_array(([1, 1, 0.1, 1, 1, 1e-3, 1], links), (8, 8))
+    side = seam_between(upper + upper.T, np.ones(8), 0, 5)
+    assert np.flatnonzero(side).tolist() == [0, 1, 2, 6, 7]
 
 
 def test_the_oldest_of_contradicting_answers_gives_way():
@@ -131,23 +147,21 @@ def test_the_oldest_of_contradicting_answers_gives_way():
 @settings(max_examples=25, derandomize=True, deadline=None)
 @given(st.lists(st.tuples(st.integers(0, 23), st.integers(0, 23), st.booleans()), max_size=7))
 def test_parted_labels_agree_with_every_answer_that_stands(replies):
-    rows, tissue = np.array(replies, int).reshape(-1, 3), tissue_of(fibres(DYES[[0, 0]])[0])
+    rows, (single, facts) = np.array(replies, int).reshape(-1, 3), linked(fibres(DYES[[0, 0]])[0])
     together, apart = answers.consistent(rows[:, :2], rows[:, 2])
-    labels = answers.parted(tissue, plain_links(tissue), together, apart)
+    labels = answers.parted(single, together, apart, facts)
     assert not np.diff(labels[together]).any() and np.diff(labels[apart]).all()
     assert labels.max() <= len(apart)
 
 
 def test_seeds_part_what_was_joined_and_join_what_was_apart():
-    graph, fibre = fibres(DYES[[0, 0, 1, 2]])
-    tissue, marks = tissue_of(graph), np.zeros(48, int)
+    (graph, fibre), marks = fibres(DYES[[0, 0, 1, 2]]), np.zeros(48, int)
     marks[[0, 12, 24]] = 7, 9, 9
-    labels = seeds.constrain(tissue, plain_links(tissue), np.array([1, 1, 2, 3])[fibre], marks)
+    labels = seeds.constrain(linked(graph)[0], np.array([1, 1, 2, 3])[fibre], marks)
     assert labels[[0, 12, 24]].tolist() == [7, 9, 9]
     assert same_partition(labels, np.array([0, 1, 1, 2])[fibre])
 
 
 def test_a_tracing_through_one_mislabelled_piece_takes_only_that():
-    graph, fibre = fibres(DYES[:2])
-    tissue, marks = tissue_of(graph), np.where(np.arange(24) <= 12, 5, 0)
-    assert same_partition(seeds.constrain(tissue, plain_links(tissue), fibre + 1, marks), marks)
+    (graph, fibre), marks = fibres(DYES[:2]), np.where(np.arange(24) <= 12, 5, 0)
+    assert same_partition(seeds.constrain(linked(graph)[0], fibre + 1, marks), marks)

@@ -6,7 +6,7 @@ from bbseg.execution.runner import Runner
 from bbseg.grid import Geometry
 from bbseg.io.folder import Folder
 from bbseg.io.store import DENOISED, Store
-from bbseg.stages import merge, stitch, supervoxels
+from bbseg.stages import merge, somata, stitch, supervoxels
 
 
 def merged_graph(folder, image):
@@ -14,7 +14,10 @@ def merged_graph(folder, image):
     store = Store(Folder.at(folder), geometry)
     store.root.create_array(DENOISED, image.shape, np.float16, geometry.block)
     store.root.writable_array(DENOISED)[:] = image
-    for stage in (supervoxels, stitch, merge):
+    store.tables.write_table(
+        "scale", {"bins": np.ones(3, int), "width_um": np.ones(3), "stripes": 0}
+    )
+    for stage in (somata, supervoxels, stitch, merge):
         stage.run(Runner(), store, Settings(supervoxels={"threshold": 3}))
     return merge.read_part(store, 0).graph
 

@@ -22,7 +22,7 @@ MOST_FOUND = 3
 def followed(
     edges: np.ndarray, rods: Rods, stretches: Stretches, labels: np.ndarray, gap: float
 ) -> np.ndarray:
-    """(m, 2) pairs of a tip and a like-coloured supervoxel of another piece, with its light between.
+    """(m, 2) pairs of a tip and a like supervoxel of another piece, with its light between.
 
     `edges` are the pairs of supervoxels that touch, `labels` their pieces or -1 for those that are
     too small to follow, and `gap` the longest dark gap that is linked.

@@ -25,7 +25,7 @@ FAINT = 1.5
 BEYOND_FIELD = 0.001
 # A colour is as rare as it is within a cube of this side, however large the stack.
 VIEW = 600.0
-CENSUS_PIECES = 256
+CENSUS_PIECES, MANY_SOMATA = 256, 10
 # Fading is measured in runs of so many reliable sizes, whose steps in colour cost less than this.
 FADING_SIZES, FADING_COST = 4, 1.5
 TRAITS = (
@@ -112,10 +112,10 @@ def learn_facts(graph: Graph, voxels: float, packed: bool, how: Clustering, size
         np.cov(rods.brightness, aweights=mass, ddof=0) ** 0.5,
         np.log(alike[:, 0] @ amounts[:, 0] + 1e-3),
         np.average((rods.dye < 0.15).mean(axis=1), weights=mass),
-        np.log(np.average(depth_in(field, rods) < 2, weights=mass) + 0.005),
+        np.log(np.average(depth_in(field, rods) < 2, weights=mass) + 0.04),
         np.log(specks.sum() / size.sum() + 0.005),
         np.average(np.log(rods.extent[:, 0]), weights=mass),
-        np.log1p(somata.sum()),
+        np.log1p(min(somata.sum(), MANY_SOMATA)),
         # The share of the somata that have the colour of another, from a half if there are few.
         ((alike[:, 2] - 1).clip(0, 1) @ somata + 0.5) / (somata.sum() + 1),
         packed,

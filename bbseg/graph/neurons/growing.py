@@ -9,7 +9,7 @@ import numpy as np
 
 from bbseg.graph.neurons.bundles import followed
 from bbseg.graph.neurons.facts import Facts
-from bbseg.graph.neurons.joining import HOPELESS, PAIRS_AT_ONCE, join
+from bbseg.graph.neurons.joining import PAIRS_AT_ONCE, join
 from bbseg.graph.neurons.link_evidence import link_evidence
 from bbseg.graph.neurons.links import Stretches, continuations
 from bbseg.graph.neurons.network import Judge
@@ -22,6 +22,8 @@ from bbseg.kernels.groups import sums
 PASSES = ((3.0, 0.5), (1.5, 1.5), (0.0, 2.5))
 # In the first pass no direction is known, and only this share of the longest gap is linked.
 FIRST_REACH = 0.18
+# Links over gaps are forgotten if their odds are lower.
+HOPELESS = -5.0
 
 
 class Grown(NamedTuple):

@@ -13,12 +13,13 @@ from bbseg.graph.neurons.pieces import Pieces
 from bbseg.kernels.groups import best_rows
 
 MOST_ROUNDS = 8
-# After a round, only the pairs that came within these odds of the limit are weighed again.
-NEARLY = 2.5
+# After a round, a pair is weighed again if a piece has grown by this factor, and if it came within
+# these odds of the limit.
+GROWN, NEARLY = 1.15, 2.5
 # A piece this many times smaller than its choice need not be chosen in return.
 DWARFED = 3.0
-# Links with lower odds are not worth weighing a join for.
-HOPELESS = -5.0
+# Within a part, a join's odds seldom exceed those of its best link by this much.
+BEYOND_LINKS = 3.5
 # A piece is offered so many of like colour, of each size from about its own up, in these steps.
 LIKEST, SIZE_STEP = 3, 8
 # When joins are forced, a piece goes sooner by these odds for each factor e that it is smaller.
@@ -42,24 +43,28 @@ def join(
     """Join until no pair's odds exceed the first of the falling `limits`, then the next.
 
     Within a part, the rest of a large piece may be out of sight. So there, give the `caution`: the
-    further odds that such a piece needs. Only without it are pieces offered others for their colour.
+    further odds that such a piece needs. Only without it are pieces paired for their colour.
     """
     groups, sureness = np.arange(len(pieces)), np.full(len(pieces), np.inf, np.float32)
     for limit in limits if len(pieces) else ():
         facts = facts.with_census(pieces.table)
         if caution is None:
             pieces = with_likest(pieces, facts)
-        hopeful = (pieces.links["most_odds"] > HOPELESS) | (caution is None)
+        stale = (pieces.links["most_odds"] > limit - BEYOND_LINKS) | (caution is None)
+        odds = np.full(len(stale), -np.inf)
         for _ in range(MOST_ROUNDS):
-            odds = weighed(pieces, facts, judge, hopeful)
+            odds = np.where(stale, weighed(pieces, facts, judge, stale), odds)
             large = pieces.voxels[pieces.pairs].min(axis=1) / facts.sizes.reliable_voxels
             over = odds - limit - (caution or 0) * (large - 1).clip(0, 2) / 2
             if not (over > 0).any():
                 break
             step, least = choices(pieces.pairs[over > 0], odds[over > 0], pieces.voxels)
             groups, sureness = step[groups], np.minimum(sureness, least[groups])
-            pieces = replace(pieces, links=pieces.links | {"most_over": over}).joined(step)
-            hopeful = pieces.links.pop("most_over") > -NEARLY
+            grown = np.bincount(step, pieces.voxels)[step] > GROWN * pieces.voxels
+            stale = grown[pieces.pairs].any(axis=1) & (over > -NEARLY)
+            pieces = replace(pieces, links=pieces.links | {"most_join": odds, "stale": stale})
+            pieces = pieces.joined(step)
+            odds, stale = pieces.links.pop("most_join"), pieces.links.pop("stale") > 0
     return Joined(groups, sureness, pieces)
 
 
@@ -116,7 +121,7 @@ def choices(
 
 
 def joined_down_to(count: int, pieces: Pieces, facts: Facts, judge: Judge) -> np.ndarray:
-    """Each piece's group from 0, once the likeliest joins have been forced until `count` are left."""
+    """Each piece's group from 0, after forcing the likeliest joins until `count` are left."""
     groups = np.arange(len(pieces))
     while (excess := len(pieces) - count) > 0:
         rows, facts = np.arange(len(pieces)), facts.with_census(pieces.table)

@@ -16,8 +16,8 @@ def link_evidence(
 ) -> tuple[Evidence, Columns]:
     """The evidence on each link, and the columns that are stored with it.
 
-    `links` has the (m, 2) `pairs` of `single` supervoxels, their `contact` and `neck` as in a graph,
-    and whether a neurite's light was `followed` between them. `sizes` are the voxels of each
+    `links` has the (m, 2) `pairs` of `single` supervoxels, a graph's `contact` and `neck`, and
+    whether a neurite's light was `followed` between them. `sizes` are the voxels of each
     supervoxel's piece.
     """
     rods, around, outward, (a, b) = single.rods, stretches.rods, stretches.outward, links["pairs"].T
@@ -56,7 +56,7 @@ def link_evidence(
         "stretch_parallel": np.abs(dots(around.axis[a], around.axis[b])),
         **rods.colours_apart(a, b, facts.how.tolerance),
         **{f"stretch_{name}": column for name, column in colours.items()},
-        **two_sides(*sides, np.log(around.voxels[b] / around.voxels[a])),
+        **two_sides(sides, np.log(around.voxels[b] / around.voxels[a])),
         **facts.evidence,
     }
     # A branch starts at a tip, and a break has two. At a crossing, both neurites pass on.
@@ -69,7 +69,7 @@ def link_evidence(
         "both_tips": np.minimum(*ends),
         "parallel": evidence["stretch_parallel"],
         "local_hue": colours["hue"],
-        "flux": np.minimum(*(side["stretch_flux"] for side in sides)),
+        "flux": np.minimum(sides[0]["stretch_flux"], sides[1]["stretch_flux"]),
     }
     return evidence, {name: np.asarray(column, np.float32) for name, column in stored.items()}
 

@@ -11,7 +11,7 @@ from bbseg.kernels.columns import Columns
 # A named column for each kind of evidence, with a row for each case; one value stands for all.
 Evidence = dict[str, np.ndarray | float]
 # So many cases fit the processor's cache.
-BATCH = 4096
+BATCH = 512
 
 
 class Network(NamedTuple):
@@ -29,7 +29,9 @@ class Network(NamedTuple):
         cases, found = matrix(evidence, self.names.tolist()).clip(*self.limits), []
         for values in np.split(cases, range(BATCH, len(cases), BATCH)):
             for layer in (self.first, self.second):
-                values = np.maximum(values @ layer[:, :-1] + layer[:, -1:], 0)
+                values = values @ layer[:, :-1]
+                values += layer[:, -1:]
+                np.maximum(values, np.zeros_like(layer[:, -1:]), out=values)
             found.append((values @ self.last[:, :-1] + self.last[:, -1:]).mean(axis=0))
         return np.concatenate(found)
 
@@ -59,13 +61,14 @@ def matrix(evidence: Evidence, names: list[str]) -> np.ndarray:
     return columns.T
 
 
-def two_sides(a: Evidence, b: Evidence, larger: np.ndarray) -> Evidence:
+def two_sides(sides: list[Evidence], larger: np.ndarray) -> Evidence:
     """The evidence on both sides of pairs, as that on the smaller and that on the larger.
 
-    `larger` is the logarithm of b's size over a's. Sides of like size are blended, so that their
-    order never matters.
+    `larger` is the logarithm of the second's size over the first's. Sides of like size are blended,
+    so that their order never matters.
     """
-    swap, found = np.clip(0.5 - 2 * larger, 0, 1).astype(np.float32), {}
+    (a, b), swap = sides, np.clip(0.5 - 2 * larger, 0, 1).astype(np.float32)
+    found: Evidence = {}
     for name in a:
         moved = swap * (b[name] - a[name])
         found |= {f"small_{name}": a[name] + moved, f"large_{name}": b[name] - moved}

@@ -18,6 +18,11 @@ MEANS = (
 LEAST_REST = -0.3
 # A piece is a rival in colour if it has this share of the voxels of the one that chooses.
 WEIGHTY = 0.3
+# So many rival somata are as good as any number, and so are ten times as many pieces.
+MANY = 4
+# Size is no sign of wholeness: one dendrite of a large cell outdoes a whole small one. So all pieces
+# beyond so many voxels, or these deviations of position, count as just as large.
+LARGE_VOXELS, LARGE = 3000, {"thin": 5, "wide": 14, "long": 35}
 
 
 def form_of(table: Columns, rods: Rods, facts: Facts) -> Evidence:
@@ -29,13 +34,14 @@ def form_of(table: Columns, rods: Rods, facts: Facts) -> Evidence:
     counted = facts.census[:, :1] ** [1, 4]
     rivals = like_sums(hue, facts.census[:, 1:], counted, HUE_FAMILY / 2) + 1
     return {
-        "voxels": np.log(voxels),
-        "supervoxels": np.log(voxels**2 / table["voxels_square"]),
+        "voxels": np.log(voxels.clip(max=LARGE_VOXELS)),
+        "supervoxels": np.log((voxels**2 / table["voxels_square"]).clip(max=LARGE_VOXELS / 60)),
         # A lone fibre is about as long as it is far from end to end; an arbor is far longer.
-        "branching": np.log(voxels) - mean["thickness"] - long,
-        "thin": thin,
-        "wide": wide,
-        "long": long,
+        "branching": (np.log(voxels) - mean["thickness"] - long).clip(max=6.5),
+        **{
+            n: v.clip(max=np.log(most))
+            for (n, most), v in zip(LARGE.items(), (thin, wide, long), strict=True)
+        },
         **mean,
         "clearest": table["most_contrast"],
         "hue_spread": np.log(hue_variance + 1e-5) / 2,
@@ -50,8 +56,8 @@ def form_of(table: Columns, rods: Rods, facts: Facts) -> Evidence:
         "thickest_leaving": (table["most_leaving_flux"] - table["most_flux"]).clip(-3),
         # Its rivals: the rest of its colour, the somata of that colour, and its largest piece.
         "rest": (mean["common"] + np.log(facts.voxels / voxels)).clip(LEAST_REST),
-        "other_somata": np.log1p((table["family_somata"] / voxels - table["soma"]).clip(0)),
-        "like_pieces": np.log(rivals[:, 0] / voxels).clip(0),
+        "other_somata": np.log1p((table["family_somata"] / voxels - table["soma"]).clip(0, MANY)),
+        "like_pieces": np.log((rivals[:, 0] / voxels).clip(1, 10 * MANY)),
         "largest_like": np.log(rivals[:, 1] ** 0.25 / voxels).clip(0),
     }
 
@@ -60,7 +66,10 @@ def census_evidence(facts: Facts) -> Evidence:
     """Whether the stack's colours seem to repeat, from its largest pieces so far."""
     voxels, hue = facts.census[:, 0] / facts.census[:, 0].sum(), facts.census[:, 1:]
     alike = like_sums(hue, hue, voxels[:, None], HUE_FAMILY / 2)[:, 0]
-    return {"stack_alone": voxels @ (voxels / alike), "stack_pieces": -np.log(voxels @ voxels)}
+    return {
+        "stack_alone": voxels @ (voxels / alike),
+        "stack_pieces": np.log(min(1 / (voxels @ voxels), 10 * MANY)),
+    }
 
 
 def join_evidence(pieces: Pieces, rows: np.ndarray, facts: Facts) -> Evidence:
@@ -102,6 +111,7 @@ def join_evidence(pieces: Pieces, rows: np.ndarray, facts: Facts) -> Evidence:
             for n in ("count", "chance", "contact", "likely_contact", "support")
         },
         **{f"junction_{name}": links[name] / weight for name in JUNCTION},
+        "balance": np.abs(np.log(voxels[a] / voxels[b])).clip(max=4),
         "apart": np.log1p(apart),
         "overlap": np.log(apart / (radii[a] + radii[b]) + 0.1),
         "parallel": np.abs(dots(rods.axis[a], rods.axis[b])),
@@ -115,7 +125,7 @@ def join_evidence(pieces: Pieces, rows: np.ndarray, facts: Facts) -> Evidence:
         "hue_over_spread": hue_apart[rows] - spread,
         "mean_brightness": np.log(np.abs(brightness[a] - brightness[b]) / tolerance + 0.01),
         **rods.colours_apart(a, b, tolerance),
-        **two_sides(*sides, np.log(voxels[b] / voxels[a])),
+        **two_sides(sides, np.log(voxels[b] / voxels[a])),
         **facts.evidence,
         **census_evidence(facts),
     }

@@ -21,7 +21,7 @@ from bbseg.kernels.groups import count_of, extremes, sums
 # A supervoxel this near to the field's edge leaves the field.
 EDGE = 2.5
 NO_LINK = -9.0
-# What a link says of the junction that it would make; see `link_evidence.junctions`.
+# What a link says of the junction that it would make; `link_evidence` works it out.
 JUNCTION = ("tip", "both_tips", "parallel", "local_hue", "flux")
 
 
@@ -93,7 +93,7 @@ def grouped(table: Columns, groups: np.ndarray, count: int) -> Columns:
 
 
 def link_sums(links: Columns) -> Columns:
-    """From stored links, with their `odds`, `contact`, `gap`, `size` and JUNCTION, summable ones."""
+    """Summable columns for stored links, which have `odds`, `contact`, `gap`, `size`, JUNCTION."""
     chance, weight = special.expit(links["odds"]), np.exp(links["odds"].clip(NO_LINK, 7))
     return {
         "count": np.ones(len(chance)),
@@ -162,8 +162,8 @@ def _distinct(pairs: np.ndarray, links: Columns, count: int) -> tuple[np.ndarray
 def share_of_pieces(table: Columns, names: np.ndarray, links: Columns, ends: np.ndarray) -> Columns:
     """What some supervoxels add to the pieces, as one table for `whole_pieces`.
 
-    `names` are the pieces of the rows of `table`, and (m, 2) `ends` those of the rows of the summable
-    `links`. A name of -1 is left out.
+    `names` are the pieces of the rows of `table`, and (m, 2) `ends` those of the rows of the
+    summable `links`. A name of -1 is left out.
     """
     own, every = np.unique(names[names >= 0]), np.unique(ends[ends >= 0])
     pairs, links = _distinct(rows_of(every, ends), links, len(every))

@@ -1,4 +1,4 @@
-"""The paper's merging of fragments: demixing, local rules and over-clustering, in rounds."""
+"""The paper's merging of basins: demixing, local rules and over-clustering, in rounds."""
 
 from dataclasses import dataclass
 

@@ -1,1 +1,1 @@
-"""From fragments to supervoxels."""
+"""From basins to supervoxels."""

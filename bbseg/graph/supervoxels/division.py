@@ -1,4 +1,4 @@
-"""Dividing a grid of blocks into boxes that each hold a bearable number of fragments."""
+"""Dividing a grid of blocks into boxes that each hold a bearable number of basins."""
 
 from collections.abc import Iterator
 

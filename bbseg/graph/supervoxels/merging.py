@@ -1,4 +1,4 @@
-"""Merging touching fragments of one colour into supervoxels."""
+"""Merging touching basins of one colour into supervoxels."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -9,7 +9,7 @@ from bbseg.graph.colour.spread import Spread, learn_spread
 from bbseg.graph.supervoxels.agglomeration import agglomerate
 from bbseg.graph.tables import Graph
 
-# Smaller fragments are mostly rim, and would overstate the spread.
+# Smaller basins are mostly rim, and would overstate the spread.
 LEAST_SAMPLE_VOXELS = 8
 # The shares of one soma add up to about 1.
 MOST_SOMA = 1.15
@@ -29,7 +29,7 @@ class LearnedMerger:
 
     @classmethod
     def learn(cls, sample: Graph, tolerance: float, length: float) -> "LearnedMerger":
-        """One way of merging for the whole stack, from a sample of its fragments."""
+        """One way of merging for the whole stack, from a sample of its basins."""
         return cls(learn_spread(sample, LEAST_SAMPLE_VOXELS), tolerance, length)
 
     def __call__(self, graph: Graph) -> Merged:

@@ -1,7 +1,7 @@
 """Graphs of parts of a stack, and how they are joined across their seams.
 
-A fragment's key is its block's index times 2**32 plus its label in that block, so no key
-depends on another block. A part's loose ends are its edges to fragments outside it.
+A basin's key is its block's index times 2**32 plus its label in that block, so no key
+depends on another block. A part's loose ends are its edges to basins outside it.
 """
 
 from collections.abc import Sequence
@@ -19,7 +19,7 @@ NECK_STEPS = 64
 @dataclass(frozen=True)
 class Part:
     graph: Graph
-    loose: np.ndarray  # (k, 5): own node row, own fragment's key, the other's key, contact, neck
+    loose: np.ndarray  # (k, 5): own node row, own basin's key, the other's key, contact, neck
 
     @classmethod
     def of(cls, table: dict[str, np.ndarray]) -> "Part":

@@ -83,7 +83,7 @@ def _label(box: Block, turn: Turn) -> None:
     rows = rows_of(neurons.pop("name"), state["piece"])
     found = {name: np.append(column, 0)[rows] for name, column in neurons.items()}
     found["confidence"] = (found["confidence"] * certainty(state["sureness"])).clip(max=1)
-    found["share"] *= table["voxels"]
+    found["share"] = found["share"] * table["voxels"]
     # For painting: the colour that each supervoxel's neuron has around it.
     pairs = parts.read("links", box.index)["pairs"] - parts.firsts[box.index]
     single = Pieces(table, pairs[pairs[:, 1] < len(rows)], {})

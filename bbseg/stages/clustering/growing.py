@@ -21,7 +21,7 @@ CUBE = 64
 # Multiples of these fall evenly between 0 and 1 (the R3 sequence).
 STRIDES = (0.8191725134, 0.6710436067, 0.5497004779)
 # A part sees this far into its neighbours.
-MARGIN = 60
+MARGIN = 40
 
 
 def learn_stack(turns: Turns) -> bool:

@@ -1,4 +1,4 @@
-"""Cutting a denoised block into fragments: the first supervoxels, small and of one colour."""
+"""Cutting a denoised block into basins: the first supervoxels, small and of one colour."""
 
 import numpy as np
 from scipy import ndimage
@@ -8,7 +8,7 @@ from bbseg.grid import Region
 from bbseg.kernels.groups import best_rows, count_of, sums
 from bbseg.voxels.contacts import contacts
 from bbseg.voxels.foreground import beyond_glow, on_crest
-from bbseg.voxels.neighbours import STEPS, cloud_of, colours_at, connected_pieces, painted
+from bbseg.voxels.neighbours import STEPS, cloud_of, colours_at, connected_regions, painted
 from bbseg.voxels.subdivision import subdivide
 from bbseg.voxels.topology import warp
 from bbseg.voxels.watershed import topographic_map, watershed
@@ -16,7 +16,7 @@ from bbseg.voxels.watershed import topographic_map, watershed
 HALO = 6
 
 
-def fragments(
+def basins(
     image: np.ndarray,
     contrast: np.ndarray,
     somata: np.ndarray,
@@ -41,14 +41,14 @@ def fragments(
 
     mask = (labels[core] > 0) & (somata[core] == 0)
     cloud, colours = cloud_of(mask), colours_at(image[:, *core], mask)
-    pieces = connected_pieces(cloud, labels[core][mask])
+    regions = connected_regions(cloud, labels[core][mask])
     if how.hue_range:
         hues = colours / np.linalg.norm(colours, axis=1, keepdims=True).clip(1e-9)
-        pieces = subdivide(cloud, pieces, hues, how.hue_range, least_divided)
+        regions = subdivide(cloud, regions, hues, how.hue_range, least_divided)
     if how.channel_range:
-        pieces = subdivide(cloud, pieces, colours, how.channel_range, least_divided)
-    labels, inside = painted(mask, pieces + 1), somata[core] > 0
-    labels[inside] = count_of(pieces) + 1 + np.unique(somata[core][inside], return_inverse=True)[1]
+        regions = subdivide(cloud, regions, colours, how.channel_range, least_divided)
+    labels, inside = painted(mask, regions + 1), somata[core] > 0
+    labels[inside] = count_of(regions) + 1 + np.unique(somata[core][inside], return_inverse=True)[1]
     return labels
 
 
@@ -69,16 +69,16 @@ def _basins(image: np.ndarray, mask: np.ndarray, lit: np.ndarray, depth: float) 
 
 
 def attach_bridges(labels: np.ndarray, warped: np.ndarray, image: np.ndarray) -> None:
-    """Give each unlabelled piece of `warped` to the touching label nearest in colour, if any."""
+    """Give each unlabelled region of `warped` to the touching label nearest in colour, if any."""
     known = count_of(labels)
     bridges, count = ndimage.label(warped & (labels == 0), np.ones((3, 3, 3)))
     mask = (labels > 0) | (bridges > 0)
-    pieces = np.where(labels > 0, labels, bridges + known - 1)[mask]
-    colours = sums(pieces, colours_at(image, mask), known + count)
-    colours /= np.bincount(pieces, minlength=known + count).clip(1)[:, None]
-    pairs = contacts(mask, pieces, np.zeros(len(pieces)), pieces >= known, STEPS)[0]
+    regions = np.where(labels > 0, labels, bridges + known - 1)[mask]
+    colours = sums(regions, colours_at(image, mask), known + count)
+    colours /= np.bincount(regions, minlength=known + count).clip(1)[:, None]
+    pairs = contacts(mask, regions, np.zeros(len(regions)), regions >= known, STEPS)[0]
     apart = np.linalg.norm(colours[pairs[:, 0]] - colours[pairs[:, 1]], axis=1)
     bridge, neighbour = pairs[best_rows(pairs[:, 0], -apart)].T
     lookup = np.concatenate([np.arange(known), np.zeros(count, int)])
     lookup[bridge] = neighbour
-    labels[mask] = lookup[pieces]
+    labels[mask] = lookup[regions]

@@ -4,16 +4,17 @@ from scipy import ndimage
 
 from bbseg.config import PAPER, Supervoxels
 from bbseg.kernels.groups import extremes
+from bbseg.voxels.basins import attach_bridges, basins
 from bbseg.voxels.contacts import contacts, steps_within
-from bbseg.voxels.fragments import attach_bridges, fragments
-from bbseg.voxels.neighbours import STEPS, cloud_of, connected_pieces
-from bbseg.voxels.refinement import refine, second_pieces
+from bbseg.voxels.neighbours import STEPS, cloud_of, connected_regions
+from bbseg.voxels.refinement import refine, second_basins
 from bbseg.voxels.subdivision import subdivide
 from bbseg.voxels.watershed import topographic_map, watershed
 
 
 def cut(image, threshold, how):
-    return fragments(image, np.linalg.norm(image, axis=0), (slice(None),) * 3, threshold, how)
+    contrast, no_somata = np.linalg.norm(image, axis=0), np.zeros(image.shape[1:], np.int32)
+    return basins(image, contrast, no_somata, (slice(None),) * 3, threshold, how, 20)
 
 
 def line(length):
@@ -33,19 +34,19 @@ def test_the_map_is_the_largest_step_of_any_channel():
     np.testing.assert_array_equal(height, np.abs(steps).max(axis=(0, 1)).ravel())
 
 
-@pytest.mark.parametrize(("depth", "basins"), [(0.1, 3), (0.5, 2), (2, 1)])
-def test_flooding_drowns_shallow_basins(depth, basins):
+@pytest.mark.parametrize(("depth", "count"), [(0.1, 3), (0.5, 2), (2, 1)])
+def test_flooding_drowns_shallow_basins(depth, count):
     height = np.array([0, 0.3, 0.05, 1, 0], np.float32)
-    assert watershed(line(5), height, column(0, 0, 0, 0, 0), depth).max() + 1 == basins
+    assert watershed(line(5), height, column(0, 0, 0, 0, 0), depth).max() + 1 == count
 
 
 @pytest.mark.parametrize(("colour", "side"), [(1, 0), (9, 2)])
 def test_a_boundary_voxel_goes_to_the_basin_of_its_colour(colour, side):
-    basins = watershed(line(3), np.array([0, 1, 0], np.float32), column(0, colour, 10), 0.1)
-    assert basins[0] != basins[2] and basins[1] == basins[side]
+    found = watershed(line(3), np.array([0, 1, 0], np.float32), column(0, colour, 10), 0.1)
+    assert found[0] != found[2] and found[1] == found[side]
 
 
-def test_subdivision_ends_in_connected_homogeneous_pieces():
+def test_subdivision_ends_in_connected_homogeneous_labels():
     rng = np.random.default_rng(0)
     cloud = cloud_of(np.ones((8, 10, 12), bool))
     colours = ndimage.gaussian_filter(rng.normal(0, 3, (8, 10, 12, 2)), (2, 2, 2, 0))
@@ -54,10 +55,10 @@ def test_subdivision_ends_in_connected_homogeneous_pieces():
     low, high = extremes(labels, colours, labels.max() + 1)
     assert labels.max() > 3
     assert (((high - low).max(axis=1) < 0.3) | (np.bincount(labels) < 20)).all()
-    assert connected_pieces(cloud, labels).max() == labels.max()
+    assert connected_regions(cloud, labels).max() == labels.max()
 
 
-def test_subdivision_separates_two_colours_and_spares_small_pieces():
+def test_subdivision_separates_two_colours_and_spares_small_labels():
     colours = column(*[0] * 15, *[1] * 15)
     assert (
         subdivide(line(30), np.zeros(30, np.int32), colours, 0.5, 20).tolist()
@@ -117,13 +118,13 @@ def test_reach_respects_anisotropy():
 
 
 def test_refinement_moves_a_border_to_where_the_colour_changes():
-    pieces, neurons = np.array([0] * 6 + [1] * 2, np.int32), np.array([1, 2], np.uint32)
+    labels, neurons = np.array([0] * 6 + [1] * 2, np.int32), np.array([1, 2], np.uint32)
     features = np.array([[0.0]] * 4 + [[5.0]] * 4)
-    moved = refine(line(8), pieces, neurons, np.array([[0.0], [5.0]]), features)
+    moved = refine(line(8), labels, neurons, np.array([[0.0], [5.0]]), features)
     assert moved.tolist() == [0] * 4 + [1] * 4
 
 
 def test_a_voxel_with_the_light_of_two_neurons_has_a_second_owner():
     colours = np.array([[9, 0, 0], [9, 7, 0], [0, 7, 0]], np.float32)
-    pieces, neurons = np.array([0, 0, 1], np.int32), np.array([1, 2], np.uint32)
-    assert second_pieces(line(3), pieces, neurons, np.eye(3)[:2], colours).tolist() == [-1, 1, -1]
+    labels, neurons = np.array([0, 0, 1], np.int32), np.array([1, 2], np.uint32)
+    assert second_basins(line(3), labels, neurons, np.eye(3)[:2], colours).tolist() == [-1, 1, -1]
