@@ -6,22 +6,27 @@ import numpy as np
 from examples import Example
 from scipy.spatial.distance import cdist
 
-from bbseg.graph.colour.spread import hues
+from bbseg.graph.colour.spread import hues, log_brightness
 from bbseg.graph.spectral.partitions import components_of
 
 # The chances that a round sees only some of a scene's neurons, and only a window of it.
 THINNED, CROPPED = 0.35, 0.22
 # The chances that whole branches differ in brightness, and in hue, and that hue follows brightness.
-SHADED, DRIFTING, TINTED = 0.65, 0.3, 0.25
+SHADED, DRIFTING, TINTED = 0.65, 0.25, 0.15
 # The chance that some links are less sure than the truth deserves, by whether colours repeat.
 RAGGED = {False: 0.8, True: 0.3}
-LIKE_HUE = 0.12
+# Those variations have their full size where supervoxels usually stray this far from their neuron in
+# log brightness, and in hue. So a stack's steadiness says how far to trust its colours.
+UNEVEN, UNSTEADY = 0.25, 0.04
+# Hues this near are one family, and cannot be told apart.
+LIKE_HUE, SAME_HUE = 0.12, 0.04
 # Like-coloured neurons are one tangle if they meet in this share of the smaller one's supervoxels.
-ENTWINED = 0.2
+ENTWINED = 0.25
 
 
 def varied(found: Example, rng: np.random.Generator) -> Example:
-    return _recoloured(_reduced(found, rng), rng) if found.owned.nnz else found
+    found = _reduced(found, rng) if found.owned.nnz else found
+    return _recoloured(found, rng) if found.owned.nnz else found
 
 
 def _reduced(found: Example, rng: np.random.Generator) -> Example:
@@ -57,15 +62,22 @@ def _recoloured(found: Example, rng: np.random.Generator) -> Example:
         phases = np.einsum("nij,nj->ni", slopes[neuron], graph.centres)
         return np.cos(phases + rng.uniform(0, 7, (count, 3))[neuron]).sum(axis=1) / 1.5**0.5
 
+    def straying(values: np.ndarray) -> float:
+        usual = owned.T @ values / owned.sum(axis=0).clip(1)[:, None]
+        apart, weights = np.linalg.norm(values - usual[neuron], axis=1), owned.max(axis=1)
+        return np.quantile(apart, 0.5, weights=weights, method="inverted_cdf")
+
+    uneven = min(straying(log_brightness(graph.colours)[:, None]) / UNEVEN, 1)
+    unsteady = uneven * min(straying(hues(graph.colours)) / UNSTEADY, 1.5)
     logs = np.zeros((len(graph), channels))
     if rng.random() < SHADED:
-        logs += rng.uniform(0.2, 0.8) * (field()[:, None] + 0.5)
+        logs += uneven * rng.uniform(0.2, 0.8) * (field()[:, None] + 0.5)
     if rng.random() < DRIFTING:
-        logs += rng.uniform(0.05, 0.3) * np.column_stack([field() for _ in range(channels)])
-    if rng.random() < TINTED * (1 + (count < 4)):
+        logs += unsteady * rng.uniform(0.05, 0.3) * np.column_stack([field() for _ in range(channels)])
+    if rng.random() < TINTED * (1 + 2 * (count < 4)):
         bright = np.log(graph.contrast / graph.voxels)
         bright -= (bright @ owned / owned.sum(axis=0).clip(1))[neuron]
-        logs += np.outer(bright, rng.normal(0, 0.1 + 0.35 / count, channels))
+        logs += max(unsteady, count < 4) * np.outer(bright, rng.normal(0, 0.1 + 0.35 / count, channels))
     gains = np.exp(purity * logs)
     gain = np.linalg.norm(graph.light * gains, axis=1) / np.linalg.norm(graph.light, axis=1)
     columns = {n: getattr(graph, n) * gains for n in ("light", "light_depth", "low", "high")}
@@ -77,10 +89,10 @@ def _recoloured(found: Example, rng: np.random.Generator) -> Example:
     )
 
 
-def _alike(found: Example) -> np.ndarray:
+def _alike(found: Example, within: float) -> np.ndarray:
     """(neurons, neurons) whether two that are present have one colour."""
     hue, present = hues(found.owned.T @ found.graph.colours), found.cable.sum(axis=0) > 0
-    return (cdist(hue, hue) < LIKE_HUE) & np.outer(present, present)
+    return (cdist(hue, hue) < within) & np.outer(present, present)
 
 
 def tangles(found: Example) -> np.ndarray:
@@ -90,7 +102,7 @@ def tangles(found: Example) -> np.ndarray:
     near = holds.copy()
     for ends in (graph.edges, graph.edges[:, ::-1]):
         np.maximum.at(near, ends[:, 0], holds[ends[:, 1]])
-    entwined = _alike(found) & (holds.T @ near > ENTWINED * holds.sum(axis=0)[:, None] + 8)
+    entwined = _alike(found, SAME_HUE) & (holds.T @ near > ENTWINED * holds.sum(axis=0)[:, None] + 8)
     return components_of(np.array(np.nonzero(entwined)), len(entwined))
 
 
@@ -98,12 +110,15 @@ def ragged(found: Example, rng: np.random.Generator) -> tuple[np.ndarray, float]
     """A region for each supervoxel, and the greatest odds of a link between two regions.
 
     Real neurites are more ragged than simulated ones, and a stem fades in its soma's halo. So large
-    parts of one neuron must be joined over doubtful links.
+    parts of one neuron, or all its dim twigs and its bright trunks, are joined over doubtful links.
     """
-    graph, alike = found.graph, _alike(found)
+    graph, alike = found.graph, _alike(found, LIKE_HUE)
     regions = np.zeros(len(graph), int)
     if len(graph) and rng.random() < RAGGED[alike.sum() > 1.3 * alike.trace()]:
-        for _ in range(rng.integers(1, 4)):
+        if dim_apart := rng.random() < 0.5:
+            bright = graph.contrast / graph.voxels
+            regions += bright > np.quantile(bright, rng.uniform(0.3, 0.8))
+        for _ in range(0 if dim_apart else rng.integers(1, 4)):
             heights = graph.centres @ rng.normal(size=3)
             regions = 2 * regions + (heights > np.quantile(heights, rng.uniform(0.25, 0.75)))
         somata = np.flatnonzero(graph.soma)

@@ -108,7 +108,7 @@ def join_evidence(pieces: Pieces, rows: np.ndarray, facts: Facts) -> Evidence:
         "gap": np.arcsinh(-links["most_near"].clip(-80) / 2),
         **{
             n: np.log(links[n] + 0.1)
-            for n in ("count", "chance", "contact", "likely_contact", "support")
+            for n in ("chance", "contact", "likely_contact", "support")
         },
         **{f"junction_{name}": links[name] / weight for name in JUNCTION},
         "balance": np.abs(np.log(voxels[a] / voxels[b])).clip(max=4),

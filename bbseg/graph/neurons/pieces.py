@@ -96,7 +96,6 @@ def link_sums(links: Columns) -> Columns:
     """Summable columns for stored links, which have `odds`, `contact`, `gap`, `size`, JUNCTION."""
     chance, weight = special.expit(links["odds"]), np.exp(links["odds"].clip(NO_LINK, 7))
     return {
-        "count": np.ones(len(chance)),
         "chance": chance,
         "contact": links["contact"],
         "likely_contact": links["contact"] * chance,

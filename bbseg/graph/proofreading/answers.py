@@ -35,7 +35,7 @@ def consistent(pairs: np.ndarray, same: np.ndarray) -> tuple[np.ndarray, np.ndar
 def vouched(single: Pieces, together: np.ndarray) -> Pieces:
     """The `single` supervoxels with a sure link for each of these (m, 2) pairs."""
     ones = np.ones(len(together))
-    return single.offered(together, {"most_odds": VOUCHED * ones, "count": ones, "chance": ones})
+    return single.offered(together, {"most_odds": VOUCHED * ones, "chance": ones})
 
 
 def parted(single: Pieces, together: np.ndarray, apart: np.ndarray, facts: Facts) -> np.ndarray:
