@@ -44,7 +44,7 @@ def divided_run(simulated, tmp_path_factory):
         return table
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(merge, "PART_BASINS", 700)
+        patch.setattr(merge, "PART_BASINS", 400)
         patch.setattr(growing, "SAMPLE_SUPERVOXELS", 500)
         patch.setattr(growing, "MARGIN", 25)
         patch.setattr(cutting, "TASK_SUPERVOXELS", (100, 100))
@@ -79,7 +79,7 @@ def test_neurons_are_whole_across_parts_and_no_table_holds_them_all(
 
 
 def test_neurons_are_whole_across_a_few_parts(simulated, tmp_path, monkeypatch):
-    monkeypatch.setattr(merge, "PART_BASINS", 1500)
+    monkeypatch.setattr(merge, "PART_BASINS", 850)
     bbseg.segment(simulated.image, tmp_path / "out", **OPTIONS)
     store = open_store(tmp_path / "out")
     assert len(store.parts) > 1

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from scipy import ndimage
+from skimage.measure import perimeter
 
 import bbseg
 from bbseg.config import Settings
@@ -215,10 +216,5 @@ def test_outlines_are_smooth_on_the_fine_grid():
     fine[*spread_out(disc, np.zeros(disc.sum()), (1, 5, 5))[0].T] = True
     blocky = disc.repeat(5, 1).repeat(5, 2)
 
-    def raggedness(mask):
-        rim = np.argwhere(mask[0] & ~ndimage.binary_erosion(mask[0]))
-        return np.linalg.norm(rim - 49.5, axis=1).std()
-
-    assert raggedness(fine) < 0.7 * raggedness(blocky) and fine.sum() == pytest.approx(
-        blocky.sum(), rel=0.08
-    )
+    assert perimeter(fine[0]) < 0.92 * perimeter(blocky[0])
+    assert fine.sum() == pytest.approx(blocky.sum(), rel=0.08)

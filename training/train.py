@@ -101,7 +101,7 @@ def train(options: argparse.Namespace, pool: ProcessPoolExecutor) -> dict[str, N
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--scenes", type=int, default=700)
+    parser.add_argument("--scenes", type=int, default=415)
     parser.add_argument("--shrink", type=float, default=1.0, help="of the scenes' sides")
     parser.add_argument(
         "--cache", type=Path, help="keeps the scenes; empty it after a change to them"

@@ -1,4 +1,4 @@
-"""Variations of an example that cost no new simulation: what real tissue adds to the simulator's."""
+"""Variations of an example that real tissue shows, and that cost no new simulation."""
 
 from dataclasses import replace
 
@@ -15,8 +15,8 @@ THINNED, CROPPED = 0.35, 0.22
 SHADED, DRIFTING, TINTED = 0.65, 0.25, 0.15
 # The chance that some links are less sure than the truth deserves, by whether colours repeat.
 RAGGED = {False: 0.8, True: 0.3}
-# Those variations have their full size where supervoxels usually stray this far from their neuron in
-# log brightness, and in hue. So a stack's steadiness says how far to trust its colours.
+# Those variations have their full size where supervoxels usually stray this far from their neuron
+# in log brightness, and in hue. So a stack's steadiness says how far to trust its colours.
 UNEVEN, UNSTEADY = 0.25, 0.04
 # Hues this near are one family, and cannot be told apart.
 LIKE_HUE, SAME_HUE = 0.12, 0.04
@@ -73,11 +73,15 @@ def _recoloured(found: Example, rng: np.random.Generator) -> Example:
     if rng.random() < SHADED:
         logs += uneven * rng.uniform(0.2, 0.8) * (field()[:, None] + 0.5)
     if rng.random() < DRIFTING:
-        logs += unsteady * rng.uniform(0.05, 0.3) * np.column_stack([field() for _ in range(channels)])
+        logs += (
+            unsteady * rng.uniform(0.05, 0.3) * np.column_stack([field() for _ in range(channels)])
+        )
     if rng.random() < TINTED * (1 + 2 * (count < 4)):
         bright = np.log(graph.contrast / graph.voxels)
         bright -= (bright @ owned / owned.sum(axis=0).clip(1))[neuron]
-        logs += max(unsteady, count < 4) * np.outer(bright, rng.normal(0, 0.1 + 0.35 / count, channels))
+        logs += max(unsteady, count < 4) * np.outer(
+            bright, rng.normal(0, 0.1 + 0.35 / count, channels)
+        )
     gains = np.exp(purity * logs)
     gain = np.linalg.norm(graph.light * gains, axis=1) / np.linalg.norm(graph.light, axis=1)
     columns = {n: getattr(graph, n) * gains for n in ("light", "light_depth", "low", "high")}
@@ -102,7 +106,9 @@ def tangles(found: Example) -> np.ndarray:
     near = holds.copy()
     for ends in (graph.edges, graph.edges[:, ::-1]):
         np.maximum.at(near, ends[:, 0], holds[ends[:, 1]])
-    entwined = _alike(found, SAME_HUE) & (holds.T @ near > ENTWINED * holds.sum(axis=0)[:, None] + 8)
+    entwined = _alike(found, SAME_HUE) & (
+        holds.T @ near > ENTWINED * holds.sum(axis=0)[:, None] + 8
+    )
     return components_of(np.array(np.nonzero(entwined)), len(entwined))
 
 

@@ -25,8 +25,8 @@ STRIDES = (1, 3)
 # Smooth light is a halo if it is under this share of the light around it.
 MOST_HALO = 0.6
 # A saturated source seems too dim for that. So it is one too if it is under the first share of the
-# light around it, and under the second of the brightest patch within so many.
-BESIDE_SOURCE, OF_SOURCE, SOURCE_PATCHES = 0.97, 0.4, 2
+# light around it, and under the second of a saturated patch within so many.
+BESIDE_SOURCE, OF_SOURCE, SOURCE_PATCHES = 0.97, 0.6, 2
 # This multiple of a halo is removed, to take its curvature along, and so many deviations of the
 # shot noise that it adds.
 REMOVED, NOISE_REMOVED = 1.15, 1.2
@@ -43,18 +43,27 @@ def _sigmas(pixels: float, voxel_size_um: tuple[float, ...]) -> tuple[float, ...
 
 
 def brightest_halo(
-    means: np.ndarray, wanted: Region, level: np.ndarray, voxel_size_um: tuple[float, ...]
+    means: np.ndarray,
+    saturated: np.ndarray,
+    wanted: Region,
+    level: np.ndarray,
+    voxel_size_um: tuple[float, ...],
 ) -> np.ndarray:
     """How far above their background `level` a halo can be, at the `wanted` patches.
 
-    `means` is the (c, z, y, x) mean light of the patches within `reach` of those.
+    `means` is the (c, z, y, x) mean light of the patches within `reach` of those, and `saturated`
+    marks the ones that a body fills with the brightest light there is.
     """
     smoothed = [
         ndimage.gaussian_filter(means, (0, *_sigmas(pixels, voxel_size_um)), truncate=CUT_OFF)
         for pixels in SURROUNDINGS
     ]
     slices = round(_sigmas(SOURCE_PATCHES * PATCH[1], voxel_size_um)[0] / DEPTH_STRETCH)
-    sources = sliding(np.maximum, means, (1, 2 * slices + 1, *[2 * SOURCE_PATCHES + 1] * 2))
+    sources = sliding(
+        np.maximum,
+        np.where(saturated, means, means.min()),
+        (1, 2 * slices + 1, *[2 * SOURCE_PATCHES + 1] * 2),
+    )
     around, source = (each[:, *wanted] - level for each in (np.maximum.reduce(smoothed), sources))
     return np.maximum(MOST_HALO * around, np.minimum(BESIDE_SOURCE * around, OF_SOURCE * source))
 

@@ -23,8 +23,9 @@ REACH = 18
 RAY_STEP = 0.75
 # The light is smoothed over these deviations: the second finds the middle of a hollow soma.
 SMOOTHINGS = (2.5, 5.0)
-# A ray ends where the light falls under this share of that of the soma's wall.
-EDGE = 0.4
+# A ray ends where the light falls under this share of that of the soma's wall. A first
+# test, which does not know the wall, takes the second share of the light in the middle.
+EDGE, QUICK_EDGE = 0.4, 0.3
 # The wall's light is at least this many times the foreground's threshold.
 LEAST_CONTRAST = 3.0
 # A ray fits if it ends within this share of the radius from the ellipsoid. This share of them must.
@@ -97,7 +98,7 @@ def find_somata(image: np.ndarray, sides: np.ndarray, threshold: float) -> Somat
     short, long = np.linalg.eigvalsh(axes[:, 1:, 1:]).T
     round_ = (long < MOST_ELONGATION * short) & (np.linalg.eigvalsh(axes)[:, 0] > 1)
     sized = (found.radius >= RADII[0]) & (found.radius <= RADII[1])
-    return found.chosen(round_ & sized & _sharp(profiles, fit) & _dark_beyond(profiles, fit))
+    return found.chosen(round_ & sized & _sharp(profiles, fit) & _dark_beyond(profiles, fit, axes))
 
 
 def distinct(somata: Somata) -> Somata:
@@ -171,23 +172,31 @@ def _summits(padded: np.ndarray, least: float) -> np.ndarray:
 def _enclosed(
     bits: np.ndarray, values: np.ndarray, sides: np.ndarray, centres: np.ndarray, least: float
 ) -> np.ndarray:
-    """A quick first test: whether most rays within the slice meet light at a soma's distance."""
-    found, peaks = np.zeros(len(centres), np.bool_), np.empty(12)
+    """A quick first test: whether most rays within the slice meet light at a soma's distance, and
+    then leave it."""
+    found, peaks, fallen = np.zeros(len(centres), np.bool_), np.empty(12), np.empty(12, np.bool_)
     for n, centre in enumerate(centres):
-        z, inner = min(round(centre[0] / sides[0]), bits.shape[1] - 1), 0.0
-        peaks[:] = 0
-        for ray, step in np.ndindex(len(peaks), int(RADII[1]) + 2):
-            angle = 2 * np.pi * ray / len(peaks)
-            y = min(max(round((centre[1] + step * np.sin(angle)) / sides[1]), 0), bits.shape[2] - 1)
-            x = min(max(round((centre[2] + step * np.cos(angle)) / sides[2]), 0), bits.shape[3] - 1)
-            power = 0.0
-            for c in range(len(bits)):
-                power += values[bits[c, z, y, x]] ** 2
-            if step >= int(RADII[0]):
-                peaks[ray] = np.maximum(peaks[ray], power)
-            else:
-                inner = max(inner, power)
-        found[n] = (peaks > max(least**2, inner * (EDGE / 2) ** 2)).sum() >= 0.75 * len(peaks)
+        z, inner = min(round(centre[0] / sides[0]), bits.shape[1] - 1), least**2 / QUICK_EDGE**2
+        peaks[:], fallen[:] = 0, False
+        for ray in range(len(peaks)):
+            dy, dx = np.sin(2 * np.pi * ray / len(peaks)), np.cos(2 * np.pi * ray / len(peaks))
+            for step in range(int(BEYOND * RADII[1]) + 1):
+                y, x = (
+                    round((centre[1] + step * dy) / sides[1]),
+                    round((centre[2] + step * dx) / sides[2]),
+                )
+                if not (0 <= y < bits.shape[2] and 0 <= x < bits.shape[3]):
+                    peaks[ray], fallen[ray] = np.inf, True
+                    break
+                power = 0.0
+                for c in range(len(bits)):
+                    power += values[bits[c, z, y, x]] ** 2
+                if step < int(RADII[0]):
+                    inner = max(inner, power)
+                elif power > peaks[ray] and step <= RADII[1] and not fallen[ray]:
+                    peaks[ray] = power
+                fallen[ray] |= power < peaks[ray] / 4 and peaks[ray] > inner * QUICK_EDGE**2
+        found[n] = (peaks > inner * QUICK_EDGE**2).sum() >= 9 and fallen.sum() >= 6
     return found
 
 
@@ -237,7 +246,7 @@ def _cast(
             profiles[n, ray, k] = along - np.sqrt(abs(power - along**2))
 
 
-@compiled()
+@compiled(inline="always")
 def _sample(
     bits: np.ndarray, values: np.ndarray, z: float, y: float, x: float, out: np.ndarray
 ) -> float:
@@ -246,15 +255,17 @@ def _sample(
     if not (-0.5 < z < depth - 0.5 and -0.5 < y < height - 0.5 and -0.5 < x < width - 0.5):
         out[:] = np.nan
         return 0.0
-    out[:], power = 0, 0.0
-    for corner in range(8):
-        k, j, i = int(z + 1) - corner // 4, int(y + 1) - corner // 2 % 2, int(x + 1) - corner % 2
-        weight = (1 - abs(z - k)) * (1 - abs(y - j)) * (1 - abs(x - i))
-        k, j, i = min(max(k, 0), depth - 1), min(max(j, 0), height - 1), min(max(i, 0), width - 1)
-        for c in range(len(out)):
-            out[c] += weight * values[bits[c, k, j, i]]
-    for value in out:
-        power += value**2
+    k, j, i = int(z + 1), int(y + 1), int(x + 1)
+    u, v, w, power = k - z, j - y, i - x, 0.0
+    above, top, left = max(k - 1, 0), max(j - 1, 0), max(i - 1, 0)
+    k, j, i = min(k, depth - 1), min(j, height - 1), min(i, width - 1)
+    for c in range(len(out)):
+        total = 0.0
+        for plane, share in ((above, u), (k, 1 - u)):
+            for row, weight in ((top, share * v), (j, share * (1 - v))):
+                near, far = values[bits[c, plane, row, left]], values[bits[c, plane, row, i]]
+                total += weight * (far + w * (near - far))
+        out[c], power = total, power + total**2
     return power
 
 
@@ -299,9 +310,12 @@ def _sharp(profiles: np.ndarray, fit: np.ndarray) -> np.ndarray:
     return np.asarray(wall - outside > LEAST_FALL * np.maximum(middle, wall))
 
 
-def _dark_beyond(profiles: np.ndarray, fit: np.ndarray) -> np.ndarray:
+def _dark_beyond(profiles: np.ndarray, fit: np.ndarray, axes: np.ndarray) -> np.ndarray:
     beyond = _light_at(profiles, fit, BEYOND)
     cosines = RAYS @ RAYS.T
     cones = np.nan_to_num(beyond).clip(0, 1) @ (cosines > CONE) / (cosines > CONE).sum(axis=0)
+    # A length of thick dendrite is fitted by an ellipsoid about twice as long as it is wide.
+    _, middle, long = np.linalg.eigvalsh(axes).T
+    limit = MOST_BEYOND * np.interp(long / middle, (1.2, 1.5), (1, 0.4))
     second = (cones * (cosines[cones.argmax(axis=1)] < 0)).max(axis=1)
-    return np.asarray((second < MOST_BEYOND) & (cones.mean(axis=1) < MOST_BEYOND / 2))
+    return np.asarray((second < limit) & (cones.mean(axis=1) < MOST_BEYOND / 2))

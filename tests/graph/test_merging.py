@@ -2,7 +2,6 @@ import numpy as np
 import pytest
 from graphs import DYES, fibres, rods
 
-from bbseg.config import Merging
 from bbseg.graph.colour.fading import fading_rates
 from bbseg.graph.colour.spread import learn_spread
 from bbseg.graph.paper.luv import fit_basis
@@ -35,9 +34,7 @@ def test_merging_stops_at_a_change_of_colour_and_at_its_length():
     graph, fibre = fibres(DYES[:2])
     graph = graph.linked(np.array([[0, 12]]))
     for length, most in ((1000, 12), (70, 4)):
-        groups = LearnedMerger.learn(graph, Merging(length_voxels=length, tolerance=10))(
-            graph
-        ).groups
+        groups = LearnedMerger.learn(graph, 10, length)(graph).groups
         assert all(len(set(fibre[groups == group])) == 1 for group in groups)
         assert most / 2 <= np.bincount(groups).max() <= most
 

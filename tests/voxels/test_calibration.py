@@ -30,10 +30,10 @@ def noise_of(image):
 
 
 def background_of(image, voxel_um=0.5):
-    (dark, cells), noise, patches = survey(image), noise_of(image), fields.covering(BOX, PATCH)
+    (dark, cells), noise, patches = survey(image), noise_of(image), BOX.coarser(PATCH)
     rough = cell_noise(cells.roughness, cells.grain)
     field = fields.noise_field(rough, cells.level, noise, (voxel_um,) * 3)
-    field = fields.at_patches(field, fields.covering(BOX, CELL), patches)
+    field = fields.at_patches(field, BOX.coarser(CELL), patches)
     levels = fields.level_field(dark, noise, (voxel_um,) * 3)
     return fields.background_of(levels, patches, field, patches), noise
 

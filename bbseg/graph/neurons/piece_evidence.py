@@ -20,8 +20,8 @@ LEAST_REST = -0.3
 WEIGHTY = 0.3
 # So many rival somata are as good as any number, and so are ten times as many pieces.
 MANY = 4
-# Size is no sign of wholeness: one dendrite of a large cell outdoes a whole small one. So all pieces
-# beyond so many voxels, or these deviations of position, count as just as large.
+# Size is no sign of wholeness: one dendrite of a large cell outdoes a whole small one. So all
+# pieces beyond so many voxels, or these deviations of position, count as just as large.
 LARGE_VOXELS, LARGE = 3000, {"thin": 5, "wide": 14, "long": 35}
 
 
@@ -106,10 +106,7 @@ def join_evidence(pieces: Pieces, rows: np.ndarray, facts: Facts) -> Evidence:
         "touching_odds": links["most_touching"].clip(NO_LINK),
         "all_odds": np.log(weight),
         "gap": np.arcsinh(-links["most_near"].clip(-80) / 2),
-        **{
-            n: np.log(links[n] + 0.1)
-            for n in ("chance", "contact", "likely_contact", "support")
-        },
+        **{n: np.log(links[n] + 0.1) for n in ("chance", "contact", "likely_contact", "support")},
         **{f"junction_{name}": links[name] / weight for name in JUNCTION},
         "balance": np.abs(np.log(voxels[a] / voxels[b])).clip(max=4),
         "apart": np.log1p(apart),

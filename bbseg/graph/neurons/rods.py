@@ -37,8 +37,14 @@ class Rods:
         u, v, apart = self.half[a], self.half[b], self.centre[b] - self.centre[a]
         uu, vv, uv = dots(u, u) + 1e-3, dots(v, v) + 1e-3, dots(u, v)
         along_u, along_v, s, t = dots(apart, u), dots(apart, v), 0 * uu, 0 * uu
-        for _ in range(4):
-            s, t = ((along_u + t * uv) / uu).clip(-1, 1), ((s * uv - along_v) / vv).clip(-1, 1)
+        # Both move at once, so that their order does not matter; and not all the way, or parallel
+        # rods would overshoot each other for ever.
+        for _ in range(5):
+            on_u, on_v = (
+                ((along_u + t * uv) / uu).clip(-1, 1),
+                ((s * uv - along_v) / vv).clip(-1, 1),
+            )
+            s, t = s + 0.65 * (on_u - s), t + 0.65 * (on_v - t)
         step = apart + t[:, None] * v - s[:, None] * u
         return step, lengths(step) - 2 * (self.extent[a, 1] + self.extent[b, 1]), abs(s), abs(t)
 

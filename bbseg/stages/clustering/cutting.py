@@ -20,6 +20,8 @@ TASKS, TASK_SUPERVOXELS = 8, (10_000, 50_000)
 MOST_SUPERVOXELS = 500_000
 # Unless cuts are forced, only pieces of this many reliable sizes are tried.
 LEAST_SIZES = 12
+# The odds of being whole under which a piece is cut. Lower than those at which pieces join.
+CUT_BELOW = -1.2
 
 
 def cut_seams(turns: Turns, count: int | None = None) -> bool:
@@ -102,7 +104,7 @@ def _choose(turn: Turn, count: int | None) -> Table:
     none = {"name": np.empty(0, int), "odds": np.empty(0), "voxels": np.empty(0)}
     cuts = stacked([none, *(turn.work / "cuts").tables()])
     if not count:
-        return {"name": cuts["name"][cuts["odds"] < 0]}
+        return {"name": cuts["name"][cuts["odds"] < CUT_BELOW]}
     cuts = chosen(cuts, cuts["voxels"] >= turn.facts().sizes.reliable_voxels)
     order = np.argsort(cuts["odds"] - SMALL_FIRST * np.log(cuts["voxels"]), kind="stable")
     lacking = count - len(turn.work.read_table("batches")["name"])

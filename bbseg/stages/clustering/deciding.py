@@ -14,9 +14,11 @@ from bbseg.io.store import Store
 from bbseg.kernels.columns import rows_of
 from bbseg.stages.clustering.turns import Turn, Turns
 
-# The odds down to which pieces join, before the spectral step and after it.
-LIMITS, LIMITS_AFTER_CUTS = (3.0, 1.8, 0.8, 0.0), (0.3,)
-LEAST_NEURITE = 0.5
+# The odds down to which pieces join, before the spectral step and after it. They end a little
+# under even, since real cells are more ragged than simulated ones.
+LIMITS, LIMITS_AFTER_CUTS = (3.0, 1.8, 0.8, 0.0, -0.6), (-0.8,)
+# A piece is labelled from this chance of being neurite.
+LEAST_NEURITE = 0.75
 
 
 def join_all(turn: Turn) -> Table:

@@ -66,7 +66,10 @@ def level_field(dark: np.ndarray, noise: Noise, voxel_size_um: tuple[float, ...]
     sigma, wide = sigma.astype(np.float32), _opened(dark, window)
     widest = _opened(dark, [1, *_wide_window(voxel_size_um, PATCH, BRIGHT_WIDE_UM)])
     wide = np.where((wide > widest + BRIGHT_BODY * sigma).any(axis=0), widest, wide)
-    local = _opened(np.minimum(dark, wide + LOCAL_HAZE * sigma), [1, 1, *[HAZE_PATCHES] * 2])
+    local = _opened(dark, [1, 1, *[HAZE_PATCHES] * 2])
+    # Taking haze out of a soma would change its hue.
+    body = (local > wide + BRIGHT_BODY * sigma).any(axis=0)
+    local = np.minimum(local, wide + LOCAL_HAZE * sigma * ~body)
     # A field that is narrower than the window cannot show that anything is wide.
     if np.greater_equal(dark.shape, window).all():
         lengths = (window[3], window[3], window[2], window[2])
