@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 from examples import Example
+from paths import Paths
 from scipy import special
 from variations import ragged, tangles
 
@@ -17,7 +18,7 @@ EASY = 0.12
 # A neuron that is hardly in the field counts as if it had this many voxels.
 LEAST_NEURON_VOXELS = 1500
 # Beside its own loss, a wrong join costs the other neuron this share of what it adds to it.
-IMPURITY = 0.5
+IMPURITY = 0.8
 # Costs grow with a piece's size. They are divided by this power of it, so that small ones count.
 SIZE_POWER = 0.2
 
@@ -37,7 +38,11 @@ class Teacher(Judge):
     """Answers with the `networks` that there are so far, and otherwise from the truth."""
 
     def __init__(
-        self, example: Example, networks: dict[str, Network], rng: np.random.Generator
+        self,
+        example: Example,
+        networks: dict[str, Network],
+        rng: np.random.Generator,
+        links_wanted: bool,
     ) -> None:
         self.owned, self.cable = example.owned.toarray(), example.cable.toarray()
         # One more neuron that owns nothing, so that even an empty stack has a likeliest one.
@@ -48,6 +53,7 @@ class Teacher(Judge):
         groups = tangles(example)
         self.merging = np.eye(len(groups) + 1)[np.append(groups, len(groups))]
         self.totals, self.rng = self.owned.sum(axis=0), rng
+        self.paths = Paths(example) if links_wanted else None
         self.regions, self.doubtful = ragged(example, rng)
         self.networks, self.seen = networks, {name: [] for name in QUOTAS}
 
@@ -102,6 +108,7 @@ class Teacher(Judge):
         )
         same = (2 * same - 0.6).clip(0, 1)
         if name == "link":
+            same *= ~self.paths.detours(pairs) if self.paths else 1
             return same[:, None], np.sqrt(voxels[small]) * np.where(
                 real[small] | real[large], 1, 0.3
             )

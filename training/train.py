@@ -59,7 +59,7 @@ def lesson(
     """The cases that one scene leads to, and its mean F1."""
     rng = np.random.default_rng([options.seed, scene, turn])
     found = varied(cached_example(scene, options), rng)
-    teacher = Teacher(found, networks, rng)
+    teacher = Teacher(found, networks, rng, "link" in ROUNDS[turn][1])
     labels = clustered(found, teacher)
     truth = (teacher.owned, teacher.cable, found.graph.voxels)
     f1 = f1_of(*(sums(labels, each, count_of(labels) + 1)[1:] for each in truth))

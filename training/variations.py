@@ -14,14 +14,14 @@ THINNED, CROPPED = 0.35, 0.22
 # The chances that whole branches differ in brightness, and in hue, and that hue follows brightness.
 SHADED, DRIFTING, TINTED = 0.65, 0.25, 0.15
 # The chance that some links are less sure than the truth deserves, by whether colours repeat.
-RAGGED = {False: 0.8, True: 0.3}
+RAGGED = {False: 0.8, True: 0.1}
 # Those variations have their full size where supervoxels usually stray this far from their neuron
 # in log brightness, and in hue. So a stack's steadiness says how far to trust its colours.
 UNEVEN, UNSTEADY = 0.25, 0.04
 # Hues this near are one family, and cannot be told apart.
 LIKE_HUE, SAME_HUE = 0.12, 0.04
 # Like-coloured neurons are one tangle if they meet in this share of the smaller one's supervoxels.
-ENTWINED = 0.25
+ENTWINED = 0.6
 
 
 def varied(found: Example, rng: np.random.Generator) -> Example:
@@ -76,11 +76,11 @@ def _recoloured(found: Example, rng: np.random.Generator) -> Example:
         logs += (
             unsteady * rng.uniform(0.05, 0.3) * np.column_stack([field() for _ in range(channels)])
         )
-    if rng.random() < TINTED * (1 + 2 * (count < 4)):
+    if rng.random() < TINTED * (1 + 3 * (count == 1)):
         bright = np.log(graph.contrast / graph.voxels)
         bright -= (bright @ owned / owned.sum(axis=0).clip(1))[neuron]
-        logs += max(unsteady, count < 4) * np.outer(
-            bright, rng.normal(0, 0.1 + 0.35 / count, channels)
+        logs += max(unsteady, count == 1) * np.outer(
+            bright, rng.normal(0, 0.1 + 0.4 * (count == 1), channels)
         )
     gains = np.exp(purity * logs)
     gain = np.linalg.norm(graph.light * gains, axis=1) / np.linalg.norm(graph.light, axis=1)

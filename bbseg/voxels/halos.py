@@ -24,12 +24,14 @@ DEPTH_STRETCH = 1.5
 STRIDES = (1, 3)
 # Smooth light is a halo if it is under this share of the light around it.
 MOST_HALO = 0.6
-# A saturated source seems too dim for that. So it is one too if it is under the first share of the
-# light around it, and under the second of a saturated patch within so many.
-BESIDE_SOURCE, OF_SOURCE, SOURCE_PATCHES = 0.97, 0.6, 2
+# A saturated source seems too dim for that. So it is one too if it is under the first multiple of
+# the light around it, and the second of a saturated patch within so many.
+BESIDE_SOURCE, OF_SOURCE, SOURCE_PATCHES = 1.5, 0.6, 2
 # This multiple of a halo is removed, to take its curvature along, and so many deviations of the
 # shot noise that it adds.
 REMOVED, NOISE_REMOVED = 1.15, 1.2
+# Beyond this many deviations, as just above a soma, a halo is curved more, and this share more goes.
+BRIGHT_HALO, MORE_REMOVED = 10.0, 0.3
 
 
 def reach(voxel_size_um: tuple[float, ...]) -> Shape:
@@ -121,3 +123,4 @@ def _subtract(
             if 0 < smooth[j, i] < most[i]:
                 noise = np.sqrt(1 + shot * smooth[j, i]) - 1
                 light[j, i] -= REMOVED * smooth[j, i] + NOISE_REMOVED * noise
+                light[j, i] -= MORE_REMOVED * max(smooth[j, i] - BRIGHT_HALO, 0)

@@ -31,7 +31,7 @@ LEAST_CONTRAST = 3.0
 # A ray fits if it ends within this share of the radius from the ellipsoid. This share of them must.
 FIT, LEAST_FITTING = 0.15, 0.7
 LEAST_SEEN = 0.45  # of the rays, if the field's edge cuts a soma
-MOST_ELONGATION = 2.0  # within a slice; along z, blur and a wrong voxel size allow any
+MOST_ELONGATION = 1.75  # within a slice; along z, blur and a wrong voxel size allow any
 # The light is sampled at this multiple of the radius, in cones of this cosine. One may be bright,
 # as towards a neighbour or a trunk, but not two that are apart.
 BEYOND, CONE, MOST_BEYOND = 1.4, 0.85, 0.3

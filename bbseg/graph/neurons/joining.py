@@ -86,7 +86,7 @@ def weighed(
 
 def with_likest(pieces: Pieces, facts: Facts) -> Pieces:
     """With pairs of each piece and those nearest to it in colour, whether linked or not."""
-    if facts.how.join_by_colour is False:
+    if facts.how.join_by_colour is False or facts.palette.shape[1] == 1:
         return pieces
     voxels, found, least = pieces.voxels, [np.empty((0, 2), int)], 2.0 * facts.sizes.reliable_voxels
     # Of like colours in a huge stack, the near ones are offered.

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from bbseg.graph.neurons.cutting import best_cuts, seams_of
+from bbseg.graph.neurons.cutting import Cuts, judged, seams_of
 from bbseg.graph.neurons.facts import Facts
 from bbseg.graph.neurons.network import Judge
-from bbseg.graph.neurons.pieces import Pieces
+from bbseg.graph.neurons.pieces import NO_LINK, Pieces
 from bbseg.graph.spectral.partitions import components_of
 
 # The log odds of a link that a user has vouched for.
@@ -58,4 +58,10 @@ def _side_of(single: Pieces, groups: np.ndarray, a: int, b: int, facts: Facts) -
     _, leader, groups = np.unique(groups, return_index=True, return_inverse=True)
     leader[groups[[a, b]]] = a, b
     sides = sides[sides[:, a] != sides[:, b]][:, leader[groups]]
-    return best_cuts(single, one, sides, facts, Judge()).smaller
+
+    def holding(cut: Cuts) -> float:
+        """That they are two is known, so a like colour is no reason to cut through a sure link."""
+        across = np.diff(cut.smaller[single.pairs])[:, 0]
+        return float(cut.odds[0] + 2 * single.links["most_odds"][across].max(initial=NO_LINK))
+
+    return min(judged(single, one, sides, facts, Judge()), key=holding).smaller
