@@ -93,11 +93,11 @@ def test_a_fibre_in_the_glare_of_a_bundle_stays_its_own(segment):
     assert own and (green == own).mean() > 0.7 and (red == own).mean() < 0.05
 
 
-def test_like_colour_alone_joins_nothing_inside_the_field_unless_told_to(segment):
+def test_the_setting_decides_whether_colour_alone_joins(segment):
     frame = [path((3, 2, 2), (21, 62, 50)), path((21, 2, 98), (3, 62, 60))]
     twins = [path((12, 14, 35), (12, 10, 70)), path((12, 55, 8), (12, 30, 10), (12, 40, 20))]
     image = drawn(frame + twins, [GREEN, BLUE, RED, RED]).image
-    for by_colour in (None, True):
+    for by_colour in (False, True):
         labels = np.asarray(
             segment(image, config={"clustering": {"join_by_colour": by_colour}}).neurons
         )

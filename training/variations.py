@@ -6,11 +6,13 @@ import numpy as np
 from examples import Example
 from scipy.spatial.distance import cdist
 
-from bbseg.graph.colour.spread import hues, log_brightness
+from bbseg.graph.colour.spread import hues, log_brightness, unit
 from bbseg.graph.spectral.partitions import components_of
 
 # The chances that a round sees only some of a scene's neurons, and only a window of it.
 THINNED, CROPPED = 0.35, 0.22
+# The chance that it sees a few of them in one channel, where only continuity tells them apart.
+GREY = 0.1
 # The chances that whole branches differ in brightness, and in hue, and that hue follows brightness.
 SHADED, DRIFTING, TINTED = 0.65, 0.25, 0.15
 # The chance that some links are less sure than the truth deserves, by whether colours repeat.
@@ -25,15 +27,25 @@ ENTWINED = 0.6
 
 
 def varied(found: Example, rng: np.random.Generator) -> Example:
-    found = _reduced(found, rng) if found.owned.nnz else found
-    return _recoloured(found, rng) if found.owned.nnz else found
+    grey = rng.random() < GREY
+    found = _reduced(found, rng, grey) if found.owned.nnz else found
+    found = _recoloured(found, rng) if found.owned.nnz else found
+    return _grey(found) if grey else found
 
 
-def _reduced(found: Example, rng: np.random.Generator) -> Example:
+def _grey(found: Example) -> Example:
+    graph, names = found.graph, ("light", "light_depth", "low", "high")
+    hue = unit(graph.light)
+    columns = {n: (getattr(graph, n) * hue).sum(axis=1, keepdims=True) for n in names}
+    return replace(found, graph=replace(graph, **columns))
+
+
+def _reduced(found: Example, rng: np.random.Generator, few: bool) -> Example:
     graph, owned = found.graph, found.owned.toarray()
     kept, present = np.ones(len(graph), bool), np.ones(owned.shape[1], bool)
-    if rng.random() < THINNED:
-        present = rng.permutation(len(present)) < max(rng.uniform(0.3, 0.9) * len(present), 1)
+    if few or rng.random() < THINNED:
+        count = rng.integers(2, 7) if few else max(rng.uniform(0.3, 0.9) * len(present), 1)
+        present = rng.permutation(len(present)) < count
         kept = present[owned.argmax(axis=1)] | (owned.sum(axis=1) < graph.voxels / 2)
     if rng.random() < CROPPED:
         low, size = graph.centres.min(axis=0), np.ptp(graph.centres, axis=0)
@@ -76,12 +88,10 @@ def _recoloured(found: Example, rng: np.random.Generator) -> Example:
         logs += (
             unsteady * rng.uniform(0.05, 0.3) * np.column_stack([field() for _ in range(channels)])
         )
-    if rng.random() < TINTED * (1 + 3 * (count == 1)):
+    if rng.random() < TINTED:
         bright = np.log(graph.contrast / graph.voxels)
         bright -= (bright @ owned / owned.sum(axis=0).clip(1))[neuron]
-        logs += max(unsteady, count == 1) * np.outer(
-            bright, rng.normal(0, 0.1 + 0.4 * (count == 1), channels)
-        )
+        logs += unsteady * np.outer(bright, rng.normal(0, 0.12, channels))
     gains = np.exp(purity * logs)
     gain = np.linalg.norm(graph.light * gains, axis=1) / np.linalg.norm(graph.light, axis=1)
     columns = {n: getattr(graph, n) * gains for n in ("light", "light_depth", "low", "high")}
