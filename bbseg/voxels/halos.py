@@ -30,7 +30,7 @@ BESIDE_SOURCE, OF_SOURCE, SOURCE_PATCHES = 1.5, 0.6, 2
 # This multiple of a halo is removed, to take its curvature along, and so many deviations of the
 # shot noise that it adds.
 REMOVED, NOISE_REMOVED = 1.15, 1.5
-# Beyond this many deviations, as just above a soma, a halo is curved more, and this share more goes.
+# A halo beyond this many deviations, as just above a soma, is curved more: this share more goes.
 BRIGHT_HALO, MORE_REMOVED = 10.0, 0.3
 
 
