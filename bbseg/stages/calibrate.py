@@ -105,7 +105,7 @@ def brightest_halo(store: Store, background: Background, found: Measured) -> np.
     size_um, patches = store.geometry.voxel_size_um, background.patches
     near = patches.grown(halos.reach(size_um), _lattice(store.geometry, PATCH))
     means, dark = (store.read(path, near)[found.channels] for path in (MEAN, DARK))
-    level, bright = np.float32([found.noise.level, found.noise.bright])[..., None, None, None]
+    level, bright = np.array([found.noise.level, found.noise.bright], "f4")[..., None, None, None]
     means, saturated = np.fmax(means, level), dark > level + SATURATED * bright
     return halos.brightest_halo(means, saturated, patches.within(near), background.level, size_um)
 
