@@ -96,7 +96,7 @@ def test_a_new_count_does_not_denoise_again_but_a_changed_input_does(stack, expe
         text = segment(stack, out, "--dry-run")
     finally:
         os.utime(stack, ns=(before.st_atime_ns, before.st_mtime_ns))
-    assert "input has changed" in text and "Stages:  copy, calibrate, denoise" in text
+    assert "input has changed" in text and "Stages:  copy, scale, calibrate, denoise" in text
 
 
 def test_a_full_disk_is_named_and_the_run_resumes(stack, expected, out):
