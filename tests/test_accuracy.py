@@ -15,6 +15,7 @@ from bbseg.simulation.settings import Microscope, Simulation
 pytestmark = pytest.mark.usefixtures("no_report")
 
 SMALL = {"shape": (32, 96, 96), "neurons": 5, "seed": 3}
+SEEDS = range(3, 6)
 VOXEL_SIZE = (0.5, 0.4, 0.4)
 
 
@@ -43,16 +44,21 @@ def agreement(a, b):
     return adjusted_rand_score(a[either], b[either])
 
 
+def mean_scores(segment, simulations, **options):
+    scores = [score(segment(each.image, **options), each.truth) for each in simulations]
+    return np.mean([(s.labels, s.ari, s.f1) for s in scores], axis=0)
+
+
 def straight(start, stop, radius):
     return Tree(np.array([start, stop], float), np.full(2, radius), np.array([-1, 0]))
 
 
 def test_the_papers_simulation(segment):
-    simulated = simulate(Simulation(**SMALL))
-    found = score(segment(simulated.image), simulated.truth)
-    assert found.labels == 5 and found.ari > 0.95 and found.f1 > 0.95
-    found = score(segment(simulated.image, preset="paper", neurons=5), simulated.truth)
-    assert found.labels == 5 and found.ari > 0.7 and found.f1 > 0.8
+    made = [simulate(Simulation(**SMALL | {"seed": seed})) for seed in SEEDS]
+    labels, ari, f1 = mean_scores(segment, made)
+    assert labels == pytest.approx(5, abs=0.5) and ari > 0.95 and f1 > 0.95
+    labels, ari, f1 = mean_scores(segment, made, preset="paper", neurons=5)
+    assert labels == 5 and ari > 0.7 and f1 > 0.8
 
 
 def test_the_papers_preset_estimates_a_count(segment):
@@ -60,9 +66,10 @@ def test_the_papers_preset_estimates_a_count(segment):
     assert 4 <= segment(simulated.image, preset="paper").max() <= 12
 
 
-def test_under_a_microscope(imaged, imaged_labels):
-    found = score(imaged_labels, imaged.truth)
-    assert found.labels == 5 and found.f1 > 0.93
+def test_under_a_microscope(segment):
+    made = [simulate(Simulation(**SMALL | {"seed": s}, microscope=Microscope())) for s in SEEDS]
+    labels, _, f1 = mean_scores(segment, made)
+    assert labels == pytest.approx(5, abs=0.5) and f1 > 0.93
 
 
 def test_uneven_blocks_give_nearly_the_labels_of_one(segment, imaged, imaged_labels):
@@ -74,7 +81,7 @@ def test_uneven_blocks_give_nearly_the_labels_of_one(segment, imaged, imaged_lab
     [
         (lambda image: image * 16, 0.999),
         (lambda image: (image / 4096).astype(">f4"), 0.999),
-        (lambda image: image.astype(np.int16) - 2048, 0.95),
+        (lambda image: image.astype(np.int16) - 2048, 0.99),
         (lambda image: np.rint(image / 16).clip(0, 255).astype(np.uint8), 0.9),
     ],
     ids=["times 16", "big-endian float", "signed", "8-bit"],
@@ -104,7 +111,7 @@ def test_padding_nans_and_useless_channels_do_no_harm(segment, imaged, imaged_la
 def test_corrections_undo_shift_and_cross_talk(segment, imaged, imaged_labels, fault):
     faulty = simulate(Simulation(**SMALL, microscope=Microscope(**fault)))
     found = score(segment(faulty.image, unmix=faulty.optics.mixing), faulty.truth)
-    assert found.f1 > score(imaged_labels, imaged.truth).f1 - 0.05
+    assert found.f1 > score(imaged_labels, imaged.truth).f1 - 0.03
 
 
 @pytest.mark.parametrize(

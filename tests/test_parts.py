@@ -63,8 +63,9 @@ def test_boxes_tile_the_grid_and_none_is_overfull_or_empty(counts, most):
     for start, stop in divided(counts, np.array([1, 2, 3]), most):
         region = tuple(map(slice, start, stop))
         covered[region] += 1
-        assert counts[region].sum() <= most or np.count_nonzero(counts[region]) == 1
-        assert counts[region].any() or not counts.any()
+        # One block cannot be divided, however full.
+        assert counts[region].sum() <= max(most, counts[region].max())
+        assert counts[region].any() == counts.any()
     assert (covered == 1).all()
 
 

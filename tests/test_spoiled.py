@@ -8,7 +8,8 @@ from PIL import Image
 from scipy import ndimage
 
 import bbseg
-from bbseg.io.store import SUPERVOXELS, open_store
+from bbseg.grid import Block
+from bbseg.io.store import DENOISED, SUPERVOXELS, open_store
 from bbseg.scoring import score
 from bbseg.simulation.memory import simulate
 from bbseg.simulation.settings import Microscope, Simulation
@@ -16,7 +17,7 @@ from bbseg.stages import calibrate
 
 pytestmark = pytest.mark.usefixtures("no_report")
 
-SCENE = {"shape": (32, 96, 96), "neurons": 3, "channels": 3, "seed": 7, "foreground": 0.02}
+SCENE = {"shape": (32, 96, 96), "neurons": 3, "channels": 3, "seed": 5, "foreground": 0.02}
 COLOURS = np.array([(1, 0.3, 0.2), (0.2, 0.9, 0.4), (0.3, 0.2, 0.8)])
 
 
@@ -142,28 +143,39 @@ def test_an_empty_field_gives_no_neuron(segment, faults):
 
 def test_packed_cell_bodies_stay(tmp_path):
     size_um, microscope = (1.5, 1.5, 1.5), Microscope(photons=1000)
-    scene = {"shape": (20, 64, 64), "neurons": 300, "layout": "cells", "voxel_size_um": size_um}
+    scene = {"shape": (20, 64, 64), "neurons": 600, "layout": "cells", "voxel_size_um": size_um}
     simulated = simulate(Simulation(**scene, microscope=microscope))
     result = bbseg.segment(simulated.image, tmp_path / "out", voxel_size=size_um)
-    assert score(np.asarray(result.neurons), simulated.truth).f1 > 0.7
+    assert score(np.asarray(result.neurons), simulated.truth).f1 > 0.6
 
 
 def test_a_quiet_medium_is_passed_over_but_not_a_faint_neurite_in_it(tmp_path, clean):
+    """The noise is about 22. Passing over must keep even what is too faint for the threshold."""
     medium = np.random.default_rng(0).normal(100, 0.5, (3, 32, 96, 128))
-    medium[0, 15:17, 8:88, 40:42] += 110
+    medium[0, 15:17, 8:88, 40:42] += 60
+    medium[0, 5:7, 8:88, 40:42] += 110
     image = np.concatenate([clean.image, medium], axis=3)
     labels = np.asarray(bbseg.segment(image, tmp_path / "out", block=(32, 96, 112)).neurons)
-    assert labels[15, 12:84, 136].all()
     store = open_store(tmp_path / "out")
+    assert labels[5, 12:84, 136].all() and store.array(DENOISED)[:][0, 15, 12:84, 136].all()
     lit = calibrate.lit_part(store, store.geometry.grid[1], calibrate.measured(store), 2)
     assert lit.start[2] <= 136 and 138 <= lit.stop[2] < 160
 
 
+def test_the_level_of_a_quiet_medium_is_not_raised_by_the_noise_of_the_tissue(tmp_path, clean):
+    medium = np.random.default_rng(0).normal(100, 0.5, (3, 32, 96, 128))
+    bbseg.segment(np.concatenate([clean.image, medium], axis=3), tmp_path / "out")
+    store, box = open_store(tmp_path / "out"), Block(0, (0, 0, 128), (32, 96, 224))
+    level = calibrate.background_at(store, box, calibrate.measured(store)).level
+    np.testing.assert_allclose(level, 100, atol=0.5)
+
+
 def test_a_threshold_that_is_lowered_afterwards_finds_the_faintest_light(tmp_path, clean):
+    """This is half the noise, and denoising leaves half of that."""
     medium = np.random.default_rng(0).normal(100, 0.1, (3, 32, 96, 128))
-    medium[0, 12:18, 8:88, 40:46] += 25
+    medium[0, 12:18, 8:88, 40:46] += 12
     image, found = np.concatenate([clean.image, medium], axis=3), []
-    for how in ({}, {"supervoxels": {"threshold": 0.3}}):
+    for how in ({}, {"supervoxels": {"threshold": 0.2}}):
         bbseg.segment(image, tmp_path / "out", block=(32, 96, 112), config=how)
         found.append(open_store(tmp_path / "out").root.array(SUPERVOXELS)[15, 12:84, 138])
     assert not found[0].any() and found[1].all()

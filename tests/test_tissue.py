@@ -32,10 +32,6 @@ def drawn(trees, colours, microscope=STAINED):
     return simulate(settings, trees, colours)
 
 
-# Without neurites that span the stack, those of a flat drawing would all seem to leave the field.
-FRAME = [path((1, 1, 1), (23, 1, 99)), path((23, 63, 1), (1, 63, 99))]
-
-
 @pytest.fixture
 def segment(tmp_path):
     return lambda image, **options: bbseg.segment(
@@ -44,37 +40,55 @@ def segment(tmp_path):
 
 
 @pytest.fixture(scope="module")
-def brain(tmp_path_factory):
-    scene = {"shape": (48, 200, 200), "layout": "tracts", "neurons": 7, "somata": True, "seed": 901}
-    colours = {"channels": 3, "colours": "on-off", "dimmest": 0.2, "colour_step": 0}
-    simulated = simulate(Simulation(**scene, **colours, voxel_size_um=SIZE_UM, microscope=STAINED))
-    out = tmp_path_factory.mktemp("brain") / "out"
-    return simulated, bbseg.segment(simulated.image, out, voxel_size=SIZE_UM)
+def brains(tmp_path_factory):
+    """Three simulations in a row, each with its result."""
+    scene = {"shape": (48, 200, 200), "layout": "tracts", "neurons": 7, "somata": True}
+    scene |= {"channels": 3, "colours": "on-off", "dimmest": 0.2, "colour_step": 0}
+    found = []
+    for seed in range(900, 903):
+        made = simulate(Simulation(**scene, seed=seed, voxel_size_um=SIZE_UM, microscope=STAINED))
+        out = tmp_path_factory.mktemp("brain") / "out"
+        found.append((made, bbseg.segment(made.image, out, voxel_size=SIZE_UM)))
+    return found
 
 
-def test_neurons_with_repeating_colours_come_out_whole(brain):
-    simulated, result = brain
-    found = score(np.asarray(result.neurons), simulated.truth)
-    assert found.f1 > 0.8 and found.stray < 0.15
-
-
-def test_a_shifted_crop_in_other_blocks_gives_the_same_neurons(brain, segment):
-    simulated, result = brain
-    crop = np.s_[1:, 3:, 5:]
-    before = np.asarray(result.neurons)[crop]
-    after = np.asarray(segment(simulated.image[:, *crop], block=(29, 71, 90)).neurons)
+def agreement(before, after):
+    """The share of the voxels that both label on which their labels agree, the lesser way round."""
     both = (before > 0) & (after > 0)
     assert both.sum() > 0.9 * (before > 0).sum()
     overlap = np.histogram2d(before[both], after[both], np.arange(100))[0]
-    assert min(overlap.max(axis=0).sum(), overlap.max(axis=1).sum()) > 0.85 * both.sum()
+    return min(overlap.max(axis=0).sum(), overlap.max(axis=1).sum()) / both.sum()
+
+
+def test_neurons_with_repeating_colours_come_out_whole(brains):
+    scores = [score(np.asarray(result.neurons), made.truth) for made, result in brains]
+    assert np.mean([s.f1 for s in scores]) > 0.8 and np.mean([s.stray for s in scores]) < 0.15
+
+
+@pytest.mark.usefixtures("no_report")
+def test_a_shifted_crop_in_other_blocks_gives_the_same_neurons(brains, segment):
+    crop, found = np.s_[1:, 3:, 5:], []
+    for made, result in brains:
+        after = segment(made.image[:, *crop], block=(29, 71, 90), overwrite=True).neurons
+        found.append(agreement(np.asarray(result.neurons)[crop], np.asarray(after)))
+    assert np.mean(found) > 0.9
+
+
+@pytest.mark.usefixtures("no_report")
+def test_a_mirror_image_with_its_channels_reversed_gives_the_same_neurons(brains, segment):
+    found = []
+    for made, result in brains:
+        after = segment(made.image[::-1, :, :, ::-1], overwrite=True).neurons
+        found.append(agreement(np.asarray(result.neurons), np.asarray(after)[..., ::-1]))
+    assert np.mean(found) > 0.9
 
 
 def test_a_neurite_is_followed_along_a_bundle_and_over_dark_gaps(segment):
-    red = path((12, 8, 5), (12, 29.6, 35), (12, 29.6, 60), (12, 8, 95))
-    green = path((12, 55, 5), (12, 30.4, 35), (12, 30.4, 60), (12, 55, 95))
+    red = path((12, 8, 5), (12, 30, 35), (12, 30, 60), (12, 8, 95))
+    green = path((12, 55, 5), (12, 30, 35), (12, 30, 60), (12, 55, 95))
     beads = [path((5, 58 - x / 9, x), (5, 57.5 - x / 9, x + 4.5)) for x in range(10, 88, 8)]
-    colours = [RED, GREEN, *[BLUE] * 10, RED + BLUE, GREEN + BLUE]
-    labels = np.asarray(segment(drawn([red, green, *beads, *FRAME], colours).image).neurons)
+    image = drawn([red, green, *beads], [RED, GREEN, *[BLUE] * 10]).image
+    labels = np.asarray(segment(image).neurons)
     assert 0 != labels[12, 38, 40] == labels[12, 38, 155] != labels[12, 85, 40]
     assert 0 != labels[12, 85, 40] == labels[12, 85, 155]
     assert 0 != labels[5, 113, 24] == labels[5, 97, 168]
@@ -86,7 +100,7 @@ def test_a_fibre_in_the_glare_of_a_bundle_stays_its_own(segment):
     bundle = [path((12 + z, 30 + y, 10), (12 + z, 34 + y, 90)) for z, y in offsets]
     fibre = path((12, 28.5, 15), (12, 32, 85))
     glaring = STAINED.model_copy(update={"scatter": 0.4})
-    image = drawn([*bundle, fibre, *FRAME], [*[RED / 2] * 8, GREEN, BLUE, BLUE], glaring).image
+    image = drawn([*bundle, fibre], [*[RED / 2] * 8, GREEN], glaring).image
     labels = np.asarray(segment(image).neurons)
     green, red = (labels[image[c] > image[1 - c] + 300] for c in (1, 0))
     own = np.bincount(green).argmax()
@@ -127,14 +141,15 @@ def test_a_thick_axon_in_one_channel_is_not_cut_where_it_branches(segment):
     assert np.asarray(segment(image).neurons).max() == 1
 
 
-def test_confidence_and_fragments_tell_good_neurons_from_the_rest(brain):
-    simulated, result = brain
-    table, matches = (
-        result.table(skeletons=False),
-        score(np.asarray(result.neurons), simulated.truth).matches,
-    )
-    good = np.isin(table["neuron"], [match.label for match in matches if match.f1 > 0.85])
-    assert not table["fragment"][good].any() and table["confidence"][good].mean() > 0.7
-    assert good.all() or table["confidence"][~good].mean() < table["confidence"][good].mean()
-    page = result._store.root.read_bytes(REPORT).decode()
-    assert ("Loose fragments" in page) == table["fragment"].any()
+def test_confidence_and_fragments_tell_good_neurons_from_the_rest(brains):
+    rows = []
+    for made, result in brains:
+        table = result.table(skeletons=False)
+        f1 = {m.label: m.f1 for m in score(np.asarray(result.neurons), made.truth).matches}
+        good = [f1.get(neuron, 0) > 0.85 for neuron in table["neuron"]]
+        rows += zip(good, table["fragment"], table["confidence"], strict=True)
+        page = result._store.root.read_bytes(REPORT).decode()
+        assert ("Loose fragments" in page) == table["fragment"].any()
+    good, fragment, confidence = map(np.array, zip(*rows, strict=True))
+    assert not fragment[good].any()
+    assert confidence[good].mean() > 0.7 > confidence[~good].mean()

@@ -1,24 +1,33 @@
 """Training scenes reduced to what clustering starts from, with the truth about each supervoxel."""
 
 import tempfile
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scenes import scene
 from scipy import ndimage, sparse
+from scipy.spatial.distance import cdist
 
 from bbseg import pipeline
 from bbseg.config import Input, Settings
 from bbseg.execution.runner import Runner
+from bbseg.graph.colour.spread import hues
 from bbseg.graph.neurons.network import Judge
 from bbseg.graph.tables import Graph
 from bbseg.grid import Block, Geometry
 from bbseg.io.folder import Folder, Table
 from bbseg.io.store import Store
+from bbseg.kernels.groups import best_rows
 from bbseg.simulation.memory import Simulated
 from bbseg.stages import calibrate, cluster, merge, scale
 from bbseg.stages.copy import copy_array
 from bbseg.stages.foreground import read_foreground
+
+# A halo is under this share of its source's contrast, within this distance of its hue, and so
+# many supervoxels deep.
+HALO_SHARE, HALO_HUE, HALO_STEPS = 0.45, 0.16, 3
+# That of a soma reaches so many of its radii, and what is left of it may lack one of its dyes.
+SOMA_HALO_RADII, SOMA_HALO_HUE = 4, 0.5
 
 
 @dataclass(frozen=True)
@@ -74,6 +83,31 @@ def example(seed: int, shrink: float) -> Example:
         nodes = _node_of_each_voxel(inner)
         packed = bool(calibrate.measured(inner).noise.packed)
     return Example(graph, inner.geometry, packed, *_owners(made, inner, nodes, len(graph)))
+
+
+def with_halos(found: Example) -> Example:
+    """Light that a neuron casts beyond its own voxels is that neuron's too, and no debris."""
+    graph, owned = found.graph, found.owned.toarray()
+    hue, contrast = hues(graph.colours), graph.contrast / graph.voxels
+    # For each supervoxel, the one whose light it holds.
+    source = np.where(owned.sum(axis=1) > 0.8 * graph.voxels, np.arange(len(graph)), -1)
+    dim, lit = np.vstack([graph.edges, graph.edges[:, ::-1]]).T
+    somata = np.flatnonzero(graph.soma)
+    reach = SOMA_HALO_RADII * (graph.voxels[somata] / 4) ** (1 / 3)
+    near, soma = np.nonzero(cdist(graph.centres, graph.centres[somata]) < reach)
+    most_apart = np.repeat([HALO_HUE, SOMA_HALO_HUE], [len(dim), len(near)])
+    dim, lit = np.append(dim, near), np.append(lit, somata[soma])
+    for _ in range(HALO_STEPS):
+        bright = source[lit]
+        cast = (source[dim] < 0) & (bright >= 0) & (contrast[dim] < HALO_SHARE * contrast[bright])
+        apart = np.linalg.norm(hue[dim] - hue[bright], axis=1)
+        cast &= apart < most_apart
+        best = np.flatnonzero(cast)[best_rows(dim[cast], -apart[cast])]
+        source[dim[best]] = bright[best]
+    if len(rows := np.flatnonzero(source >= 0)):
+        rest = (graph.voxels - owned.sum(axis=1)).clip(0)
+        owned[rows, owned[source[rows]].argmax(axis=1)] += rest[rows]
+    return replace(found, owned=sparse.csr_array(owned))
 
 
 def clustered(found: Example, judge: Judge) -> np.ndarray:

@@ -12,7 +12,7 @@ BATCH, RATE, DECAY = 512, 4e-3, 0.03
 MOST_EPOCHS = 40
 # Noise on the inputs, in deviations of each. Facts of the whole stack are blurred most, or a
 # network would learn to recognise each training stack by them.
-NOISE, STACK_NOISE = 0.12, 0.45
+NOISE, STACK_NOISE = 0.22, 0.45
 
 
 def fit(cases: Cases, hidden: tuple[int, int], steps: int, seed: list[int]) -> Network:

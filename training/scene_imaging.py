@@ -17,7 +17,9 @@ HALO, DEBRIS, STRIPES, EIGHT_BITS, SMOOTHED, STEPS, GAPS = 0.35, 0.15, 0.1, 0.1,
 STEADY_HUE = 0.55  # among stacks that are not stained
 EXPANSION = 4
 FARTHEST_SLICES_PIXELS = 20
-FEWEST_PHOTONS = 6  # at the peak of the dimmest neuron's twigs, before oversampling
+DIMMEST_TWIG = (
+    0.6  # the dimmest neuron's twigs get at least this share of a tissue's fewest photons
+)
 
 
 def sampled(rng: Generator, tissue: Tissue) -> tuple[Tissue, float]:
@@ -79,7 +81,8 @@ def imaged(rng: Generator, tissue: Tissue) -> Simulation:
     faults = _filling(rng, stained) | _optics(rng, tissue.field) | tissue.faults
     peak = _twig_peak(tissue.field, Microscope(**faults))
     # Light is counted in photons at the peak of a bright neuron's twig.
-    caught = max(between(rng, 10, 130) / tissue.dimmest**0.5, FEWEST_PHOTONS / tissue.dimmest)
+    fewest = DIMMEST_TWIG * tissue.photons[0] / tissue.dimmest
+    caught = max(between(rng, *tissue.photons) / tissue.dimmest**0.5, fewest)
     # Finer pixels share the same light.
     caught *= (1 + 2 * masked) / max(faults["blur_voxels"][2], 1) ** 1.2
     background = _background(rng, stained and not masked, caught * tissue.dimmest)
@@ -126,7 +129,8 @@ def _optics(rng: Generator, field: Simulation) -> dict[str, Any]:
         "cross_talk": sometimes(rng, 0.55, 0.02, 0.15),
         "shift_voxels": sometimes(rng, 0.6, 0.1, 0.7),
         "halo": sometimes(rng, HALO, 0.1, 0.45),
-        "halo_um": (skirt_um * between(rng, 1, 2.5), skirt_um, skirt_um),
+        "halo_um": (skirt_um * between(rng, 1, 3), skirt_um, skirt_um),
+        "aberration": rng.choice([-1, 1]) * sometimes(rng, 0.6, 0.6, 1.8),
         "stripes": sometimes(rng, STRIPES, 0.15, 0.6),
         "stripe_um": max(pixel_um * between(rng, 2, 8), 0.2),
         "stripe_axis": rng.choice(["x", "y"]).item(),

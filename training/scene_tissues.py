@@ -33,6 +33,7 @@ class Tissue:
     paper: bool = False  # imaged by the paper's model, with no microscope
     resampled: bool = True  # whether it may be imaged more finely than `field` says
     faults: dict[str, Any] = default(default_factory=dict)  # settings of the microscope it needs
+    photons: tuple[float, float] = (10, 130)  # range at the peak of a twig of middling brightness
 
 
 def between(rng: Generator, low: float, high: float) -> float:
@@ -66,8 +67,10 @@ def large_cells(rng: Generator, shrink: float) -> Tissue:
             trees.append(cortex.grow(rng, centre, heading, radius, own_reach, tip, flatness))
     spines = sometimes(rng, 0.15 * (not flat), 0.2, 1)
     faults = _soma_faults(rng, hollow=0.12) | {"thinning": rng.uniform(0, 0.8)}
+    faults["halo"] = sometimes(rng, 0.6, 0.15, 0.55)
     field, colours = field.model_copy(update={"spines": spines}), _few_colours(rng, field, trees)
-    return Tissue(field, trees, colours, between(rng, 0.3, 1), 0.2, faults=faults)
+    # Exposure is set for the somata, so the twigs may be at the limit of what can be seen.
+    return Tissue(field, trees, colours, between(rng, 0.3, 1), 0.2, faults=faults, photons=(6, 200))
 
 
 def close_up(rng: Generator, shrink: float) -> Tissue:
@@ -87,14 +90,14 @@ def close_up(rng: Generator, shrink: float) -> Tissue:
         "blur_voxels": (max(along_z / field.voxel_size_um[0], 0.5), *[across / pixel] * 2),
         "halo": rng.uniform(0.15, 0.5),
         "halo_um": (skirt * between(rng, 1.5, 4), skirt, skirt),
-        "spine_hue": sometimes(rng, 0.5, 0.1, 0.6),
+        "spine_hue": sometimes(rng, 0.5, 0.1, 0.8),
         "thinning": rng.uniform(0, 0.5),
         "uneven": between(rng, 0.1, 0.35),
         "beads": sometimes(rng, 0.5, 0.05, 0.25),
         "gaps": sometimes(rng, 0.2, 0.003, 0.015),
     }
     colours = _few_colours(rng, field, trees)
-    return Tissue(field, trees, colours, between(rng, 0.3, 1), 0.4, resampled=False, faults=faults)
+    return Tissue(field, trees, colours, between(rng, 0.3, 1), 0.3, resampled=False, faults=faults)
 
 
 def fly_brain(rng: Generator, shrink: float) -> Tissue:
@@ -151,7 +154,7 @@ def axons(rng: Generator, shrink: float) -> Tissue:
 
 def neuropil(rng: Generator, shrink: float) -> Tissue:
     """Many fibres that pass through or end, in graded dyes."""
-    membrane = rng.random() < 1 / 3
+    membrane = rng.random() < 0.45
     count = between(rng, 30, 90 if membrane else 200)
     pixel = between(rng, 0.09, 0.15) if membrane else between(rng, 0.1, 0.35)
     width, twigs = (
@@ -164,9 +167,12 @@ def neuropil(rng: Generator, shrink: float) -> Tissue:
     faults = {}
     if membrane:
         thick = field.model_copy(update={"radius_um": between(rng, 0.5, 0.75)})
-        dendrites = 1 + rng.binomial(count, 0.07)
+        dendrites = 1 + rng.binomial(count, between(rng, 0.05, 0.18))
         trees += [_winding(rng, _passing(rng, thick, 0.4), 2) for _ in range(dendrites)]
-        field = field.model_copy(update={"spines": between(rng, 0.5, 2)})
+        if rng.random() < 0.3:
+            centre = rng.random(3) * field.size_um
+            trees.append(cortex.body(rng, centre, _direction(rng), between(rng, 3, 5) * shrink))
+        field = field.model_copy(update={"spines": between(rng, 0.6, 4)})
         faults = {"membrane_um": between(rng, 0.15, 0.28)}
     channels = rng.choice([3, 4, 5, 7], p=[0.35, 0.45, 0.17, 0.03])
     if rng.random() < 0.5:

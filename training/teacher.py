@@ -6,10 +6,12 @@ import numpy as np
 from examples import Example
 from paths import Paths
 from scipy import special
+from scipy.optimize import linear_sum_assignment
 from variations import ragged, tangles
 
 from bbseg.graph.neurons.network import Evidence, Judge, Network, matrix
 from bbseg.kernels.columns import Columns
+from bbseg.kernels.groups import count_of, sums
 
 # So many cases of each network are kept from a stack of about 2,000 supervoxels.
 QUOTAS = {"link": 1500, "join": 1800, "quality": 200}
@@ -21,6 +23,8 @@ LEAST_NEURON_VOXELS = 1500
 IMPURITY = 0.8
 # Costs grow with a piece's size. They are divided by this power of it, so that small ones count.
 SIZE_POWER = 0.2
+# A label with a lower F1 counts as none, so that a fair chance of that lowers its confidence much.
+USELESS_F1 = 0.6
 
 
 class Cases(NamedTuple):
@@ -52,7 +56,7 @@ class Teacher(Judge):
         # For joins, a tangle counts as one neuron.
         groups = tangles(example)
         self.merging = np.eye(len(groups) + 1)[np.append(groups, len(groups))]
-        self.totals, self.rng = self.owned.sum(axis=0), rng
+        self.voxels, self.totals, self.rng = example.graph.voxels, self.owned.sum(axis=0), rng
         self.paths = Paths(example) if links_wanted else None
         self.regions, self.doubtful = ragged(example, rng)
         self.networks, self.seen = networks, {name: [] for name in QUOTAS}
@@ -95,6 +99,12 @@ class Teacher(Judge):
         weights = weights[kept] / chance[kept] * quota / max(weights.sum(), 1e-30)
         return Cases(names, values[kept], targets[kept].astype("f4"), weights.astype("f4"))
 
+    def mean_f1(self, labels: np.ndarray) -> float:
+        """Over the neurons, given each supervoxel's label or 0."""
+        truth = (self.owned, self.cable, self.voxels)
+        f1 = f1_of(*(sums(labels, each, count_of(labels) + 1)[1:] for each in truth))
+        return f1[linear_sum_assignment(f1, maximize=True)].sum() / max(self.cable.any(0).sum(), 1)
+
     def _pairs(self, name: str, about: Columns, pairs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """How far each pair is one neuron. For joins, mistakes weigh as the F1 that they cost."""
         owned, voxels = about["owned"] @ self.merging, about["voxels"]
@@ -128,9 +138,10 @@ class Teacher(Judge):
         f1 = f1_of(owned, cable, voxels)
         share = cable[np.arange(len(f1)), f1.argmax(axis=1)]
         neurite = (4 * owned.sum(axis=1) / voxels - 1.5).clip(0, 1)
-        return np.column_stack([neurite, f1.max(axis=1), share.clip(max=1)]), voxels.clip(
-            max=5000
-        ) ** 0.5
+        purity = owned.max(axis=1) / owned.sum(axis=1).clip(1e-9)
+        worth = f1.max(axis=1) * (f1.max(axis=1) > USELESS_F1)
+        targets = np.column_stack([neurite, worth, share.clip(max=1), purity])
+        return targets, voxels.clip(max=5000) ** 0.5
 
 
 def f1_of(owned: np.ndarray, cable: np.ndarray, voxels: np.ndarray) -> np.ndarray:

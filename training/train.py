@@ -14,18 +14,16 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from examples import Example, clustered, example
+from examples import Example, clustered, example, with_halos
 from fitting import averaged, fit
 from scenes import kind_of
-from scipy.optimize import linear_sum_assignment
-from teacher import Cases, Teacher, f1_of
+from teacher import Cases, Teacher
 from threadpoolctl import threadpool_limits
 from variations import varied
 
 import bbseg
 from bbseg.graph.neurons import network
 from bbseg.graph.neurons.network import Network
-from bbseg.kernels.groups import count_of, sums
 
 WEIGHTS = Path(network.__file__).with_name("weights.npz")
 # For each round, the share of the scenes that it clusters, and the networks that it then fits.
@@ -39,10 +37,12 @@ ROUNDS = (
 # Each network's hidden layers, its members, and the steps of each.
 SHAPES = {
     "link": ((96, 48), 1, 20_000),
-    "join": ((96, 48), 2, 20_000),
+    "join": ((64, 32), 4, 16_000),
     "quality": ((64, 32), 4, 4000),
 }
 SCENES_OF_A_SEED = 100_000
+# A small scene has few decisions, so it is varied until about so many supervoxels have been seen.
+MOST_VARIATIONS, SUPERVOXELS = 3, 1000
 
 
 def cached_example(scene: int, options: argparse.Namespace) -> Example:
@@ -56,15 +56,15 @@ def cached_example(scene: int, options: argparse.Namespace) -> Example:
 def lesson(
     scene: int, turn: int, networks: dict[str, Network], options: argparse.Namespace
 ) -> tuple[dict[str, Cases], float]:
-    """The cases that one scene leads to, and its mean F1."""
-    rng = np.random.default_rng([options.seed, scene, turn])
-    found = varied(cached_example(scene, options), rng)
-    teacher = Teacher(found, networks, rng, "link" in ROUNDS[turn][1])
-    labels = clustered(found, teacher)
-    truth = (teacher.owned, teacher.cable, found.graph.voxels)
-    f1 = f1_of(*(sums(labels, each, count_of(labels) + 1)[1:] for each in truth))
-    mean = f1[linear_sum_assignment(f1, maximize=True)].sum() / max(teacher.cable.any(0).sum(), 1)
-    return {n: cases for n in ROUNDS[turn][1] if (cases := teacher.cases(n))}, mean
+    """The cases that variations of one scene lead to, and their mean F1."""
+    rng, names = np.random.default_rng([options.seed, scene, turn]), ROUNDS[turn][1]
+    whole, teachers, scores = with_halos(cached_example(scene, options)), [], []
+    while len(teachers) < MOST_VARIATIONS and sum(len(t.owned) for t in teachers) < SUPERVOXELS:
+        found = varied(whole, rng)
+        teachers.append(Teacher(found, networks, rng, "link" in names))
+        scores.append(teachers[-1].mean_f1(clustered(found, teachers[-1])))
+    met = {name: [cases for t in teachers if (cases := t.cases(name))] for name in names}
+    return {name: Cases.joined(some) for name, some in met.items() if some}, np.mean(scores)
 
 
 def train(options: argparse.Namespace, pool: ProcessPoolExecutor) -> dict[str, Network]:
@@ -101,7 +101,7 @@ def train(options: argparse.Namespace, pool: ProcessPoolExecutor) -> dict[str, N
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--scenes", type=int, default=415)
+    parser.add_argument("--scenes", type=int, default=420)
     parser.add_argument("--shrink", type=float, default=1.0, help="of the scenes' sides")
     parser.add_argument(
         "--cache", type=Path, help="keeps the scenes; empty it after a change to them"

@@ -4,19 +4,25 @@ from dataclasses import replace
 
 import numpy as np
 from examples import Example
+from scipy import ndimage
 from scipy.spatial.distance import cdist
 
 from bbseg.graph.colour.spread import hues, log_brightness, unit
 from bbseg.graph.spectral.partitions import components_of
 
 # The chances that a round sees only some of a scene's neurons, and only a window of it.
-THINNED, CROPPED = 0.35, 0.22
-# The chance that it sees a few of them in one channel, where only continuity tells them apart.
-GREY = 0.1
+THINNED, CROPPED = 0.3, 0.3
+WINDOW_SIDES = (45, 250)
+# The chances that it sees a few of them in one channel, where only continuity tells them apart;
+# in two channels; and with two markers that every cell has, one of which favours thin parts.
+DYES = {"as they are": 0.74, "grey": 0.08, "two": 0.08, "markers": 0.1}
+MOST_NEURONS = {"grey": 5, "two": 4, "markers": 1}
 # The chances that whole branches differ in brightness, and in hue, and that hue follows brightness.
 SHADED, DRIFTING, TINTED = 0.65, 0.25, 0.15
+# The chance that scattered light, up to this share of all, veils what lies in dense places.
+VEILED, MOST_VEIL, VEIL_CELL = 0.3, 1.2, 5
 # The chance that some links are less sure than the truth deserves, by whether colours repeat.
-RAGGED = {False: 0.8, True: 0.1}
+RAGGED = {False: 0.8, True: 0.15}
 # Those variations have their full size where supervoxels usually stray this far from their neuron
 # in log brightness, and in hue. So a stack's steadiness says how far to trust its colours.
 UNEVEN, UNSTEADY = 0.25, 0.04
@@ -27,36 +33,69 @@ ENTWINED = 0.6
 
 
 def varied(found: Example, rng: np.random.Generator) -> Example:
-    grey = rng.random() < GREY
-    found = _reduced(found, rng, grey) if found.owned.nnz else found
-    found = _recoloured(found, rng) if found.owned.nnz else found
-    return _grey(found) if grey else found
-
-
-def _grey(found: Example) -> Example:
-    graph, names = found.graph, ("light", "light_depth", "low", "high")
-    hue = unit(graph.light)
-    columns = {n: (getattr(graph, n) * hue).sum(axis=1, keepdims=True) for n in names}
-    return replace(found, graph=replace(graph, **columns))
-
-
-def _reduced(found: Example, rng: np.random.Generator, few: bool) -> Example:
-    graph, owned = found.graph, found.owned.toarray()
-    kept, present = np.ones(len(graph), bool), np.ones(owned.shape[1], bool)
-    if few or rng.random() < THINNED:
-        count = rng.integers(2, 7) if few else max(rng.uniform(0.3, 0.9) * len(present), 1)
-        present = rng.permutation(len(present)) < count
-        kept = present[owned.argmax(axis=1)] | (owned.sum(axis=1) < graph.voxels / 2)
-    if rng.random() < CROPPED:
-        low, size = graph.centres.min(axis=0), np.ptp(graph.centres, axis=0)
-        side = size * np.append(1, rng.uniform(0.55, 0.9, 2))
-        low = low + rng.random(3) * (size - side)
-        kept &= ((graph.centres >= low) & (graph.centres <= low + side)).all(axis=1)
-    if not len(rows := np.flatnonzero(kept)):
+    if not found.owned.nnz:
         return found
+    dyes = rng.choice(list(DYES), p=list(DYES.values()))
+    found = _recoloured(_reduced(found, rng, MOST_NEURONS.get(dyes)), rng)
+    if dyes == "as they are":
+        return found
+    graph = found.graph
+    if dyes == "two":
+        shares = rng.permuted(np.linspace(0.03, 0.97, graph.light.shape[1]))
+        return _mixed(found, np.column_stack([shares, 1 - shares])[None])
+    gains = _markers(found, rng) if dyes == "markers" else np.ones((len(graph), 1))
+    return _mixed(found, unit(graph.light)[:, :, None] * gains[:, None])
+
+
+def _mixed(found: Example, mixing: np.ndarray) -> Example:
+    """In other channels, by a (supervoxels or 1, channels, new channels) matrix."""
+    graph, names = found.graph, ("light", "light_depth", "low", "high")
+    columns = {name: (getattr(graph, name)[:, None] @ mixing)[:, 0] for name in names}
+    gain = np.linalg.norm(columns["light"], axis=1) / np.linalg.norm(graph.light, axis=1)
+    neck = graph.neck * gain[graph.edges].min(axis=1)
+    return replace(found, graph=replace(graph, **columns, neck=neck))
+
+
+def _markers(found: Example, rng: np.random.Generator) -> np.ndarray:
+    """(supervoxels, 2) shares of a fill, and of a marker of membranes, spines or synapses."""
+    graph = found.graph
+    real = (found.owned.sum(axis=1) / graph.voxels).clip(max=1)
+    bright = np.log(graph.contrast / graph.voxels)
+    bright -= np.average(bright, weights=real * graph.voxels + 1e-9)
+    logs = rng.uniform(0.2, 0.9) * _field(found, rng) - rng.uniform(0.1, 1.1) * bright
+    logs += rng.uniform(0.1, 0.4) * rng.normal(size=len(graph)) + rng.uniform(-0.3, 1.5) * (
+        1 - real
+    )
+    return unit(np.column_stack([np.ones(len(graph)), np.exp(logs + rng.normal(-0.3, 0.4))]))
+
+
+def _reduced(found: Example, rng: np.random.Generator, most: int | None) -> Example:
+    graph, owned = found.graph, found.owned.toarray()
+    present, real = np.ones(owned.shape[1], bool), owned.sum(axis=1) >= graph.voxels / 2
+    if most or rng.random() < THINNED:
+        count = rng.integers(1, most + 1) if most else max(rng.uniform(0.3, 0.9) * len(present), 1)
+        # Where only a few are wanted, the larger are likelier.
+        luck = rng.gumbel(size=len(present)) + bool(most) * 2 * np.log1p(owned.sum(axis=0))
+        present = np.argsort(np.argsort(-luck)) < count
+    kept = present[owned.argmax(axis=1)] | ~real
+    if not (kept & real).any():
+        return found
+    if rng.random() < CROPPED:
+        side = np.exp(rng.uniform(*np.log(WINDOW_SIDES)))
+        low = rng.choice(graph.centres[kept & real]) - side * rng.uniform(0.3, 0.7, 3)
+        kept &= ((graph.centres >= low) & (graph.centres <= low + side)).all(axis=1)
+    rows = np.flatnonzero(kept)
     cable = found.cable[rows]
     cable = cable * (present * found.cable.sum(axis=0) / cable.sum(axis=0).clip(1e-9))
     return replace(found, graph=graph.among(rows), owned=found.owned[rows], cable=cable)
+
+
+def _field(found: Example, rng: np.random.Generator) -> np.ndarray:
+    """At each supervoxel: of variance 1, smooth over tens of voxels, and each neuron's own."""
+    neuron, count = found.owned.toarray().argmax(axis=1), found.owned.shape[1]
+    slopes = rng.normal(0, 1 / rng.uniform(15, 60), (count, 3, 3))
+    phases = np.einsum("nij,nj->ni", slopes[neuron], found.graph.centres)
+    return np.cos(phases + rng.uniform(0, 7, (count, 3))[neuron]).sum(axis=1) / 1.5**0.5
 
 
 def _recoloured(found: Example, rng: np.random.Generator) -> Example:
@@ -65,14 +104,8 @@ def _recoloured(found: Example, rng: np.random.Generator) -> Example:
     Spines, rims and saturated parts also make its dim parts differ in hue from its bright ones.
     """
     graph, owned = found.graph, found.owned.toarray()
-    neuron, (count, channels) = owned.argmax(axis=1), (owned.shape[1], graph.light.shape[1])
+    neuron, channels = owned.argmax(axis=1), graph.light.shape[1]
     purity = (owned.max(axis=1) / graph.voxels).clip(max=1)[:, None]
-
-    def field() -> np.ndarray:
-        """Of variance 1, smooth over tens of voxels, and each neuron's own."""
-        slopes = rng.normal(0, 1 / rng.uniform(15, 60), (count, 3, 3))
-        phases = np.einsum("nij,nj->ni", slopes[neuron], graph.centres)
-        return np.cos(phases + rng.uniform(0, 7, (count, 3))[neuron]).sum(axis=1) / 1.5**0.5
 
     def straying(values: np.ndarray) -> float:
         usual = owned.T @ values / owned.sum(axis=0).clip(1)[:, None]
@@ -83,16 +116,17 @@ def _recoloured(found: Example, rng: np.random.Generator) -> Example:
     unsteady = uneven * min(straying(hues(graph.colours)) / UNSTEADY, 1.5)
     logs = np.zeros((len(graph), channels))
     if rng.random() < SHADED:
-        logs += uneven * rng.uniform(0.2, 0.8) * (field()[:, None] + 0.5)
+        logs += uneven * rng.uniform(0.2, 0.8) * (_field(found, rng)[:, None] + 0.5)
     if rng.random() < DRIFTING:
-        logs += (
-            unsteady * rng.uniform(0.05, 0.3) * np.column_stack([field() for _ in range(channels)])
-        )
+        drift = np.column_stack([_field(found, rng) for _ in range(channels)])
+        logs += unsteady * rng.uniform(0.05, 0.3) * drift
     if rng.random() < TINTED:
         bright = np.log(graph.contrast / graph.voxels)
         bright -= (bright @ owned / owned.sum(axis=0).clip(1))[neuron]
         logs += unsteady * np.outer(bright, rng.normal(0, 0.12, channels))
     gains = np.exp(purity * logs)
+    if rng.random() < VEILED:
+        gains += min(unsteady, 1) * rng.uniform(0.2, MOST_VEIL) * _veil(found, rng)
     gain = np.linalg.norm(graph.light * gains, axis=1) / np.linalg.norm(graph.light, axis=1)
     columns = {n: getattr(graph, n) * gains for n in ("light", "light_depth", "low", "high")}
     columns["contrast"] = np.maximum(
@@ -101,6 +135,17 @@ def _recoloured(found: Example, rng: np.random.Generator) -> Example:
     return replace(
         found, graph=replace(graph, **columns, neck=graph.neck * gain[graph.edges].min(axis=1))
     )
+
+
+def _veil(found: Example, rng: np.random.Generator) -> np.ndarray:
+    """(supervoxels, channels) blurred light of all neurons, as a multiple of each one's own."""
+    graph = found.graph
+    cells = ((graph.centres - graph.centres.min(axis=0)) // VEIL_CELL).astype(int)
+    light = np.zeros((*cells.max(axis=0) + 1, graph.light.shape[1]))
+    np.add.at(light, tuple(cells.T), graph.light * (graph.soma == 0)[:, None] / VEIL_CELL**3)
+    light = ndimage.gaussian_filter(light, [*[rng.uniform(0.7, 1.8)] * 3, 0])
+    own = np.linalg.norm(graph.colours, axis=1, keepdims=True)
+    return np.minimum(light[*cells.T], own) / graph.colours.clip(0.01 * own)
 
 
 def _alike(found: Example, within: float) -> np.ndarray:
@@ -134,7 +179,7 @@ def ragged(found: Example, rng: np.random.Generator) -> tuple[np.ndarray, float]
         if dim_apart := rng.random() < 0.5:
             bright = graph.contrast / graph.voxels
             regions += bright > np.quantile(bright, rng.uniform(0.3, 0.8))
-        for _ in range(0 if dim_apart else rng.integers(1, 4)):
+        for _ in range(rng.integers(0, 2) if dim_apart else rng.integers(2, 5)):
             heights = graph.centres @ rng.normal(size=3)
             regions = 2 * regions + (heights > np.quantile(heights, rng.uniform(0.25, 0.75)))
         somata = np.flatnonzero(graph.soma)

@@ -151,6 +151,8 @@ class Optics:
         Share of the neurons' light that goes into the blur's wide skirts. Default: 0.
     halo_um
         Gaussian σ of those skirts as Z,Y,X. Default: 5,2.5,2.5.
+    aberration
+        Move the skirts along z by this many of their σ, as spherical aberration does.
     dye_texture
         Mottled background that each dye has to itself; 1 is a bright neuron. Default: 0.
     lipofuscin
@@ -204,6 +206,7 @@ class Optics:
     spine_hue: float | None = None
     halo: float | None = None
     halo_um: str | None = None
+    aberration: float | None = None
     dye_texture: float | None = None
     lipofuscin: int | None = None
     vessels: int | None = None

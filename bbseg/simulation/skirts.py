@@ -15,7 +15,7 @@ SIGMAS = 3.5  # where each is cut off
 def reach_voxels(settings: Simulation, how: Microscope) -> np.ndarray:
     """How far along each axis a voxel's halo can be seen."""
     sigmas = np.divide(how.halo_um, settings.voxel_size_um)
-    return np.asarray(SIGMAS * sigmas + _cell(sigmas))
+    return np.asarray((SIGMAS + np.array([abs(how.aberration), 0, 0])) * sigmas + _cell(sigmas))
 
 
 def spread(
@@ -41,6 +41,7 @@ def spread(
         coarse = coarse.reshape(counts)
         for axis, side in enumerate(cell):
             centres = (first[axis] + np.arange(counts[axis])) * side + (side - 1) / 2
+            centres = centres + (axis == 0) * how.aberration * sigmas[0]
             weights = _bell(sources[axis][:, None] - centres, sigmas[axis])
             coarse = np.tensordot(coarse, weights, axes=(0, 1))
         total += coarse

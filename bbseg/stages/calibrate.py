@@ -96,7 +96,10 @@ def background_at(store: Store, box: Block, found: Measured) -> Background:
     geometry, patches = store.geometry, box.coarser(PATCH)
     around = patches.grown(fields.level_reach(geometry.voxel_size_um), _lattice(geometry, PATCH))
     dark = store.read(DARK, around)[found.channels]
-    levels = fields.level_field(dark, found.noise, geometry.voxel_size_um)
+    cells = around.finer(PATCH).coarser(CELL)
+    rough = cell_noise(*(store.read(path, cells)[found.channels] for path in (ROUGHNESS, GRAIN)))
+    rough = fields.at_patches(rough, cells, around)
+    levels = fields.level_field(dark, rough, found.noise, geometry.voxel_size_um)
     return fields.background_of(levels, around, noise_at(store, box, found), patches)
 
 

@@ -23,7 +23,14 @@ KEPT_PARTS = 4
 # Format 1 kept neither contrast nor necks. These are usual, over the threshold and the intensity.
 USUAL_CONTRAST, USUAL_NECK = 3.0, 0.8
 # Format 2's links say nothing of their junctions.
-USUAL_JUNCTION = {"tip": 1.0, "both_tips": 0.3, "parallel": 0.6, "local_hue": -3.0, "flux": 4.0}
+USUAL_JUNCTION = {
+    "tip": 1.0,
+    "both_tips": 0.3,
+    "parallel": 0.6,
+    "local_hue": -3.0,
+    "flux": 4.0,
+    "neck": 0.4,
+}
 
 
 class Stored(NamedTuple):

@@ -19,9 +19,9 @@ SURROUNDINGS = (4.0, 8.0, 16.0)
 CUT_OFF = 2.5
 # Skirts reach this many times as far along z.
 DEPTH_STRETCH = 1.5
-# Light is smooth if it fills a square of 9 pixels, which is about three neurites wide. Such a
-# window is one of three pixels, then one of three that are three apart.
-STRIDES = (1, 3)
+# Light is smooth if it fills an octagon of 9 pixels, which is about three neurites wide. Planes
+# are padded by more than half of that.
+PAD = 6
 # Smooth light is a halo if it is under this share of the light around it.
 MOST_HALO = 0.6
 # A saturated source seems too dim for that. So it is one too if it is under the first multiple of
@@ -30,8 +30,6 @@ BESIDE_SOURCE, OF_SOURCE, SOURCE_PATCHES = 1.5, 0.6, 2
 # This multiple of a halo is removed, to take its curvature along, and so many deviations of the
 # shot noise that it adds.
 REMOVED, NOISE_REMOVED = 1.15, 1.5
-# A halo beyond this many deviations, as just above a soma, is curved more: this share more goes.
-BRIGHT_HALO, MORE_REMOVED = 10.0, 0.3
 
 
 def reach(voxel_size_um: tuple[float, ...]) -> Shape:
@@ -78,34 +76,36 @@ def remove_halos(
     It is in deviations of the noise, with the (c,) `shot` noise slopes. `limit` is the
     `brightest_halo` at its patches, and `corner` is the first voxel's place in the first patch.
     """
-    scratch = np.empty((2, *light.shape[2:]), np.float32)
+    scratch = np.empty((2, *np.add(light.shape[2:], 2 * PAD)), np.float32)
     for c, z in np.argwhere(limit.max(axis=(2, 3)) > 1):
         _subtract(light[c, z], _opened(light[c, z], *scratch), *corner[1:], limit[c, z], shot[c])
 
 
 @compiled()
 def _opened(plane: np.ndarray, a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """The grey opening of a plane: the least in each window, then the greatest of those."""
-    height, width = plane.shape
+    """The grey opening of a plane: the least in each window, then the greatest of those.
+
+    The window is nearly round. A square one would leave a frame around each round body.
+    """
+    (height, width), row = plane.shape, a.shape[1]
+    first, second = a.reshape(-1), b.reshape(-1)
     for turn in range(2):
         # Negated each time, so that the greatest serves for both.
+        first[:] = -np.inf
         for j in range(height):
-            source, out = a[j] if turn else plane[j], a[j]
+            source, out = b[j + PAD, PAD:] if turn else plane[j], a[j + PAD, PAD:]
             for i in range(width):
                 out[i] = -source[i]
-        for step in STRIDES:
-            for j in range(height):
-                _greatest(a[max(j - step, 0)], a[j], a[min(j + step, height - 1)], b[j])
-            for j in range(height):
-                row = b[j]
-                _greatest(row[: -2 * step], row[step:], row[2 * step :], a[j, step:])
-                for i in range(min(step, width)):
-                    a[j, i] = max(row[0], row[i], row[min(i + step, width - 1)])
-                    a[j, -1 - i] = max(row[-1], row[-1 - i], row[-1 - min(i + step, width - 1)])
-    return a
+        second[: row + 1] = second[-row - 1 :] = -np.inf
+        for there, back in ((1, row), (row - 1, row + 1)):
+            _greatest(first[: -2 * there], first[there:], first[2 * there :], second[there:])
+            _greatest(second[: -2 * back], second[back:], second[2 * back :], first[back:])
+        _greatest(first[:-2], first[1:], first[2:], second[1:])
+        _greatest(first[: -2 * row], second[row:], first[2 * row :], second[row:])
+    return b[PAD : PAD + height, PAD : PAD + width]
 
 
-@compiled(fastmath=True)
+@compiled(fastmath={"nnan", "nsz"})
 def _greatest(a: np.ndarray, b: np.ndarray, c: np.ndarray, out: np.ndarray) -> None:
     for i in range(len(a)):
         out[i] = max(a[i], b[i], c[i])
@@ -123,4 +123,3 @@ def _subtract(
             if 0 < smooth[j, i] < most[i]:
                 noise = np.sqrt(1 + shot * smooth[j, i]) - 1
                 light[j, i] -= REMOVED * smooth[j, i] + NOISE_REMOVED * noise
-                light[j, i] -= MORE_REMOVED * max(smooth[j, i] - BRIGHT_HALO, 0)

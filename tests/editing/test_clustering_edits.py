@@ -37,17 +37,11 @@ def run(*words):
 @pytest.mark.parametrize(
     ("mistake", "mend"), [("--merge=1,2", "--apart"), ("--move=8,33,20", "--same")]
 )
-def test_the_reports_first_such_command_mends_a_mistake(result, mistake, mend):
+def test_the_reports_first_command_mends_a_mistake(result, mistake, mend):
     run("edit", result, mistake)
     assert len(np.unique(fibres(result))) != 3
     commands = re.findall('class="command">(.*?)<', (result / REPORT).read_text(encoding="utf-8"))
-    now = labels(open_store(result))
-
-    def contradicts(words):
-        a, b = (now[*map(int, point.split(","))] for point in words[-2:])
-        return mend in words and (a == b) == (mend == "--apart")
-
-    run(*next(filter(contradicts, (shlex.split(html.unescape(c)) for c in commands)))[1:])
+    run(*shlex.split(html.unescape(next(c for c in commands[:2] if mend in c)))[1:])
     found = fibres(result)
     assert all(a == b for a, b in found) and len(np.unique(found)) == 3
 

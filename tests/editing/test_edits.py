@@ -138,6 +138,7 @@ def test_an_edit_cut_short_at_any_write_ends_up_whole_or_not_at_all(store, monke
     steps = [{"merge": "1,2"}, {"undo": True}]
     edit(store.root.url, remove="3")  # so that there is a report
     edit(store.root.url, undo=True)
+    outdated = []
     for writes in range(1, 30):
         if len(Log.read(store.root).entries) != undoing:
             edit(store.root.url, **steps[not undoing])
@@ -154,8 +155,10 @@ def test_an_edit_cut_short_at_any_write_ends_up_whole_or_not_at_all(store, monke
         assert not log.unfinished
         assert neurons(store) == states[len(log.entries)]
         told = b"--merge" in store.root.read_bytes(REPORT)
-        assert told == bool(log.entries) or report_is_stale(store)
+        if told != bool(log.entries):
+            outdated.append(report_is_stale(store))
     assert 6 < writes < 29
+    assert outdated and all(outdated)
 
 
 def test_a_report_that_fails_does_not_block_later_commands(store, monkeypatch):

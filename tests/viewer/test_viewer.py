@@ -170,7 +170,8 @@ def test_each_question_is_shown_and_takes_one_key(user, store):
     first = user.reader.question
     assert "Both are in" in user.panel.question.text()
     places = np.multiply([first.a, first.b], SIZE_UM)
-    np.testing.assert_allclose(user.viewer.layers["marks"].data[:2], places)
+    between = np.mean(first.place, axis=0) * SIZE_UM
+    np.testing.assert_allclose(user.viewer.layers["marks"].data, [*places, between])
     assert np.linalg.norm(places.mean(axis=0) - user.viewer.scene.camera.center) < 10
     user.press("d")
     assert "Split neuron" in user.panel.message.text()

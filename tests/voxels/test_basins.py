@@ -99,9 +99,11 @@ def test_glow_goes_but_a_dim_neurite_of_another_hue_in_it_stays():
 
 def test_the_dim_neck_between_two_beads_stays():
     z, y, x = np.indices((11, 11, 21)) - np.array([5, 5, 10])[:, None, None, None]
-    image = (10 * 1.3 ** np.abs(x) * np.exp(-(z**2 + y**2) / 2))[None].astype(np.float32)
+    # Blur is the same along the neurite as across it.
+    beads = ndimage.gaussian_filter1d(10.0 + 90 * (np.abs(x) > 2), 1)
+    image = (beads * np.exp(-(z**2 + y**2) / 2))[None].astype(np.float32)
     labels = cut(image, 3, Supervoxels())
-    assert labels[5, 5].all() and not labels[5, 6, 9:12].any()
+    assert labels[5, 5].all() and not labels[5, 7].any()
 
 
 def test_contacts_count_touching_voxel_pairs():

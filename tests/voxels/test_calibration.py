@@ -34,7 +34,8 @@ def background_of(image, voxel_um=0.5):
     rough = cell_noise(cells.roughness, cells.grain)
     field = fields.noise_field(rough, cells.level, noise, (voxel_um,) * 3)
     field = fields.at_patches(field, BOX.coarser(CELL), patches)
-    levels = fields.level_field(dark, noise, (voxel_um,) * 3)
+    rough = fields.at_patches(rough, BOX.coarser(CELL), patches)
+    levels = fields.level_field(dark, rough, noise, (voxel_um,) * 3)
     return fields.background_of(levels, patches, field, patches), noise
 
 
@@ -104,7 +105,7 @@ def test_background_follows_haze_but_not_a_cell_body():
     photons[:, 4:28, 30:70, 30:70] += 200
     light = light_of(camera(photons))
     error = ndimage.uniform_filter(light - 12 * (photons - haze), (1, 16, 9, 9))
-    assert light[0, 4:28, 30:70, 30:70].mean() == pytest.approx(2400, abs=5 * 24)
+    assert light[0, 4:28, 30:70, 30:70].mean() == pytest.approx(2400, rel=0.04)
     assert np.abs(error[..., :20, :]).max() < 20
 
 
@@ -128,8 +129,8 @@ def test_packed_cells_are_told_from_textured_tissue_and_smoothed_noise():
     rng = np.random.default_rng(0)
     blobs = ndimage.gaussian_filter(rng.normal(size=(3, *SHAPE)), (0, 1.5, 1.5, 1.5))
     blobs /= blobs.std()
-    assert noise_of(camera(300 * np.exp(0.5 * blobs))).packed
-    assert not noise_of(camera(300 * np.exp(0.5 * blobs[[0, 0, 0]]))).packed
+    assert noise_of(camera(300 * np.exp(0.7 * blobs))).packed
+    assert not noise_of(camera(300 * np.exp(0.7 * blobs[[0, 0, 0]]))).packed
     assert not noise_of(1000 + 50 * blobs).packed
 
 

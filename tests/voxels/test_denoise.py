@@ -113,7 +113,9 @@ def test_any_shape_is_denoised_and_left_untouched(shape):
     result = denoise(image, 1)
     assert (result.shape, result.dtype) == (shape, np.float32)
     assert rms(result - clean) < 0.45
-    assert rms(denoise_block(image, "builtin", (0, 0, 0)) - clean) < 0.5
+    # The pipeline's search for similar blocks is shorter, and must lose little by that.
+    quick = denoise_block(image, "builtin", (0, 0, 0))
+    assert rms(quick - result) < 0.2 and rms(quick - clean) < rms(result - clean) + 0.05
     np.testing.assert_array_equal(image, before)
     np.testing.assert_array_equal(denoise(image, 1), result)
 

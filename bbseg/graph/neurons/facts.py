@@ -29,8 +29,8 @@ CENSUS_PIECES, MANY_SOMATA = 256, 10
 # Fading is measured in runs of so many reliable sizes, whose steps in colour cost less than this.
 FADING_SIZES, FADING_COST = 4, 1.5
 TRAITS = (
-    "channels", "hue_spread", "brightness_step", "brightness_range", "repeats", "dark_dyes",
-    "cut_by_field", "specks", "thickness", "somata", "somata_repeat", "packed",
+    "channels", "hue_spread", "brightness_step", "repeats", "cut_by_field", "specks", "somata",
+    "somata_repeat", "packed",
 )  # fmt: skip
 
 
@@ -50,19 +50,22 @@ class Facts:
 
     @classmethod
     def of(cls, table: Columns, how: Clustering, sizes: Sizes) -> "Facts":
+        """From a stored `table`, and the settings, which are not part of it."""
         values = {name: column[()] for name, column in table.items()}
         return cls(Spread(*values.pop("spread").tolist()), **values, how=how, sizes=sizes)  # type: ignore[arg-type]
 
     def table(self) -> Columns:
+        """What is stored."""
         values = vars(self) | {"spread": astuple(self.spread)}
         return {name: np.asarray(v) for name, v in values.items() if name not in ("how", "sizes")}
 
     @property
     def evidence(self) -> Evidence:
+        """One value for each of TRAITS, which every network sees."""
         return {f"stack_{name}": value for name, value in zip(TRAITS, self.traits, strict=True)}
 
     def with_census(self, pieces: Columns) -> "Facts":
-        """After these pieces have been counted."""
+        """With a census of the largest in a table of `pieces`, which needs `voxels` and `hue`."""
         rows = np.argsort(-pieces["voxels"], kind="stable")[:CENSUS_PIECES]
         voxels = pieces["voxels"][rows, None]
         return replace(self, census=np.hstack([voxels, pieces["hue"][rows] / voxels]))
@@ -109,12 +112,9 @@ def learn_facts(graph: Graph, voxels: float, packed: bool, how: Clustering, size
         np.log(graph.light.shape[1]),
         np.log(spread.hue),
         np.log(np.quantile(steps, 0.35) + 0.005),
-        np.cov(rods.brightness, aweights=mass, ddof=0) ** 0.5,
         np.log(alike[:, 0] @ amounts[:, 0] + 1e-3),
-        np.average((rods.dye < 0.15).mean(axis=1), weights=mass),
         np.log(np.average(depth_in(field, rods) < 2, weights=mass) + 0.04),
         np.log(specks.sum() / size.sum() + 0.005),
-        np.average(np.log(rods.extent[:, 0]), weights=mass),
         np.log1p(min(somata.sum(), MANY_SOMATA)),
         # The share of the somata that have the colour of another, from a half if there are few.
         ((alike[:, 2] - 1).clip(0, 1) @ somata + 0.5) / (somata.sum() + 1),
@@ -129,6 +129,6 @@ def learn_facts(graph: Graph, voxels: float, packed: bool, how: Clustering, size
 
 
 def depth_in(field: np.ndarray, rods: Rods) -> np.ndarray:
-    """How far each rod is from leaving a box with these (2, 3) corners."""
+    """The (n,) lengths by which the rods stay inside a `field` with these (2, 3) corners."""
     inside = np.minimum(rods.centre - field[0], field[1] - rods.centre) - np.abs(rods.half)
     return np.asarray(inside.min(axis=1).clip(0))

@@ -33,7 +33,7 @@ class Grown(NamedTuple):
 
 
 def grow(graph: Graph, table: Columns, facts: Facts, judge: Judge) -> Grown:
-    """Join the supervoxels of a `graph`, which `table` describes, as far as that is safe."""
+    """Join the n supervoxels of a `graph` as far as that is safe. `table` is from `describe`."""
     labels, sureness = np.arange(len(graph)), np.full(len(graph), np.inf, np.float32)
     links = None
     for limit, caution in PASSES:
@@ -53,7 +53,10 @@ def weigh_links(
     labels: np.ndarray,
     known: Columns | None,
 ) -> Columns:
-    """The `known` links within the pieces `labels`, if any, and those between them weighed anew."""
+    """A table of links, as in `Grown`, given the (n,) `labels` of the supervoxels' pieces.
+
+    The `known` links within a piece are kept, and those between pieces are found and weighed anew.
+    """
     sizes, none = sums(labels, graph.voxels, len(graph))[labels], np.empty((0, 2), np.int32)
     single = Pieces(table, known["pairs"] if known else none, {})
     stretches, lit, earlier = Stretches.of(single, labels), none, none

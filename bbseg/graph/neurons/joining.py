@@ -71,7 +71,7 @@ def join(
 def weighed(
     pieces: Pieces, facts: Facts, judge: Judge, wanted: np.ndarray | bool = True
 ) -> np.ndarray:
-    """The odds that each of the `wanted` pairs is one neuron, and minus infinity for the others."""
+    """The (m,) odds that each pair is one neuron; minus infinity outside the mask `wanted`."""
     odds = np.full(len(pieces.pairs), -np.inf)
     every = np.flatnonzero(np.broadcast_to(wanted, len(odds)))
     for first in range(0, len(every), size := max(PAIRS_AT_ONCE, len(odds) // 16)):
@@ -85,7 +85,7 @@ def weighed(
 
 
 def with_likest(pieces: Pieces, facts: Facts) -> Pieces:
-    """With pairs of each piece and those nearest to it in colour, whether linked or not."""
+    """The pieces with further pairs: of each and those nearest to it in colour, linked or not."""
     if facts.how.join_by_colour is False or facts.palette.shape[1] == 1:
         return pieces
     voxels, found, least = pieces.voxels, [np.empty((0, 2), int)], 2.0 * facts.sizes.reliable_voxels
@@ -121,7 +121,7 @@ def choices(
 
 
 def joined_down_to(count: int, pieces: Pieces, facts: Facts, judge: Judge) -> np.ndarray:
-    """Each piece's group from 0, after forcing the likeliest joins until `count` are left."""
+    """The (n,) groups from 0 that the likeliest joins give, forced until `count` are left."""
     groups = np.arange(len(pieces))
     while (excess := len(pieces) - count) > 0:
         rows, facts = np.arange(len(pieces)), facts.with_census(pieces.table)

@@ -50,8 +50,6 @@ def link_evidence(
         "followed": links["followed"],
         "along_z": np.abs(heading[:, 0]),
         "apart": np.log1p(lengths(apart)),
-        "parallel": np.abs(dots(rods.axis[a], rods.axis[b])),
-        "facing": -dots(outward[a], outward[b]) / (lengths(outward[a]) * lengths(outward[b]) + 1),
         "stretch_apart": np.log1p(lengths(far_apart)),
         "stretch_parallel": np.abs(dots(around.axis[a], around.axis[b])),
         **rods.colours_apart(a, b, facts.how.tolerance),
@@ -70,6 +68,7 @@ def link_evidence(
         "parallel": evidence["stretch_parallel"],
         "local_hue": colours["hue"],
         "flux": np.minimum(sides[0]["stretch_flux"], sides[1]["stretch_flux"]),
+        "neck": np.minimum(sides[0]["neck"], sides[1]["neck"]),
     }
     return evidence, {name: np.asarray(column, np.float32) for name, column in stored.items()}
 

@@ -33,7 +33,7 @@ class Stretches(NamedTuple):
 
     @classmethod
     def of(cls, single: Pieces, labels: np.ndarray) -> "Stretches":
-        """Of `single` supervoxels, which the `labels` put into pieces."""
+        """Of n `single` supervoxels, which the (n,) `labels` put into pieces."""
         inner, centres = adjacency(single.within(labels).pairs, len(single)), single.rods.centre
         members = sparse.csr_array(_within(inner.indptr, inner.indices, centres), inner.shape)
         table = {n: members @ v for n, v in single.table.items() if not n.startswith("most_")}

@@ -2,17 +2,16 @@
 
 import numpy as np
 
-from bbseg.graph.colour.spread import like_sums
+from bbseg.graph.colour.spread import hues, like_sums
 from bbseg.graph.neurons.facts import HUE_FAMILY, SAME_HUE, Facts
 from bbseg.graph.neurons.network import Evidence, two_sides
-from bbseg.graph.neurons.pieces import JUNCTION, NO_LINK, Pieces
+from bbseg.graph.neurons.pieces import JUNCTION, NO_LINK, RAREST, Pieces
 from bbseg.graph.neurons.rods import Rods, dots, lengths
 from bbseg.kernels.columns import Columns, chosen
 from bbseg.kernels.groups import best_rows, sums
 
 MEANS = (
-    "contrast", "thickness", "flux", "slender", "flat", "uneven", "ways", "crowded", "common",
-    "family", "speck_like", "in_soma",
+    "contrast", "flux", "slender", "ways", "crowded", "common", "family", "speck_like", "in_soma",
 )  # fmt: skip
 # A hue that drifts seems rarer than it is, so all rarity beyond this counts alike.
 LEAST_REST = -0.3
@@ -21,13 +20,13 @@ WEIGHTY = 0.3
 # So many rival somata are as good as any number, and so are ten times as many pieces.
 MANY = 4
 # Size is no sign of wholeness: one dendrite of a large cell outdoes a whole small one. So all
-# pieces beyond so many voxels, or these deviations of position, count as just as large.
-LARGE_VOXELS, LARGE = 3000, {"thin": 5, "wide": 14, "long": 35}
+# pieces beyond so many voxels, or this deviation of position, count as just as large.
+LARGE_VOXELS, LONG = 3000, 35
 
 
 def form_of(table: Columns, rods: Rods, facts: Facts) -> Evidence:
-    """The evidence on each piece by itself. `rods` are those of its `table`."""
-    voxels, (thin, wide, long) = table["voxels"], np.log(rods.extent).T
+    """(n,) columns of evidence on each piece of a `table` by itself, whose `rods` are given."""
+    voxels = table["voxels"]
     mean = {name: table[name] / voxels for name in (*MEANS, "brightness")}
     hue, brightness = table["hue"] / voxels[:, None], mean.pop("brightness")
     hue_variance = (table["hue_square"] / voxels - dots(hue, hue)).clip(0)
@@ -35,13 +34,7 @@ def form_of(table: Columns, rods: Rods, facts: Facts) -> Evidence:
     rivals = like_sums(hue, facts.census[:, 1:], counted, HUE_FAMILY / 2) + 1
     return {
         "voxels": np.log(voxels.clip(max=LARGE_VOXELS)),
-        "supervoxels": np.log((voxels**2 / table["voxels_square"]).clip(max=LARGE_VOXELS / 60)),
-        # A lone fibre is about as long as it is far from end to end; an arbor is far longer.
-        "branching": (np.log(voxels) - mean["thickness"] - long).clip(max=6.5),
-        **{
-            n: v.clip(max=np.log(most))
-            for (n, most), v in zip(LARGE.items(), (thin, wide, long), strict=True)
-        },
+        "long": np.log(rods.extent[:, 2].clip(max=LONG)),
         **mean,
         "clearest": table["most_contrast"],
         "hue_spread": np.log(hue_variance + 1e-5) / 2,
@@ -63,7 +56,7 @@ def form_of(table: Columns, rods: Rods, facts: Facts) -> Evidence:
 
 
 def census_evidence(facts: Facts) -> Evidence:
-    """Whether the stack's colours seem to repeat, from its largest pieces so far."""
+    """Two values that say whether the stack's colours repeat among its largest pieces so far."""
     voxels, hue = facts.census[:, 0] / facts.census[:, 0].sum(), facts.census[:, 1:]
     alike = like_sums(hue, hue, voxels[:, None], HUE_FAMILY / 2)[:, 0]
     return {
@@ -73,17 +66,16 @@ def census_evidence(facts: Facts) -> Evidence:
 
 
 def join_evidence(pieces: Pieces, rows: np.ndarray, facts: Facts) -> Evidence:
-    """The evidence on these `rows` of the pieces' pairs. It is the same for either order."""
+    """(m,) columns of evidence on m `rows` of the pieces' pairs, the same for either order."""
     every, tolerance, links = pieces.pairs, facts.how.tolerance, chosen(pieces.links, rows)
     hue = pieces.table["hue"] / pieces.voxels[:, None]
     hue_apart = np.log(lengths(hue[every[:, 0]] - hue[every[:, 1]]) / tolerance + 0.002)
     weighty = pieces.voxels[every[:, ::-1]] > WEIGHTY * pieces.voxels[every]
     odds, contact = (np.repeat(pieces.links[name], 2) for name in ("most_odds", "contact"))
+    weighty_odds = np.where(weighty.flat, odds, NO_LINK)
     offers = {
         "rival_odds": _best_of_others(every, odds, NO_LINK)[rows],
-        "rival_weighty": _best_of_others(every, np.where(weighty.flat, odds, NO_LINK), NO_LINK)[
-            rows
-        ],
+        "rival_weighty": _best_of_others(every, weighty_odds, NO_LINK)[rows],
         "rival_hue": _best_of_others(every, -hue_apart[:, None] * weighty, 0)[rows],
         "contact_share": links["contact"][:, None]
         / (sums(every.ravel(), contact, len(pieces)) + 1)[every[rows]],
@@ -97,10 +89,11 @@ def join_evidence(pieces: Pieces, rows: np.ndarray, facts: Facts) -> Evidence:
         {**chosen(form, own), **rods.against(own, other), **{n: v[:, k] for n, v in offers.items()}}
         for k, (own, other) in enumerate(((a, b), (b, a)))
     ]
-    both, apart = voxels[a] + voxels[b], lengths(rods.centre[a] - rods.centre[b])
-    somata, weight = table["soma"][a] + table["soma"][b], links["weight"] + 1e-5
+    both, weight, somata = voxels[a] + voxels[b], links["weight"] + 1e-5, table["soma"][[a, b]]
     spread = np.logaddexp(2 * form["hue_spread"][a], 2 * form["hue_spread"][b]) / 2
-    brightness, radii = table["brightness"] / voxels, lengths(rods.extent)
+    brightness, common = table["brightness"] / voxels, table["common"][[a, b]].sum(axis=0) / both
+    middle = hues(rods.dye[a] + rods.dye[b])
+    between = like_sums(middle, facts.palette, facts.amounts[:, :1], SAME_HUE)[:, 0]
     return {
         "odds": links["most_odds"].clip(NO_LINK),
         "touching_odds": links["most_touching"].clip(NO_LINK),
@@ -109,16 +102,11 @@ def join_evidence(pieces: Pieces, rows: np.ndarray, facts: Facts) -> Evidence:
         **{n: np.log(links[n] + 0.1) for n in ("chance", "contact", "likely_contact", "support")},
         **{f"junction_{name}": links[name] / weight for name in JUNCTION},
         "balance": np.abs(np.log(voxels[a] / voxels[b])).clip(max=4),
-        "apart": np.log1p(apart),
-        "overlap": np.log(apart / (radii[a] + radii[b]) + 0.1),
-        "parallel": np.abs(dots(rods.axis[a], rods.axis[b])),
-        "rest": (
-            (table["common"][a] + table["common"][b]) / both + np.log(facts.voxels / both)
-        ).clip(LEAST_REST),
-        "two_somata": np.minimum(np.minimum(table["soma"][a], table["soma"][b]), somata - 1).clip(
-            0, 1
-        ),
+        "rest": (common + np.log(facts.voxels / both)).clip(LEAST_REST),
+        "two_somata": np.minimum(somata.min(axis=0), somata.sum(axis=0) - 1).clip(0, 1),
         "mean_hue": hue_apart[rows],
+        # Two neurons leave a gap between their colours. One whose colour drifts leaves none.
+        "hues_between": np.log(between + RAREST) - np.minimum(form["common"][a], form["common"][b]),
         "hue_over_spread": hue_apart[rows] - spread,
         "mean_brightness": np.log(np.abs(brightness[a] - brightness[b]) / tolerance + 0.01),
         **rods.colours_apart(a, b, tolerance),
@@ -129,7 +117,7 @@ def join_evidence(pieces: Pieces, rows: np.ndarray, facts: Facts) -> Evidence:
 
 
 def colour_odds(evidence: Evidence) -> np.ndarray:
-    """From `join_evidence`, the odds of the joins if every neuron has a colour of its own."""
+    """From `join_evidence`, the (m,) odds of the joins if every neuron has a colour of its own."""
     return np.asarray(3 * (np.log(SAME_HUE / 2) - evidence["mean_hue"]))
 
 

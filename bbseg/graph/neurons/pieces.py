@@ -21,8 +21,10 @@ from bbseg.kernels.groups import count_of, extremes, sums
 # A supervoxel this near to the field's edge leaves the field.
 EDGE = 2.5
 NO_LINK = -9.0
+# No colour counts as a smaller share of the neurites.
+RAREST = 0.002
 # What a link says of the junction that it would make; `link_evidence` works it out.
-JUNCTION = ("tip", "both_tips", "parallel", "local_hue", "flux")
+JUNCTION = ("tip", "both_tips", "parallel", "local_hue", "flux", "neck")
 
 
 def describe(graph: Graph, facts: Facts) -> Columns:
@@ -30,7 +32,7 @@ def describe(graph: Graph, facts: Facts) -> Columns:
     graph = unfaded(graph, facts.fading, facts.middle)
     rods, voxels, (a, b) = Rods(graph.table()), graph.voxels, graph.edges.T
     same, family = (
-        np.log(like_sums(rods.hue, facts.palette, facts.amounts, radius) + 0.002)
+        np.log(like_sums(rods.hue, facts.palette, facts.amounts, radius) + RAREST)
         for radius in (SAME_HUE, HUE_FAMILY)
     )
     alike = np.exp(-((lengths(rods.hue[a] - rods.hue[b]) / HUE_FAMILY) ** 2) * 2)
@@ -70,7 +72,6 @@ def describe(graph: Graph, facts: Facts) -> Columns:
         **{name: column * voxels for name, column in means.items()},
         "hue": rods.hue * voxels[:, None],
         "supervoxels": np.ones(len(graph)),
-        "voxels_square": voxels**2,
         "most_shallow": -depth,
         "most_contrast": contrast,
         "most_flux": flux * neurite,

@@ -15,14 +15,17 @@ from bbseg.kernels.groups import extremes, sums
 
 # Joins and seams with odds of about these are grave doubts, and slight ones.
 DOUBTS = {"grave_doubt": 0.5, "slight_doubt": 3.0}
+# As for size, all pieces beyond these deviations of position, and this branching, count alike.
+THICK, WIDE, BRANCHED = 5, 14, 700
 
 
 class Quality(NamedTuple):
     """From 0 to 1 for each piece."""
 
     neurite: np.ndarray  # the chance that it is neurite or soma, and not debris
-    f1: np.ndarray  # what is expected with its neuron
+    f1: np.ndarray  # what is expected with its neuron, if one under 0.6 counts as 0
     share: np.ndarray  # of its neuron's cable
+    purity: np.ndarray  # the share of it that is one neuron
 
 
 def doubts(voxels: np.ndarray, sureness: np.ndarray) -> Columns:
@@ -37,7 +40,7 @@ def certainty(sureness: np.ndarray) -> np.ndarray:
 
 
 def quality_of(pieces: Pieces, facts: Facts, judge: Judge) -> Quality:
-    """Of pieces whose table includes their `doubts`."""
+    """The (n,) qualities of pieces whose table includes the sums of their `doubts`."""
     facts = facts.with_census(pieces.table)
     pieces, voxels = with_likest(pieces, facts), pieces.voxels
     ends, others = pieces.pairs.ravel(), voxels[pieces.pairs[:, ::-1]].ravel()
@@ -58,8 +61,15 @@ def quality_of(pieces: Pieces, facts: Facts, judge: Judge) -> Quality:
         "embedded": sums(ends, contact * weighty, len(pieces)),
         **{name: pieces.table[name] for name in DOUBTS},
     }
+    means = {name: pieces.table[name] / voxels for name in ("thickness", "flat", "uneven")}
+    thin, wide, long = np.log(pieces.rods.extent).T
     evidence = {
         **form_of(pieces.table, pieces.rods, facts),
+        **means,
+        "thin": thin.clip(max=np.log(THICK)),
+        "wide": wide.clip(max=np.log(WIDE)),
+        # A lone fibre is about as long as it is far from end to end; an arbor is far longer.
+        "branching": (np.log(voxels) - means["thickness"] - long).clip(max=np.log(BRANCHED)),
         **dict(zip(("best_offer", "best_weighty_offer", "best_weighty_link"), best.T, strict=True)),
         **{name: np.log(amount / voxels + 0.01) for name, amount in amounts.items()},
         **facts.evidence,

@@ -24,6 +24,7 @@ class Rods:
 
     @cached_property
     def hue(self) -> np.ndarray:
+        """(n, c) points whose distances say how far colours differ, whatever their brightness."""
         return hues(self.colour)
 
     @cached_property
@@ -64,8 +65,10 @@ class Rods:
 
 
 def dots(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """The (n,) scalar products of the rows of two (n, k) arrays."""
     return np.asarray(np.einsum("ij,ij->i", a, b))
 
 
 def lengths(vectors: np.ndarray) -> np.ndarray:
+    """The (n,) lengths of (n, k) vectors."""
     return np.sqrt(dots(vectors, vectors))

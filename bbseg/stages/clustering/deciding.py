@@ -19,6 +19,8 @@ from bbseg.stages.clustering.turns import Turn, Turns
 LIMITS, LIMITS_AFTER_CUTS = (3.0, 1.8, 0.8, 0.0, -0.6), (-0.8,)
 # A piece is labelled from this chance of being neurite.
 LEAST_NEURITE = 0.75
+# A label is a tangle if less of it is one neuron. It is named if it has this share of all labels.
+LEAST_PURITY, NOTABLE = 0.6, 0.05
 
 
 def join_all(turn: Turn) -> Table:
@@ -70,10 +72,18 @@ def _judge_neurons(turn: Turn) -> Table:
         turn.store.warn("cluster", f"Only {len(names)} of {count} neurons could be told apart.")
     # Questions and edits weigh rivals too.
     turn.store.tables.write_table("facts", facts.with_census(pieces.table).table())
-    _, f1, share = quality_of(pieces, facts, turn.judge)
+    _, f1, share, purity = quality_of(pieces, facts, turn.judge)
+    neurons = 1 + np.argsort(np.argsort(-pieces.voxels, kind="stable"))
+    tangled = (purity < LEAST_PURITY) & (pieces.voxels > NOTABLE * pieces.voxels.sum())
+    if tangled.any():
+        turn.store.warn(
+            "cluster",
+            "These labels seem to be tangles of several neurons of one colour: "
+            f"{', '.join(map(str, np.sort(neurons[tangled])))}. Seeds or a split can part them.",
+        )
     return {
         "name": names,
-        "neuron": 1 + np.argsort(np.argsort(-pieces.voxels, kind="stable")),
+        "neuron": neurons,
         "confidence": f1 * pieces.voxels / pieces.table["certainty"],
         "share": share / pieces.voxels,
     }

@@ -18,6 +18,8 @@ WIDE_UM, BRIGHT_WIDE_UM, BRIGHT_BODY = 30.0, 70.0, 8.0
 HAZE_PATCHES, LOCAL_HAZE = 3, 3.0
 # A sliver at the field's edge is tissue if it rises less than so many, through so many slices.
 SLIVER, SLIVER_SLICES = 10.0, 9
+# A dark quantile, and then the darkest of many, lie this many deviations under the mean of noise.
+UNDER_MEAN = 0.4
 # Levels of neighbouring patches that differ by more deviations than this have a step between.
 STEP = 1.0
 # The noise field keeps within these multiples of the stack's noise.
@@ -59,8 +61,13 @@ def _wide_window(
     return [1, *(2 * np.ceil(side_um / 2 / unit_um).clip(2, 40).astype(int) + 1)]
 
 
-def level_field(dark: np.ndarray, noise: Noise, voxel_size_um: tuple[float, ...]) -> np.ndarray:
-    """From the surveyed patches, levels without objects. Openings keep steps where they are."""
+def level_field(
+    dark: np.ndarray, rough: np.ndarray, noise: Noise, voxel_size_um: tuple[float, ...]
+) -> np.ndarray:
+    """From the surveyed patches, levels without objects. Openings keep steps where they are.
+
+    `rough` is the `cell_noise` at each patch.
+    """
     window = [1, *_wide_window(voxel_size_um, PATCH)]
     level, sigma, cut = (v[:, None, None, None] for v in (noise.level, noise.sigma, noise.cut))
     sigma, wide = sigma.astype(np.float32), _opened(dark, window)
@@ -75,8 +82,9 @@ def level_field(dark: np.ndarray, noise: Noise, voxel_size_um: tuple[float, ...]
         lengths = (window[3], window[3], window[2], window[2])
         for *rims, length in zip(_rims(dark), _rims(wide), _rims(local), lengths, strict=True):
             _raise_sliver(rims, sigma, length)
-    # A dark quantile, and then the darkest of many, lie this far under the mean of noise.
-    return np.where(np.isnan(local) | cut, level, local + 0.4 * sigma).astype(np.float32)
+    # A neurite roughens its own cells, which are two patches wide.
+    mean = local + UNDER_MEAN * np.fmin(_opened(rough, [1, 1, *[2 * HAZE_PATCHES + 1] * 2]), sigma)
+    return np.where(np.isnan(local) | cut, level, mean).astype(np.float32)
 
 
 def _rims(values: np.ndarray) -> list[np.ndarray]:

@@ -23,7 +23,7 @@ LEAST_DATA = 0.6
 # Where cell bodies are packed, roughness is theirs. This share of it is taken for noise.
 PACKED_NOISE = 0.17
 # There, even the brightest are only this many times the roughness.
-PACKED_CONTRAST = 12.0
+PACKED_CONTRAST = 20.0
 
 
 @dataclass(frozen=True)
