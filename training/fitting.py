@@ -10,19 +10,21 @@ from bbseg.graph.neurons.network import Network
 
 BATCH, RATE, DECAY = 512, 4e-3, 0.03
 MOST_EPOCHS = 40
-# Noise on the inputs, in deviations of each. Facts of the whole stack are blurred most, or a
-# network would learn to recognise each training stack by them.
-NOISE, STACK_NOISE = 0.22, 0.45
+# Facts of the whole stack get this much noise, in deviations of each. With less, a network would
+# learn to recognise each training stack by them.
+STACK_NOISE = 0.45
 
 
-def fit(cases: Cases, hidden: tuple[int, int], steps: int, seed: list[int]) -> Network:
-    """By Adam with weight decay, at a rate that falls to 0."""
+def fit(
+    cases: Cases, hidden: tuple[int, int], steps: int, noise: float, seed: list[int]
+) -> Network:
+    """By Adam with weight decay, at a rate that falls to 0. `noise` blurs the inputs."""
     rng, (names, values, targets, weights) = np.random.default_rng(seed), cases
     some = values[:: 1 + len(values) // 100_000].astype("f4")
     limits = np.quantile(some, [0.0005, 0.9995], axis=0).astype("f4")
     mean, scale = some.clip(*limits).mean(axis=0), some.clip(*limits).std(axis=0) + np.float32(1e-2)
-    blur = np.array([STACK_NOISE if name.startswith("stack_") else NOISE for name in names], "f4")
-    noise = blur * rng.standard_normal((64 * BATCH, len(names)), "f4")
+    blur = np.array([STACK_NOISE if name.startswith("stack_") else noise for name in names], "f4")
+    jitter = blur * rng.standard_normal((64 * BATCH, len(names)), "f4")
     sizes = itertools.pairwise([len(names), *hidden, targets.shape[1]])
     layers = [rng.normal(0, n**-0.5, (n + 1, m)).astype("f4") for n, m in sizes]
     moments = [np.zeros((2, *layer.shape), "f4") for layer in layers]
@@ -32,7 +34,7 @@ def fit(cases: Cases, hidden: tuple[int, int], steps: int, seed: list[int]) -> N
     drawn = rng.choice(len(values), (steps, BATCH), p=roots / roots.sum(dtype=float))
     for step, rows in enumerate(drawn, start=1):
         inputs = (values[rows].astype("f4").clip(*limits) - mean) / scale
-        inputs += noise[rng.integers(len(noise) - BATCH) :][:BATCH]
+        inputs += jitter[rng.integers(len(jitter) - BATCH) :][:BATCH]
         rate = RATE * min(step / 100, 1) * (1 + np.cos(np.pi * step / steps).item()) / 2
         slopes = _gradients(layers, inputs, targets[rows], roots[rows] / roots.sum() * len(roots))
         for layer, slope, (speed, power) in zip(layers, slopes, moments, strict=True):

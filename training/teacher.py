@@ -25,6 +25,9 @@ IMPURITY = 0.8
 SIZE_POWER = 0.2
 # A label with a lower F1 counts as none, so that a fair chance of that lowers its confidence much.
 USELESS_F1 = 0.6
+# Among many neurons, a wrong join of large pieces invites the next. It costs so many times as much
+# from the second of these counts of neurons and of voxels on, and no more up to the first.
+CROWDED_COST, CROWDED_NEURONS, CROWDED_VOXELS = 2.7, (5, 9), (200, 1200)
 
 
 class Cases(NamedTuple):
@@ -142,6 +145,20 @@ class Teacher(Judge):
         worth = f1.max(axis=1) * (f1.max(axis=1) > USELESS_F1)
         targets = np.column_stack([neurite, worth, share.clip(max=1), purity])
         return targets, voxels.clip(max=5000) ** 0.5
+
+
+def cautious(joins: Cases) -> Cases:
+    """The cases with what their mistakes lead to counted in.
+
+    Only the last fit takes these. Earlier networks should make such mistakes, to learn from them.
+    """
+    crowded = np.ones(len(joins.weights))
+    for name, span in (("stack_pieces", CROWDED_NEURONS), ("small_voxels", CROWDED_VOXELS)):
+        crowded *= np.interp(joins.values[:, joins.names.index(name)], np.log(span), (0, 1))
+    missed, dearer = joins.targets[:, 0], CROWDED_COST**crowded
+    costs = missed + (1 - missed) * dearer
+    targets, weights = (missed / costs)[:, None], joins.weights * costs / dearer**0.5
+    return joins._replace(targets=targets.astype("f4"), weights=weights.astype("f4"))
 
 
 def f1_of(owned: np.ndarray, cable: np.ndarray, voxels: np.ndarray) -> np.ndarray:

@@ -17,7 +17,7 @@ import numpy as np
 from examples import Example, clustered, example, with_halos
 from fitting import averaged, fit
 from scenes import kind_of
-from teacher import Cases, Teacher
+from teacher import Cases, Teacher, cautious
 from threadpoolctl import threadpool_limits
 from variations import varied
 
@@ -34,12 +34,14 @@ ROUNDS = (
     (1.0, ("link", "join", "quality")),
     (1.0, ("join", "quality")),
 )
-# Each network's hidden layers, its members, and the steps of each.
+# Each network's hidden layers, its members, the steps of each, and the noise on its inputs.
 SHAPES = {
-    "link": ((96, 48), 1, 20_000),
-    "join": ((64, 32), 4, 16_000),
-    "quality": ((64, 32), 4, 4000),
+    "link": ((96, 48), 1, 20_000, 0.22),
+    "join": ((64, 32), 4, 16_000, 0.12),
+    "quality": ((64, 32), 4, 4000, 0.22),
 }
+# A network that will be fitted again has had fewer cases, and gets this much.
+EARLY_NOISE = 0.22
 SCENES_OF_A_SEED = 100_000
 # A small scene has few decisions, so it is varied until about so many supervoxels have been seen.
 MOST_VARIATIONS, SUPERVOXELS = 3, 1000
@@ -86,14 +88,13 @@ def train(options: argparse.Namespace, pool: ProcessPoolExecutor) -> dict[str, N
                 *met[name][-1:],
                 Cases.joined([each[name] for each in lessons if name in each]),
             ]
-            hidden, members, steps = SHAPES[name]
+            cases, (hidden, members, steps, noise) = Cases.joined(met[name]), SHAPES[name]
             if turn + 1 < len(ROUNDS) and name in ROUNDS[turn + 1][1]:
-                members, steps = 1, round(share * steps)
-            cases, seeds = (
-                Cases.joined(met[name]),
-                ([options.seed, turn, k] for k in range(members)),
-            )
-            fits[name] = [pool.submit(fit, cases, hidden, steps, seed) for seed in seeds]
+                members, steps, noise = 1, round(share * steps), EARLY_NOISE
+            elif name == "join":
+                cases = cautious(cases)
+            seeds = ([options.seed, turn, k] for k in range(members))
+            fits[name] = [pool.submit(fit, cases, hidden, steps, noise, seed) for seed in seeds]
         networks = networks | {n: averaged([f.result() for f in each]) for n, each in fits.items()}
     return networks
 

@@ -58,7 +58,7 @@ def join(
             over = odds - limit - (caution or 0) * (large - 1).clip(0, 2) / 2
             if not (over > 0).any():
                 break
-            step, least = choices(pieces.pairs[over > 0], odds[over > 0], pieces.voxels)
+            step, least = choices(pieces.pairs[over > 0], odds[over > 0], _sizes(pieces))
             groups, sureness = step[groups], np.minimum(sureness, least[groups])
             grown = np.bincount(step, pieces.voxels)[step] > GROWN * pieces.voxels
             stale = grown[pieces.pairs].any(axis=1) & (over > -NEARLY)
@@ -98,6 +98,11 @@ def with_likest(pieces: Pieces, facts: Facts) -> Pieces:
     return pieces.offered(np.vstack(found))
 
 
+def _sizes(pieces: Pieces) -> np.ndarray:
+    """Their voxels, with ties broken by brightness and never by the order of rows."""
+    return np.asarray(pieces.voxels + 1e-3 * pieces.table["brightness"] / pieces.voxels)
+
+
 def choices(
     pairs: np.ndarray, odds: np.ndarray, sizes: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -129,6 +134,6 @@ def joined_down_to(count: int, pieces: Pieces, facts: Facts, judge: Judge) -> np
         smaller = pieces.voxels[pieces.pairs].min(axis=1)
         urge = weighed(pieces, facts, judge) - SMALL_FIRST * np.log(smaller)
         first = np.argsort(-urge, kind="stable")[: max(excess // 3, 1)]
-        step = choices(pieces.pairs[first], urge[first], pieces.voxels)[0]
+        step = choices(pieces.pairs[first], urge[first], _sizes(pieces))[0]
         pieces, groups = pieces.joined(step), step[groups]
     return groups
