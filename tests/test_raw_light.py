@@ -11,6 +11,7 @@ from bbseg.io.store import REPORT, open_store
 from bbseg.run import messages
 from bbseg.sizes import Sizes
 from bbseg.voxels.binning import binned, spread_out
+from bbseg.voxels.stripes import striped_axis
 from bbseg.voxels.widths import crests, thin_widths
 
 RED, GREEN, BLUE = np.eye(3) * 0.9 + 0.1
@@ -182,6 +183,13 @@ class TestLabels:
         labels, store = segment(imaged([80 * m for m in masks], [RED, GREEN, BLUE], size, 0), size)
         assert not store.tables.read_table("scale")["stripes"]
         assert_found(labels, masks)
+
+    @pytest.mark.parametrize("seed", SEEDS)
+    def test_nor_are_thick_ones_that_fill_a_small_quiet_field(self, seed):
+        image = np.random.default_rng(seed).normal(20, 1, (1, 8, 40, 48))
+        for y in (5, 17, 31):
+            image[0, 1:7, y : y + 5] += 60
+        assert not striped_axis([image.round()])
 
     def test_light_that_is_in_no_label_is_warned_of_with_its_place(self, segment):
         shape, size = (24, 128, 200), (1, 0.5, 0.5)

@@ -45,7 +45,7 @@ class Microscope(Section):
     halo: Share = 0.0  # share of the neurons' light that goes into the blur's wide skirts
     halo_um: tuple[Width, Width, Width] = (5.0, 2.5, 2.5)  # Gaussian σ of the skirts
     # Spherical aberration moves the skirts along z by this many of their σ.
-    aberration: float = Field(0.0, ge=-3, le=3)
+    aberration: Annotated[float, Field(ge=-3, le=3)] = 0.0
     dye_texture: Share = 0.0  # mottled background that each dye has to itself, as a colour
     lipofuscin: Annotated[int, Field(ge=0, le=100_000)] = 0  # clusters of granules
     vessels: Annotated[int, Field(ge=0, le=1000)] = 0

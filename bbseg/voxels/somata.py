@@ -27,7 +27,7 @@ SMOOTHINGS = (2.5, 5.0)
 # test, which does not know the wall, takes the second share of the light in the middle.
 EDGE, QUICK_EDGE = 0.4, 0.3
 # The wall's light is at least this many times the foreground's threshold.
-LEAST_CONTRAST = 3.0
+LEAST_CONTRAST = 1.3
 # A ray fits if it ends within this share of the radius from the ellipsoid. This share of them must.
 FIT, LEAST_FITTING = 0.15, 0.7
 LEAST_SEEN = 0.45  # of the rays, if the field's edge cuts a soma

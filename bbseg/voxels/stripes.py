@@ -8,7 +8,9 @@ from bbseg.voxels.calibration.survey import quantiles
 
 # A line's background is measured over stretches of about this many voxels, which no soma fills.
 STRETCH = 192
-DARK = 0.3
+DARK, DARK_SHARES = 0.3, (0.1, 0.2, 0.3, 0.4, 0.5)
+# A line that is this many deviations above the others of its slice may be a straight neurite.
+NEURITE = 3.0
 # Lines are compared with those this far away.
 APART = 4
 # Stripes make lines along one axis differ this many times as much as those along the other, and
@@ -36,7 +38,12 @@ def _line_steps(tiles: Sequence[np.ndarray], axis: int) -> np.ndarray:
     for tile in tiles:
         lines = np.moveaxis(tile, 1 + axis, -1)
         # Equal lengths, so that chance steps are as large along both axes.
-        level, noise = _level_and_noise(lines[..., : min(tile.shape[2:])])
+        lines = lines[..., : min(tile.shape[2:])]
+        noise = _level_and_noise(lines)[1]
+        # Of several quantiles, since one alone moves in whole grey levels.
+        level = quantiles(lines, DARK_SHARES).mean(axis=0)
+        usual, usual_noise = quantiles(np.array([level, noise]), (0.5,))[0][..., None]
+        level[level > usual + NEURITE * usual_noise] = np.nan
         steps.append(np.abs(level[..., APART:] - level[..., :-APART]).reshape(len(tile), -1))
         noises.append(noise.reshape(len(tile), -1))
     step, noise = (quantiles(np.hstack(each), (0.5,))[0] for each in (steps, noises))

@@ -17,6 +17,9 @@ from bbseg.kernels.groups import extremes, sums
 DOUBTS = {"grave_doubt": 0.5, "slight_doubt": 3.0}
 # As for size, all pieces beyond these deviations of position, and this branching, count alike.
 THICK, WIDE, BRANCHED = 5, 14, 700
+# A neuron has a soma, or comes this near to the field's edge. A piece that does neither holds at
+# most this share of one, and so is a loose fragment.
+NEAR_EDGE, ROOTLESS_SHARE = 8.0, 0.45
 
 
 class Quality(NamedTuple):
@@ -76,4 +79,9 @@ def quality_of(pieces: Pieces, facts: Facts, judge: Judge) -> Quality:
         **census_evidence(facts),
     }
     rows = np.arange(len(pieces))[:, None]
-    return Quality(*special.expit(judge("quality", evidence, pieces.table, rows)).T)
+    found = Quality(*special.expit(judge("quality", evidence, pieces.table, rows)).T)
+    # Packed cell bodies are too small to be found as somata.
+    rooted = (pieces.table["soma"] + evidence["stack_packed"] > 0.5) | (
+        pieces.table["most_shallow"] > -NEAR_EDGE
+    )
+    return found._replace(share=np.where(rooted, found.share, found.share.clip(max=ROOTLESS_SHARE)))

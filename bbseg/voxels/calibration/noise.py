@@ -22,8 +22,9 @@ TEXTURE = 1.5
 LEAST_DATA = 0.6
 # Where cell bodies are packed, roughness is theirs. This share of it is taken for noise.
 PACKED_NOISE = 0.17
-# There, even the brightest are only this many times the roughness.
-PACKED_CONTRAST = 20.0
+# There, even the brightest are only the first of these many times the roughness. They may be the
+# second if not even this share of the cells is quiet, as those between dense arbors are.
+PACKED_CONTRAST, QUIET_SHARE = (12.0, 20.0), 0.2
 
 
 @dataclass(frozen=True)
@@ -56,7 +57,10 @@ class Noise:
     def signal(self, tile: np.ndarray) -> np.ndarray:
         """A (c, z, y, x) tile in deviations above the level; 0 where it has no data."""
         level, gain = (v.astype(np.float32)[:, None, None, None] for v in (self.level, self.gain))
-        known = np.isfinite(tile) & ((tile != 0) | (np.abs(level * gain) < 4))
+        # A lone zero is a measurement, as where signed light passes through it.
+        zero = tile == 0
+        zero &= np.roll(zero, 1, -1) | np.roll(zero, -1, -1)
+        known = np.isfinite(tile) & (~zero | (np.abs(level * gain) < 4))
         return (np.where(known, tile, level).astype(np.float32) - level) * gain
 
 
@@ -163,7 +167,9 @@ def _is_packed(cells: Cells, tiles: list[np.ndarray]) -> bool:
     roughness = _median(tissue.roughness)
     filled = (_median(tissue.skew) > 1.5) & (roughness > 2 * _median(tissue.grain))
     brightest = quantiles(tissue.peak, (0.99,))[0]
-    if filled.sum() < 2 or np.median(brightest[filled] / roughness[filled]) > PACKED_CONTRAST:
+    rough = quantiles(cells.roughness, (QUIET_SHARE,))[0] > 2 * _median(cells.grain)
+    most = PACKED_CONTRAST[int(rough[filled].all())]
+    if filled.sum() < 2 or np.median(brightest[filled] / roughness[filled]) > most:
         return False
     means = box_means([tile[filled] for tile in tiles])
     means = means[:, means.all(axis=0)]
