@@ -31,16 +31,26 @@ def _working(
     return lambda runner, store, settings: run(runner, scale.working(store), settings)
 
 
+def _tables(*names: str) -> str:
+    return rf"/({'|'.join(names)})\.npz"
+
+
+_PAINTED = _tables("supervoxels", "neurons", "footprints", "projections")
 STAGES = (
-    Stage("scale", scale.run, ("scale",)),
-    Stage("calibrate", calibrate.run, ("correction",)),
+    Stage("scale", scale.run, ("scale",), _tables("scale", "extent")),
+    Stage("calibrate", calibrate.run, ("correction",), _tables("calibration")),
     Stage("denoise", _working(denoise.run), ("calibration", "denoising", "needs_faint_light")),
-    Stage("somata", _working(somata.run), ("supervoxels",)),
+    Stage("somata", _working(somata.run), ("supervoxels",), _tables("somata")),
     Stage("supervoxels", _working(supervoxels.run)),
     Stage("stitch", _working(stitch.run)),
-    Stage("merge", _working(merge.run), ("merging",)),
-    Stage("cluster", _working(cluster.run), ("clustering", "neurons")),
-    Stage("paint", paint.run, ("painting",)),
+    Stage("merge", _working(merge.run), ("merging",), _tables("parts", "graph")),
+    Stage(
+        "cluster",
+        _working(cluster.run),
+        ("clustering", "neurons"),
+        _tables("facts", "links", "pieces", "clusters"),
+    ),
+    Stage("paint", paint.run, ("painting",), rf"^labels/\w+/0/|second_owners|{_PAINTED}"),
 )
 # Beyond this, unmixing would turn noise into colour.
 WORST_CONDITION = 1000

@@ -18,6 +18,8 @@ import yaozarrs
 from bbseg.io.store import NEURONS, SUPERVOXELS, open_store
 
 FLAGS = ["--block", "16,48,48"]
+# Arguments for the least of that stack that still has two blocks, two levels and several neurons.
+SMALL = {"roi": [(6, 22), (0, 32), (0, 136)], "block": (16, 32, 80), "denoiser": "none"}
 DEPLOY = Path(__file__).parents[1] / "deploy"
 
 

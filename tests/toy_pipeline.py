@@ -54,8 +54,8 @@ def paint(runner, store, _settings):
 
 STAGES = (
     Stage("denoise", denoise, ("denoising",)),
-    Stage("cluster", cluster, ("neurons",)),
-    Stage("paint", paint),
+    Stage("cluster", cluster, ("neurons",), "supervoxels.npz"),
+    Stage("paint", paint, (), r"^labels/\w+/0/"),
 )
 
 
@@ -64,4 +64,4 @@ def check(_settings, _geometry):
 
 
 def finish(_runner, store, _settings):
-    store.root.write_json("report.html", store.record()["warnings"])
+    store.root.write_bytes("report.html", f"<html>{store.record()['warnings']}</html>".encode())

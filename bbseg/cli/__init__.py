@@ -10,10 +10,11 @@ from collections.abc import Callable, Sequence
 from cyclopts import App
 
 import bbseg
-from bbseg.cli import edit, export, info, report, segment, simulate, view
+from bbseg.cli import edit, export, info, report, segment, simulate, verify, view
 from bbseg.errors import BbsegError
 from bbseg.execution.interrupts import interruptible
 from bbseg.execution.progress import PLAINLY
+from bbseg.execution.tasks import known_causes
 
 app = App(
     name="bbseg",
@@ -31,6 +32,7 @@ COMMANDS: tuple[Callable[..., None], ...] = (
     view.view,
     edit.edit,
     export.export,
+    verify.verify,
     simulate.simulate,
     simulate.evaluate,
 )
@@ -45,7 +47,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors=PLAINLY)
     try:
-        with interruptible():
+        with interruptible(), known_causes():
             app(arguments)
     except BbsegError as error:
         print(f"bbseg: {error}", file=sys.stderr)

@@ -1,13 +1,17 @@
 """Seeds from tracings and from tables of points."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
+from bbseg.editing.places import look_up
 from bbseg.editing.request import Seed, typed_seed
-from bbseg.editing.seed_fit import Source, check_fit
+from bbseg.editing.seed_fit import CLEARLY_BETTER, SAMPLE_POINTS, Source, check_fit
 from bbseg.errors import BbsegError
+from bbseg.io import disk
+from bbseg.io.frame import voxels_to_um
 from bbseg.io.points import Points, read_points
 from bbseg.io.store import Store
 from bbseg.io.swc import SUFFIXES, Tree, read_swc
@@ -19,10 +23,13 @@ MOST_SEEDS = 10_000
 
 def read_seeds(paths: Sequence[Path], store: Store, in_um: bool) -> list[Seed]:
     """A seed for each SWC file, also those in folders, and for each group in a table of points."""
-    files = [file for path in paths for file in (_tracings_in(path) if path.is_dir() else [path])]
+    files = [
+        file for path in paths for file in (_tracings_in(path) if disk.is_folder(path) else [path])
+    ]
     _check_count(len(files))
     read = [read_swc(f) if f.suffix.lower() in SUFFIXES else read_points(f) for f in files]
     _check_count(sum(len(set(r.groups or "1")) if isinstance(r, Points) else 1 for r in read))
+    read = [_placed(found, store, in_um) for found in read]
     sources = [_source(file, found, in_um) for file, found in zip(files, read, strict=True)]
     check_fit(store, sources)
     seeds = []
@@ -35,8 +42,8 @@ def read_seeds(paths: Sequence[Path], store: Store, in_um: bool) -> list[Seed]:
 
 
 def _tracings_in(folder: Path) -> list[Path]:
-    # On exFAT, macOS puts a hidden ._NAME beside every file.
-    files = sorted(file for file in folder.glob("[!.]*") if file.suffix.lower() in SUFFIXES)
+    visible = (folder / name for name in disk.names(folder) if not name.startswith("."))
+    files = [file for file in visible if file.suffix.lower() in SUFFIXES]
     if not files:
         raise BbsegError(f"{folder} holds no .swc files to use as seeds.")
     return files
@@ -48,6 +55,16 @@ def _check_count(seeds: int) -> None:
             f"These are {seeds:,} seeds; the limit is {MOST_SEEDS:,}. Points on one neuron must "
             "share a group, and a tracing must be one file."
         )
+
+
+def _placed(found: Tree | Points, store: Store, in_um: bool) -> Tree | Points:
+    """Many tools ignore a file's origin, and count µm from the corner of the stack."""
+    corner = voxels_to_um(store, np.zeros(3))
+    if np.allclose(corner, 0) or not _source(Path(), found, in_um).in_um:
+        return found
+    sample = found.points[:: len(found.points) // SAMPLE_POINTS + 1]
+    given, moved = (look_up(store, sample + step).exact.sum() for step in (0, corner))
+    return replace(found, points=found.points + corner) if moved > CLEARLY_BETTER * given else found
 
 
 def _source(path: Path, found: Tree | Points, in_um: bool) -> Source:

@@ -12,14 +12,16 @@ import numpy as np
 
 from bbseg.editing import changes, staleness
 from bbseg.editing.actions import Plan, Planner
+from bbseg.editing.damage import check_repairable, find_damage, repair, without_painting
 from bbseg.editing.replay import remember, translate
 from bbseg.editing.request import ANSWERS, MARKS, Request
-from bbseg.errors import BbsegError
+from bbseg.errors import BbsegError, StorageError
 from bbseg.execution.runner import Runner
 from bbseg.execution.tasks import known_causes
-from bbseg.io.edit_log import Entry, Log
+from bbseg.io import contents
+from bbseg.io.edit_log import LOG, Entry, Log
 from bbseg.io.lock import locked
-from bbseg.io.store import Store, open_store
+from bbseg.io.store import REPORT, Store, open_store
 from bbseg.stages.finished import Finished
 from bbseg.stages.repaint import repaint
 
@@ -84,14 +86,17 @@ class Session:
         with self._writing:
             names, start, stop = staleness.unpainted(self.store)
         if names:
-            repaint(self.runner, self.store, start, stop)
+            written = repaint(self.runner, self.store, start, stop)
             with self._writing:
+                contents.refresh(self.store.root, written)
                 staleness.painted(self.store, names)
 
     def _replay(self, log: Log, row: int) -> None:
         entry = log.entries[row]
         try:
             plan = self._plan(log, translate(self.store, entry))
+        except StorageError:
+            raise
         except BbsegError as error:
             entry.state, entry.outcome = "set aside", str(error)
             staleness.flag_report(self.store)
@@ -105,6 +110,10 @@ class Session:
         return Planner(self.store, table, self.graph, log.answers(), highest + 1).plan(request)
 
     def _make(self, log: Log, row: int, plan: Plan) -> None:
+        with self._writing:  # from here on, a result without a log has lost it
+            if not self.store.root.exists(LOG):
+                Log(self.store.root).write()
+            contents.refresh(self.store.root, [LOG])
         changes.save(self.store, row, plan)
         entry, changed = (
             log.entries[row],
@@ -137,10 +146,14 @@ class Session:
 def editing(store: Store, runner: Runner | None = None) -> Iterator[Session]:
     """Hold the lock for some edits, and then paint them."""
     with known_causes(), locked(store.root):
+        open_store(store.root.url)  # a rerun may have begun since it was opened
+        repair(store, find_damage(store))
         session = Session(store, runner)
         session.recover()
         try:
             yield session
+        except StorageError:  # the table may be half changed; the next command completes the edit
+            raise
         except BbsegError:
             session.paint()
             raise
@@ -159,8 +172,24 @@ def settle(store: Store) -> Store:
 
 
 def open_settled(location: str | Path) -> Store:
-    """A finished result whose labels show every edit."""
-    return settle(open_store(location))
+    """A finished result that is whole, and whose labels show every edit."""
+    store = open_store(location)
+    # The second look is for an edit that another process finished during the first.
+    if _lost(store) and (damage := _lost(store)):
+        check_repairable(store, damage)
+        try:
+            with editing(store):
+                pass
+        except BbsegError as error:
+            found = contents.described(store.root, damage)
+            raise BbsegError(f"{found} That could not be repaired. {error}") from error
+    return settle(store)
+
+
+def _lost(store: Store) -> contents.Damage:
+    """Nothing needs the report."""
+    damage = without_painting(store, find_damage(store))
+    return {name: fault for name, fault in damage.items() if name != REPORT}
 
 
 def after_rerun(runner: Runner, store: Store) -> list[str]:

@@ -16,10 +16,12 @@ from distributed.comm import CommClosedError
 
 import bbseg
 from bbseg.errors import BbsegError
+from bbseg.execution.pauses import Pauses
 from bbseg.execution.progress import counting
-from bbseg.execution.tasks import LESS_MEMORY, RESUME, run_in_version
+from bbseg.execution.tasks import LESS_MEMORY, run_in_version
 from bbseg.grid import Block, Grid
 from bbseg.io.folder import Folder, Table
+from bbseg.io.retries import RESUME
 
 T = TypeVar("T")
 # The scheduler knows of this many tasks at a time, or of four a thread if that is more.
@@ -38,6 +40,7 @@ class Runner:
     def __init__(self, client: Client | None = None, watch: Callable[[], int] = lambda: 1) -> None:
         self.client = client
         self._watch = watch
+        self._pauses = client and Pauses(client)
         self._watched = time.monotonic()
         self._window = WINDOW
 
@@ -143,6 +146,8 @@ class Runner:
     def _keep_watch(self) -> None:
         if time.monotonic() - self._watched >= WATCH_INTERVAL_S:
             self._window = max(WINDOW, 4 * self._watch())
+            if self._pauses:
+                self._pauses.check()
             self._watched = time.monotonic()
 
     def _next_finished(self, finished: "queue.SimpleQueue[Future]") -> list[Future]:

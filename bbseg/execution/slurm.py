@@ -22,8 +22,8 @@ from bbseg.execution.slurm_cluster import JobCluster, QueuedJob, WholeJobs
 from bbseg.execution.slurm_memory import check_asked, check_granted, granted_bytes
 from bbseg.execution.slurm_queue import Queue, Refused
 from bbseg.execution.slurm_script import SlurmSettings, job_options, job_script, read_slurm_settings
-from bbseg.execution.tasks import RESUME
 from bbseg.execution.workers import Needs, Watch
+from bbseg.io.retries import RESUME
 
 # SLURM is asked about the jobs only while workers are missing, and no more often than this.
 POLL_INTERVAL_S = 5.0

@@ -17,11 +17,13 @@ class Stage:
     """`run` must be safe to repeat, and keeps its done marks below `store.work(name)`.
 
     `reads` names the fields and properties of `Settings` that its output depends on.
+    `makes` is a regular expression that is found in the path of each file that it adds to a result.
     """
 
     name: str
     run: Callable[[Runner, Store, Settings], None]
     reads: tuple[str, ...] = ()
+    makes: str = ""
 
     def key(self, previous: str, settings: Settings) -> str:
         """Changes whenever this stage's output could, given the key of the stage before."""

@@ -1,7 +1,6 @@
 """What surrounds every task on a worker: one thread, and errors that a user can act on."""
 
 import ctypes
-import errno
 import functools
 import os
 import sys
@@ -14,12 +13,11 @@ from typing import Any, TypeVar
 from threadpoolctl import ThreadpoolController
 
 import bbseg
-from bbseg.errors import BbsegError
+from bbseg.errors import BbsegError, DamagedError
+from bbseg.io import retries
 
 T = TypeVar("T")
 LONG_TASK_S = 3.0
-RESUME = "the same command resumes from the finished blocks"
-STORAGE_CLIENTS = ("aiohttp", "botocore")
 SAME_VERSION = "Start the workers from an environment with the same version."
 LESS_MEMORY = (
     "Give each worker more memory, with fewer --workers or more `memory` in the SLURM file, "
@@ -68,20 +66,13 @@ def known_causes() -> Iterator[None]:
     """Turn failures of the machine, as opposed to bugs, into a `BbsegError`."""
     try:
         yield
+    except BbsegError:
+        raise
     except MemoryError as error:
         raise BbsegError(f"Out of memory ({error}). {LESS_MEMORY}") from error
-    except OSError as error:
-        where = f" at {error.filename}" if error.filename else ""
-        if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
-            message = f"The disk is full{where} ({error.strerror}). Free some space; {RESUME}."
-        elif isinstance(error, PermissionError) or error.errno == errno.EROFS:
-            message = f"Access is denied{where} ({error.strerror or error}). Check the permissions."
-        elif error.errno in (errno.EIO, errno.ESTALE):
-            message = f"The disk failed{where} ({error.strerror}). Once it is back, {RESUME}."
-        else:
-            raise
-        raise BbsegError(message) from error
     except Exception as error:
-        if type(error).__module__.partition(".")[0] not in STORAGE_CLIENTS:
-            raise
-        raise BbsegError(f"The storage failed ({error}). Once it is back, {RESUME}.") from error
+        if retries.is_of_storage(error):
+            raise retries.explained(getattr(error, "filename", None), error) from error
+        if isinstance(error, ValueError) and "checksum do not match" in str(error):  # Zarr's
+            raise DamagedError.at("A file of voxels") from error
+        raise

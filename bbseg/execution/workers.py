@@ -4,16 +4,18 @@ import time
 from dataclasses import dataclass
 from typing import Any
 
-import dask
-from dask.utils import format_bytes, parse_timedelta
+from dask.utils import format_bytes
 from distributed import Client
 
 import bbseg
-from bbseg.errors import BbsegError
+from bbseg.errors import BbsegError, StorageError
+from bbseg.execution import pauses
 from bbseg.execution.local import WORKER_BYTES
 from bbseg.execution.progress import duration, say
 from bbseg.execution.runner import KEY_PREFIX, cluster_failures
-from bbseg.execution.tasks import LESS_MEMORY, RESUME, SAME_VERSION
+from bbseg.execution.tasks import LESS_MEMORY, SAME_VERSION
+from bbseg.io.folder import Folder
+from bbseg.io.retries import RESUME, reason
 
 
 @dataclass(frozen=True)
@@ -38,7 +40,7 @@ class Watch:
     def __init__(self, client: Client, needs: Needs) -> None:
         self.client = client
         self.needs = needs
-        self.patience_s = parse_timedelta(dask.config.get("bbseg.worker-timeout", "60s"))
+        self.patience_s = pauses.patience_s()
         self.checked: set[str] = set()
         self._empty_since: float | None = None
         self._warned = False
@@ -101,29 +103,34 @@ class Watch:
             )
 
 
+def unseen(paths: tuple[str, ...]) -> list[str]:
+    """Those that this process cannot find or read, each with the reason if there is one."""
+    found = []
+    for path in paths:
+        try:
+            if not (place := Folder(path)).reachable():
+                found.append(path)
+            elif place.local and place.file_size():
+                place.read_bytes("", 0, 1)
+        except StorageError as error:
+            found.append(f"{path} ({reason(error.__cause__ or error)})")
+    return found
+
+
 def _describer() -> Any:
     """A nested function is sent whole, so it runs even on a worker that has no bbseg."""
-    prefix = KEY_PREFIX
+    prefix, wanted = KEY_PREFIX, bbseg.__version__
 
     def look(paths: tuple[str, ...]) -> dict[str, Any]:
-        import os
-
-        import fsspec
-
-        def visible(path: str) -> bool:
-            if "://" not in path:
-                return os.access(path, os.R_OK)
-            try:
-                system, inner = fsspec.url_to_fs(path, use_listings_cache=False)
-                return bool(system.exists(inner))
-            except Exception:  # each storage library has errors of its own
-                return False
-
         try:
             from bbseg import __version__ as version
         except ImportError as error:
             return {"version": None, "problem": f"no working bbseg ({error})"}
-        return {"version": version, "problem": "", "unseen": [p for p in paths if not visible(p)]}
+        if version != wanted:
+            return {"version": version, "problem": ""}
+        from bbseg.execution.workers import unseen
+
+        return {"version": version, "problem": "", "unseen": unseen(paths)}
 
     async def describe(paths: tuple[str, ...], settle: bool, dask_worker: Any) -> dict[str, Any]:
         import asyncio

@@ -6,13 +6,17 @@ from typing import Any, Literal
 
 import numpy as np
 
-from bbseg.errors import BbsegError
+from bbseg.errors import DamagedError, MissingError
 from bbseg.io.folder import Folder
 from bbseg.io.supervoxels import Supervoxels
 
 LOG = "bbseg/edits.json"
 CHANGES = "bbseg/edits"
 UNPAINTED = "bbseg/edits/unpainted"
+NO_HISTORY = (
+    "Restore it from a copy. Or, to keep the labels as they are without their history, make it a "
+    "file that holds only {}."
+)
 
 
 @dataclass
@@ -37,25 +41,34 @@ class Log:
     labels: str = ""  # fingerprint of the supervoxel table with every applied edit in it
     # An edit or undo that is logged but may not have reached the table.
     pending: dict[str, Any] | None = None
+    # What has been added to every point, for an origin that formats 1 and 2 did not keep.
+    origin_um: list[float] = field(default_factory=lambda: [0.0] * 3)
 
     @classmethod
     def read(cls, root: Folder) -> "Log":
-        if not root.exists(LOG):
-            return cls(root)
         try:
-            stored = root.read_json(LOG)
+            if (stored := root.read_json(LOG)) == {}:
+                return cls(root)
             entries = [Entry(**entry) for entry in stored["entries"]]
-            return cls(root, entries, stored["labels"], stored["pending"])
+            origin_um = stored.get("origin_um", [0.0] * 3)
+            return cls(root, entries, stored["labels"], stored["pending"], origin_um)
+        except MissingError:
+            return cls(root)
         except (ValueError, KeyError, TypeError) as error:
-            raise BbsegError(
-                f"The edit log {root.url}/{LOG} is damaged. Restore it from a copy, or move it "
-                "away to keep the labels as they are without their history."
-            ) from error
+            raise DamagedError(f"The edit log {root.url}/{LOG} is damaged. {NO_HISTORY}") from error
 
     def write(self) -> None:
         entries = list(map(vars, self.entries))
         stored = {"entries": entries, "labels": self.labels, "pending": self.pending}
-        self.root.write_bytes(LOG, json.dumps(stored).encode())
+        self.root.write_bytes(LOG, json.dumps(stored | {"origin_um": self.origin_um}).encode())
+
+    def move_to(self, origin_um: np.ndarray) -> None:
+        """Count every point from this origin. Doing it twice does no harm."""
+        step, self.origin_um = origin_um - self.origin_um, origin_um.tolist()
+        for entry in self.entries:
+            for place in (*entry.landmarks, *entry.request["seeds"]):
+                place["points_um"] = (place["points_um"] + step).round(4).tolist()
+        self.write()
 
     @property
     def unfinished(self) -> bool:

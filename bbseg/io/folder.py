@@ -1,24 +1,32 @@
 """A folder, local or behind an fsspec URL, that holds JSON, tables and Zarr arrays."""
 
+import errno
 import io
 import json
+import os
 import shutil
+import stat
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
-import fsspec
 import numpy as np
 import zarr
 from numpy.typing import DTypeLike
-from zarr.codecs import BloscCodec
+from zarr.codecs import BloscCodec, Crc32cCodec
+from zarr.storage import MemoryStore, StorePath
 
-from bbseg.errors import BbsegError
+from bbseg.errors import DamagedError, MissingError, StorageError
 from bbseg.grid import Shape
+from bbseg.io import disk, objects, retries
+from bbseg.io.retries import patiently
 from bbseg.io.shards import Shards
+from bbseg.io.zarr_bridge import Bridge
 
+Result = TypeVar("Result")
 Table = dict[str, np.ndarray]
 CHUNK_SIDES = (32, 64)
 # Chosen with benchmarks/compression.py.
@@ -26,118 +34,149 @@ IMAGE_CODEC = BloscCodec(cname="lz4", clevel=5, shuffle="bitshuffle")
 # For labels and denoised light, which are mostly zeros.
 SPARSE_CODEC = BloscCodec(cname="lz4", clevel=5, shuffle="noshuffle")
 SPARSE_TYPES = ("uint32", "float16")
-
-
-def is_macos_file(name: str) -> bool:
-    return name.startswith("._") or name == ".DS_Store"
+DRAFT = ".partial"
 
 
 @dataclass(frozen=True)
 class Folder:
-    """Holds only its address, so it can be sent to a task, which opens what it needs."""
+    """Holds only its address, so it can be sent to a task, which opens what it needs.
+
+    A call that fails is tried again, and then raises a `StorageError`.
+    """
 
     url: str
 
     @classmethod
     def at(cls, location: str | Path) -> "Folder":
         text = str(location).removeprefix("file://")
-        return cls(text.rstrip("/") if "://" in text else str(Path(text).expanduser().resolve()))
+        return cls(text.rstrip("/") if "://" in text else disk.resolved(Path(text).expanduser()))
 
     @property
     def local(self) -> bool:
         return "://" not in self.url
 
     def __truediv__(self, name: str) -> "Folder":
-        return Folder(f"{self.url}/{name}")
+        return Folder(f"{self.url}/{name}") if name else self
 
-    def _locate(self, name: str) -> tuple[Any, str]:
-        url = f"{self.url}/{name}" if name else self.url
+    def _remotely(self, name: str, call: Callable[[Any, str], Result]) -> Result:
+        """`call` takes the file system and the path within it."""
+        url = (self / name).url
+        return patiently(url, lambda: call(*objects.locate(url)))
+
+    def _details(self, name: str) -> dict[str, Any] | None:
         if self.local:
-            return fsspec.filesystem("file"), url
-        return fsspec.url_to_fs(url, use_listings_cache=False)
+            if (found := disk.status((self / name).url)) is None:
+                return None
+            kind = "directory" if stat.S_ISDIR(found.st_mode) else "file"
+            return {"type": kind, "size": found.st_size}
+        with suppress(MissingError):
+            return self._remotely(name, lambda system, path: dict(system.info(path)))
+        return None
 
     def exists(self, name: str = "") -> bool:
-        system, path = self._locate(name)
-        return bool(system.exists(path))
+        return self._details(name) is not None
+
+    def file_size(self, name: str = "") -> int | None:
+        """None unless it is a file."""
+        found = self._details(name)
+        return int(found["size"] or 0) if found and found["type"] == "file" else None
 
     def reachable(self) -> bool:
         """Like `exists`, for first contact: explains a storage that cannot be used at all."""
+
+        def look(system: Any, path: str) -> bool:
+            try:
+                return bool(system.info(path))
+            except Exception as error:  # each storage library has errors of its own
+                if retries.is_unreachable(error):  # and not worth waiting for
+                    raise StorageError from error
+                raise
+
         try:
-            system, path = self._locate("")
-            system.info(path)
-        except (FileNotFoundError, NotADirectoryError):
+            return self.exists() if self.local else self._remotely("", look)
+        except MissingError:
             return False
-        except Exception as error:  # each storage library has errors of its own
-            raise BbsegError(
-                f"Cannot reach {self.url} ({error}). Check the address and your access to it."
+        except StorageError as error:
+            raise StorageError(
+                f"Cannot reach {self.url} ({retries.reason(error.__cause__ or error)}). "
+                "Check the address and your access to it."
             ) from error
-        return True
 
     def names(self) -> list[str]:
-        """The entries, without those that macOS adds, as it does to every file on exFAT."""
-        system, path = self._locate("")
-        try:
-            if self.local:
-                found = [entry.name for entry in Path(path).iterdir()]
-            else:
-                entries = [entry.rstrip("/") for entry in system.ls(path, detail=False)]
-                found = [entry.rsplit("/", 1)[-1] for entry in entries if entry != path]
-        except (FileNotFoundError, NotADirectoryError):
-            return []
-        return sorted(name for name in found if not is_macos_file(name))
+        """The entries, without those that macOS adds."""
+        if self.local:
+            return disk.names(self.url)
 
-    def is_file(self) -> bool:
-        system, path = self._locate("")
-        return bool(system.isfile(path))
+        def listed(system: Any, path: str) -> list[str]:
+            entries = [entry.rstrip("/") for entry in system.ls(path, detail=False)]
+            return [entry.rsplit("/", 1)[-1] for entry in entries if entry != path]
+
+        with suppress(MissingError):
+            return sorted(n for n in self._remotely("", listed) if not disk.is_macos_file(n))
+        return []
+
+    def sizes(self) -> dict[str, int]:
+        """The bytes of each file below this folder, by its path from here."""
+        if self.local:
+            return {path[len(self.url) + 1 :]: found.st_size for path, found in disk.walk(self.url)}
+
+        def listed(system: Any, path: str) -> dict[str, int]:
+            found = objects.files_below(system, path).items()
+            return {
+                name[len(path) + 1 :]: details["size"]
+                for name, details in found
+                if name != path and not disk.is_macos_file(name.rpartition("/")[2])
+            }
+
+        return self._remotely("", listed)
 
     def size(self) -> int:
         """Bytes in all files below this folder."""
-        system, path = self._locate("")
-        return sum(file["size"] for file in system.find(path, detail=True).values())
+        return sum(self.sizes().values())
 
     def remove(self, name: str = "") -> None:
-        system, path = self._locate(name)
-        if not self.local:
-            if system.exists(path):
-                system.rm(path, recursive=True)
-        elif Path(path).is_dir() and not Path(path).is_symlink():
-            # macOS removes ._NAME along with NAME, so a listed file may be gone by its turn.
-            shutil.rmtree(path, ignore_errors=True)
-            if Path(path).exists():
-                shutil.rmtree(path)
-        else:
-            Path(path).unlink(missing_ok=True)
+        url = (self / name).url
+        with suppress(MissingError):
+            if not self.local:
+                self._remotely(name, objects.remove)
+            elif disk.is_folder(url, follow=False):
+                patiently(url, _remove_tree, url)
+            else:
+                patiently(url, os.unlink, url)
 
-    def read_bytes(self, name: str) -> bytes:
-        system, path = self._locate(name)
-        return bytes(system.cat_file(path))
+    def read_bytes(self, name: str, start: int = 0, stop: int | None = None) -> bytes:
+        """A negative `start` counts from the file's end."""
+        if self.local:
+            return patiently(url := (self / name).url, _read, Path(url), start, stop)
+        span = {"start": start, "end": stop} if start or stop else {}
+        data = self._remotely(name, lambda system, path: system.cat_file(path, **span))
+        return bytes(data[min(start, 0) :])  # a web server may send it all
 
     def write_bytes(self, name: str, data: bytes) -> None:
         """Write all of `data` or nothing: a file that exists is whole."""
-        system, path = self._locate(name)
-        if not self.local:
-            system.pipe_file(path, data)
-            return
-        Path(path).parent.mkdir(parents=True, exist_ok=True)
-        draft = Path(f"{path}.{uuid.uuid4().hex}.partial")
-        try:
-            draft.write_bytes(data)
-            draft.replace(path)
-        except OSError as error:
-            error.filename = path
-            raise
-        finally:
-            draft.unlink(missing_ok=True)
+        if self.local:
+            patiently(url := (self / name).url, _write, Path(url), data)
+        else:
+            self._remotely(name, lambda system, path: system.pipe_file(path, data))
 
     def read_json(self, name: str) -> Any:
-        return json.loads(self.read_bytes(name))
+        try:
+            return json.loads(self.read_bytes(name))
+        except ValueError as error:
+            raise DamagedError.at((self / name).url) from error
 
     def write_json(self, name: str, value: Any) -> None:
         self.write_bytes(name, json.dumps(value, indent=1).encode())
 
     def read_table(self, name: str | int) -> Table:
-        with np.load(io.BytesIO(self.read_bytes(f"{name}.npz"))) as columns:
-            return dict(columns)
+        data = self.read_bytes(f"{name}.npz")
+        try:
+            with np.load(io.BytesIO(data)) as columns:
+                return dict(columns)
+        except MemoryError:
+            raise
+        except Exception as error:  # zipfile and NumPy have many
+            raise DamagedError.at(f"{self.url}/{name}.npz") from error
 
     def tables(self) -> Iterator[Table]:
         """Those that are named by numbers, in order."""
@@ -153,22 +192,19 @@ class Folder:
         np.savez(buffer, **columns)
         self.write_bytes(f"{name}.npz", buffer.getvalue())
 
-    @property
-    def _zarr_location(self) -> Path | str:
-        # As text, a path with "::" in it would be taken for a URL.
-        return Path(self.url) if self.local else self.url
-
-    def array(self, name: str) -> zarr.Array:
-        return zarr.open_array((self / name)._zarr_location, mode="r")
+    def array(self, name: str, read_only: bool = True) -> zarr.Array:
+        folder = self / name
+        place = StorePath(Bridge(folder, read_only))
+        return zarr.Array.from_dict(place, folder.read_json("zarr.json"))
 
     def shards(self, name: str) -> Shards | None:
         """The array for quick access to boxes, if it is local and as `create_array` makes it."""
-        return Shards.open(Path(self.url, name), (self / name).write_bytes) if self.local else None
+        return Shards.open(self / name) if self.local else None
 
     def writable_array(self, name: str) -> Shards | zarr.Array:
         if shards := self.shards(name):
             return shards
-        array = zarr.open_array((self / name)._zarr_location, mode="r+")
+        array = self.array(name, read_only=False)
         # Except in labels, finding that a chunk is empty takes longer than writing it.
         return array.with_config({"write_empty_chunks": array.dtype != np.uint32})
 
@@ -176,21 +212,69 @@ class Folder:
         self, name: str, shape: Shape, dtype: DTypeLike, block: Shape, chunk: Shape | None = None
     ) -> None:
         """Make an empty (z, y, x) or (c, z, y, x) array with one shard, and one writer, a block."""
-        leading = shape[:-3]
+        self.remove(name)
+        self.describe_array(name, shape, dtype, block, chunk)
+
+    def describe_array(
+        self, name: str, shape: Shape, dtype: DTypeLike, block: Shape, chunk: Shape | None = None
+    ) -> None:
+        """Write only the metadata of such an array."""
+        leading, made = shape[:-3], dict[str, Any]()
+        codec = SPARSE_CODEC if np.dtype(dtype).name in SPARSE_TYPES else IMAGE_CODEC
         zarr.create_array(
-            (self / name)._zarr_location,
+            MemoryStore(made),
             shape=shape,
             dtype=np.dtype(dtype),
             shards=(*leading, *block),
-            chunks=(*[1] * len(leading), *(chunk or map(_chunk_side, block))),
-            compressors=SPARSE_CODEC if np.dtype(dtype).name in SPARSE_TYPES else IMAGE_CODEC,
+            chunks=(*[1] * len(leading), *(chunk or map(chunk_side, block))),
+            compressors=(codec, Crc32cCodec()),
             fill_value=0,
             dimension_names=list("czyx"[-len(shape) :]),
-            overwrite=True,
         )
+        self.write_bytes(f"{name}/zarr.json", made["zarr.json"].to_bytes())
 
 
-def _chunk_side(block_side: int) -> int:
+def _read(path: Path, start: int, stop: int | None) -> bytes:
+    with path.open("rb") as file:
+        if start:
+            file.seek(start if start > 0 else max(file.seek(0, os.SEEK_END) + start, 0))
+        return file.read(-1 if stop is None else stop - start)
+
+
+def _write(path: Path, data: bytes) -> None:
+    _make_folder(path.parent)
+    draft = Path(f"{path}.{uuid.uuid4().hex}{DRAFT}")
+    try:
+        draft.write_bytes(data)
+        draft.replace(path)
+    except BaseException:
+        with suppress(OSError):
+            draft.unlink()
+        raise
+
+
+def _make_folder(path: Path) -> None:
+    """With `exist_ok`, a failed look at the folder would be reported as "File exists"."""
+    with suppress(FileExistsError):
+        try:
+            path.mkdir()
+        except FileNotFoundError:
+            if path.parent != path:
+                _make_folder(path.parent)
+            path.mkdir()
+
+
+def _remove_tree(path: str) -> None:
+    # macOS removes ._NAME along with NAME, so a listed file may be gone by its turn.
+    shutil.rmtree(path, ignore_errors=True)
+    if disk.status(path):
+        try:
+            shutil.rmtree(path)
+        except FileNotFoundError as error:  # of a file within, so the rest is still there
+            raise OSError(errno.EAGAIN, "its files are changing") from error
+
+
+def chunk_side(block_side: int) -> int:
     """Chunks smaller than a block spare a halo from decoding the whole of each neighbour."""
     least, most = CHUNK_SIDES
     fitting = [side for side in range(least, block_side + 1) if block_side % side == 0]

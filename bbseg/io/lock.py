@@ -18,14 +18,17 @@ from typing import Any
 
 import psutil
 
-from bbseg.errors import BbsegError
+from bbseg.errors import BbsegError, StorageError
 from bbseg.io.folder import Folder
+from bbseg.io.retries import reason
 
 CLAIMS = "bbseg/locks"
 BEAT_S = 3.0
 # A claim from another machine is dead once it has not been renewed for this long.
 SILENCE_S = 30.0
 ATTEMPTS = 3
+# Claims of this process that a failing storage kept it from taking back.
+_given_up: set[str] = set()
 
 
 @contextmanager
@@ -38,10 +41,10 @@ def locked(root: Folder) -> Iterator[str]:
     def renew() -> None:
         try:
             claims.write_json(name, {**me, "renewed": time.time()})
-        except Exception as error:  # each storage library has errors of its own
-            reason = getattr(error, "strerror", None) or str(error) or "it is read-only"
-            raise BbsegError(
-                f"Cannot write to {root.url} ({reason}). Check its path, permissions and space."
+        except StorageError as error:
+            raise StorageError(
+                f"Cannot write to {root.url} ({reason(error.__cause__ or error)}). "
+                "Check its path, permissions and space."
             ) from error
 
     def keep_renewing() -> None:
@@ -72,8 +75,10 @@ def locked(root: Folder) -> Iterator[str]:
         stop.set()
         if heart.is_alive():
             heart.join()
-        with suppress(Exception):  # a claim left behind is a dead one
+        try:
             claims.remove(name)
+        except StorageError:  # to others, the claim is dead once this process is
+            _given_up.add(name)
 
 
 def _others(claims: Folder, mine: str) -> list[str]:
@@ -86,7 +91,7 @@ def _live_claim(claims: Folder, mine: str) -> dict[str, Any] | None:
         with suppress(FileNotFoundError):
             with suppress(ValueError):  # empty after a power cut
                 claim = claims.read_json(name)
-                if _alive(claims, name, claim):
+                if name not in _given_up and _alive(claims, name, claim):
                     return dict(claim)
             claims.remove(name)
     return None

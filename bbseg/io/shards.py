@@ -4,53 +4,56 @@ Small chunks spare a block's halo from decoding much of its neighbours, but the 
 longer on handling such a chunk than on decoding it. The files are the same either way.
 """
 
-import json
 import math
 import os
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import TYPE_CHECKING, Any, BinaryIO
 
 import google_crc32c
 import numpy as np
 from numcodecs import Blosc
 
-from bbseg.errors import BbsegError
+from bbseg.errors import DamagedError, MissingError
 from bbseg.grid import Block, Grid, Shape
+from bbseg.io.retries import patiently
 from bbseg.kernels.columns import rows_by_group
 
+if TYPE_CHECKING:
+    from bbseg.io.folder import Folder
+
 MISSING = 2**64 - 1
-BYTES = {"name": "bytes", "configuration": {"endian": "little"}}
-# The encoded chunk with a given number in a shard, or nothing if it is all zeros.
-Chunks = Callable[[int], bytes]
+BYTES, CHECKSUM = {"name": "bytes", "configuration": {"endian": "little"}}, {"name": "crc32c"}
+CHECKSUM_BYTES = 4
 
 
 @dataclass(frozen=True)
 class Shards:
     """A (z, y, x) or (c, z, y, x) array. Keys are slices of z, y and x, with all channels."""
 
-    folder: Path
-    write_whole: Callable[[str, bytes], None]
+    folder: "Folder"
     shape: Shape
     dtype: np.dtype
     shard: Shape  # this and `chunk` are (z, y, x)
     chunk: Shape
     codec: Blosc
+    checked: bool  # whether each chunk ends in a checksum, as from format 3
 
     @classmethod
-    def open(cls, folder: Path, write_whole: Callable[[str, bytes], None]) -> "Shards | None":
+    def open(cls, folder: "Folder") -> "Shards | None":
         """None unless the array is laid out as `Folder.create_array` does it."""
+        meta = folder.read_json("zarr.json")
         try:
-            meta = json.loads((folder / "zarr.json").read_bytes())
             (inner,) = (codec["configuration"] for codec in meta["codecs"])
-            blosc, dtype = inner["codecs"][-1]["configuration"], np.dtype(meta["data_type"])
+            first, packing, *last = inner["codecs"]
+            blosc, dtype = packing["configuration"], np.dtype(meta["data_type"])
             shape, shard = meta["shape"], meta["chunk_grid"]["configuration"]["chunk_shape"]
             ours = (
-                inner["codecs"][:-1] in ([BYTES], [{"name": "bytes"}])
-                and inner["index_codecs"] == [BYTES, {"name": "crc32c"}]
+                first in (BYTES, {"name": "bytes"})
+                and last in ([], [CHECKSUM])
+                and inner["index_codecs"] == [BYTES, CHECKSUM]
                 and inner["index_location"] == "end"
                 and meta["chunk_key_encoding"]["configuration"] == {"separator": "/"}
                 and meta["fill_value"] == 0
@@ -58,20 +61,20 @@ class Shards:
                 and math.prod(inner["chunk_shape"][:-3]) == 1
             )
             codec = Blosc(blosc["cname"], blosc["clevel"], getattr(Blosc, blosc["shuffle"].upper()))
-        except (FileNotFoundError, KeyError, TypeError, ValueError):
+        except (KeyError, TypeError, ValueError):
             return None
         sides = tuple(shard[-3:]), tuple(inner["chunk_shape"][-3:])
-        return cls(folder, write_whole, tuple(shape), dtype, *sides, codec) if ours else None
+        return cls(folder, tuple(shape), dtype, *sides, codec, bool(last)) if ours else None
 
     def __getitem__(self, key: Any) -> np.ndarray:
         box = self._box(key)
         found, scratch = np.empty((self._channels, *box.shape), self.dtype), self._zeros()
         for shard in self._grid.covering(box.start, box.stop):
-            with self._opened(shard) as stored:
-                for number, channel, chunk, common in self._pieces(shard, box):
-                    data = stored(number)
-                    values = self.codec.decode(data, scratch)[common.within(chunk)] if data else 0
-                    found[channel][common.within(box)] = values
+            pieces = list(self._pieces(shard, box))
+            stored = self._read(shard, [number for number, *_ in pieces])
+            for data, (_, channel, chunk, common) in zip(stored, pieces, strict=True):
+                values = self._decoded(shard, data, scratch)[common.within(chunk)] if data else 0
+                found[channel][common.within(box)] = values
         return found.reshape(*self.shape[:-3], *box.shape)
 
     def __setitem__(self, key: Any, values: Any) -> None:
@@ -80,11 +83,11 @@ class Shards:
         for shard in self._grid.covering(box.start, box.stop):
             chunks = [b""] * self._count
             if box.common(shard).shape != shard.shape:
-                with self._opened(shard) as stored:
-                    chunks = list(map(stored, range(self._count)))
+                chunks = self._read(shard, range(self._count))
             for number, channel, chunk, common in self._pieces(shard, box):
                 if common.shape != self.chunk:
-                    scratch[:] = self.codec.decode(chunks[number], scratch) if chunks[number] else 0
+                    data = chunks[number]
+                    scratch[:] = self._decoded(shard, data, scratch) if data else 0
                 scratch[common.within(chunk)] = values[channel][common.within(box)]
                 chunks[number] = self._encoded(scratch)
             self._write(shard, chunks)
@@ -136,43 +139,62 @@ class Shards:
 
     def _encoded(self, chunk: np.ndarray) -> bytes:
         bits = chunk.view(np.uint8)
-        return bytes(self.codec.encode(chunk)) if bits.flat[0] or bits.max() else b""
+        if not (bits.flat[0] or bits.max()):
+            return b""
+        data = bytes(self.codec.encode(chunk))
+        return data + _checksum(data) if self.checked else data
 
-    @contextmanager
-    def _opened(self, shard: Block) -> Iterator[Chunks]:
-        path, size = self.folder / self._name(shard), 16 * self._count
-        with ExitStack() as stack:
-            try:
-                file = stack.enter_context(path.open("rb"))
-            except FileNotFoundError:
-                yield lambda _: b""
-                return
-            file.seek(max(file.seek(0, os.SEEK_END) - size - 4, 0))
-            tail = file.read()
-            if len(tail) != size + 4 or _with_checksum(tail[:size]) != tail:
-                raise BbsegError(
-                    f"{path} is damaged. Copy the result again, or run `bbseg segment` with "
-                    "--overwrite."
-                )
-            yield partial(_read_chunk, file, np.frombuffer(tail[:size], "<u8").reshape(-1, 2))
+    def _decoded(self, shard: Block, data: bytes, out: np.ndarray) -> np.ndarray:
+        with suppress(RuntimeError, ValueError):  # Blosc's
+            if packed := without_checksum(data) if self.checked else data:
+                return np.asarray(self.codec.decode(packed, out))
+        raise DamagedError.at((self.folder / self._name(shard)).url)
+
+    def _read(self, shard: Block, numbers: Sequence[int]) -> list[bytes]:
+        """The encoded chunks with these numbers. One that is all zeros has no bytes."""
+        path, size = Path(self.folder.url, self._name(shard)), index_bytes(self._count)
+
+        def read() -> list[bytes]:
+            with path.open("rb") as file:
+                file.seek(max(file.seek(0, os.SEEK_END) - size, 0))
+                if len(tail := file.read()) != size or not (index := without_checksum(tail)):
+                    raise DamagedError.at(path)
+                spans = np.frombuffer(index, "<u8").reshape(-1, 2)
+                return [_read_chunk(file, *spans[number].tolist()) for number in numbers]
+
+        try:
+            return patiently(path, read)
+        except MissingError:
+            return [b""] * len(numbers)
 
     def _write(self, shard: Block, chunks: list[bytes]) -> None:
         if not any(chunks):
-            (self.folder / self._name(shard)).unlink(missing_ok=True)
+            self.folder.remove(self._name(shard))
             return
         lengths = np.array([len(chunk) for chunk in chunks], "<u8")
         index = np.column_stack([lengths.cumsum() - lengths, lengths]).astype("<u8")
         index[lengths == 0] = MISSING
-        self.write_whole(self._name(shard), b"".join([*chunks, _with_checksum(index.tobytes())]))
+        data = b"".join([*chunks, index.tobytes(), _checksum(index.tobytes())])
+        self.folder.write_bytes(self._name(shard), data)
 
 
-def _read_chunk(file: BinaryIO, index: np.ndarray, number: int) -> bytes:
-    offset, length = index[number].tolist()
+def index_bytes(chunks: int) -> int:
+    """A shard ends in the offset and the length of each of its chunks, and their checksum."""
+    return 16 * chunks + CHECKSUM_BYTES
+
+
+def without_checksum(data: bytes) -> bytes:
+    """What precedes the checksum at the end of `data`, or nothing if that does not fit."""
+    content = data[:-CHECKSUM_BYTES]
+    return content if _checksum(content) == data[-CHECKSUM_BYTES:] else b""
+
+
+def _checksum(data: bytes) -> bytes:
+    return int(google_crc32c.value(data)).to_bytes(CHECKSUM_BYTES, "little")
+
+
+def _read_chunk(file: BinaryIO, offset: int, length: int) -> bytes:
     if offset == MISSING:
         return b""
     file.seek(offset)
     return file.read(length)
-
-
-def _with_checksum(data: bytes) -> bytes:
-    return data + int(google_crc32c.value(data)).to_bytes(4, "little")

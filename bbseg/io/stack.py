@@ -67,9 +67,13 @@ class View:
         """The first channel and the length of each run of channels that is read in one go."""
         if self._has_samples_within_channels:
             return [(0, self._length("C") * self._length("S"))]
+        # Channels that the file stores together are read together, with any between them.
+        chunk = dict(zip(self.axes, self.image.chunk, strict=True))
+        together = chunk.get("C") or chunk.get("S") or 1
         ordered = np.sort(self.channels)
-        runs = np.split(ordered, np.flatnonzero(np.diff(ordered) > 1) + 1)
-        return [(int(run[0]), len(run)) for run in runs]
+        apart = (np.diff(ordered) > 1) & (np.diff(ordered // together) > 0)
+        runs = np.split(ordered, np.flatnonzero(apart) + 1)
+        return [(int(run[0]), int(run[-1] - run[0]) + 1) for run in runs]
 
     def _key(self, box: Region, first: int, count: int) -> Region:
         sides = dict(zip("TZYX", (slice(self.time, self.time + 1), *box), strict=True))
@@ -140,7 +144,6 @@ def select_stack(images: list[Image], settings: Input, name: str) -> Stack:
     view = View(image, axes, time, channels, selection.choose_region(whole, settings.roi))
     size_um, size_notes = _voxel_size(image, settings, whole, label)
     image_notes = [n for n in image.warnings if n != NO_UNIT or settings.voxel_size_um is None]
-    corner = zip(image.origin_um, view.roi, size_um, strict=True)
     chunk = dict(zip(axes, image.chunk, strict=True))
     array = arrays.held_array(image)
     identity = reading(name, fingerprint, image.paths) if image.paths else {}
@@ -153,7 +156,7 @@ def select_stack(images: list[Image], settings: Input, name: str) -> Stack:
         shape=(len(channels), *extent(view.roi)),
         dtype=dtype,
         voxel_size_um=size_um,
-        origin_um=tuple(origin + side.start * size for origin, side, size in corner),
+        origin_um=_origin_um(image, view.roi, size_um),
         channel_names=tuple(names[channel] for channel in channels),
         axes=axes.replace("-", ""),
         identity={"name": label, "image": f"{image.name} {image.outline()}".strip(), **identity},
@@ -207,6 +210,12 @@ def _voxel_size(
         found = f"records an implausible voxel size, {'×'.join(f'{s:.3g}' for s in recorded)} µm"
     assumed = "×".join(f"{size:.4g}" for size in size_um)
     return size_um, (f"{label} {found}; assuming {assumed} µm. Set it with --voxel-size Z,Y,X.",)
+
+
+def _origin_um(image: Image, roi: Region, size_um: tuple[float, ...]) -> tuple[float, ...]:
+    given = np.array([image.origin_um, image.origin_voxels], float)
+    in_um, in_voxels = np.where(np.isfinite(given), given, 0)
+    return tuple((in_um + (in_voxels + [side.start for side in roi]) * size_um).tolist())
 
 
 def _read_corners(view: View, dtype: np.dtype) -> None:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from bbseg.errors import BbsegError
+from bbseg.errors import BbsegError, MissingError, StorageError
 from bbseg.grid import Block, Geometry, Shape
 from bbseg.io.folder import Folder
 from bbseg.io.parts import Parts
@@ -96,6 +96,11 @@ class Store:
         """The (z, y, x) shape of what is read most cheaply at once."""
         return shards.chunk if (shards := self.root.shards(path)) else self.geometry.block
 
+    def shard_name(self, path: str, block: Block) -> str:
+        """The file of the image or of the labels at `path` in which `block` starts."""
+        position = np.floor_divide(block.start, self.geometry.block).tolist()
+        return "/".join(map(str, [path, "c", *[0] * path.isdecimal(), *position]))
+
     def in_input(self, box: Block) -> Block:
         """Where a box of `geometry` lies in the image. It may reach over the far faces."""
         return box.finer(self.bins).shifted(self.corner)
@@ -118,7 +123,12 @@ def read_record(root: Folder) -> dict[str, Any] | None:
     try:
         record = dict(root.read_json("zarr.json")["attributes"]["bbseg"])
         newer = record["format_version"] > FORMAT_VERSION
-    except (FileNotFoundError, NotADirectoryError, ValueError, KeyError, TypeError):
+    except (MissingError, ValueError, KeyError, TypeError) as error:
+        if isinstance(error, StorageError) and root.exists("bbseg/tables"):
+            fault = "missing" if isinstance(error, MissingError) else "damaged"
+            raise StorageError(
+                f"In {root.url}, zarr.json is {fault}. Copy the result again."
+            ) from error
         return None
     if newer:
         raise BbsegError(
@@ -142,4 +152,8 @@ def open_store(location: str | Path) -> Store:
             f"{location} is unfinished: its run is still going, or was interrupted. "
             "The same `bbseg segment` command resumes it."
         )
-    return Store(root, Geometry(**{key: tuple(value) for key, value in record["geometry"].items()}))
+    return Store(root, geometry_of(record))
+
+
+def geometry_of(record: dict[str, Any]) -> Geometry:
+    return Geometry(**{key: tuple(value) for key, value in record["geometry"].items()})

@@ -5,7 +5,8 @@ import re
 from dataclasses import dataclass
 from pathlib import Path
 
-from bbseg.errors import BbsegError
+from bbseg.errors import BbsegError, StorageError
+from bbseg.io.retries import patiently, reason
 
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
 _MARKS = {
@@ -30,11 +31,15 @@ SMALL = Limit(1, 10_000, "Check that it is the right file.")
 
 def read_text(path: str | Path, limit: Limit = SMALL) -> str:
     """A file's text, whatever its encoding, with "\\n" for every line ending."""
-    try:
+
+    def read() -> bytes:
         with Path(path).expanduser().open("rb") as file:
-            data = file.read(limit.mebibytes * 2**20 + 1)
-    except OSError as error:
-        raise BbsegError(f"Cannot read {path}: {error.strerror}.") from error
+            return file.read(limit.mebibytes * 2**20 + 1)
+
+    try:
+        data = patiently(path, read)
+    except StorageError as error:
+        raise StorageError(f"Cannot read {path}: {reason(error.__cause__ or error)}.") from error
     too_large = BbsegError(
         f"{path} is too large: the limit is {limit.lines:,} lines and {limit.mebibytes} MiB. "
         f"{limit.remedy}"

@@ -8,8 +8,9 @@ from typing import Any
 
 from bbseg import pipeline
 from bbseg.config import Settings
+from bbseg.editing.damage import repair
 from bbseg.editing.session import after_rerun
-from bbseg.errors import BbsegError
+from bbseg.errors import BbsegError, StorageError
 from bbseg.execution.cluster import check_choice, connect
 from bbseg.execution.progress import duration, say
 from bbseg.execution.runner import Runner
@@ -17,9 +18,9 @@ from bbseg.execution.stage import Stage
 from bbseg.execution.tasks import known_causes
 from bbseg.execution.workers import Needs
 from bbseg.grid import Geometry, default_block
-from bbseg.io import ome
+from bbseg.io import contents, ome
 from bbseg.io.edit_log import Log
-from bbseg.io.folder import Folder
+from bbseg.io.folder import DRAFT, Folder
 from bbseg.io.lock import locked
 from bbseg.io.stack import Stack, open_stack
 from bbseg.io.store import REPORT, Store
@@ -60,12 +61,15 @@ class Run:
     def plan(self) -> Plan:
         results_depend_on = tuple(set(Settings.model_fields) - {"keep_intermediates"})
         chain = (
-            Stage("copy", lambda runner, store, _: copy(runner, store, self.stack), ("input",)),
+            Stage("copy", self._copy, ("input",), rf"^\d+/|{contents.CONTENTS}"),
             *pipeline.STAGES,
-            Stage("pyramids", lambda runner, store, _: pyramids.build(runner, store)),
-            Stage("report", _finish, results_depend_on),
+            Stage("pyramids", _pyramids, (), r"^labels/\w+/[1-9]\d*/"),
+            Stage("report", _finish, results_depend_on, rf"{REPORT}|^(bbseg|labels\D*)/zarr\.json"),
         )
         return make_plan(self.store, self.stack, self.settings, chain, self.overwrite)
+
+    def _copy(self, runner: Runner, store: Store, _: Settings) -> None:
+        copy(runner, store, self.stack)
 
     def execute(
         self,
@@ -83,6 +87,8 @@ class Run:
                 plan = self.plan()
                 if plan.note:
                     say(plan.note)
+                if plan.remade:
+                    repair(self.store, plan.remade, self.stack)
                 if plan.left:
                     wanted = self._needs(plan, claim)
                     # An earlier result stays as it is until there are workers to replace it.
@@ -109,6 +115,10 @@ class Run:
     def _run(self, runner: Runner, plan: Plan) -> None:
         store, root = self.store, self.store.root
         record = Record(store, self.stack, self.settings, dict(plan.kept))
+        if not self.overwrite:
+            output.move_edits(store, self.stack, self.settings)
+        if plan.copied:  # before the record takes this place for its own
+            store.work(pyramids.IMAGE_MARKS).remove()
         # The record disowns files before they are removed, so a kill at any point is safe.
         record.save()
         ome.hide_labels(root)
@@ -134,6 +144,7 @@ class Run:
         neuron_ids, windows = runner.call(_for_viewers, store)
         output.remove_drafts(root)
         ome.show_labels(store, neuron_ids)
+        self._take_stock()
         record.save(ome.image_metadata(store.geometry, windows))
 
     def _run_stage(self, runner: Runner, stage: Stage, record: Record) -> None:
@@ -141,18 +152,26 @@ class Run:
         record.save()
         try:
             stage.run(runner, self.store, self.settings)
-            self.store.work(stage.name).write_bytes(INTACT, b"")
+            work = self.store.work(stage.name)
+            made = {name: size for name, size in work.sizes().items() if not name.endswith(DRAFT)}
+            made.pop(INTACT, None)
+            work.write_json(INTACT, made)
+            if stage.makes:
+                self._take_stock()
             new = [
                 text for text in self.store.warnings(stage.name) if text not in entry["warnings"]
             ]
             entry.update(complete=True, warnings=entry["warnings"] + new)
         finally:
             entry["seconds"] += time.monotonic() - started
-            with suppress(OSError):  # the next save tells of it; this must not hide another error
+            with suppress(StorageError):  # the next save tells of it, and hides no other error
                 record.save()
         say(f"{stage.name}: done in {duration(entry['seconds'])}")
         for text in new:
             say(f"Warning: {text}")
+
+    def _take_stock(self) -> None:
+        contents.take_stock(self.store.root, len(ome.level_factors(self.store.geometry)))
 
     def _drop_intermediates(self) -> None:
         for stage in pipeline.STAGES:
@@ -163,6 +182,10 @@ class Run:
 def _padded(shape: tuple[int, ...]) -> list[int]:
     """The largest useful block: the stack, rounded up to what divides into chunks."""
     return [-(-side // 16) * 16 for side in shape]
+
+
+def _pyramids(runner: Runner, store: Store, _: Settings) -> None:
+    pyramids.build(runner, store)
 
 
 def _finish(runner: Runner, store: Store, settings: Settings) -> None:

@@ -10,8 +10,10 @@ from numcodecs import Blosc
 
 from bbseg.errors import BbsegError
 from bbseg.grid import Geometry, Grid
+from bbseg.io import disk
 from bbseg.io.folder import IMAGE_CODEC, Folder
 from bbseg.io.ome import level_factors
+from bbseg.io.retries import patiently
 from bbseg.io.stack import Stack
 
 HALO = 10
@@ -41,7 +43,8 @@ def free_bytes(root: Folder) -> int | None:
     if not root.local:
         return None
     path = Path(root.url)
-    usage = shutil.disk_usage(next(place for place in (path, *path.parents) if place.exists()))
+    nearest = next(filter(disk.status, (path, *path.parents)))
+    usage = patiently(nearest, shutil.disk_usage, nearest)
     return usage.free if usage.total else None  # some network file systems report nothing
 
 

@@ -5,13 +5,18 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
-from bbseg.errors import BbsegError
-from bbseg.io.edit_log import CHANGES, LOG
-from bbseg.io.folder import Folder
+import numpy as np
+
+from bbseg.config import Settings
+from bbseg.errors import BbsegError, StorageError
+from bbseg.io.contents import CONTENTS
+from bbseg.io.edit_log import CHANGES, LOG, Log
+from bbseg.io.folder import DRAFT, Folder
+from bbseg.io.frame import voxels_to_um
 from bbseg.io.lock import CLAIMS
 from bbseg.io.ome import LABELS
 from bbseg.io.stack import Stack
-from bbseg.io.store import SECOND_OWNERS, read_record
+from bbseg.io.store import SECOND_OWNERS, Store, geometry_of, read_record
 
 ZARR_MARKERS = ("zarr.json", ".zgroup", ".zarray")
 
@@ -45,10 +50,10 @@ def previous_record(root: Folder) -> dict[str, Any] | None:
 
 def _vacant(root: Folder) -> bool:
     """Empty, but for what a run leaves that is killed before its first record."""
-    names = {name for name in root.names() if not name.endswith(".partial")}
-    if "bbseg" in names and (root / "bbseg").names() == ["locks"]:
+    names = {name for name in root.names() if not name.endswith(DRAFT)}
+    if "bbseg" in names and (root / "bbseg").names() in ([], ["locks"]):
         names.remove("bbseg")
-    return not names and not root.is_file()
+    return not names and root.file_size() is None
 
 
 def clear(root: Folder) -> None:
@@ -67,12 +72,29 @@ def shelve_edits(root: Folder) -> str | None:
         return None
     shelved = f"bbseg/edits-until-{datetime.now(UTC):%Y%m%dT%H%M%S}.json"
     root.write_bytes(shelved, root.read_bytes(LOG))
-    root.remove(LOG)
-    root.remove(CHANGES)
+    for name in (CONTENTS, CHANGES, LOG):  # first those that would miss the log
+        root.remove(name)
     return (
         "--overwrite set the earlier proofreading edits aside, and saved their log as "
         f"{shelved}. To make them again, rename it to {LOG} and run without --overwrite."
     )
+
+
+def move_edits(store: Store, stack: Stack, settings: Settings) -> None:
+    """Formats 1 and 2 dropped most files' origins, so their edits count from the stack's corner."""
+    before = read_record(store.root)
+    if (
+        not before
+        or before["format_version"] > 2
+        or before["input"]["name"] != stack.identity["name"]
+    ):
+        return
+    old = Store(store.root, geometry_of(before))
+    starts = [start or 0 for start, _ in settings.input.roi or [(0, 0)] * 3]
+    origin_um = stack.origin_um - np.multiply(starts, stack.voxel_size_um)
+    dropped = np.allclose(voxels_to_um(old, np.zeros(3)), 0)
+    if dropped and origin_um.round(4).any() and (log := Log.read(store.root)).entries:
+        log.move_to(origin_um)
 
 
 def remove_drafts(root: Folder) -> None:
@@ -80,15 +102,15 @@ def remove_drafts(root: Folder) -> None:
     if root.local:
         for name in root.names():
             if name.isdecimal() or name in ("labels", "bbseg"):
-                for draft in Path(root.url, name).rglob("*.partial"):
-                    draft.unlink(missing_ok=True)
-            elif name.startswith("zarr.json.") and name.endswith(".partial"):
+                for draft in filter(lambda path: path.endswith(DRAFT), (root / name).sizes()):
+                    (root / name).remove(draft)
+            elif name.startswith("zarr.json.") and name.endswith(DRAFT):
                 root.remove(name)
 
 
 def remove_if_unused(root: Folder) -> None:
     """After a run that was refused before it wrote anything but its lock."""
-    if not root.exists("zarr.json"):
-        with suppress(OSError):
+    with suppress(OSError, StorageError):
+        if not root.exists("zarr.json"):
             for name in (CLAIMS, "bbseg", ""):
                 Path(root.url, name).rmdir()

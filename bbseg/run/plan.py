@@ -1,19 +1,24 @@
 """Deciding, without writing anything, which stages a command has to run."""
 
+import re
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 from bbseg.config import Settings
+from bbseg.editing.damage import check_repairable, find_damage
 from bbseg.errors import BbsegError
 from bbseg.execution.stage import Stage, digest
+from bbseg.io import contents
+from bbseg.io.contents import Damage
 from bbseg.io.edit_log import LOG, Log
 from bbseg.io.stack import Stack
-from bbseg.io.store import Store
+from bbseg.io.store import Store, geometry_of
 from bbseg.run.output import previous_record
 from bbseg.run.record import stages_of
+from bbseg.stages.remake import can_remake
 
-# In a stage's work folder for as long as its intermediates are whole.
+# In a stage's work folder once it is complete: the sizes of its intermediates.
 INTACT = "intact"
 
 
@@ -23,6 +28,8 @@ class Plan:
     kept: dict[str, dict[str, Any]]  # the recorded stages that still hold, the last maybe in part
     left: list[Stage]
     note: str  # why, for the user
+    remade: Damage = field(default_factory=dict)  # files to make again before any stage runs
+    copied: bool = False  # an unfinished run from another place, whose done marks may mislead
 
 
 def make_plan(
@@ -35,6 +42,9 @@ def make_plan(
     record = previous_record(store.root)
     if record is None or overwrite:
         return Plan(keys, {}, list(chain), "Overwriting the earlier result." if record else "")
+    damage = _damage(store, record)
+    if LOG in damage:
+        check_repairable(store, damage)
     if note := _input_change(store, stack, record):
         return Plan(keys, {}, list(chain), note)
 
@@ -43,24 +53,55 @@ def make_plan(
         if recorded.get(name, {}).get("key") != keys[name]:
             break
         kept[name] = recorded[name]
-    first = sum(stage["complete"] for stage in kept.values())
-    if first == len(chain):
+    if recorded and not kept:
+        note = "Starting afresh: the part of the input, the blocks or the bbseg version changed."
+        return Plan(keys, {}, list(chain), note)
+    first = complete = sum(stage["complete"] for stage in kept.values())
+    makers = {name: _maker(name, chain) for name in damage}
+    lost = {
+        name: fault
+        for name, fault in damage.items()
+        if makers[name] < first and not can_remake(store, name, with_input=True)
+    }
+    if lost:
+        first = min(makers[name] for name in lost)
+        note = f"{contents.described(store.root, lost)} Running again from '{chain[first].name}'."
+    elif first == len(chain):
         if record["finished"] and not Log.read(store.root).unfinished:
-            return Plan(keys, kept, [], "The result is up to date.")
-        first -= 1
-    if not record["finished"] and len(kept) == len(recorded):
+            note = "" if damage else "The result is up to date."
+        else:
+            first -= 1
+            note = f"Resuming the unfinished run at '{chain[first].name}'."
+    elif not record["finished"] and len(kept) == len(recorded):
         note = f"Resuming the unfinished run at '{chain[first].name}'."
     else:
         note = f"Running again from '{chain[first].name}': what came before it still holds."
-    if 0 < first < len(chain) - 2:
-        for index, stage in enumerate(chain[1:first], start=1):
-            if not store.work(stage.name).exists(INTACT):
-                kept = dict(list(kept.items())[:index])
-                note = f"Running again from '{stage.name}', as the intermediates were dropped."
-                return Plan(keys, kept, list(chain[index:]), note)
-    if recorded and not kept:
-        note = "Starting afresh: the part of the input, the blocks or the bbseg version changed."
-    return Plan(keys, kept, list(chain[first:]), note)
+    # The last two stages need no intermediates.
+    for index, stage in enumerate(chain[: first * (first < len(chain) - 2)]):
+        if gone := contents.against_record(work := store.work(stage.name), INTACT):
+            why = "The intermediates were dropped."
+            why = why if INTACT in gone else contents.described(work, gone)
+            first, note = index, f"{note * bool(lost)} {why} Running again from '{stage.name}'."
+            break
+    # Nothing lists the files of a stage that was under way, and a copy may lack some.
+    copied = record.get("location", store.root.url) != store.root.url
+    if first < complete or copied:
+        kept = dict(list(kept.items())[:first])
+    remade = {name: fault for name, fault in damage.items() if makers[name] < first}
+    return Plan(keys, kept, list(chain[first:]), note.strip(), remade, copied)
+
+
+def _damage(store: Store, record: dict[str, Any]) -> Damage:
+    if record["finished"]:
+        return find_damage(replace(store, geometry=geometry_of(record)))
+    return contents.against_record(store.root)
+
+
+def _maker(name: str, chain: Sequence[Stage]) -> int:
+    """The place of the stage that makes a file. In doubt, all after the copy run again."""
+    return next(
+        (n for n, each in enumerate(chain) if each.makes and re.search(each.makes, name)), 1
+    )
 
 
 def _input_change(store: Store, stack: Stack, record: dict[str, Any]) -> str:

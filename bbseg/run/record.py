@@ -5,6 +5,7 @@ from typing import Any
 
 import bbseg
 from bbseg.config import Settings
+from bbseg.io.contents import CONTENTS
 from bbseg.io.ome import write_group
 from bbseg.io.stack import Stack
 from bbseg.io.store import FORMAT_VERSION, Store
@@ -40,6 +41,8 @@ class Record:
             "format_version": FORMAT_VERSION,
             "version": bbseg.__version__,
             "finished": ome is not None,
+            **({} if ome else {"location": self.store.root.url}),
+            "contents": CONTENTS,
             **self._asked,
             "stages": {
                 name: {

@@ -27,7 +27,7 @@ def check_output(out: str | Path, settings: Simulation, overwrite: bool) -> None
     if not tiff and not root.url.lower().endswith(".zarr"):
         raise BbsegError(f"The output must end in .ome.zarr or .tif, and {out} does not.")
     taken = {}
-    if tiff and _tiff_path(out).exists():
+    if tiff and Folder.at(out).exists():
         taken[str(out)] = _is_own_tiff(_tiff_path(out))
     if root.reachable() and not _is_vacant(root):
         taken[root.url] = stored.read_record(root) is not None
@@ -96,7 +96,7 @@ def _is_own_tiff(path: Path) -> bool:
 
 def _is_vacant(root: Folder) -> bool:
     """An empty folder, or one with nothing but the lock of a run that has only just begun."""
-    if root.local and Path(root.url).is_file():
+    if root.file_size() is not None:
         return False
     names = root.names()
     return not names or (names == ["bbseg"] and (root / "bbseg").names() == ["locks"])

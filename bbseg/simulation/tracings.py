@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from bbseg.errors import BbsegError
+from bbseg.io import disk
 from bbseg.io.swc import Tree, read_swc
 
 WIDEST_UM = 30_000
@@ -16,9 +17,10 @@ def read_tracings(folder: Path, unit_um: Sequence[float] = (1, 1, 1)) -> list[Tr
     """The trees in µm, by file name. `unit_um` is the length of the files' unit along (z, y, x)."""
     if min(unit_um) <= 0:
         raise BbsegError("--swc-unit takes lengths above 0, such as 0.5,0.4,0.4.")
-    if not folder.is_dir():
+    if not disk.is_folder(folder):
         raise BbsegError(f"{folder} is not a folder. --swc takes a folder of .swc files.")
-    paths = sorted(path for path in folder.glob("[!.]*") if path.suffix.lower() == ".swc")
+    visible = (folder / name for name in disk.names(folder) if not name.startswith("."))
+    paths = [path for path in visible if path.suffix.lower() == ".swc"]
     if not paths:
         raise BbsegError(f"{folder} holds no .swc file. Leave out --swc for generated arbors.")
     return [_in_um(path, unit_um) for path in paths]

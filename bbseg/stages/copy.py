@@ -1,6 +1,8 @@
 """Copying the input into the result, once, so that no later stage depends on its format."""
 
+import itertools
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -9,6 +11,7 @@ import numpy as np
 from bbseg.execution.progress import counting
 from bbseg.execution.runner import Runner, cluster_failures
 from bbseg.grid import Block, Grid, Shape
+from bbseg.io.folder import chunk_side
 from bbseg.io.stack import Stack
 from bbseg.io.store import IMAGE, Store
 from bbseg.stages import extent, projections
@@ -17,6 +20,10 @@ from bbseg.voxels.maxima import greatest_along_axes
 LEAST_BUDGET_BYTES = 2**26
 # A read may hold this much for each value of a block: well under what later stages need.
 BUDGET_BYTES_PER_VALUE = 12
+# Reading whole blocks may decode the file this many times. Beyond that, regrouping costs less.
+MOST_WASTE = 1.3
+# So many more blocks a side are tried, to meet the bounds of the file's pieces.
+MORE_BLOCKS = 3
 DASK_BATCH = 1024
 
 
@@ -39,25 +46,39 @@ def copy_array(store: Store, image: np.ndarray) -> None:
 
 
 def read_shape(shape: Shape, block: Shape, native: Shape, most_voxels: int) -> Shape:
-    """What to read at once so that each piece of the file is decoded about once.
+    """What to read at once, within `most_voxels`, so that the file's pieces are decoded about once.
 
-    Each side is a multiple of the block's, unless that would not fit in `most_voxels`. Then it
-    is thin where the file's pieces are, as a few whole planes.
+    That is whole blocks if it can be. Otherwise it is whole pieces, such as a few planes.
     """
-    sides = [-(-min(piece, n) // b) * b for piece, n, b in zip(native, shape, block, strict=True)]
 
-    def excess() -> float:
-        return math.prod(map(min, sides, shape)) / most_voxels
+    def voxels(sides: Sequence[int]) -> int:
+        return math.prod(map(min, sides, shape))
 
-    for axis in range(3):
-        if excess() > 1 and native[axis] < block[axis]:
-            fitting = int(min(sides[axis], shape[axis]) / excess())
-            sides[axis] = max(fitting // native[axis], 1) * native[axis]
-    # Even one piece is too large: decode it again for each part.
-    for axis in range(3):
-        while excess() > 1 and sides[axis] > block[axis]:
-            sides[axis] -= block[axis]
-    return tuple(sides)
+    def waste(sides: Sequence[int]) -> float:
+        return math.prod(map(_times_decoded, shape, native, sides))
+
+    def fitted(sides: list[int], steps: Shape) -> list[int]:
+        for axis, step in enumerate(steps):
+            while voxels(sides) > most_voxels and sides[axis] > step:
+                sides[axis] -= step
+        return sides
+
+    least = [-(-piece // b) * b for piece, b in zip(native, block, strict=True)]
+    choices = (range(a, a + MORE_BLOCKS * b + 1, b) for a, b in zip(least, block, strict=True))
+    fitting = [sides for sides in itertools.product(*choices) if voxels(sides) <= most_voxels]
+    if good := [sides for sides in fitting if waste(sides) <= MOST_WASTE]:
+        return min(good, key=voxels)
+    steps = tuple(b if p >= n else p for p, n, b in zip(native, shape, block, strict=True))
+    pieces = [-(-max(p, b) // step) * step for p, b, step in zip(native, block, steps, strict=True)]
+    pieces = fitted(pieces, tuple(map(max, steps, native)))
+    # If even one piece is too large, it is decoded again for each part.
+    return tuple(fitted(pieces, block))
+
+
+def _times_decoded(length: int, piece: int, side: int) -> float:
+    """Along one axis, if it is read in steps of `side`."""
+    cuts = np.arange(side, length, side)
+    return 1 + np.count_nonzero(cuts % piece) * piece / length
 
 
 def _copy_files(runner: Runner, store: Store, stack: Stack) -> None:
@@ -65,19 +86,18 @@ def _copy_files(runner: Runner, store: Store, stack: Stack) -> None:
     budget = max(BUDGET_BYTES_PER_VALUE * channels * math.prod(grid.block), LEAST_BUDGET_BYTES)
     most_voxels = budget // (channels * stack.dtype.itemsize)
     reads = Grid(grid.shape, read_shape(grid.shape, grid.block, stack.native_chunk, most_voxels))
-    if all(side >= b for side, b in zip(reads.block, grid.block, strict=True)):
+    sides = list(zip(reads.block, grid.block, grid.shape, strict=True))
+    if all(side % b == 0 or side >= n for side, b, n in sides):
         runner.map_blocks("copy", _from_file, reads, marks / "blocks", store, stack, IMAGE)
         return
-    # A shard has one writer, so thin reads go through an array that is sharded as they are.
+    # A shard has one writer, so other reads go through an array that is sharded as they are.
     staging, path = marks / "staging", "bbseg/work/copy/staging/array"
     if not marks.exists("regrouped"):
         thin = replace(store, geometry=replace(store.geometry, block=reads.block))
-        chunk = tuple(map(min, reads.block, grid.block))
+        chunk = tuple(chunk_side(side if side % b else b) for side, b, _ in sides)
         thin.ensure_array(path, stack.shape, stack.dtype, staging, chunk)
         runner.map_blocks("read", _from_file, reads, staging, thin, stack, path)
-        runner.map_blocks(
-            "copy", _from_array, grid, marks / "blocks", store, store.root.array(path)
-        )
+        runner.map_blocks("copy", _from_array, grid, marks / "blocks", store, store.array(path))
         marks.write_bytes("regrouped", b"")
     staging.remove()
 
@@ -116,7 +136,11 @@ def _copy_dask_array(runner: Runner, store: Store, array: Any) -> None:
         for first in range(0, len(left), DASK_BATCH):
             batch = left[first : first + DASK_BATCH]
             writes = [write(pieces[block.index], block.index, store) for block in batch]
-            for _ in dask.compute(*writes, scheduler=runner.client or "synchronous"):
+            if runner.client is None:
+                dask.compute(*writes, scheduler="synchronous")
+            else:
+                runner.gather(runner.client.compute(writes))
+            for _ in batch:
                 advance()
 
 

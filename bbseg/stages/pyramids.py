@@ -1,6 +1,5 @@
 """Coarser copies of the image and of the labels, for viewers."""
 
-import itertools
 import math
 from typing import Any
 
@@ -13,20 +12,22 @@ from bbseg.io.ome import LABELS, level_factors, level_shape
 from bbseg.io.store import IMAGE, Store
 from bbseg.jit import compiled
 
+# With the copy's, so that they last as long as the image does.
+IMAGE_MARKS = "copy/pyramid"
+
 
 def build(runner: Runner, store: Store) -> None:
     """Make every level above the full-size arrays, resuming from the blocks that are done."""
     build_image(runner, store)
     marks = store.work("pyramids")
-    for level, grid, step in _levels(store):
+    for level, grid in _levels(store):
         for name in LABELS:
             store.ensure_array(f"labels/{name}/{level}", grid.shape, np.uint32, marks)
-        runner.map_blocks("pyramids", _shrink_labels, grid, marks / str(level), store, level, step)
+        runner.map_blocks("pyramids", _shrink_labels, grid, marks / str(level), store, level)
 
 
 def build_image(runner: Runner, store: Store) -> None:
-    """Its marks live with the copy's, so that they last as long as the image does."""
-    build_levels(runner, store, "", store.work("copy") / "pyramid")
+    build_levels(runner, store, "", store.work(IMAGE_MARKS))
 
 
 def display_windows(store: Store) -> list[dict[str, float]]:
@@ -46,40 +47,36 @@ def display_windows(store: Store) -> list[dict[str, float]]:
     return windows
 
 
-def _levels(store: Store) -> list[tuple[int, Grid, Shape]]:
-    """Each level above the first, its blocks, and its step from the level below."""
+def _levels(store: Store) -> list[tuple[int, Grid]]:
+    """Each level above the first, and its blocks."""
     geometry = store.geometry
-    return [
-        (
-            level,
-            Grid(level_shape(geometry, coarse), geometry.block),
-            tuple(c // f for c, f in zip(coarse, fine, strict=True)),
-        )
-        for level, (fine, coarse) in enumerate(itertools.pairwise(level_factors(geometry)), 1)
-    ]
+    shapes = [level_shape(geometry, factors) for factors in level_factors(geometry)]
+    return [(level, Grid(shape, geometry.block)) for level, shape in enumerate(shapes) if level]
 
 
 def build_levels(runner: Runner, store: Store, prefix: str, marks: Folder) -> None:
     full = store.root.array(prefix + IMAGE)
-    for level, grid, step in _levels(store):
+    for level, grid in _levels(store):
         store.ensure_array(f"{prefix}{level}", full.shape[:-3] + grid.shape, full.dtype, marks)
-        runner.map_blocks("pyramids", _shrink, grid, marks / str(level), store, prefix, level, step)
+        runner.map_blocks("pyramids", _shrink, grid, marks / str(level), store, prefix, level)
 
 
-def _shrink_labels(block: Block, store: Store, level: int, step: Shape) -> None:
+def _shrink_labels(block: Block, store: Store, level: int) -> None:
     """A coarse voxel's neuron is that of its supervoxel, so that an edit can repaint any level."""
-    ids = _shrunk(block, store, "labels/supervoxels/", level, step)
+    ids = shrunk(block, store, "labels/supervoxels/", level)
     for name, labels in (("supervoxels", ids), ("neurons", store.supervoxels().neurons_at(ids))):
         store.root.writable_array(f"labels/{name}/{level}")[block.region] = labels
 
 
-def _shrink(block: Block, store: Store, prefix: str, level: int, step: Shape) -> None:
+def _shrink(block: Block, store: Store, prefix: str, level: int) -> None:
     target: Any = store.root.writable_array(f"{prefix}{level}")
-    target[..., *block.region] = _shrunk(block, store, prefix, level, step)
+    target[..., *block.region] = shrunk(block, store, prefix, level)
 
 
-def _shrunk(block: Block, store: Store, prefix: str, level: int, step: Shape) -> np.ndarray:
-    source = store.array(f"{prefix}{level - 1}")
+def shrunk(block: Block, store: Store, prefix: str, level: int) -> np.ndarray:
+    """A block of a level, from the level below. The image has no `prefix`."""
+    source, factors = store.array(f"{prefix}{level - 1}"), level_factors(store.geometry)
+    step = tuple(np.floor_divide(factors[level], factors[level - 1]).tolist())
     reduce = commonest_label if prefix else mean_value
     channels = (slice(None),) * (len(source.shape) - 3)
     result = np.empty(source.shape[:-3] + block.shape, source.dtype)

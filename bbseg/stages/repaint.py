@@ -14,8 +14,8 @@ from bbseg.kernels.columns import rows_by_group
 THREADS = 3
 
 
-def repaint(runner: Runner, store: Store, start: np.ndarray, stop: np.ndarray) -> None:
-    """Within the boxes that have these (n, 3) corners at full size."""
+def repaint(runner: Runner, store: Store, start: np.ndarray, stop: np.ndarray) -> list[str]:
+    """Within the boxes that have these (n, 3) corners at full size. Returns the files written."""
     jobs = [
         (level, box)
         for level, factors in enumerate(level_factors(store.geometry))
@@ -23,9 +23,10 @@ def repaint(runner: Runner, store: Store, start: np.ndarray, stop: np.ndarray) -
     ]
     if runner.client is not None:
         list(runner.map("repaint", _repaint, jobs, store))
-        return
-    with ThreadPoolExecutor(THREADS) as pool:
-        list(pool.map(partial(_repaint, store=store), jobs))
+    else:
+        with ThreadPoolExecutor(THREADS) as pool:
+            list(pool.map(partial(_repaint, store=store), jobs))
+    return [store.shard_name(f"labels/neurons/{level}", box) for level, box in jobs]
 
 
 def _chunks(store: Store, level: int, start: np.ndarray, stop: np.ndarray) -> list[Block]:

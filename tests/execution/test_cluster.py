@@ -12,7 +12,7 @@ from runs import background, free_port, listening, wait_until
 from threadpoolctl import threadpool_info
 
 from bbseg import BbsegError
-from bbseg.execution import cluster, local, progress, runner
+from bbseg.execution import cluster, local, pauses, progress, runner
 from bbseg.execution.cluster import connect
 from bbseg.execution.launch import ONE_THREAD
 from bbseg.execution.workers import Needs
@@ -119,6 +119,21 @@ def test_handles_stay_on_the_workers_and_waiting_for_them_keeps_watch(outside, m
         assert run.gather([run.submit(pow, eight, 2), eight]) == [64, 8]
         with pytest.raises(BbsegError, match="no workers"):
             runner.Runner(run.client, hopeless).call(time.sleep, 0.5)
+
+
+def test_workers_that_are_all_paused_are_named_with_the_remedy(monkeypatch, capsys):
+    monkeypatch.setattr(pauses, "QUIET_S", 0)
+    monkeypatch.setattr(runner, "WATCH_INTERVAL_S", 0.05)
+    settings = {"distributed.worker.memory.pause": 1e-6, "bbseg.worker-timeout": "0.3s"}
+    where = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0"}
+    with dask.config.set(settings), LocalCluster(n_workers=1, processes=False, **where) as paused:
+        wait_until(lambda: not paused.scheduler.running)
+        with (
+            pytest.raises(BbsegError, match=r"paused every worker.*--memory-limit.*resumes"),
+            connect(scheduler=paused.scheduler_address) as run,
+        ):
+            run.call(abs, -1)
+    assert capsys.readouterr().err.count("Warning: Dask has paused every worker") == 1
 
 
 def test_a_task_that_kills_every_worker():

@@ -24,9 +24,11 @@ from stack_files import (
     write_ome_set,
     write_ome_zarr,
 )
+from stumbling import Disk, stops
 
 from bbseg.errors import BbsegError
-from bbseg.io.readers import failures, remote, tiff_pixels
+from bbseg.io import retries
+from bbseg.io.readers import remote, tiff_pixels
 
 
 class Files(http.server.SimpleHTTPRequestHandler):
@@ -60,7 +62,7 @@ class Files(http.server.SimpleHTTPRequestHandler):
 
 @pytest.fixture(autouse=True)
 def no_waiting(monkeypatch):
-    monkeypatch.setattr(failures, "WAITS_S", (0, 0, 0))
+    monkeypatch.setattr(retries, "WAITS_S", (0, 0, 0))
 
 
 @pytest.fixture
@@ -158,6 +160,27 @@ def test_servers_that_cannot_serve(tmp_path, server, monkeypatch):
     with socket.socket() as unanswered, pytest.raises(BbsegError, match="Cannot reach"):
         unanswered.bind(("127.0.0.1", 0))
         opened(f"http://127.0.0.1:{unanswered.getsockname()[1]}/a.tif")
+
+
+def write_channel_folders(folder):
+    for c, z in np.ndindex(2, 2):
+        (folder / f"ch{c}").mkdir(parents=True, exist_ok=True)
+        tifffile.imwrite(folder / f"ch{c}/z{z}.tif", STACK[c, z])
+
+
+@pytest.mark.parametrize("name", [*WRITERS, "slices", "slices/ch*/*.tif", "slices/**/z*.tif"])
+def test_each_call_to_a_disk_fails_once_and_then_for_good(tmp_path, name):
+    WRITERS.get(name, lambda _: write_channel_folders(tmp_path / "slices"))(tmp_path / name)
+    identity, expected = opened(tmp_path / name).identity, BRIGHT if name == "a.xml" else STACK
+    expected = expected if name in WRITERS else expected[:2, :2]
+
+    def read():
+        stack = opened(tmp_path / name)
+        assert stack.identity == identity and np.array_equal(stack.read(WHOLE), expected)
+
+    with Disk(tmp_path).failing():
+        read()
+    assert stops(Disk(tmp_path, lasting=True), read) > 5
 
 
 def fail_reads(monkeypatch, error, when):

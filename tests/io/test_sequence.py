@@ -40,6 +40,44 @@ def test_a_glob_may_span_a_folder_for_each_channel(tmp_path):
     assert assert_reads(tmp_path / "ch*" / "*.tif").channel_names == ("ch1", "ch2", "ch3")
 
 
+@pytest.mark.parametrize(
+    "pattern", ["ch{c}/z{z:03}.tif", "{dye}/{z}.tif", "{nm}/a_{z}.tif", "{dye}/{dye}_{z}.tif"]
+)
+def test_a_folder_with_a_subfolder_for_each_channel(tmp_path, monkeypatch, pattern):
+    monkeypatch.setitem(globals(), "DYES", ("Alexa 488", "GFP", "mCherry"))
+    write_slices(tmp_path, pattern)
+    (tmp_path / "MetaData").mkdir()
+    assert len(assert_reads(tmp_path).paths) == 51
+
+
+@pytest.mark.parametrize(
+    "pattern",
+    [
+        "10-44-28_brain_UltraII[00 x {tile:02}]_C0{{c}}_xyz-Table Z{{z:04}}.ome.tif",
+        "UltraII[{tile:02} x 00]_C0{{c}}_Z{{z:04}}.tif",
+        "scan_X00{tile}_Y000_ch{{c}}_{{z}}.tif",
+        "row0_col{tile}_c{{c}}_{{z}}.tif",
+        "r01c0{tile}_ch{{c}}_z{{z}}.tif",
+        "tile_0_{tile}_c{{c}}_z{{z}}.tif",
+        "TileScan_s0{tile}_z{{z}}_ch{{c}}.tif",
+        "123450_2{tile}4560/c{{c}}_z{{z}}.tif",
+    ],
+)
+@pytest.mark.parametrize("channels", [1, 2])
+def test_tiles_are_scenes(tmp_path, pattern, channels):
+    tiles = [STACK[:channels, :9] + np.uint16(tile) for tile in range(2)]
+    for number, tile in enumerate(tiles):
+        write_slices(tmp_path, pattern.format(tile=number), tile)
+    with pytest.raises(BbsegError, match=r"holds 2 images.*stitch them first"):
+        opened(tmp_path)
+    assert_reads(tmp_path, tiles[1], scene=1)
+
+
+@pytest.mark.parametrize("pattern", ["20x_{z}.tif", "s{z}.tif", "pos1_{z}.tif", "field_{z}.tif"])
+def test_slices_are_not_taken_for_tiles(tmp_path, pattern):
+    assert_reads(write_slices(tmp_path, pattern, STACK[:1]), STACK[:1])
+
+
 def test_one_file_for_each_channel(tmp_path):
     for dye, channel in zip(DYES, STACK, strict=True):
         write_imagej(tmp_path / f"brain_{dye}.tif", channel, "ZYX")

@@ -113,12 +113,17 @@ def test_an_nd2_with_fewer_frames_than_planned(tmp_path, monkeypatch):
         def voxel_size(self):
             return 1, 1, 1
 
+        def frame_metadata(self, _index):
+            stage = SimpleNamespace(stagePositionUm=(30, 20, 10))
+            return SimpleNamespace(channels=[SimpleNamespace(position=stage)])
+
         def read_frame(self, index):
             return ZCYX[:9][index]
 
     monkeypatch.setattr(nd2, "ND2File", lambda _: nullcontext(Stopped()))
     (tmp_path / "a.nd2").write_bytes(b"stands in")
-    assert "9 of its 17" in assert_reads(tmp_path / "a.nd2", STACK[:, :9]).warnings[0]
+    stack = assert_reads(tmp_path / "a.nd2", STACK[:, :9])
+    assert "9 of its 17" in stack.warnings[0] and stack.origin_um == (10, 20, 30)
 
 
 def test_stacks_in_a_folder_have_their_own_depth_and_voxel_size(tmp_path):

@@ -1,14 +1,20 @@
-"""Inputs on an S3 server, which the test starts on loopback."""
+"""Inputs and results on an S3 server, which the test starts on loopback."""
+
+import shutil
+from pathlib import Path
 
 import fsspec
 import h5py
 import numpy as np
 import pytest
 import tifffile
+from fake_result import bars
 from moto.server import ThreadedMotoServer
 from stack_files import STACK, assert_reads, opened, write_imagej, write_lif, write_ome_zarr
 
-from bbseg.errors import BbsegError
+from bbseg import BbsegError, open_result
+from bbseg.io.folder import Folder
+from bbseg.io.store import NEURONS
 
 SMALL = STACK[:, :2]
 
@@ -19,6 +25,7 @@ def bucket(tmp_path_factory):
     write_imagej(folder / "plain.tif")
     write_imagej(folder / "packed.tif", compression="zlib")
     write_ome_zarr(folder / "a.ome.zarr")
+    Path(shutil.make_archive(folder / "a", "zip", folder / "a.ome.zarr")).rename(folder / "a.ozx")
     write_lif(folder / "a.lif")
     np.save(folder / "a.npy", STACK)
     with h5py.File(folder / "a.h5", "w") as file:
@@ -42,7 +49,8 @@ def bucket(tmp_path_factory):
 
 
 @pytest.mark.parametrize(
-    "name", ["plain.tif", "packed.tif", "a.ome.zarr", "a.lif", "a.npy", "a.h5/volumes/stack"]
+    "name",
+    ["plain.tif", "packed.tif", "a.ome.zarr", "a.lif", "a.npy", "a.h5/volumes/stack", "a.ozx"],
 )
 def test_files_and_stores(bucket, name):
     assert assert_reads(f"{bucket}/{name}").paths[0].startswith("s3://inputs/")
@@ -67,3 +75,29 @@ def test_what_cannot_be_read_says_why(bucket):
     for url, message in (problems | {"sss://inputs/a.tif": "Protocol not known"}).items():
         with pytest.raises(BbsegError, match=message):
             opened(url)
+
+
+@pytest.mark.parametrize("name", ["run[1]", "run?", "run*", "run1::a", "run"])
+def test_writing_and_deleting_touch_only_the_name_that_is_given(bucket, name):
+    neighbour, folder = Folder.at(f"{bucket}/run1"), Folder.at(f"{bucket}/{name}")
+    for each in (neighbour, folder):
+        each.create_array("a", (2, 2, 4), "u4", (2, 2, 2))
+        each.writable_array("a")[...] = 1
+        each.write_bytes("note", b"mine")
+    before = neighbour.sizes()
+    folder.writable_array("a")[..., :2] = 0  # the Zarr library deletes a shard that is empty
+    assert folder.array("a")[...].sum() == 8 and "a/c/0/0/0" not in folder.sizes()
+    folder.create_array("a", (2, 2, 4), "u4", (2, 2, 2))
+    folder.remove("note")
+    assert list(folder.sizes()) == ["a/zarr.json"]
+    folder.remove()
+    assert not folder.exists() and neighbour.sizes() == before and len(before) == 4
+
+
+def test_a_result_that_lacks_an_object_is_repaired(bucket, tmp_path):
+    local, copy = bars(tmp_path / "r", block=(32, 64, 96)).root, Folder.at(f"{bucket}/copy [1]")
+    local.remove("bbseg/work")
+    for name in set(local.sizes()) - {"labels/neurons/0/c/0/0/0"}:
+        copy.write_bytes(name, local.read_bytes(name))
+    open_result(copy.url)
+    np.testing.assert_array_equal(copy.array(NEURONS)[...], local.array(NEURONS)[...])

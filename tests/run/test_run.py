@@ -64,7 +64,8 @@ def test_the_result_is_valid_and_tells_how_it_was_made(stack, tmp_path):
     assert store.geometry.origin_um == (2, 0, 0) and store.geometry.voxel_size_um == (2, 0.5, 0.5)
     assert record["settings"]["neurons"] == 4 and record["input"]["source"] == str(stack)
     assert list(record["timings"]) == ["copy", *STAGES, "pyramids", "report"]
-    assert record["warnings"] == store.root.read_json("report.html") == ["Nothing was denoised."]
+    assert record["warnings"] == ["Nothing was denoised."]
+    assert "Nothing was denoised." in (out / "report.html").read_text()
     colours = zarr.open_group(out / "labels/neurons").attrs["ome"]["image-label"]["colors"]
     assert [colour["label-value"] for colour in colours] == [4]
     assert np.array_equal(store.root.array("0")[...], tifffile.imread(stack).swapaxes(0, 1)[:, 1:3])

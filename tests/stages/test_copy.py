@@ -1,7 +1,16 @@
+import sys
+from functools import partial
+from pathlib import Path
+
 import dask.array
+import h5py
+import imagecodecs
+import nrrd
 import numpy as np
 import pytest
 import tifffile
+import zarr
+from stack_files import opened, write_imagej
 
 from bbseg.execution.cluster import connect
 from bbseg.execution.runner import Runner
@@ -27,7 +36,9 @@ def copied(runner, source, folder):
     ("native", "most", "expected"),
     [
         ((1, 1, 1), 10**9, (100, 100, 100)),
-        ((64, 256, 256), 10**9, (100, 300, 300)),
+        ((50, 40, 200), 10**9, (100, 100, 200)),
+        ((64, 256, 256), 10**9, (128, 256, 256)),
+        ((1, 1, 2000), 10**7, (50, 100, 2000)),
         ((1, 2000, 2000), 10**9, (100, 2000, 2000)),
         ((1, 2000, 2000), 10**7, (2, 2000, 2000)),
         ((1, 2000, 2000), 10**6, (1, 500, 2000)),
@@ -55,3 +66,58 @@ def test_arrays_are_copied_in_their_own_type(tmp_path, chunks):
     with connect(2, embedded=True) as runner:
         found = copied(runner, array, tmp_path)
     assert found.dtype == np.uint16 and np.array_equal(found, IMAGE_VALUES)
+
+
+def bytes_read():
+    return int(Path("/proc/self/io").read_text().split()[1])
+
+
+def save_hdf5(path, image, **options):
+    with h5py.File(path, "w") as file:
+        file.create_dataset("raw", data=image, **options).attrs["axes"] = "czyx"
+
+
+def save_slices(folder, image, save, ending):
+    folder.mkdir()
+    for c, z in np.ndindex(image.shape[:2]):
+        save(folder / f"c{c}_z{z}.{ending}", image[c, z])
+
+
+def save_ozx(path, image):
+    with zarr.storage.ZipStore(path, mode="w") as store:
+        zarr.create_array(store, data=image, chunks=(1, 16, 32, 48), shards=(1, 16, 64, 768))
+
+
+SAVERS = {
+    "imagej.tif": lambda path, image: write_imagej(path, image.swapaxes(0, 1)),
+    "a.ome.tif": lambda path, image: tifffile.imwrite(path, image, metadata={"axes": "CZYX"}),
+    "a.npy": np.save,
+    "fortran.npy": lambda path, image: np.save(path, np.asfortranarray(image)),
+    "a.nrrd": lambda path, image: nrrd.write(str(path), image.T, {"encoding": "raw"}),
+    "plain.h5": save_hdf5,
+    "chunked.h5": partial(save_hdf5, chunks=(1, 11, 37, 100), compression="gzip"),
+    "a.ozx": save_ozx,
+    "tiffs": partial(save_slices, save=tifffile.imwrite, ending="tif"),
+    "pngs": partial(save_slices, save=imagecodecs.imwrite, ending="png"),
+}
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="counts bytes in /proc")
+@pytest.mark.parametrize("name", SAVERS)
+def test_each_byte_of_a_wide_stack_is_read_about_once(tmp_path, monkeypatch, name):
+    image = np.random.default_rng(0).integers(0, 2**16, (2, 16, 128, 1536), np.uint16)
+    SAVERS[name](tmp_path / name, image)
+    stack = opened(tmp_path / name, **{"axes": "CZYX"} if "." in name and "tif" not in name else {})
+    counts, read = [], Stack.read
+
+    def counted(*arguments):
+        before, voxels = bytes_read(), read(*arguments)
+        counts.append(bytes_read() - before)
+        return voxels
+
+    monkeypatch.setattr(Stack, "read", counted)
+    monkeypatch.setattr(copy, "LEAST_BUDGET_BYTES", image.nbytes // 5)
+    geometry = Geometry(image.shape[1:], (1, 1, 1), (0, 0, 0), ("a", "b"), (16, 64, 96))
+    copy.copy(Runner(), store := Store(Folder.at(tmp_path / "out"), geometry), stack)
+    assert np.array_equal(store.array(IMAGE)[...], image)
+    assert 1 <= sum(counts) / image.nbytes < 1.5

@@ -6,6 +6,7 @@ from typing import Any
 
 from bbseg.errors import BbsegError
 from bbseg.io.readers import arrays, bigdataviewer, files, hdf5, n5, remote, sequence, zarr_store
+from bbseg.io.readers.archive import Archive
 from bbseg.io.readers.failures import CONVERT, reading
 from bbseg.io.readers.formats import HDF5_SUFFIXES, READERS, file_images
 from bbseg.io.readers.image import Image
@@ -31,6 +32,8 @@ def find_images(source: Any) -> list[Image]:
 def _images_at(path: str) -> list[Image]:
     kind = files.kind(path)
     pattern = kind is None and any(character in path for character in "*?[")
+    if Archive.at(path) and zarr_store.is_zarr(path):
+        return zarr_store.images(path)
     # A web server has no folders, so a store's own address may look like a page, or like nothing.
     if not pattern and (kind != "file" or remote.is_web(path)):
         if zarr_store.is_zarr(path):
@@ -41,11 +44,21 @@ def _images_at(path: str) -> list[Image]:
         return file_images(path)
     if kind == "directory" or pattern:
         entries = files.matching(path) if pattern else files.entries(path)
-        if members := [entry for entry in entries if files.suffix(entry) in READERS]:
+        if members := _image_files(entries) or _image_files(_one_level_down(entries)):
             return sequence.images(members)
         if entries or not pattern:
             return []
     return _inside_container(path)
+
+
+def _image_files(entries: list[str]) -> list[str]:
+    return [entry for entry in entries if files.suffix(entry) in READERS]
+
+
+def _one_level_down(entries: list[str]) -> list[str]:
+    """As when each channel has a folder."""
+    folders = (entry for entry in entries if files.kind(entry) == "directory")
+    return [inner for folder in folders for inner in files.entries(folder)]
 
 
 def _inside_container(path: str) -> list[Image]:
@@ -57,7 +70,7 @@ def _inside_container(path: str) -> list[Image]:
             if found := hdf5.images(container, inside.replace("\\", "/")):
                 return found
             contents = hdf5.images(container)
-        elif files.suffix(container) == ".zarr" and zarr_store.is_zarr(container):
+        elif files.suffix(container) in (".zarr", ".ozx") and zarr_store.is_zarr(container):
             contents = zarr_store.images(container)
         else:
             continue

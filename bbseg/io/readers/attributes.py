@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from bbseg.io.readers.image import Sizes
+from bbseg.io.readers.image import NO_ORIGIN, Sizes
 from bbseg.io.text import decode_line
 from bbseg.io.units import length_um
 
@@ -60,3 +60,16 @@ def voxel_size_um(attributes: Mapping[str, Any]) -> Sizes:
             units = np.resize(np.ravel(unit)[-3:], 3)
             return tuple(length_um(v, text(u)) for v, u in zip(values, units, strict=True))
     return None, None, None
+
+
+def origin_voxels(attributes: Mapping[str, Any]) -> Sizes:
+    """The last three values of an offset, which has the unit of the voxel size beside it."""
+    transform = attributes.get("transform")
+    given = {**attributes, **(transform if isinstance(transform, Mapping) else {})}
+    offset, size = (
+        next((np.ravel(given[key])[-3:] for key in keys if key in given), np.empty(0))
+        for keys in (("translate", "translation", "offset"), ("scale", "voxel_size", "resolution"))
+    )
+    if all(len(each) == 3 and each.dtype.kind in "iuf" for each in (offset, size)) and size.all():
+        return tuple((offset / np.abs(size)).tolist())
+    return NO_ORIGIN

@@ -10,17 +10,24 @@ from dataclasses import dataclass, replace
 from typing import Any
 from xml.etree.ElementTree import Element
 
+import numpy as np
+
 from bbseg.errors import BbsegError
 from bbseg.io.readers import files, hdf5, n5, remote
 from bbseg.io.readers.failures import CONVERT, unsupported
 from bbseg.io.readers.gaps import planes_at
-from bbseg.io.readers.image import Image, Sizes, Stacked, unreadable
+from bbseg.io.readers.image import NO_ORIGIN, Image, Sizes, Stacked, unreadable
 from bbseg.io.readers.xml_text import read_xml
 from bbseg.io.units import length_um
 
 View = Callable[[int, int], Image | None]  # the array of a time point and a setup, if there is one
 
 _MOST_TIME_POINTS = 100_000
+_SAME_PLACE = 1e-3
+_UNALIGNED = (
+    "The XML places the channels differently, and bbseg does not apply its transforms. If they "
+    "differ by more than a few voxels, fuse the image in BigStitcher first."
+)
 
 
 @dataclass(frozen=True)
@@ -122,7 +129,9 @@ def _scenes(root: Element, path: str, view: View) -> list[Image]:
     for name, members in scenes.items():
         ordered = [setup for _, setup in sorted(members, key=lambda member: member[0])]
         image = _scene(name, ordered, times, path, view)
-        found.append(replace(image, warnings=_registration_notes(root, ordered, times[0])))
+        placed = [_transform(root, setup, times[0]) for setup in ordered]
+        notes = (_UNALIGNED,) * bool(np.ptp(placed, axis=0).max() > _SAME_PLACE)
+        found.append(replace(image, warnings=notes, origin_voxels=_origin_voxels(placed[0])))
     return found
 
 
@@ -174,18 +183,17 @@ def _time_points(root: Element) -> list[int]:
     return [time for times in ranges for time in times[:_MOST_TIME_POINTS]]
 
 
-def _registration_notes(root: Element, setups: list[Setup], time: int) -> tuple[str, ...]:
-    where = f"ViewRegistrations/ViewRegistration[@timepoint='{time}']"
-    transforms = {
-        tuple(
-            round(float(value), 3)
-            for affine in root.iterfind(f"{where}[@setup='{setup.number}']/ViewTransform/affine")
-            for value in (affine.text or "").split()
-        )
-        for setup in setups
-    }
-    note = (
-        "The XML places the channels differently, and bbseg does not apply its transforms. If they "
-        "differ by more than a few voxels, fuse the image in BigStitcher first."
-    )
-    return (note,) * (len(transforms) > 1)
+def _transform(root: Element, setup: Setup, time: int) -> np.ndarray:
+    """The 4×4 matrix that places a view's (x, y, z). Of those listed, the last is applied first."""
+    view = f"ViewRegistrations/ViewRegistration[@timepoint='{time}'][@setup='{setup.number}']"
+    whole = np.eye(4)
+    for affine in root.iterfind(f"{view}/ViewTransform/affine"):
+        whole = whole @ np.array([*(affine.text or "").split(), 0, 0, 0, 1], float).reshape(4, 4)
+    return whole
+
+
+def _origin_voxels(transform: np.ndarray) -> Sizes:
+    """Only if the view is neither turned nor flipped, as bbseg's coordinates cannot be."""
+    if not np.array_equal(np.sign(transform[:3, :3]), np.eye(3)):
+        return NO_ORIGIN
+    return tuple((transform[:3, 3] / transform.diagonal()[:3])[::-1].tolist())

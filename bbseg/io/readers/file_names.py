@@ -19,11 +19,35 @@ _WORDS = {
     "Z": ("z", "slice", "plane", "section", "sec"),
     "C": ("c", "ch", "chan", "channel", "w", "wl", "wavelength", "lambda"),
     "T": ("t", "time", "tp", "tl", "timepoint"),
-    "P": ("p", "pos", "position", "scene", "series", "tile", "m", "xy"),
+    "P": ("p", "pos", "position", "scene", "series", "tile", "m", "xy", "fov", "mosaic"),
     "O": ("angle", "view", "illumination", "phase", "detector"),
 }
-# Micro-Manager 1 names a plane by its time point, channel and slice, without saying so.
-_MICROMANAGER_NAME = re.compile(r"img_(\d{9}_.+_)(\d{3})$")
+# These may also precede the number of a slice, so they count positions only beside slices.
+_PLACE_WORDS = (
+    "s",
+    "f",
+    "stage",
+    "field",
+    "site",
+    "well",
+    "row",
+    "col",
+    "column",
+    "grid",
+    "region",
+)
+# Names that do not say what their numbers count, and how they would.
+_RESPELLINGS = {
+    r"img_(\d{9}_.+_)(\d{3})$": r"img_t\1z\2",  # Micro-Manager 1: time point, channel and slice
+    r"\[(\d+) ?x ?(\d+)\]": r"_tile\1_tile\2_",  # an Ultramicroscope's [00 x 01]
+    r"(?<![a-z])[xy][_ ]?(\d+)[-_ ]*[xy][_ ]?(\d+)": r"_tile\1_tile\2_",
+    r"(?<![a-z])r(?:ow)?_?(\d+)[-_ ]*col(?:umn)?_?(\d+)": r"_tile\1_tile\2_",
+    r"(?<![a-z])r(\d+)[-_ ]?c(\d+)(?=.*ch(?:annel)?\d)": r"_tile\1_tile\2_",
+    r"(?<=[/\\])(\d{6})_(\d{6})(?=[/\\])": r"tile\1_tile\2",  # TeraStitcher's folders
+}
+# As in tile_2_3, where 3 is no wavelength, and no slice if something else counts those.
+_SECOND_COORDINATE = r"(tile|pos)[-_ ]?(\d+)[-_x](0*\d\d?)(?!\d)"
+_BEFORE_SLICES = r"(?=.*(?:z|slice|plane)_?\d)"
 
 
 @dataclass(frozen=True)
@@ -39,15 +63,28 @@ class Field:
         return sorted(set(self.values), key=lambda value: files.natural_order(str(value)))
 
 
-def varying_fields(paths: list[str]) -> list[Field]:
+def varying_fields(paths: list[str], first: Image) -> list[Field]:
+    """`first` is the image in one of the files."""
     stems = [path[: -len(files.suffix(path)) or None] for path in paths]
-    columns = _columns([_MICROMANAGER_NAME.sub(r"img_t\1z\2", stem) for stem in stems])
+    is_deep = any(axis in "ZQ" and n > 1 for axis, n in zip(first.axes, first.shape, strict=True))
+    second = {_SECOND_COORDINATE + ("" if is_deep else _BEFORE_SLICES): r"\1\2_tile\3"}
+    spelt = stems
+    for pattern, spelling in (_RESPELLINGS | second).items():
+        if all(re.search(pattern, stem, re.IGNORECASE) for stem in spelt):
+            spelt = [re.sub(pattern, spelling, stem, flags=re.IGNORECASE) for stem in spelt]
+    columns = _columns(spelt) or _columns_by_folder(spelt)
     if columns is None:
         return [_unpatterned(stems)]
     fields: list[Field] = []
+    has_slices = is_deep or any(
+        before[0].lower() in _WORDS["Z"] and len(set(column)) > 1
+        for before, column in itertools.pairwise(columns)
+    )
     for before, column in itertools.pairwise([("",), *columns]):
         if all(token.isdecimal() for token in column):
-            axis = next((a for a, words in _WORDS.items() if before[0].lower() in words), "Q")
+            word = before[0].lower()
+            is_place = has_slices and word in _PLACE_WORDS
+            axis = next((a for a, words in _WORDS.items() if word in words), "QP"[is_place])
             field = Field(axis, before[0] * (axis != "Q"), tuple(map(int, column)))
         else:
             field = Field("C", "", column)
@@ -75,6 +112,15 @@ def _columns(stems: list[str]) -> list[tuple[str, ...]] | None:
         else:
             return None
     return columns
+
+
+def _columns_by_folder(stems: list[str]) -> list[tuple[str, ...]] | None:
+    """For folders with unlike names, such as DAPI and Alexa 488, which their files may repeat."""
+    folders = tuple(files.name(files.parent(stem)) for stem in stems)
+    if not 1 < len(set(folders)) <= _MOST_NAMED_CHANNELS:
+        return None
+    names = [files.name(stem).replace(at, "", 1) for stem, at in zip(stems, folders, strict=True)]
+    return None if (columns := _columns(names)) is None else [folders, *columns]
 
 
 def _unpatterned(stems: list[str]) -> Field:

@@ -1,5 +1,6 @@
 """Paths and fsspec URLs, treated alike."""
 
+import fnmatch
 import glob
 import io
 import itertools
@@ -7,14 +8,17 @@ import os
 import re
 import stat
 import unicodedata
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import IO, Any, NamedTuple, TypeVar
 
 from bbseg.errors import BbsegError
+from bbseg.io import disk
 from bbseg.io.readers import remote
 
 Item = TypeVar("Item")
+# Python's own buffer, of up to 128 KiB, would read far beyond a small piece.
+_LEAST_READ_BYTES = 512
 
 
 class Piece(NamedTuple):
@@ -36,7 +40,7 @@ def absolute(source: str | os.PathLike[str]) -> str:
 
 
 def resolved(path: str) -> str:
-    return os.path.realpath(path) if is_local(path) else path
+    return disk.resolved(path) if is_local(path) else path
 
 
 def local(path: str) -> str:
@@ -50,19 +54,15 @@ def kind(path: str) -> str | None:
     """Whether `path` is a "file" or a "directory"; None if it is not there."""
     if not is_local(path):
         return (remote.details(path, first_contact=True) or {}).get("type")
-    try:  # not Path.is_file, which from Python 3.14 takes a failing disk for an absent file
-        mode = Path(path).stat().st_mode
-    except OSError as error:
-        # Windows calls a name with * or ? in it invalid.
-        if isinstance(error, FileNotFoundError | NotADirectoryError) or re.search("[*?]", path):
-            return None
-        raise
+    mode = found.st_mode if (found := disk.status(path)) else 0
     return "directory" if stat.S_ISDIR(mode) else "file" if stat.S_ISREG(mode) else None
 
 
-def open_binary(path: str) -> IO[bytes]:
+def open_binary(path: str, in_pieces: bool = False) -> IO[bytes]:
+    if is_local(path):
+        return Path(path).open("rb", buffering=_LEAST_READ_BYTES if in_pieces else -1)
     # The buffer is for libraries that ask for one; the file does its own reading ahead.
-    return Path(path).open("rb") if is_local(path) else io.BufferedReader(remote.RemoteFile(path))
+    return io.BufferedReader(remote.RemoteFile(path))
 
 
 def whole(path: str) -> bytes | None:
@@ -78,7 +78,7 @@ def whole(path: str) -> bytes | None:
 def read_pieces(pieces: Iterable[Piece]) -> None:
     for path, group in itertools.groupby(pieces, key=lambda piece: piece.path):
         if is_local(path):
-            with open_binary(path) as file:
+            with open_binary(path, in_pieces=True) as file:
                 for piece in group:
                     file.seek(piece.offset)
                     piece.put(file.read(piece.length))
@@ -96,11 +96,14 @@ def size(path: str) -> int:
 def stamp(path: str) -> tuple[int, str]:
     """A file's size, and a mark of when it was written."""
     if is_local(path):
-        status = Path(path).stat()
-        return status.st_size, str(status.st_mtime_ns)
+        return local_stamp(Path(path).stat())
     if (details := remote.details(path)) is None:
         raise FileNotFoundError(path)
     return remote_stamp(details)
+
+
+def local_stamp(status: os.stat_result) -> tuple[int, str]:
+    return status.st_size, str(status.st_mtime_ns)
 
 
 def remote_stamp(details: dict[str, Any]) -> tuple[int, str]:
@@ -111,28 +114,46 @@ def remote_stamp(details: dict[str, Any]) -> tuple[int, str]:
 def entries(folder: str) -> list[str]:
     """What a folder holds, but for hidden files."""
     if is_local(folder):
-        return _visible(map(str, Path(folder).iterdir()))
+        return _visible(str(Path(folder, entry)) for entry in disk.names(folder))
     system, inner = remote.locate(folder)
-    return _visible(map(system.unstrip_protocol, system.ls(inner, detail=False)))
+    listed = (system.unstrip_protocol(e).rstrip("/") for e in system.ls(inner, detail=False))
+    return _visible(entry for entry in listed if entry != folder)
 
 
 def matching(pattern: str) -> list[str]:
-    """The visible files that fit a pattern. Brackets are plain signs, if that finds any."""
-    for spelling in dict.fromkeys(_spellings(pattern)):
-        if is_local(pattern):
-            found = glob.glob(spelling, recursive=True)  # noqa: PTH207
-        else:
-            system, inner = remote.locate(spelling)
-            found = list(map(system.unstrip_protocol, system.glob(inner)))
-        if found := _visible(found):
-            return found
-    return []
+    """The visible files that fit a pattern. Brackets are plain signs, if that finds any.
+
+    The `glob` of Python and of fsspec would leave out a folder that failed to be listed.
+    """
+    folder, parts = pattern, list[str]()
+    while glob.has_magic(folder) and (above := parent(folder)) not in (folder, ""):
+        folder, parts = above, [name(folder), *parts]
+    # With no bracket special; then with those in the last part, the last two parts, and so on.
+    spellings = (
+        (*(part.replace("[", "[[]") for part in parts[:plain]), *parts[plain:])
+        for plain in range(len(parts), -1, -1)
+    )
+    found = (_visible(set(_fitting(folder, spelt))) for spelt in dict.fromkeys(spellings))
+    return next(filter(None, found), [])
 
 
-def _spellings(pattern: str) -> list[str]:
-    """With no bracket special; then with those in the last part, the last two parts, and so on."""
-    starts = [len(pattern), *(m.end() for m in list(re.finditer(r"[/\\]", pattern))[::-1])]
-    return [pattern[:start].replace("[", "[[]") + pattern[start:] for start in starts]
+def _fitting(path: str, parts: tuple[str, ...]) -> Iterator[str]:
+    """What lies below `path` and fits a pattern for each level. ** stands for any folders."""
+    if not parts:
+        yield path
+    elif not glob.has_magic(parts[0].replace("[[]", "")):
+        inner = joined(path, parts[0].replace("[[]", "["))
+        yield from _fitting(inner, parts[1:]) if parts[1:] or kind(inner) else ()
+    elif remote.is_web(path) or kind(path) == "directory":
+        deep = parts[0] == "**"
+        yield from _fitting(path, parts[1:] or ("*",)) if deep else ()
+        for entry in entries(path):
+            if fnmatch.fnmatch(name(entry), parts[0]):
+                yield from _fitting(entry, parts if deep else parts[1:])
+
+
+def joined(folder: str, inside: str) -> str:
+    return str(Path(folder, inside)) if is_local(folder) else f"{folder}/{inside}"
 
 
 def _visible(paths: Iterable[str]) -> list[str]:

@@ -66,6 +66,7 @@ _ADVICE = {
     ".v3dpbd": "Open it in Vaa3D, and save it as .v3draw or TIFF.",
     ".klb": "Open it in Fiji with the KLB plugin, and save it as TIFF.",
     ".raw": "Open it in Fiji with File > Import > Raw, and save it as TIFF.",
+    ".ozx": "It has no zarr.json at its top, as a zipped OME-Zarr has.",
     **dict.fromkeys((".zip", ".gz", ".bz2", ".tar"), "Unpack it first."),
 }
 

@@ -14,6 +14,7 @@ from bbseg.grid import Region
 from bbseg.io.readers import attributes, files
 from bbseg.io.readers.failures import optional_library, unsupported
 from bbseg.io.readers.image import Image
+from bbseg.io.readers.raw import RawPixels
 
 _BIGDATAVIEWER_ARRAY = re.compile(r"/t\d+/(s\d+)/\d+/cells")
 _COLLECTOR = threading.RLock()
@@ -104,10 +105,11 @@ def array_image(file: Any, name: str, path: str) -> Image:
         axes,
         array.shape,
         dtype,
-        array.chunks or (1,) * array.ndim,
+        array.chunks or RawPixels.packed(path, 0, array.shape, dtype).chunk,
         Hdf5Pixels(path, name, dtype),
         (path,),
         name=name.lstrip("/"),
         voxel_size_um=attributes.voxel_size_um(array.attrs),
+        origin_voxels=attributes.origin_voxels(array.attrs),
         other_axis=other_axis,
     )

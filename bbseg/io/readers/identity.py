@@ -2,11 +2,10 @@
 
 import hashlib
 import itertools
-import os
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from bbseg.io.folder import is_macos_file
+from bbseg.io import disk, objects
 from bbseg.io.readers import files, remote
 from bbseg.io.readers.n5 import HEADER
 from bbseg.io.readers.zarr_store import HEADERS
@@ -60,11 +59,8 @@ def _walk(path: str) -> Iterator[Stamped]:
     elif files.kind(path) == "file":
         yield path, files.stamp(path)
     elif files.is_local(path):
-        for folder, subfolders, names in os.walk(path):
-            subfolders.sort()
-            inside = (f"{folder}/{name}" for name in sorted(names) if not is_macos_file(name))
-            yield from ((file, files.stamp(file)) for file in inside)
+        yield from ((file, files.local_stamp(status)) for file, status in disk.walk(path))
     else:
         system, inner = remote.locate(path)
-        for entry, details in sorted(system.find(inner, detail=True).items()):
+        for entry, details in sorted(objects.files_below(system, inner).items()):
             yield system.unstrip_protocol(entry), files.remote_stamp(details)

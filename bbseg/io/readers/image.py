@@ -12,6 +12,7 @@ from bbseg.grid import Region, Shape
 Sizes = tuple[float | None, ...]
 Pixels = Callable[[Region], np.ndarray]
 
+NO_ORIGIN = (0.0, 0.0, 0.0)
 NO_UNIT = "The voxel size has no unit; assuming µm. Set it with --voxel-size Z,Y,X."
 
 
@@ -33,7 +34,10 @@ class Image:
     paths: tuple[str, ...]
     name: str = ""
     voxel_size_um: Sizes = (None, None, None)
-    origin_um: tuple[float, ...] = (0.0, 0.0, 0.0)
+    # Where the first voxel's centre lies. A file gives it in µm or in voxels, or for each of P.
+    origin_um: Sizes = NO_ORIGIN
+    origin_voxels: Sizes = NO_ORIGIN
+    positions_um: tuple[Sizes, ...] = ()
     channel_names: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
     reference_channels: tuple[int, ...] = ()  # counterstains, which are read only on request

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 from bbseg.io.readers import attributes, files
 from bbseg.io.readers.gaps import planes_at
 from bbseg.io.readers.hdf5 import Hdf5Pixels
@@ -36,10 +38,11 @@ def hdf5_images(file: Any, path: str) -> list[Image]:
     shape = [int(entry(first, f"ImageSize{a}") or entry(_INFO, a)) for a in "ZYX"]
     # The extent is that of the planned image, also if the acquisition stopped early.
     planned = [max(int(entry(_INFO, a) or 0), n) for a, n in zip("ZYX", shape, strict=True)]
-    spans = [
-        float(entry(_INFO, f"ExtMax{i}") or 0) - float(entry(_INFO, f"ExtMin{i}") or 0)
-        for i in "210"
-    ]
+    low, high = (
+        np.array([float(entry(_INFO, f"Ext{end}{i}") or 0) for i in "210"])
+        for end in ("Min", "Max")
+    )
+    sizes = (high - low) / planned
     depths = {place: int(entry(g, "ImageSizeZ") or shape[0]) for place, g in groups.items()}
     counts = (len(times), len(channels), max(planned[0], *depths.values()))
     held = ((*place, slice(depth)) for place, depth in depths.items())
@@ -52,10 +55,12 @@ def hdf5_images(file: Any, path: str) -> list[Image]:
         "TCZYX",
         (*counts, *shape[1:]),
         data.dtype,
-        (1, 1, *(data.chunks or (1, 1, 1))),
+        (1, 1, *(data.chunks or (1, 1, shape[2]))),
         Stacked(parts, data.dtype),
         (path,),
-        voxel_size_um=tuple(length_um(s / n, unit) for s, n in zip(spans, planned, strict=True)),
+        voxel_size_um=tuple(length_um(size, unit) for size in sizes),
+        # The extent reaches to the outer faces of the voxels.
+        origin_um=tuple(length_um(centre, unit) for centre in low + sizes / 2),
         channel_names=tuple("" if "not specified" in name else name for name in names),
         recorded=planes_at(path, counts, held),
     )

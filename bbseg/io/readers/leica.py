@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from bbseg.errors import BbsegError
+from bbseg.errors import BbsegError, StorageError
 from bbseg.grid import Shape
 from bbseg.io.readers import files
 from bbseg.io.readers.failures import damaged, optional_library
@@ -36,6 +36,8 @@ def images(path: str) -> list[Image]:
             if {"Y", "X"} <= {dimension.axis for dimension in dimensions}:
                 try:
                     found.append(_image(path, image, dimensions))
+                except StorageError:
+                    raise
                 except BbsegError as error:
                     found.append(unreadable(image.path, error))
     return found
@@ -75,15 +77,22 @@ def _image(path: str, image: Any, dimensions: list[Dimension]) -> Image:
     for channel, part in enumerate(parts):
         recorded[channel] = _plane_ends(part, leading) <= start + size
     steps = {dimension.axis: dimension.step_um for dimension in dimensions}
+    origins = {dimension.axis: dimension.origin_um for dimension in dimensions}
+    tiles = tuple(
+        tuple(length_um(tile.get(f"Pos{a}"), "m") or origins.get(a) for a in "ZYX")
+        for tile in image.xml_element.iterfind("./Data/Image/Attachment[@Name='TileScanInfo']/Tile")
+    )
     return Image(
         "C" + axes,
         (len(channels), *shape),
         np.result_type(*dtypes),
-        (1,) * (1 + len(shape)),
+        (1, *parts[0].chunk),
         Stacked.of(parts, np.result_type(*dtypes)),
         (path,),
         name=image.path,
         voxel_size_um=tuple(map(steps.get, "ZYX")),
+        origin_um=tiles[0] if tiles else tuple(map(origins.get, "ZYX")),
+        positions_um=tiles,
         channel_names=_channel_names([c.get("LUTName") for c in channels], dimensions),
         other_axis="rotations or the steps of a loop",
         recorded=recorded,

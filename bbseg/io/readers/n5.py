@@ -115,7 +115,13 @@ def _array_image(path: str, header: dict[str, Any]) -> Image:
     dtype, names = np.dtype(header["dataType"]), header.get("axes", "xyz" * (len(shape) == 3))
     axes, other_axis = attributes.axes({"axes": names[::-1]}, len(shape))
     pixels, size_um = N5Pixels(path, block, dtype, codec), _voxel_size_um(header)
-    return Image(axes, shape, dtype, block, pixels, (path,), "", size_um, other_axis=other_axis)
+    image = Image(axes, shape, dtype, block, pixels, (path,), "", size_um, other_axis=other_axis)
+    # Only a transform lists z first.
+    origin = attributes.origin_voxels({"transform": header.get("transform")})
+    flipped = {key: np.ravel(header.get(key, ()))[2::-1] for key in ("offset", "resolution")}
+    return replace(
+        image, origin_voxels=origin if any(origin) else attributes.origin_voxels(flipped)
+    )
 
 
 def _voxel_size_um(header: dict[str, Any]) -> Sizes:

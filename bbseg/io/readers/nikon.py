@@ -1,5 +1,6 @@
 """Nikon ND2 files."""
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -11,7 +12,7 @@ from bbseg.grid import Region, Shape
 from bbseg.io.readers import files
 from bbseg.io.readers.failures import optional_library
 from bbseg.io.readers.gaps import no_planes
-from bbseg.io.readers.image import Image, gather, lossy
+from bbseg.io.readers.image import NO_ORIGIN, Image, Sizes, gather, lossy
 
 
 @contextmanager
@@ -49,6 +50,7 @@ def images(path: str) -> list[Image]:
         sizes = [
             s if known else None for s, known in zip(file.voxel_size(), calibrated, strict=True)
         ]
+        positions = _positions_um(file, axes[:leading], recorded)
         image = Image(
             axes,
             shape,
@@ -57,9 +59,24 @@ def images(path: str) -> list[Image]:
             Nd2Pixels(path, shape, leading),
             (path,),
             voxel_size_um=tuple(sizes[::-1]),
+            origin_um=positions[0],
+            positions_um=positions,
             channel_names=tuple(channel.channel.name for channel in channels),
             warnings=(lossy("JPEG 2000"),) * (compression == "lossy"),
             other_axis="the steps of a custom loop",
             recorded=recorded,
         )
     return [image]
+
+
+def _positions_um(file: Any, axes: str, recorded: np.ndarray) -> tuple[Sizes, ...]:
+    """Where the stage stood for the first frame of each position."""
+    after = axes.find("P") + 1
+    count, step = (
+        (recorded.shape[after - 1], math.prod(recorded.shape[after:])) if after else (1, 1)
+    )
+    found: list[Sizes] = [NO_ORIGIN] * count
+    for position in np.flatnonzero(recorded.reshape(-1)[::step][:count]).tolist():
+        if channels := getattr(file.frame_metadata(position * step), "channels", None):
+            found[position] = tuple(channels[0].position.stagePositionUm)[::-1]
+    return tuple(found)

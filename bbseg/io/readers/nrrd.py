@@ -63,13 +63,14 @@ def images(path: str) -> list[Image]:
     pixels, data = _pixels(path, start, header, shape, dtype)
     axes = _axes(header)
     size_um, origin_um, unitless = _placement(header, axes)
-    # A stream cannot skip anything, so it is best read in whole planes.
+    # A stream cannot skip anything, so it is best read in whole planes; and text is read whole.
     outer = len(axes) - max(axes.find("Y"), axes.find("X"), 1) - 1
+    outer *= not isinstance(pixels, TextPixels)
     image = Image(
         axes[::-1],
         shape,
         dtype,
-        (1,) * len(shape) if isinstance(pixels, RawPixels) else (1,) * outer + shape[outer:],
+        pixels.chunk if isinstance(pixels, RawPixels) else (1,) * outer + shape[outer:],
         pixels,
         tuple(dict.fromkeys([path, data])),
         voxel_size_um=size_um,

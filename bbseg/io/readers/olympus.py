@@ -37,7 +37,8 @@ def images(path: str) -> list[Image]:
     with _opened(path) as file:
         series, settings = file.series[0], file.mainfile
         plane = file.asarray(series[0])
-    reference, z = settings["Reference Image Parameter"], settings["Axis 3 Parameters Common"]
+    reference = settings["Reference Image Parameter"]
+    z, y, x = (settings.get(f"Axis {number} Parameters Common", {}) for number in (3, 1, 0))
     channels = [settings.get(f"Channel {c + 1} Parameters", {}) for c in range(64)]
     image = Image(
         "".join(_AXES.get(axis, "O") for axis in series.axes) + "YX",
@@ -51,6 +52,7 @@ def images(path: str) -> list[Image]:
             length_um(reference.get("HeightConvertValue"), reference.get("HeightUnit")),
             length_um(reference.get("WidthConvertValue"), reference.get("WidthUnit")),
         ),
+        origin_um=tuple(length_um(a.get("StartPosition"), a.get("UnitName")) for a in (z, y, x)),
         channel_names=tuple(_channel_name(channel) for channel in channels if channel),
         recorded=planes_at(path, series.shape, series.indices),
     )

@@ -1,6 +1,7 @@
 """PNG files, as slices of a stack or as a single plane."""
 
 import io
+import struct
 from dataclasses import dataclass
 
 import imagecodecs
@@ -13,7 +14,8 @@ from bbseg.io.readers.image import Image
 from bbseg.io.readers.palettes import is_display_ramp
 
 _COLOUR_TYPE_BYTE = 25
-_HAS_PALETTE = b"\3"
+_HAS_PALETTE, _IN_COLOUR = b"\3", 2
+_HEADER, _END = struct.Struct(">16xIIBB"), b"IEND\xaeB`\x82"
 
 
 @dataclass(frozen=True)
@@ -35,5 +37,16 @@ class PngPixels:
 
 def images(path: str) -> list[Image]:
     pixels = PngPixels(path)
-    plane = pixels(())
-    return [Image("YXS"[: plane.ndim], plane.shape, plane.dtype, plane.shape, pixels, (path,))]
+    with files.open_binary(path) as file:
+        header = file.read(_HEADER.size)
+        file.seek(max(file.seek(0, io.SEEK_END) - len(_END), 0))
+        is_whole = file.read() == _END
+    if is_whole and header[_COLOUR_TYPE_BYTE:] != _HAS_PALETTE:
+        width, height, bits, kind = _HEADER.unpack(header)
+        shape, dtype = (
+            (height, width, 3)[: 2 + bool(kind & _IN_COLOUR)],
+            np.dtype(f"u{-(-bits // 8)}"),
+        )
+    else:
+        shape, dtype = (plane := pixels(())).shape, plane.dtype
+    return [Image("YXS"[: len(shape)], shape, dtype, shape, pixels, (path,))]

@@ -8,12 +8,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from bbseg.grid import Region, Shape
-from bbseg.io.readers import files
+from bbseg.io.readers import files, remote
 from bbseg.io.readers.failures import damaged
 from bbseg.io.readers.image import Image, extent, places
 
-# A span this short is read in one go, though it holds voxels that are not wanted.
+# Rows that span no more than this are read in one go, though only a part of each is wanted.
 _SPAN_BYTES = 2**22
+# Along an axis whose voxels lie this close, as along a row, a part costs as much as the whole.
+_CLOSE_BYTES = 64
+# Several planes or channels are read in one go if that adds no more than this share.
+_MOST_WASTE = 1 / 8
 
 
 @dataclass(frozen=True)
@@ -29,6 +33,13 @@ class RawPixels:
         strides = tuple(dtype.itemsize * math.prod(shape[i + 1 :]) for i in range(len(shape)))
         return cls(path, offset, shape, dtype, strides)
 
+    @property
+    def chunk(self) -> Shape:
+        """Whole rows; and behind a URL, whole planes if a request would cover them anyway."""
+        joined = 0 if files.is_local(self.path) else 2 * remote.GAP_BYTES
+        sides = zip(self.shape, self.strides, strict=True)
+        return tuple(n if step <= _CLOSE_BYTES or n * step <= joined else 1 for n, step in sides)
+
     def checked(self) -> "RawPixels":
         needed, present = self.offset + self._span(self.shape, self.strides), files.size(self.path)
         if needed > present:
@@ -38,6 +49,14 @@ class RawPixels:
     def _span(self, shape: Shape, strides: Shape) -> int:
         steps = zip(shape, strides, strict=True)
         return self.dtype.itemsize + sum((n - 1) * stride for n, stride in steps)
+
+    def _is_one_read(self, shape: Shape, strides: Shape) -> bool:
+        """Whether the steps along the first axis are best read together, given that each is."""
+        span, each = self._span(shape, strides), self._span(shape[1:], strides[1:])
+        if span > max(_SPAN_BYTES, 2 * self.dtype.itemsize * math.prod(shape)):
+            return False
+        are_rows = all(stride <= _CLOSE_BYTES for stride in strides[1:])
+        return are_rows or span <= (1 + _MOST_WASTE) * shape[0] * each
 
     def __call__(self, region: Region) -> np.ndarray:
         out = np.empty(extent(region), self.dtype)
@@ -50,12 +69,9 @@ class RawPixels:
         order = np.argsort([-stride for stride in self.strides], kind="stable")
         region, out = tuple(region[axis] for axis in order), out.transpose(order)
         strides, shape = tuple(self.strides[axis] for axis in order), extent(region)
-        leading = next(
-            k
-            for k in range(len(shape) + 1)
-            if self._span(shape[k:], strides[k:])
-            <= max(_SPAN_BYTES, 2 * self.dtype.itemsize * math.prod(shape[k:]))
-        )
+        leading = len(shape)
+        while leading and self._is_one_read(shape[leading - 1 :], strides[leading - 1 :]):
+            leading -= 1
         span = self._span(shape[leading:], strides[leading:])
 
         def put(place: Shape, data: bytes) -> None:
@@ -80,5 +96,4 @@ def npy_images(path: str) -> list[Image]:
     if fortran_order:
         strides = RawPixels.packed(path, offset, shape[::-1], dtype).strides[::-1]
         pixels = RawPixels(path, offset, shape, dtype, strides)
-    axes, chunk = "Q" * len(shape), (1,) * len(shape)
-    return [Image(axes, shape, dtype, chunk, pixels.checked(), (path,))]
+    return [Image("Q" * len(shape), shape, dtype, pixels.chunk, pixels.checked(), (path,))]

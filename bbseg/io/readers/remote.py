@@ -5,23 +5,18 @@ from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-import fsspec
-
-from bbseg.errors import BbsegError
+from bbseg.errors import BbsegError, StorageError
+from bbseg.io import objects, retries
+from bbseg.io.objects import REQUESTS_AT_ONCE, is_web
 from bbseg.io.readers import failures
 
 Span = tuple[int, int]  # offset and length
 
-REQUESTS_AT_ONCE = 8
 _REQUEST_BYTES = 2**23
 # Fetching this much that is not wanted takes about as long as one more round trip.
-_GAP_BYTES = 2**19
+GAP_BYTES = 2**19
 _FIRST_READ_BYTES = 2**16
 _CACHE_BYTES = 2**24
-
-
-def is_web(url: str) -> bool:
-    return url.startswith(("http://", "https://"))
 
 
 def locate(url: str) -> tuple[Any, str]:
@@ -29,7 +24,7 @@ def locate(url: str) -> tuple[Any, str]:
     if is_web(url):
         failures.optional_library("aiohttp", url)
     try:
-        return fsspec.url_to_fs(url, use_listings_cache=False)
+        return objects.locate(url)
     except (ImportError, ValueError) as error:
         raise BbsegError(f"Cannot open {url}: {error}.") from error
 
@@ -42,24 +37,18 @@ def details(url: str, *, first_contact: bool = False) -> dict[str, Any] | None:
         try:
             return dict(system.info(inner))
         except Exception as error:
-            if failures.is_passing(error) and not (first_contact and _is_unreachable(error)):
+            if retries.is_passing(error) and not (first_contact and retries.is_unreachable(error)):
                 raise
             # A server that lists no folders may deny, rather than miss, what it does not have.
-            answered = error.__cause__ is None or failures.http_status(error) or not is_web(url)
+            answered = error.__cause__ is None or retries.http_status(error) or not is_web(url)
             if isinstance(error, FileNotFoundError) and answered:
                 return None
-            raise BbsegError(
+            raise StorageError(
                 f"Cannot reach {url}: {error.__cause__ or error}. "
                 "Check the address and your credentials."
             ) from error
 
     return failures.reading(url, ask)
-
-
-def _is_unreachable(error: Exception) -> bool:
-    """No server took the call, which at first contact is mostly a mistyped address."""
-    kinds = {kind.__name__ for cause in failures.causes(error) for kind in type(cause).__mro__}
-    return bool(kinds & {"ClientConnectorError", "EndpointConnectionError"})
 
 
 def whole(url: str) -> bytes | None:
@@ -69,8 +58,10 @@ def whole(url: str) -> bytes | None:
     def fetch() -> bytes | None:
         try:
             return bytes(system.cat_file(inner))
-        except FileNotFoundError:
-            return None
+        except FileNotFoundError as error:
+            if retries.is_absent(error):
+                return None
+            raise
 
     return failures.reading(url, fetch)
 
@@ -118,7 +109,7 @@ class RemoteFile(io.RawIOBase):
             if first <= start and start + length <= first + len(data):
                 return first, data
         first, data = self._cache[-1] if self._cache else (self.size, b"")
-        onward = first <= start <= first + len(data) + _GAP_BYTES
+        onward = first <= start <= first + len(data) + GAP_BYTES
         self._ahead = min(4 * self._ahead, _REQUEST_BYTES) if onward else _FIRST_READ_BYTES
         (data,) = self.spans([(start, max(length, self._ahead))])
         self._cache.append((start, data))
@@ -169,7 +160,7 @@ def _batches(wanted: Iterable[Span]) -> Iterator[list[list[Span]]]:
     held = 0
     for start, length in wanted:
         gap = start - sum(batch[-1][-1]) if batch else -1
-        if 0 <= gap <= _GAP_BYTES and start + length - batch[-1][0][0] <= _REQUEST_BYTES:
+        if 0 <= gap <= GAP_BYTES and start + length - batch[-1][0][0] <= _REQUEST_BYTES:
             batch[-1].append((start, length))
             held += gap + length
             continue

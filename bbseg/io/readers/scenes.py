@@ -47,7 +47,10 @@ def _split_positions(image: Image) -> list[Image]:
             f"{image.name} position {index}".strip(),
             _Position(image.pixels, axis, index),
         )
-        parts += _split_positions(replace(rest, name=name, pixels=pixels, recorded=recorded))
+        part = replace(rest, name=name, pixels=pixels, recorded=recorded, positions_um=())
+        if len(image.positions_um) == image.shape[axis]:
+            part = replace(part, origin_um=image.positions_um[index])
+        parts += _split_positions(part)
     return parts
 
 

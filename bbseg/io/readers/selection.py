@@ -10,6 +10,7 @@ from bbseg.io.readers.image import Image
 
 _USUAL_ARRAY_NAMES = ("raw", "image", "data")
 _MOST_LISTED = 12
+_TILES = " If they are tiles of one specimen, stitch them first, as with BigStitcher."
 
 
 def listing(names: Sequence[str]) -> str:
@@ -43,7 +44,10 @@ def choose_scene(
         problem = "" if scene is None else f"--scene {scene} does not pick one image. "
         timed = dict(zip(images[0].axes, images[0].shape, strict=True)).get("T", 1) > 1
         also = ", and one of its time points (T), as in --time 0" * timed
-        raise BbsegError(f"{problem}{found} Choose one by number or name, as in --scene 0{also}.")
+        tiles = _TILES * ("position " in images[0].name)
+        raise BbsegError(
+            f"{problem}{found} Choose one by number or name, as in --scene 0{also}.{tiles}"
+        )
     if images[number].refusal:
         raise BbsegError(images[number].refusal)
     note = f"{found} Reading {images[number].name}; choose another with --scene."

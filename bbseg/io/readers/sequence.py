@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bbseg.errors import BbsegError
+from bbseg.errors import BbsegError, StorageError
 from bbseg.grid import Region, Shape
 from bbseg.io.readers import files, remote, tiff_calibration, tiff_micromanager
 from bbseg.io.readers.failures import reading
@@ -61,14 +61,18 @@ def images(paths: list[str]) -> list[Image]:
     described = {files.resolved(path) for image in found for path in image.paths}
     if len(paths) == 1 or set(map(files.resolved, paths)) <= described:
         return found
-    fields = varying_fields(paths)
+    fields = varying_fields(paths, found[0])
     if len(fields) == 1 and _is_whole_stack(found[0]) and fields[0].axis not in "TZ":
         fields = [replace(fields[0], axis="P")]
     positions = [field for field in fields if field.axis == "P"]
-    return _scenes(paths, positions) if positions else [_stack(paths, fields, _FILES_CHECKED)]
+    return (
+        _scenes(paths, positions, found[0])
+        if positions
+        else [_stack(paths, fields, _FILES_CHECKED)]
+    )
 
 
-def _scenes(paths: list[str], positions: list[Field]) -> list[Image]:
+def _scenes(paths: list[str], positions: list[Field], first: Image) -> list[Image]:
     """Each position on its own, since they may differ in depth, voxel size and channels."""
     numbers = [{level: n for n, level in enumerate(field.levels)} for field in positions]
     groups = defaultdict(list)
@@ -80,10 +84,14 @@ def _scenes(paths: list[str], positions: list[Field]) -> list[Image]:
         try:
             if len(group) > 1:
                 parts = [
-                    _stack(group, varying_fields(group), max(_FILES_CHECKED // len(groups), 2))
+                    _stack(
+                        group, varying_fields(group, first), max(_FILES_CHECKED // len(groups), 2)
+                    )
                 ]
             else:
                 parts = file_images(group[0])
+        except StorageError:
+            raise
         except BbsegError as error:
             parts = [unreadable(name, error)]
         found += [replace(p, name=f"{name} {p.name}" if len(parts) > 1 else name) for p in parts]
@@ -104,7 +112,8 @@ def _stack(paths: list[str], fields: list[Field], files_checked: int) -> Image:
     names = tuple(f"{field.word}{level}" for field in channels[:1] for level in field.levels)
     note = f"Reading the files as channels, in this order: {', '.join(names)}."
     summary = tiff_calibration.from_micromanager(tiff_micromanager.summary_beside(paths[0]))
-    size_um, listed = tiff_calibration.merged(summary, (first.voxel_size_um, ()))
+    known = tiff_calibration.merged(summary, tiff_calibration.Calibration(first.voxel_size_um, ()))
+    size_um, listed = known["voxel_size_um"], known["channel_names"]
     if not worded and len(listed) == len(names):
         names = listed
     sides = zip(first.axes, first.shape, strict=True)

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from bbseg.grid import Shape
 from bbseg.io.readers import files, tiff_calibration, tiff_micromanager, tiff_ome
 from bbseg.io.readers.failures import damaged
 from bbseg.io.readers.image import Image, Stacked
@@ -16,6 +15,7 @@ from bbseg.io.readers.tiff_light import as_light
 from bbseg.io.readers.tiff_pixels import SeriesPixels, page_chunk
 
 _PAGES_CHECKED = 256
+_FIRST_NDTIFF = 2
 _AXES = {**{axis: axis for axis in "TCZYXSPE"}, "M": "P", "R": "P"}
 _OTHER_AXES = {"A": "angles", "H": "lifetime bins", "L": "exposures", "V": "events"}
 
@@ -29,6 +29,12 @@ def images(path: str) -> list[Image]:
 
 
 def _images(path: str, tiff: Any) -> list[Image]:
+    # tifffile takes a failed look for the index for its absence, and then reads a plain TIFF.
+    is_indexed = (tiff.micromanager_metadata or {}).get("MajorVersion", 0) >= _FIRST_NDTIFF
+    if is_indexed and files.is_local(path) and files.beside(files.resolved(path), "NDTiff.index"):
+        kinds = {series.kind for series in tiff.series}
+        if "ndtiff" not in kinds:
+            raise ValueError("its NDTiff.index cannot be read")
     header = tiff_ome.find_header(path, tiff.pages.first)
     if tiff_micromanager.stack_index(tiff) is not None:
         return tiff_micromanager.images(path, tiff, header)
@@ -67,15 +73,15 @@ def _image(path: str, tiff: Any, number: int) -> Image:
     if not series.is_multifile and len(held) == len(pages) and series.dataoffset is not None:
         dtype = series.dtype.newbyteorder(tiff.byteorder)
         pixels = RawPixels.packed(path, series.dataoffset, shape, dtype).checked()
-        chunk: Shape = (1,) * len(shape)
+        chunk = pixels.chunk
     else:
         leading = [math.prod(shape[k:]) for k in range(len(shape))].index(layout.size)
         pixels = SeriesPixels(path, number, shape, leading)
-        chunk = (1,) * leading + page_chunk(layout, shape[leading:])
+        chunk = (1,) * leading + page_chunk(path, layout, shape[leading:])
         if len(held) < len(pages):
             recorded = np.reshape([page is not None for page in series], shape[:leading])
     summary = (tiff.micromanager_metadata or {}).get("Summary", {})
-    size_um, channel_names = tiff_calibration.merged(
+    calibration = tiff_calibration.merged(
         tiff_calibration.from_micromanager(summary, layout),
         tiff_calibration.from_tags(tiff, layout),
     )
@@ -87,10 +93,9 @@ def _image(path: str, tiff: Any, number: int) -> Image:
         pixels,
         tuple(sorted({path, *others})),
         name=series.name or "",
-        voxel_size_um=size_um,
-        channel_names=channel_names,
         other_axis=" and ".join(_OTHER_AXES[a] for a in series.axes.upper() if a in _OTHER_AXES),
         recorded=recorded,
+        **calibration,
     )
     return as_light(image, layout, series)
 

@@ -1,26 +1,39 @@
-"""Voxel sizes and channel names, wherever the dialects of TIFF put them."""
+"""Voxel sizes, origins and channel names, wherever the dialects of TIFF put them."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
-from bbseg.io.readers.image import Sizes
+from bbseg.io.readers.image import NO_ORIGIN, Sizes
 from bbseg.io.units import length_um
 
-Calibration = tuple[Sizes, tuple[str, ...]]
+
+class Calibration(NamedTuple):
+    """Fields of an `Image`."""
+
+    voxel_size_um: Sizes
+    channel_names: tuple[str, ...]
+    origin_um: Sizes = NO_ORIGIN
+    origin_voxels: Sizes = NO_ORIGIN
 
 
-def merged(*sources: Calibration) -> Calibration:
+def merged(*sources: Calibration) -> dict[str, Any]:
     """Each value from the first source that has it."""
-    sizes = (
-        next(filter(None, values), None) for values in zip(*(s for s, _ in sources), strict=True)
-    )
-    return tuple(sizes), next((names for _, names in sources if any(names)), ())
+    sizes = zip(*(source.voxel_size_um for source in sources), strict=True)
+    placed = next((s for s in sources if any((*s.origin_um, *s.origin_voxels))), sources[0])
+    return placed._asdict() | {
+        "voxel_size_um": tuple(next(filter(None, values), None) for values in sizes),
+        "channel_names": next((s.channel_names for s in sources if any(s.channel_names)), ()),
+    }
 
 
 def from_tags(tiff: Any, page: Any) -> Calibration:
     if tiff.is_lsm:
         lsm = tiff.lsm_metadata
         names = lsm.get("ChannelColors", {}).get("ColorNames", ())
-        return tuple(length_um(lsm[f"VoxelSize{a}"], "m") for a in "ZYX"), tuple(names)
+        sizes, origin = (
+            tuple(length_um(lsm.get(f"{key}{a}"), "m") for a in "ZYX")
+            for key in ("VoxelSize", "Origin")
+        )
+        return Calibration(sizes, tuple(names), origin)
     imagej = tiff.imagej_metadata or {}
     unit = imagej.get("unit", {2: "inch", 3: "cm", 4: "mm", 5: "um"}.get(page.resolutionunit))
     lateral = [
@@ -32,7 +45,19 @@ def from_tags(tiff: Any, page: Any) -> Calibration:
     has_slices = imagej.get("images", 1) > imagej.get("channels", 1) * imagej.get("frames", 1)
     spacing = imagej.get("spacing", 1 if has_slices and "unit" in imagej else None)
     depth = length_um(spacing, imagej.get("zunit", unit))
-    return (depth, *lateral), _imagej_channel_names(imagej)
+    # ImageJ says at which pixel its coordinates are 0; TIFF's own tags, where the picture lies.
+    corner = [-_number(imagej.get(f"{a}origin")) or _position(page, a.upper()) for a in "zyx"]
+    return Calibration((depth, *lateral), _imagej_channel_names(imagej), NO_ORIGIN, tuple(corner))
+
+
+def _number(value: Any) -> float:
+    return float(value) if isinstance(value, int | float) else 0.0
+
+
+def _position(page: Any, axis: str) -> float:
+    place, density = (page.tags.valueof(f"{axis}{tag}") for tag in ("Position", "Resolution"))
+    known = axis != "Z" and all(isinstance(r, tuple) and r[1:2] > (0,) for r in (place, density))
+    return place[0] / place[1] * density[0] / density[1] if known else 0.0
 
 
 def _imagej_channel_names(imagej: dict[str, Any]) -> tuple[str, ...]:
@@ -50,12 +75,22 @@ def from_ome(pixels: Any) -> Calibration:
         for a in "ZYX"
     )
     channels = pixels.findall("{*}Channel")
-    return sizes, tuple(channel.get("Name") or channel.get("Fluor", "") for channel in channels)
+    names = tuple(channel.get("Name") or channel.get("Fluor", "") for channel in channels)
+    planes = pixels.findall("{*}Plane")
+    first: Any = min(
+        planes, key=lambda plane: [int(plane.get(f"The{a}", 0)) for a in "ZTC"], default={}
+    )
+    origin = (
+        length_um(first.get(f"Position{a}"), first.get(f"Position{a}Unit", "µm")) for a in "ZYX"
+    )
+    return Calibration(sizes, names, tuple(origin))
 
 
 def from_micromanager(summary: dict[str, Any], page: Any = None) -> Calibration:
     """From the summary of an acquisition, and the notes that each of its pages carries."""
     notes = page.tags.valueof("MicroManagerMetadata") if page is not None else None
-    lateral = summary.get("PixelSize_um") or (isinstance(notes, dict) and notes.get("PixelSizeUm"))
-    sizes = (summary.get("z-step_um"), lateral, lateral)
-    return tuple(length_um(size, "um") or None for size in sizes), tuple(summary.get("ChNames", ()))
+    notes = notes if isinstance(notes, dict) else {}
+    lateral = summary.get("PixelSize_um") or notes.get("PixelSizeUm")
+    sizes = (length_um(size, "um") or None for size in (summary.get("z-step_um"), lateral, lateral))
+    origin = (length_um(notes.get(f"{axis}PositionUm"), "um") for axis in "ZYX")
+    return Calibration(tuple(sizes), tuple(summary.get("ChNames", ())), tuple(origin))

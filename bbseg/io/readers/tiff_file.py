@@ -1,5 +1,6 @@
 """Opening TIFF files, without the losses that tifffile only logs."""
 
+import errno
 import functools
 import logging
 import math
@@ -14,7 +15,8 @@ from typing import Any
 import tifffile
 
 from bbseg.errors import BbsegError
-from bbseg.io.readers import failures, files
+from bbseg.io import retries
+from bbseg.io.readers import files
 from bbseg.io.readers.failures import damaged
 
 _SIGNS_OF_DAMAGE = ("invalid page offset", "invalid offset to", "corrupt", "circular")
@@ -76,7 +78,9 @@ def opened(path: str) -> Iterator[Any]:
 
 def _raise_logged(path: str, logged: list[Exception]) -> None:
     for error in logged:
-        if isinstance(error, MemoryError | BbsegError) or failures.is_passing(error):
+        # A seek to an absurd offset gives EINVAL, which is no failure of the storage.
+        failed = retries.error_code(error) not in (None, errno.EINVAL, errno.ENOENT)
+        if failed or isinstance(error, MemoryError | BbsegError) or retries.is_passing(error):
             raise error
     for error in logged:
         if any(sign in str(error) for sign in _SIGNS_OF_DAMAGE):

@@ -27,7 +27,7 @@ def listed_image(axes: str, paths: tuple[str, ...], planes: np.ndarray) -> Image
             axes + page.axes,
             recorded.shape + page.shape,
             page.dtype,
-            (1,) * len(axes) + page_chunk(page, page.shape),
+            (1,) * len(axes) + page_chunk(paths[0], page, page.shape),
             ListedPixels(paths, planes, page.shape, page.dtype),
             tuple(sorted(paths[file] for file in np.unique(held[:, 0]))),
             recorded=recorded,

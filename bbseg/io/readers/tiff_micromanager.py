@@ -39,7 +39,6 @@ def images(path: str, tiff: Any, header: Header | None) -> list[Image]:
     rows = np.concatenate(parts)
     planned = np.array([int(summary.get(key) or 1) for key in ("Channels", "Slices", "Frames")])
     described = [] if header is None else header.root.findall("{*}Image")
-    own = tiff_calibration.from_micromanager(summary, tiff.pages.first)
     found = []
     for position in np.unique(rows[:, 3]).tolist():
         held = rows[rows[:, 3] == position]
@@ -52,9 +51,12 @@ def images(path: str, tiff: Any, header: Header | None) -> list[Image]:
         image = listed_image("".join("CZT"[i] for i in order), paths, planes.transpose(*order, 3))
         element = described[min(position, len(described) - 1)] if described else None
         sources = [] if element is None else [tiff_calibration.from_ome(element.find("{*}Pixels"))]
-        size_um, names = tiff_calibration.merged(*sources, own)
+        with opened(paths[held[0, 4]]) as holder:
+            own = tiff_calibration.from_micromanager(
+                summary, holder.pages[int(held[0, 5])].aspage()
+            )
         name = f"position {position}" * (len(np.unique(rows[:, 3])) > 1)
-        found.append(replace(image, name=name, voxel_size_um=size_um, channel_names=names))
+        found.append(replace(image, name=name, **tiff_calibration.merged(*sources, own)))
     return found
 
 

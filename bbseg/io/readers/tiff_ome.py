@@ -116,19 +116,10 @@ def _images(
     planes = _planes(header, entries, holders, {axis: sizes[axis] for axis in axes})
     axes, planes, other_axis = _with_modulo_axes(header.root, element, axes, planes)
     image = listed_image(axes, paths, planes)
-    size_um, names = tiff_calibration.merged(*sources)
+    calibration = tiff_calibration.merged(*sources)
     is_companion = files.suffix(header.path) in (".ome", ".xml")
     paths = (*image.paths, *(header.path,) * is_companion)
-    return [
-        replace(
-            image,
-            name=name,
-            paths=paths,
-            voxel_size_um=size_um,
-            channel_names=names,
-            other_axis=other_axis,
-        )
-    ]
+    return [replace(image, name=name, paths=paths, other_axis=other_axis, **calibration)]
 
 
 def _planes(

@@ -137,10 +137,10 @@ def _segment_shape(page: Any) -> Shape:
     return 1, 1, page.rowsperstrip or page.imagelength, page.imagewidth, page.shaped[4]
 
 
-def page_chunk(layout: Any, shape: Shape) -> Shape:
+def page_chunk(path: str, layout: Any, shape: Shape) -> Shape:
     """The least of a page that is decoded at once."""
     if layout.is_final:
-        return (1,) * len(shape)
+        return RawPixels.packed(path, 0, shape, layout.dtype).chunk
     if not _has_page_axes(layout, shape):
         return shape
     sides = zip(_segment_shape(layout), layout.shaped, strict=True)

@@ -28,4 +28,4 @@ def images(path: str) -> list[Image]:
     is_early = _SIZES_START + 8 + math.prod(short) * dtype.itemsize == files.size(path)
     sizes = short if is_early else struct.unpack_from(f"{order}4I", header, _SIZES_START)
     pixels = RawPixels.packed(path, _SIZES_START + (8 if is_early else 16), sizes[::-1], dtype)
-    return [Image("CZYX", pixels.shape, dtype, (1, 1, 1, 1), pixels.checked(), (path,))]
+    return [Image("CZYX", pixels.shape, dtype, pixels.chunk, pixels.checked(), (path,))]

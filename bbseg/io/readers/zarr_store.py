@@ -6,7 +6,6 @@ import itertools
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,9 +14,13 @@ from zarr.storage import FsspecStore, WrapperStore
 
 from bbseg.errors import BbsegError
 from bbseg.grid import Region
+from bbseg.io import contents, retries
+from bbseg.io.folder import Folder
 from bbseg.io.readers import attributes, failures, files, remote
-from bbseg.io.readers.image import NO_UNIT, Image
+from bbseg.io.readers.archive import Archive
+from bbseg.io.readers.image import NO_ORIGIN, NO_UNIT, Image
 from bbseg.io.units import length_um
+from bbseg.io.zarr_bridge import Bridge
 
 HEADERS = ("zarr.json", ".zgroup", ".zarray")
 
@@ -26,16 +29,15 @@ class _PatientStore(WrapperStore[FsspecStore]):
     """Asks again for each chunk on its own: of hundreds, some request would always fail."""
 
     async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
-        waits = iter(failures.WAITS_S)
-        while True:
+        for failed in itertools.count():
             try:
                 return await super().get(key, prototype, byte_range)
             except Exception as error:
                 # Zarr tries every name of a header, and a server may deny those that it lacks.
                 is_header = files.name(key).startswith((".z", "zarr.json"))
-                if is_header and failures.http_status(error) == 403:
+                if is_header and retries.http_status(error) == 403:
                     return None
-                await asyncio.sleep(failures.next_wait(f"{self._store.path}/{key}", error, waits))
+                await asyncio.sleep(failures.next_wait(f"{self._store.path}/{key}", error, failed))
 
 
 @functools.cache
@@ -47,8 +49,8 @@ def _register_image_codecs() -> None:
 
 def _open(path: str) -> Any:
     _register_image_codecs()
-    if files.is_local(path):
-        return zarr.open(Path(path), mode="r")  # as text, "::" would make it a URL
+    if (archive := Archive.at(path)) or files.is_local(path):
+        return zarr.open(Bridge(archive or Folder(path)), mode="r")
     return zarr.open(_PatientStore(FsspecStore.from_url(path, read_only=True)), mode="r")
 
 
@@ -61,6 +63,8 @@ class ZarrPixels:
 
 
 def is_zarr(path: str) -> bool:
+    if archive := Archive.at(path):
+        return any(map(archive.file_size, HEADERS))
     return any(files.kind(f"{path}/{name}") for name in HEADERS)
 
 
@@ -82,8 +86,9 @@ def array_image(array: Any, path: str) -> Image:
         array.dtype,
         array.chunks,
         ZarrPixels(path),
-        (path,),
+        (archive.path if (archive := Archive.at(path)) else path,),
         voxel_size_um=attributes.voxel_size_um(found),
+        origin_voxels=attributes.origin_voxels(found),
         other_axis=other_axis,
     )
 
@@ -93,8 +98,7 @@ def _ome(group: Any) -> dict[str, Any]:
 
 
 def _group_images(group: Any, path: str, prefix: str) -> Iterator[Image]:
-    if not group.attrs.get("bbseg", {}).get("finished", True):
-        raise BbsegError(f"{path} is an unfinished bbseg result. Run its command again first.")
+    _check_result(group, path)
     if "multiscales" in _ome(group):
         yield replace(_ome_image(group, path, 0), name=prefix.rstrip("/"))
         return
@@ -104,6 +108,17 @@ def _group_images(group: Any, path: str, prefix: str) -> Iterator[Image]:
                 yield replace(array_image(node, f"{path}/{name}"), name=prefix + name)
             continue
         yield from _group_images(node, f"{path}/{name}", f"{prefix}{name}/")
+
+
+def _check_result(group: Any, path: str) -> None:
+    """A bbseg result knows whether its image is whole."""
+    record, root = group.attrs.get("bbseg", {}), Folder(path)
+    if not record.get("finished", True):
+        raise BbsegError(f"{path} is an unfinished bbseg result. Run its command again first.")
+    if "contents" in record and not Archive.at(path):
+        image = {n: size for n, size in root.read_json(contents.CONTENTS).items() if n[:2] == "0/"}
+        if damage := contents.compare(root, image):
+            raise BbsegError(f"{contents.described(root, damage)} Copy the result again.")
 
 
 def _named_members(group: Any) -> list[tuple[str, Any]]:
@@ -124,7 +139,7 @@ def _listed_members(group: Any, path: str) -> list[tuple[str, Any]]:
         with warnings.catch_warnings(action="ignore"):  # of stray files, such as those of macOS
             members = list(group.members())
     except Exception as error:
-        if failures.is_passing(error) or not failures.http_status(error):
+        if retries.is_passing(error) or not retries.http_status(error):
             raise
     if not members and remote.is_web(path):
         raise BbsegError(
@@ -154,21 +169,47 @@ def _axis_letter(axis: dict[str, Any]) -> str:
     return attributes.axis_letter(kind).replace("Q", "O")
 
 
+def _placement(multiscale: Any, dataset: Any) -> tuple[list[dict[str, Any]], list[Any]]:
+    """The axes of a level, and the scales and translations that place it, in their order."""
+    own, shared = (holder.get("coordinateTransformations", []) for holder in (dataset, multiscale))
+    if not (systems := {s["name"]: s["axes"] for s in multiscale.get("coordinateSystems", ())}):
+        # Before version 0.4, axes were bare names, or always these five.
+        axes = [a if isinstance(a, dict) else {"name": a} for a in multiscale.get("axes", "tczyx")]
+        return axes, own + shared
+
+    def system(step: Any, end: str) -> Any:
+        return named.get("name") if isinstance(named := step.get(end), dict) else named
+
+    # From version 0.6, each step leads to a system of its own. bbseg's frame cannot turn or warp.
+    first = next((system(step, "output") for step in own), None)
+    axes = systems.get(first) or next(iter(systems.values()))
+    for step in shared:
+        onward = systems.get(system(step, "output"), [])
+        plain = {each["type"] for each in _unfolded([step])} <= {"scale", "translation"}
+        alike = [axis["name"] for axis in onward] == [axis["name"] for axis in axes]
+        if system(step, "input") == first and plain and alike and any("unit" in a for a in onward):
+            return onward, _unfolded([*own, step])
+    return axes, _unfolded(own)
+
+
+def _unfolded(steps: list[Any]) -> list[Any]:
+    parts = (_unfolded(s["transformations"]) if "transformations" in s else [s] for s in steps)
+    return list(itertools.chain.from_iterable(parts))
+
+
 def _ome_image(group: Any, path: str, level: int) -> Image:
     multiscale = _ome(group)["multiscales"][0]
     dataset = multiscale["datasets"][level]
     image = array_image(group[dataset["path"]], f"{path}/{dataset['path']}")
-    # Before version 0.4, axes were bare names, or always these five.
-    listed = [a if isinstance(a, dict) else {"name": a} for a in multiscale.get("axes", "tczyx")]
+    listed, steps = _placement(multiscale, dataset)
     axes = "".join(map(_axis_letter, listed))
     other_axis = " and ".join(a["name"] for a in listed if _axis_letter(a) == "O")
     if len(axes) != len(image.shape):
         return image
     scale, offset = np.ones(len(axes)), np.zeros(len(axes))
-    for holder in (dataset, multiscale):
-        for step in holder.get("coordinateTransformations", ()):
-            scale = scale * step.get("scale", 1)
-            offset = offset * step.get("scale", 1) + step.get("translation", 0)
+    for step in steps:
+        scale = scale * step.get("scale", 1)
+        offset = offset * step.get("scale", 1) + step.get("translation", 0)
     units = {a: axis.get("unit") for a, axis in zip(axes, listed, strict=True) if a in "ZYX"}
     unitless = not any(units.values()) and any(scale != 1)
     units = dict.fromkeys(units, "um") if unitless else units
@@ -178,6 +219,7 @@ def _ome_image(group: Any, path: str, level: int) -> Image:
         axes=axes,
         voxel_size_um=tuple(length_um(scale[axes.find(a)], units.get(a)) for a in "ZYX"),
         origin_um=tuple(length_um(offset[axes.find(a)], units.get(a)) or 0.0 for a in "ZYX"),
+        origin_voxels=NO_ORIGIN,
         channel_names=tuple(str(channel.get("label") or "") for channel in channels),
         warnings=(NO_UNIT,) * unitless,
         other_axis=other_axis,

@@ -115,6 +115,7 @@ def _scene(path: str, xml: ElementTree.Element, scene: int | None, blocks: list[
             length_um(xml.findtext(f".//Scaling/Items/Distance[@Id='{axis}']/Value"), "m")
             for axis in "ZYX"
         ),
+        origin_voxels=(used["Z"][0], *corner),
         channel_names=_channel_names(xml, used["C"]),
         warnings=_warnings(blocks, tiles),
         other_axis=_other_axis(xml, others),

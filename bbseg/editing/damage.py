@@ -1,0 +1,71 @@
+"""Finding the files that a finished result has lost, and making them again where that can be."""
+
+import re
+
+from bbseg.editing.unrecorded import lost_files
+from bbseg.errors import StorageError
+from bbseg.execution.progress import say
+from bbseg.io import contents, ome
+from bbseg.io.contents import Damage
+from bbseg.io.edit_log import LOG, NO_HISTORY, UNPAINTED
+from bbseg.io.stack import Stack
+from bbseg.io.store import REPORT, Store
+from bbseg.stages.remake import array_grid, can_remake, pyramid_arrays, remake
+
+_GROUP = re.compile(r"(bbseg|labels|labels/neurons|labels/supervoxels)/zarr\.json")
+_NEURONS = "labels/neurons/zarr.json"
+_NEURON_SHARD = re.compile(r"labels/neurons/\d+/c/")
+
+
+def find_damage(store: Store) -> Damage:
+    """Quickly, without reading voxels. Needs no lock."""
+    recorded = "contents" in store.record()
+    damage = contents.against_record(store.root) if recorded else lost_files(store)
+    if _NEURONS not in damage and _has_lost_notes(store):
+        arrays = [each for each in pyramid_arrays(store) if each.startswith("labels/neurons/")]
+        shards = (store.shard_name(each, b) for each in arrays for b in array_grid(store, each))
+        damage |= dict.fromkeys([_NEURONS, *shards], "damaged")
+    return damage
+
+
+def _has_lost_notes(store: Store) -> bool:
+    """Whether an edit was being painted, and nothing says where."""
+    flagged = "ome" not in store.root.read_json(_NEURONS)["attributes"]
+    return flagged and not (store.root / UNPAINTED).names()
+
+
+def without_painting(store: Store, damage: Damage) -> Damage:
+    """Less the shards of neurons, if an edit is being painted: the record follows that."""
+    if not (damage and (store.root / UNPAINTED).names()):
+        return damage
+    return {name: fault for name, fault in damage.items() if not _NEURON_SHARD.match(name)}
+
+
+def check_repairable(store: Store, damage: Damage, with_input: bool = False) -> None:
+    """Raise, naming the files, unless all can be made again from the result's others."""
+    if LOG in damage:
+        raise StorageError(f"{contents.described(store.root, {LOG: damage[LOG]})} {NO_HISTORY}")
+    lost = {
+        name: fault
+        for name, fault in damage.items()
+        if not (name == REPORT or _GROUP.fullmatch(name) or can_remake(store, name, with_input))
+    }
+    if lost:
+        raise StorageError(
+            f"{contents.described(store.root, lost)} Nothing was changed. Copy the result again, "
+            "or repeat its `bbseg segment` command, which makes what is lost and keeps the edits."
+        )
+
+
+def repair(store: Store, damage: Damage, stack: Stack | None = None) -> None:
+    """For the holder of the lock. `stack` is the input. The report is left to whoever draws it."""
+    check_repairable(store, damage, with_input=stack is not None)
+    if not (damage := {name: fault for name, fault in damage.items() if name != REPORT}):
+        return
+    remake(store, damage, stack)
+    if any(map(_GROUP.fullmatch, damage)):
+        ome.write_group(store.root / "bbseg", {})
+        ome.show_labels(store, store.supervoxels().checked_ids())
+    contents.refresh(store.root, damage)
+    if mended := without_painting(store, damage):
+        say(f"Warning: {contents.described(store.root, mended)} That has been repaired.")

@@ -1,0 +1,169 @@
+"""Where the first voxel lies, in each format that says so; and OME-Zarr's newer forms."""
+
+import re
+import shutil
+import zipfile
+
+import h5py
+import numpy as np
+import pytest
+import tifffile
+import zarr
+from stack_files import (
+    STACK,
+    assert_reads,
+    czi_library,
+    ome_image,
+    ome_xml,
+    opened,
+    write_bigdataviewer,
+    write_imagej,
+    write_imaris,
+    write_lif,
+    write_n5_array,
+    write_ome_zarr,
+    write_pages,
+)
+
+from bbseg import BbsegError
+
+ORIGIN = (6, -20, 50)  # in µm, and in voxels of 2 × 0.5 × 0.5 µm:
+Z, Y, X = 3, -40, 100
+
+
+def imagej(path):
+    notes = {"unit": "um", "spacing": 2, "zorigin": -Z, "yorigin": -Y, "xorigin": -X}
+    return write_imagej(path / "a.tif", metadata=notes, resolution=(2, 2))
+
+
+def ome_tiff(path):
+    planes = "".join(
+        f'<Plane TheZ="{z}" TheC="0" TheT="0" PositionZ="{6 + 2 * z}" PositionY="-0.02" '
+        'PositionYUnit="mm" PositionX="50" PositionXUnit="um"/>'
+        for z in (1, 0)
+    )
+    return write_pages(path / "a.ome.tif", STACK, ome_xml(ome_image(f"<TiffData/>{planes}")))
+
+
+def imaris(path):
+    with h5py.File(write_imaris(path / "a.ims"), "r+") as file:
+        for axis, (centre, size, n) in enumerate([(50, 0.5, 41), (-20, 0.5, 37), (6, 2, 17)]):
+            for end, value in (("Min", centre - size / 2), ("Max", centre + size * (n - 0.5))):
+                file["DataSetInfo/Image"].attrs[f"Ext{end}{axis}"] = str(value)
+    return path / "a.ims"
+
+
+def leica(path):
+    data, origins = write_lif(path / "a.lif").read_bytes(), iter(["5e-5", "-2e-5", "6e-6"])
+    old, spare = ('Origin="0" ', 'BitInc="0" ')  # of one length with the new, as the header says
+    length = int.from_bytes(data[9:13], "little")
+    xml = re.sub(
+        f"{old}(.*?){spare}",
+        lambda found: f'Origin="{next(origins)}" {found[1]}'.ljust(len(found[0])),
+        data[13 : 13 + 2 * length].decode("utf-16-le"),
+    )
+    (path / "a.lif").write_bytes(data[:13] + xml.encode("utf-16-le") + data[13 + 2 * length :])
+    return path / "a.lif"
+
+
+def zeiss(path):
+    with czi_library().create_czi(str(path / "a.czi")) as file:
+        for c, z in np.ndindex(STACK.shape[:2]):
+            file.write(STACK[c, z, ..., None], location=(X, Y), plane={"C": c, "Z": Z + z})
+        file.write_metadata(scale_x=5e-7, scale_y=5e-7, scale_z=2e-6)
+    return path / "a.czi"
+
+
+def bigdataviewer(path):
+    xml = write_bigdataviewer(path, "hdf5")
+    steps = ("1 0 0 200 0 1 0 -80 0 0 1 24", "1 0 0 0 0 2 0 0 0 0 8 0")  # voxels are 0.25 µm wide
+    affines = "".join(f"<ViewTransform><affine>{step}</affine></ViewTransform>" for step in steps)
+    views = "".join(
+        f'<ViewRegistration timepoint="3" setup="{n}">{affines}</ViewRegistration>'
+        for n in (5, 6, 7)
+    )
+    added = f"<ViewRegistrations>{views}</ViewRegistrations></SpimData>"
+    xml.write_bytes(xml.read_bytes().replace(b"</SpimData>", added.encode()))
+    return xml
+
+
+IN_NM = {"resolution": [2000, 500, 500], "offset": [6000, -20_000, 50_000], "units": ["nm"] * 3}
+
+
+def plain_zarr(path):
+    zarr.create_array(path / "a.zarr", data=STACK, attributes=IN_NM)
+    return path / "a.zarr"
+
+
+def hdf5(path):
+    with h5py.File(path / "a.h5", "w") as file:
+        file.create_dataset("raw", data=STACK).attrs.update(IN_NM)
+    return path / "a.h5"
+
+
+def n5(path):
+    write_n5_array(path / "a.n5", STACK[0], **{key: each[::-1] for key, each in IN_NM.items()})
+    return path / "a.n5"
+
+
+@pytest.mark.parametrize(
+    "write", [imagej, ome_tiff, imaris, leica, zeiss, bigdataviewer, plain_zarr, hdf5, n5]
+)
+def test_the_origin_is_kept(tmp_path, write):
+    assert opened(write(tmp_path)).origin_um == pytest.approx(ORIGIN)
+
+
+def test_an_origin_in_pixels_follows_the_voxel_size_and_the_roi(tmp_path):
+    stack = opened(imagej(tmp_path), voxel_size_um=(1, 2, 3), roi=[(1, None), (2, None), (3, None)])
+    assert stack.origin_um == (Z + 1, 2 * (Y + 2), 3 * (X + 3))
+
+
+def test_a_plain_tiffs_position_and_that_of_the_first_slice(tmp_path):
+    place = [(286, 5, 1, (1, 200)), (287, 5, 1, (1, 500))]  # in cm
+    for z, plane in enumerate(STACK[0]):
+        size = {"resolution": (2e4, 2e4), "resolutionunit": "centimeter"}
+        tifffile.imwrite(tmp_path / f"z{z}.tif", plane, extratags=place, **size)
+    assert opened(tmp_path).origin_um == pytest.approx((0, 20, 50))
+
+
+SCALE = {"type": "scale", "scale": [1, 2, 0.5, 0.5]}
+SHIFT = {"type": "translation", "translation": [0, *ORIGIN]}
+TURN = {"type": "rotation", "rotation": np.eye(4)[[0, 1, 3, 2]].tolist()}
+
+
+@pytest.mark.parametrize(
+    ("own", "onward", "origin"),
+    [
+        (SCALE, TURN, (0, 0, 0)),
+        (SCALE, SHIFT, ORIGIN),
+        ({"type": "sequence", "transformations": [SCALE, SHIFT]}, TURN, ORIGIN),
+    ],
+)
+def test_ome_zarr_0_6(tmp_path, own, onward, origin):
+    axes = [{"name": "c", "type": "channel"}]
+    axes += [{"name": name, "type": "space", "unit": "micrometer"} for name in "zyx"]
+    ends = {"input": {"path": "s0"}, "output": {"name": "own"}}
+    image = {
+        "coordinateSystems": [{"name": name, "axes": axes} for name in ("atlas", "own")],
+        "datasets": [{"path": "s0", "coordinateTransformations": [own | ends]}],
+        "coordinateTransformations": [onward | {"input": {"name": "own"}, "output": "atlas"}],
+    }
+    notes = {"ome": {"version": "0.6", "multiscales": [image]}}
+    zarr.create_group(tmp_path / "a.zarr", attributes=notes).create_array("s0", data=STACK)
+    stack = assert_reads(tmp_path / "a.zarr")
+    assert (stack.voxel_size_um, stack.origin_um, stack.warnings) == ((2, 0.5, 0.5), origin, ())
+
+
+@pytest.mark.parametrize("by_hand", [False, True])
+def test_a_zipped_ome_zarr(tmp_path, by_hand):
+    folder, path = write_ome_zarr(tmp_path / "a.ome.zarr"), tmp_path / "a.ozx"
+    with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED * by_hand) as archive:
+        for file in folder.rglob("*"):
+            archive.write(file, file.relative_to(tmp_path if by_hand else folder))
+    shutil.rmtree(folder)
+    stack = assert_reads(path)
+    assert (stack.voxel_size_um, stack.origin_um) == ((2, 0.5, 0.5), (10, 0, 0))
+    assert assert_reads(path / "1", STACK[..., ::2, ::2]).paths == (str(path),)
+    path.write_bytes(path.read_bytes()[:-99])
+    with pytest.raises(BbsegError, match="truncated"):
+        opened(path)

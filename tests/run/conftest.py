@@ -1,0 +1,13 @@
+from contextlib import nullcontext
+
+import pytest
+
+from bbseg.execution.runner import Runner
+
+
+@pytest.fixture(scope="module")
+def no_cluster():
+    """Tasks run in the calling thread, in a fixed order and with no time spent on Dask."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("bbseg.run.life.connect", lambda *_, **__: nullcontext(Runner()))
+        yield
