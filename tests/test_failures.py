@@ -28,7 +28,11 @@ from runs import (
     write_stack,
 )
 
-from bbseg import BbsegError, pipeline
+from bbseg import BbsegError, open_result, pipeline
+from bbseg.editing.verification import verify
+from bbseg.io.edit_log import Log
+from bbseg.io.folder import Folder
+from bbseg.io.store import open_store
 
 STAGES = ["copy", *(stage.name for stage in pipeline.STAGES), "pyramids", "report"]
 
@@ -67,9 +71,9 @@ def test_a_worker_killed_in_every_stage_changes_nothing(stack, expected, out, tm
     assert np.array_equal(labels(out), expected)
 
 
-def test_a_run_killed_again_and_again_resumes_from_its_blocks(stack, expected, out, tmp_path):
+def test_a_driver_killed_in_every_stage_resumes_from_its_blocks(stack, expected, out, tmp_path):
     saboteur, written = Saboteur(tmp_path, out), {}
-    for stage in ("copy", "denoise", "merge", "cluster", "paint", "report"):
+    for stage in STAGES:
         with started(stack, out, "--workers", "1", env=saboteur.holding(stage)) as process:
             saboteur.wait_for(stage, process)
             workers = psutil.Process(process.pid).children(recursive=True)
@@ -97,6 +101,38 @@ def test_a_new_count_does_not_denoise_again_but_a_changed_input_does(stack, expe
     finally:
         os.utime(stack, ns=(before.st_atime_ns, before.st_mtime_ns))
     assert "input has changed" in text and "Stages:  copy, scale, calibrate, denoise" in text
+
+
+def test_a_driver_killed_at_each_write_of_an_edit_loses_nothing(stack, expected, tmp_path):
+    code = """
+        import itertools, os, shutil, signal, sys
+        from bbseg import open_result
+
+        def replace(*paths, plain=os.replace):
+            plain(*paths)
+            if next(writes) == fatal:
+                os.kill(os.getpid(), signal.SIGKILL)
+
+        for fatal in itertools.count():
+            out = shutil.copytree(sys.argv[1], f"{sys.argv[2]}/killed-{fatal}")
+            if not os.fork():
+                os.replace, writes = replace, itertools.count()
+                open_result(out).remove(1)
+                os._exit(0)
+            if (ended := os.waitstatus_to_exitcode(os.wait()[1])) != -signal.SIGKILL:
+                sys.exit(ended)
+    """
+    plain = stack.with_name("undisturbed.ome.zarr")
+    command = sys.executable, "-c", textwrap.dedent(code), plain, tmp_path
+    with background(*command, stderr=None) as process:
+        assert process.wait(600) == 0
+    made = []
+    for out in tmp_path.glob("killed-*"):
+        neurons = np.asarray(open_result(out).neurons)
+        made.append(len(Log.read(Folder.at(out)).entries))
+        assert np.array_equal(neurons, expected[0] * (expected[0] != made[-1]))
+        assert not verify(open_store(out))
+    assert made.count(0) > 3 and made.count(1) > 3
 
 
 def test_a_full_disk_is_named_and_the_run_resumes(stack, expected, out):

@@ -1,22 +1,26 @@
-"""The job script, and real runs: those need deploy/one-node-slurm.sh."""
+"""The job script, and real runs: those need deploy/two-node-slurm.sh."""
 
 import os
 import re
 import shlex
+import shutil
 import signal
 import subprocess
+from pathlib import Path
 
 import numpy as np
 import pytest
+from numba.core.caching import InTreeCacheLocator
 from runs import DEPLOY, Saboteur, ending, labels, segment, started, wait_until, write_stack
 
+import bbseg
 from bbseg import BbsegError
 from bbseg.execution.cluster import connect
 from bbseg.execution.slurm_queue import Queue
 from bbseg.execution.slurm_script import SlurmSettings, job_script, read_slurm_settings
 from bbseg.execution.workers import Needs
 
-real = pytest.mark.skipif("BBSEG_TEST_SLURM" not in os.environ, reason="needs a one-node SLURM")
+real = pytest.mark.skipif("BBSEG_TEST_SLURM" not in os.environ, reason="needs a two-node SLURM")
 
 
 def settings_file(folder, **values):
@@ -102,28 +106,49 @@ def test_what_cannot_work_is_refused_before_any_job(tmp_path, monkeypatch):
         pass
 
 
+def share_compiled_code(cache):
+    """Give a node a copy of what is compiled, which takes minutes, but for one quick kernel."""
+    for file in Path(bbseg.__file__).parent.rglob("__pycache__/*.nb[ic]"):
+        folder = cache / InTreeCacheLocator.get_suitable_cache_subpath(str(file.parent))
+        folder.mkdir(exist_ok=True)
+        if not file.name.startswith("maxima."):
+            shutil.copy(file, folder)
+
+
 @real
-def test_a_job_cancelled_mid_run_is_replaced_and_labels_equal_local_ones(tmp_path):
+def test_a_run_on_two_nodes_outlives_a_cancelled_job_and_equals_a_local_one(tmp_path):
     stack, out = write_stack(tmp_path / "stack.tif"), tmp_path / "slurm.ome.zarr"
-    saboteur, path = Saboteur(tmp_path, out), settings_file(tmp_path)
+    segment(stack, tmp_path / "local.ome.zarr")
+    nodes = [Path(os.environ["BBSEG_TEST_SLURM"], name) for name in ("node1", "node2")]
+    for node in nodes:
+        share_compiled_code(node / "compiled")
+    # Only one job of this size fits on a node.
+    path = settings_file(tmp_path, cores=1, memory="10G", jobs=2)
+    saboteur, logs = Saboteur(tmp_path, out), read_slurm_settings(path).logs
+    (tmp_path / "closed-paint").touch()
     with started(stack, out, "--slurm", path, env=saboteur.holding("denoise")) as process:
         saboteur.wait_for("denoise", process)
-        subprocess.run(["scancel", "--signal=KILL", "--full", *jobs()], check=True)
+        wait_until(held := (tmp_path / "struck-denoise").read_text)
+        subprocess.run(["scancel", "--signal=KILL", "--full", held()], check=True)
+        wait_until(lambda: len(list(logs.glob("*.log"))) == 3 or process.poll() is not None)
+        (tmp_path / "closed-paint").unlink()
         assert "Replacing 1 SLURM job" in ending(process)
-    segment(stack, tmp_path / "local.ome.zarr")
+    for node in nodes:
+        assert Path((tmp_path / f"worked-{node.name}").read_text()).is_relative_to(node / "scratch")
+    assert any(list(node.glob("compiled/*/maxima.*")) for node in nodes)
     assert np.array_equal(labels(out), labels(tmp_path / "local.ome.zarr"))
-    assert [entry.suffix for entry in read_slurm_settings(path).logs.iterdir()] == [".log"] * 2
+    assert [entry.suffix for entry in logs.iterdir()] == [".log"] * 3
     wait_until(lambda: not jobs(), 40)
 
 
 @real
 def test_ctrl_c_cancels_running_and_waiting_jobs(tmp_path):
     stack, out = write_stack(tmp_path / "stack.tif"), tmp_path / "out.ome.zarr"
-    # Only one job of this size fits on the node.
-    path = settings_file(tmp_path, cores=1, memory="10G", jobs=2, max_jobs=3)
+    # Only one job of this size fits on a node.
+    path = settings_file(tmp_path, cores=1, memory="10G", jobs=3, max_jobs=4)
     with started(stack, out, "--slurm", path) as process:
         wait_until(lambda: (out / "zarr.json").exists() or process.poll() is not None)
-        assert len(jobs()) >= 2
+        assert len(jobs()) >= 3
         os.killpg(process.pid, signal.SIGINT)
         assert ending(process, 130).splitlines()[-1] == "bbseg: interrupted."
     wait_until(lambda: not jobs(), 40)

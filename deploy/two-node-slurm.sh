@@ -1,9 +1,10 @@
 #!/bin/bash
-# Runs a command beside a real one-node SLURM on loopback, then stops all that it started.
+# Runs a command beside a real SLURM with two node daemons on loopback, then stops all that it
+# started. Each node has a scratch folder and a cache of compiled code of its own.
 #
-#     deploy/one-node-slurm.sh                  the SLURM tests: results equal local ones, a job
+#     deploy/two-node-slurm.sh                  the SLURM tests: results equal local ones, a job
 #                                               is cancelled mid-run, Ctrl-C leaves no job
-#     deploy/one-node-slurm.sh COMMAND ...      anything else, such as `bash`
+#     deploy/two-node-slurm.sh COMMAND ...      anything else, such as `bash`
 #
 # Needs root, and installs Debian's slurm-wlm and munge if they are missing. Its settings, keys
 # and state live in a temporary folder: a SLURM already on the machine is not touched.
@@ -28,7 +29,7 @@ chmod 755 "$state"
 export SLURM_CONF=$state/slurm.conf
 daemons=()
 stop() {
-    if [ ${#daemons[@]} -eq 3 ]; then
+    if [ ${#daemons[@]} -eq 4 ]; then
         scancel --partition=debug || true
         for _ in $(seq 50); do
             [ -n "$(squeue --noheader)" ] || break
@@ -42,36 +43,45 @@ stop() {
 }
 trap stop EXIT
 
-read -r controller_port node_port < <(python3 -c '
+read -r controller_port first_port second_port < <(python3 -c '
 import socket
-held = [socket.create_server(("127.0.0.1", 0)) for _ in range(2)]
+held = [socket.create_server(("127.0.0.1", 0)) for _ in range(3)]
 print(*(server.getsockname()[1] for server in held))')
-mkdir "$state/controller" "$state/spool"
+mkdir -p "$state/controller" "$state"/node{1,2}/{spool,scratch,compiled}
+# SLURM adds what this prints to each job's environment.
+cat >"$state/prolog" <<END
+#!/bin/sh
+echo "export TMPDIR=$state/\$SLURMD_NODENAME/scratch"
+echo "export NUMBA_CACHE_DIR=$state/\$SLURMD_NODENAME/compiled"
+END
+chmod +x "$state/prolog"
 cat >"$SLURM_CONF" <<END
 ClusterName=bbseg
 SlurmctldHost=$host(127.0.0.1)
 SlurmctldPort=$controller_port
-SlurmdPort=$node_port
 CommunicationParameters=NoCtldInAddrAny,NoInAddrAny
 AuthInfo=socket=$state/munge.socket
 StateSaveLocation=$state/controller
-SlurmdSpoolDir=$state/spool
+SlurmdSpoolDir=$state/%n/spool
 SlurmctldPidFile=$state/slurmctld.pid
-SlurmdPidFile=$state/slurmd.pid
+SlurmdPidFile=$state/%n/slurmd.pid
+TaskProlog=$state/prolog
 ProctrackType=proctrack/linuxproc
 MpiDefault=none
 MailProg=/bin/true
 SelectType=select/cons_tres
 SelectTypeParameters=CR_Core_Memory
 SchedulerParameters=batch_sched_delay=0,sched_interval=1
-# The node claims this size whatever the machine, so that the same jobs fit everywhere.
+# Each node claims this size whatever the machine, so that the same jobs fit everywhere.
 SlurmdParameters=config_overrides
-NodeName=$host NodeAddr=127.0.0.1 CPUs=4 RealMemory=16000
+NodeName=DEFAULT CPUs=4 RealMemory=16000
+NodeName=node1 NodeHostname=$host NodeAddr=127.0.0.1 Port=$first_port
+NodeName=node2 NodeHostname=$host NodeAddr=127.0.0.1 Port=$second_port
 PartitionName=debug Nodes=ALL Default=YES State=UP
 END
 
 start() {
-    "$@" >"$state/$1.log" 2>&1 &
+    "$@" >>"$state/$1.log" 2>&1 &
     daemons=("$!" "${daemons[@]}")
 }
 await() {
@@ -82,15 +92,16 @@ await() {
     tail -n 20 "$state"/*.log >&2
     fail "SLURM did not start."
 }
-node_is_idle() { [ "$(sinfo --noheader --format=%t 2>/dev/null)" = idle ]; }
+nodes_are_idle() { [ "$(sinfo --noheader --format=%D,%t 2>/dev/null)" = 2,idle ]; }
 
 (umask 077 && head -c 128 /dev/urandom >"$state/munge.key")
 start munged --foreground --key-file="$state/munge.key" --socket="$state/munge.socket" \
     --pid-file="$state/munge.pid" --seed-file="$state/munge.seed"
 await test -S "$state/munge.socket"
 start slurmctld -D
-start slurmd -D
-await node_is_idle
+start slurmd -D -N node1
+start slurmd -D -N node2
+await nodes_are_idle
 
 [ $# -gt 0 ] || set -- python -m pytest "$(dirname "$0")/../tests/execution/test_slurm.py"
-BBSEG_TEST_SLURM=1 "$@"
+BBSEG_TEST_SLURM=$state "$@"
