@@ -80,7 +80,7 @@ def _holds_anything(store: Store, array: str, block: Block, table: Callable[[], 
         within = ((rows["start"] >= block.start) & (rows["stop"] <= block.stop)).all(axis=1)
         return bool((rows["voxels"][within] >= LIT_VOXELS).any())
     touching = ((rows["stop"] > block.start) & (rows["start"] < block.stop)).all(axis=1)
-    return any(_is_short(store, chosen(rows, row)) for row in np.flatnonzero(touching))
+    return any(_is_short(store, chosen(rows, row)) for row in np.flatnonzero(touching).tolist())
 
 
 def _is_short(store: Store, row: Table) -> bool:

@@ -1,6 +1,7 @@
 """Noticing that Dask has paused every worker, which it does in silence and maybe for ever."""
 
 import time
+from typing import Any
 
 import dask
 from dask.utils import parse_timedelta
@@ -33,7 +34,8 @@ class Pauses:
 
     def check(self) -> None:
         """Warns, and later gives up unless a task is still running and so may free memory."""
-        client, now = self.client, time.monotonic()
+        client: Any = self.client
+        now = time.monotonic()
         if client.sync(client.scheduler.ncores_running) or not client.nthreads():
             self._since = None
             return

@@ -5,6 +5,7 @@ from collections.abc import Collection
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from itertools import groupby
+from typing import Any
 
 import numpy as np
 
@@ -52,7 +53,8 @@ def _write(store: Store, stack: Stack | None, name: str) -> None:
     array, block = located(store, name)
     values = stack.read(block.region) if stack and array == IMAGE else due(store, array, block)
     store.root.remove(name)  # or the Zarr library would read it first
-    store.root.writable_array(array)[..., *block.region] = values
+    target: Any = store.root.writable_array(array)
+    target[..., *block.region] = values
 
 
 def due(store: Store, array: str, block: Block) -> np.ndarray:
