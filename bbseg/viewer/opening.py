@@ -1,14 +1,18 @@
 """Opening a result in napari: by `bbseg view`, or by dropping it on the window."""
 
+import signal
 from collections.abc import Callable
 from pathlib import Path
 
 import napari
+from napari.qt import get_qapp
 from qtpy.QtCore import QTimer
 
 from bbseg.io.folder import Folder
 from bbseg.io.store import Store, open_store, read_record
 from bbseg.viewer.source import LayerData, Source
+
+SIGNAL_CHECK_MS = 200
 
 
 def reader_for(path: str | list[str]) -> Callable[[str], list[LayerData]] | None:
@@ -32,6 +36,28 @@ def show(viewer: napari.Viewer, store: Store) -> None:
 
 
 def view(store: Store) -> None:
-    """Returns when the window is closed."""
-    show(napari.Viewer(title=f"bbseg: {store.root.url}"), store)
-    napari.run()
+    """Returns when the window is closed. Ctrl-C and SIGTERM close it, and are then raised.
+
+    An exception in the midst of Qt's event loop would end the process while its threads and its
+    canvas are still at work, which crashes it.
+    """
+    received: list[int] = []
+    handlers = {
+        number: signal.signal(number, lambda number, _: received.append(number))
+        for number in (signal.SIGINT, signal.SIGTERM)
+    }
+    try:
+        viewer = napari.Viewer(title=f"bbseg: {store.root.url}")
+        show(viewer, store)
+        watch = QTimer(interval=SIGNAL_CHECK_MS)
+        watch.timeout.connect(lambda: received and get_qapp().exit())
+        watch.start()
+        napari.run()
+        watch.stop()
+        if received:
+            viewer.close()
+    finally:
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
+    if received:
+        raise KeyboardInterrupt
