@@ -16,12 +16,11 @@ from bbseg.execution.runner import Runner
 from bbseg.export.table import neuron_table
 from bbseg.io.frame import first_voxel
 from bbseg.io.store import IMAGE, NEURONS, SUPERVOXELS, Store
-from bbseg.io.swc import Tree
 from bbseg.questions.asker import Asker
 from bbseg.questions.question import Question
 from bbseg.report import page
 from bbseg.skeletons.blockwise import skeletonise
-from bbseg.skeletons.trees import measure
+from bbseg.skeletons.trees import Skeleton, measure
 
 if TYPE_CHECKING:
     import dask.array
@@ -83,16 +82,16 @@ class Result:
         Parameters
         ----------
         skeletons
-            Whether to include cable length, branch points and pieces, which take a pass over
-            the labels.
+            Whether to include the columns that are measured on the trees, such as cable length.
+            Neurons that have changed since they were last traced take a pass over their voxels.
         """
         neurons = self._ids(None)
         trees = skeletonise(_current_runner(), self._store, neurons)
         shapes = {neuron: measure(tree) for neuron, tree in trees} if skeletons else None
         return neuron_table(self._store, neurons, shapes)
 
-    def skeletons(self, neurons: Iterable[int] | None = None) -> dict[int, Tree]:
-        """The skeleton of each neuron, computed on the current Dask client if there is one.
+    def skeletons(self, neurons: Iterable[int] | None = None) -> dict[int, Skeleton]:
+        """The skeleton of each neuron. Any tracing runs on the current Dask client, if any.
 
         Parameters
         ----------
@@ -104,6 +103,8 @@ class Result:
         dict
             By id, an object with the arrays `points` (n, 3) as z, y, x in µm, `radii` in µm, and
             `parents`, which holds each node's parent's row, or -1 for the root of a piece.
+            If its `soma` is true, row 0 is the soma. `bridged` marks the nodes that were added
+            between pieces of the label.
         """
         trees = dict(skeletonise(_current_runner(), self._store, self._ids(neurons)))
         return {neuron: trees[neuron] for neuron in sorted(trees)}

@@ -1,96 +1,116 @@
-"""How closely exported skeletons follow the true cable.
+"""How closely exported trees follow traced ones.
 
-    python benchmarks/skeletons.py [FOLDER] [--seeds N]
+    python benchmarks/skeletons.py [--seeds N]
+    python benchmarks/skeletons.py STACK.tif ... --voxel-size Z,Y,X [--in-voxels]
 
-Simulated stacks go through the whole pipeline with no flags. FOLDER may hold single-neuron
-stacks NAME.tif with gold tracings NAME.swc in pixels and slices, such as DIADEM's.
+The first form simulates stacks. The second takes real stacks of one neuron each, with its tracing
+beside it as STACK.swc. Each is segmented with no flags but the voxel size. A traced neuron is held
+against the one connected tree that follows most of it, since that is what morphology tools measure.
 
-recall      share of true cable within 2 voxels of the skeleton of its own neuron, which is the
-            one matched to it, one to one
-any         the same, but of any neuron's skeleton: what is left is no fault of clustering
-precision   share of skeleton within 2 voxels of true cable
-length      total skeleton length over total true length
+F1       of that tree's cable against the traced cable, within 2 µm
+routes   share of pairs of traced points, over 10 µm apart along the tracing, whose path in the
+         tree has the traced length, within 15% + 2 µm
+cable    its length over the traced length
+forks    its branch points over the traced ones
 """
 
 import argparse
 import tempfile
-import time
 from pathlib import Path
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
+from scipy.sparse.csgraph import dijkstra
 from scipy.spatial import KDTree
 
 import bbseg
 from bbseg.io.swc import Tree, read_swc
+from bbseg.simulation.arbors import subdivided
 from bbseg.simulation.memory import simulate
 from bbseg.simulation.settings import Microscope, Simulation
-from bbseg.skeletons.trees import points_along
+from bbseg.skeletons.forests import Forest, graph_of
+from bbseg.skeletons.trees import edge_lengths, separate
 
-TOLERANCE_VOXELS = 2
+NEAR_UM, STEP_UM, POINTS = 2.0, 0.5, 200
+CELLS = {"neurons": 3, "layout": "cortex", "somata": True, "microscope": Microscope()}
 CASES = {
     "paper": {},
-    "microscope": {"microscope": Microscope()},
-    "somata": {"somata": True, "layout": "volume"},
+    "microscope": {"microscope": Microscope(), "layout": "volume"},
+    "cortex": CELLS,
+    "spiny cortex": CELLS | {"spines": 1.0},
 }
 
 
-def score(truths, skeletons, voxel_size_um, shape):
-    """Recall, recall by any neuron, precision and length ratio, for lists of trees in µm."""
+def forest_of(tree):
+    return Forest(np.arange(len(tree.parents)), tree.parents)
 
-    def cable(tree):
-        points, lengths_um = points_along(tree, min(voxel_size_um) / 2)
-        voxels = points / voxel_size_um
-        inside = ((voxels > -0.5) & (voxels < np.array(shape) - 0.5)).all(axis=1)
-        return voxels[inside], lengths_um[inside]
 
-    def near(line, others):
-        index = KDTree(np.concatenate([voxels for voxels, _ in others]))
-        return line[1][
-            np.isfinite(index.query(line[0], distance_upper_bound=TOLERANCE_VOXELS)[0])
-        ].sum()
+def paths_among(tree, nodes):
+    edges = forest_of(tree).edges
+    graph = graph_of(edges, len(tree.parents), edge_lengths(tree)[edges[:, 0]])
+    return dijkstra(graph, directed=False, indices=nodes)[:, nodes]
 
-    true, found = list(map(cable, truths)), list(map(cable, skeletons))
-    true_um, found_um = (sum(lengths.sum() for _, lengths in lines) for lines in (true, found))
-    pairs = np.array([[near(line, [other]) for other in found] for line in true])
+
+def in_field(tree, size_um):
+    """The largest part of a simulated tree that hangs together within the stack."""
+    tree = subdivided(tree, STEP_UM)
+    inside = forest_of(tree).only(((tree.points >= 0) & (tree.points < size_um)).all(axis=1))
+    part = inside.only(inside.trees == np.bincount(inside.trees).argmax())
+    return Tree(tree.points[part.rows], tree.radii[part.rows], part.parents)
+
+
+def score(traced, candidates):
+    """F1, routes, cable and forks of the best of `candidates`."""
+    traced = subdivided(traced, STEP_UM)
+    weights = edge_lengths(traced)
+    followed = [weights @ (KDTree(t.points).query(traced.points)[0] <= NEAR_UM) for t in candidates]
+    tree = subdivided(candidates[np.argmax(followed)], STEP_UM)
+    away, twin = KDTree(tree.points).query(traced.points)
+    cable = edge_lengths(tree)
+    shared = cable @ (KDTree(traced.points).query(tree.points)[0] <= NEAR_UM)
+    recall, precision = weights @ (away <= NEAR_UM) / weights.sum(), shared / cable.sum()
+    picked = np.searchsorted(weights.cumsum(), (np.arange(POINTS) + 0.5) * weights.sum() / POINTS)
+    true_um, found_um = paths_among(traced, picked), paths_among(tree, twin[picked])
+    asked = np.isfinite(true_um) & (true_um > 10)
+    seen = np.maximum.outer(away[picked], away[picked])[asked] <= NEAR_UM
+    routes = seen & (np.abs(found_um[asked] - true_um[asked]) <= 0.15 * true_um[asked] + 2)
+    forks = [(forest_of(each).degrees > 2).sum() for each in (tree, traced)]
     return (
-        pairs[linear_sum_assignment(pairs, maximize=True)].sum() / true_um,
-        sum(near(line, found) for line in true) / true_um,
-        sum(near(line, true) for line in found) / found_um,
-        found_um / true_um,
+        2 * recall * precision / max(recall + precision, 1e-9),
+        routes.mean(),
+        cable.sum() / weights.sum(),
+        forks[0] / forks[1] if forks[1] else np.nan,
     )
 
 
-def measure(name, image, truths, voxel_size_um):
+def report(name, image, tracings, voxel_size_um):
     with tempfile.TemporaryDirectory() as folder:
         result = bbseg.segment(image, Path(folder) / "out.ome.zarr", voxel_size=voxel_size_um)
-        started = time.perf_counter()
-        skeletons = list(result.skeletons().values())
-        seconds = time.perf_counter() - started
-        scores = score(truths, skeletons, voxel_size_um, result.neurons.shape)
-    cells = [name, f"{len(skeletons)} of {len(truths)}", *(f"{s:.3f}" for s in scores)]
-    print("|", " | ".join(cells), f"| {seconds:.1f} |", flush=True)
+        pieces = [piece for tree in result.skeletons().values() for piece in separate(tree)]
+    pieces = [piece for piece in pieces if len(piece.parents) > 1]
+    scores = np.nanmean([score(traced, pieces) for traced in tracings], axis=0)
+    print(f"| {name} |", " | ".join(f"{value:.2f}" for value in scores), "|", flush=True)
 
 
 def main():
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("folder", nargs="?", type=Path)
+    parser.add_argument("stacks", nargs="*", type=Path)
+    parser.add_argument("--voxel-size", default="1,1,1", help="of STACK, in µm")
+    parser.add_argument("--in-voxels", action="store_true", help="the tracings are not in µm")
     parser.add_argument("--seeds", type=int, default=3, help="simulations of each case")
-    parser.add_argument("--z-step", type=float, default=3.03, help="of FOLDER's stacks, in pixels")
     arguments = parser.parse_args()
-    print("| stack | neurons | recall | any | precision | length | seconds |")
-    print("|---" * 7 + "|")
-    for name, changes in CASES.items():
+    print("| stack | F1 | routes | cable | forks |\n|---|--:|--:|--:|--:|")
+    size_um = tuple(map(float, arguments.voxel_size.split(",")))
+    for path in arguments.stacks:
+        traced, unit = read_swc(path.with_suffix(".swc")), size_um if arguments.in_voxels else 1
+        report(path.stem, path, [Tree(traced.points * unit, traced.radii, traced.parents)], size_um)
+    for name, changes in {} if arguments.stacks else CASES.items():
         for seed in range(arguments.seeds):
             settings = Simulation(seed=seed, **changes)
             stack = simulate(settings)
-            truths = [neuron.tree for neuron in stack.neurons]
-            measure(f"{name} {seed}", stack.image, truths, settings.voxel_size_um)
-    for path in sorted(arguments.folder.glob("*.tif")) if arguments.folder else []:
-        gold, size = read_swc(path.with_suffix(".swc")), (arguments.z_step, 1.0, 1.0)
-        measure(path.stem, path, [Tree(gold.points * size, gold.radii, gold.parents)], size)
+            tracings = [in_field(neuron.tree, settings.size_um) for neuron in stack.neurons]
+            report(f"{name} {seed}", stack.image, tracings, settings.voxel_size_um)
 
 
 if __name__ == "__main__":

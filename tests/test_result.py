@@ -30,7 +30,10 @@ def test_table_and_skeletons_describe_the_same_neurons(store):
     table, quick = result.table(), result.table(skeletons=False)
     assert table["neuron"].tolist() == list(result.skeletons()) == [1, 2, 3]
     assert table["voxels"].tolist() == np.bincount(labels(store).ravel())[1:].tolist()
-    assert set(table) - set(quick) == {"cable_length_um", "branch_points", "pieces"}
+    assert set(table) - set(quick) == {
+        *("cable_length_um", "branch_points", "pieces", "tips", "longest_path_um", "bridged_um"),
+        *("soma_z_um", "soma_y_um", "soma_x_um", "soma_radius_um"),
+    }
     assert list(result.skeletons([2])) == [2]
     with pytest.raises(BbsegError, match="no neuron 4"):
         result.skeletons([4])
@@ -40,6 +43,7 @@ def test_table_and_skeletons_describe_the_same_neurons(store):
 def test_a_cluster_gives_the_same_skeletons_and_no_labels_from_before_an_edit(store):
     result = open_result(store.root.url)
     alone = result.skeletons()
+    store.tables.remove("trees")
     with local_cluster(1, processes=False) as cluster, Client(cluster):
         for neuron, tree in result.skeletons().items():
             np.testing.assert_equal(vars(tree), vars(alone[neuron]))

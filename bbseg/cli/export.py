@@ -9,7 +9,7 @@ from cyclopts import Parameter
 from bbseg.cli.options import Scheduler, Slurm, Workers, numbers
 
 Flag = Annotated[bool, Parameter(negative=())]
-# Below this, workers take longer to start than skeletons take to compute.
+# Below this, workers take longer to start than skeletons and meshes take to compute.
 CLUSTER_VOXELS = 2**26
 
 
@@ -18,6 +18,7 @@ def export(
     /,
     *,
     swc: Path | None = None,
+    meshes: Path | None = None,
     tiff: Path | None = None,
     masked: Path | None = None,
     csv: Path | None = None,
@@ -29,7 +30,7 @@ def export(
     scheduler: Scheduler = None,
     slurm: Slurm = None,
 ) -> None:
-    """Write skeletons, TIFF stacks or a table of neurons for other tools.
+    """Write skeletons, meshes, TIFF stacks or a table of neurons for other tools.
 
     Parameters
     ----------
@@ -37,6 +38,8 @@ def export(
         The output of `bbseg segment`.
     swc
         Folder for the skeletons, neuron_ID.swc, in µm.
+    meshes
+        Folder for the closed surfaces, neuron_ID.ply, in µm.
     tiff
         File for the labels, an ImageJ TIFF.
     masked
@@ -61,10 +64,10 @@ def export(
     from bbseg.export.files import Export
 
     ids = None if neurons is None else numbers(neurons, "--neurons", None, int)
-    job = Export(swc, tiff, masked, csv, ids, one_tree_per_file, crop)
+    job = Export(swc, tiff, masked, csv, ids, one_tree_per_file, crop, meshes)
     store = open_settled(result)
     job.check(store, overwrite)
-    large = (swc or csv) and math.prod(store.geometry.shape) > CLUSTER_VOXELS
+    large = math.prod(store.geometry.shape) > CLUSTER_VOXELS and job.needs_workers(store)
     cluster = large or (workers, scheduler, slurm) != (None, None, None)
     running = connect(workers, scheduler, slurm) if cluster else nullcontext(Runner())
     with known_causes(), running as runner:

@@ -1,4 +1,4 @@
-"""Files for other tools: SWC skeletons, ImageJ TIFFs and a CSV table."""
+"""Files for other tools: SWC skeletons, PLY meshes, ImageJ TIFFs and a CSV table."""
 
 import re
 import tempfile
@@ -11,16 +11,19 @@ import numpy as np
 
 from bbseg.errors import BbsegError
 from bbseg.execution.runner import Runner
+from bbseg.export.meshes import meshes
 from bbseg.export.table import neuron_table, write_csv
 from bbseg.export.tiff import write_labels, write_masked
 from bbseg.grid import Block
 from bbseg.io.folder import Folder
 from bbseg.io.store import Store
-from bbseg.io.swc import Tree, write_swc
+from bbseg.io.swc import DENDRITE, write_swc
 from bbseg.skeletons.blockwise import skeletonise
-from bbseg.skeletons.trees import measure, separate
+from bbseg.skeletons.kept import KeptTrees
+from bbseg.skeletons.trees import Skeleton, measure, separate
 
 SWC_NAME = re.compile(r"neuron_(\d+)(_\d+)?\.swc")
+MESH_NAME = re.compile(r"neuron_(\d+)\.ply")
 
 
 @dataclass(frozen=True)
@@ -34,13 +37,18 @@ class Export:
     neurons: Sequence[int] | None = None
     one_tree_per_file: bool = False
     crop: bool = False
+    meshes: Path | None = None
 
     def check(self, store: Store, overwrite: bool) -> None:
         """Refuse at once whatever would otherwise fail, or destroy a file, after long work."""
         files = [path for path in (self.tiff, self.masked, self.csv) if path]
-        targets = [path.resolve() for path in (*files, self.swc) if path]
+        # Skeletons and meshes may share a folder.
+        folders = {path.resolve(): path for path in (self.swc, self.meshes) if path}
+        targets = [*(path.resolve() for path in files), *folders]
         if not targets:
-            raise BbsegError("Say what to export: --swc DIR, --tiff, --masked or --csv FILE.")
+            raise BbsegError(
+                "Say what to export: --swc or --meshes DIR, or --tiff, --masked or --csv FILE."
+            )
         if len(set(targets)) < len(targets):
             raise BbsegError("Two exports have the same path. Give each its own.")
         if self.masked and self.neurons is None:
@@ -53,10 +61,10 @@ class Export:
         for path in files:
             if path.is_dir():
                 raise BbsegError(f"{path} is a folder. Give the name of a file to write.")
-        for path in [*files, *self._old_skeletons()]:
+        for path in [*files, *self._old(self.swc, SWC_NAME), *self._old(self.meshes, MESH_NAME)]:
             if path.exists() and not overwrite:
                 raise BbsegError(f"{path} exists. Add --overwrite, or give another path.")
-        for folder in filter(None, [*(path.parent for path in files), self.swc]):
+        for folder in [*(path.parent for path in files), *folders.values()]:
             try:
                 folder.mkdir(parents=True, exist_ok=True)
                 tempfile.TemporaryFile(dir=folder).close()
@@ -65,6 +73,14 @@ class Export:
                 raise BbsegError(
                     f"Cannot write in {folder}: {reason}. Give another path."
                 ) from error
+
+    def needs_workers(self, store: Store) -> bool:
+        """Whether there are meshes to make, or trees that have yet to be traced."""
+        if self.meshes or not (self.swc or self.csv):
+            return bool(self.meshes)
+        table = store.supervoxels()
+        neurons = table.checked_ids(self.neurons)
+        return not all(map(KeptTrees(store, table, neurons).read, neurons.tolist()))
 
     def write(self, runner: Runner, store: Store) -> Iterator[str]:
         """Write each export, and say so when it is done."""
@@ -82,29 +98,36 @@ class Export:
                     self._write_skeleton(drafts, neuron, tree)
                     shapes[neuron] = measure(tree)
                 # A neuron that has since been merged away must not linger among the new files.
-                for path in self._old_skeletons():
+                for path in self._old(self.swc, SWC_NAME):
                     path.unlink()
             yield f"Wrote {count} to {self.swc}"
+        if self.meshes:
+            with _drafts(self.meshes) as drafts:
+                for neuron, mesh in meshes(runner, store, neurons):
+                    (drafts / f"neuron_{neuron}.ply").write_bytes(mesh)
+                for path in self._old(self.meshes, MESH_NAME):
+                    path.unlink()
+            yield f"Wrote {count} to {self.meshes}"
         if self.csv:
             shapes = shapes or {n: measure(tree) for n, tree in skeletonise(runner, store, neurons)}
             with _drafts(self.csv.parent) as drafts:
                 write_csv(drafts / self.csv.name, neuron_table(store, neurons, shapes))
             yield f"Wrote {count} to {self.csv}"
 
-    def _old_skeletons(self) -> list[Path]:
-        paths = sorted(self.swc.iterdir()) if self.swc and self.swc.is_dir() else []
-        named = [
-            (path, int(found[1])) for path in paths if (found := SWC_NAME.fullmatch(path.name))
-        ]
+    def _old(self, folder: Path | None, name: re.Pattern[str]) -> list[Path]:
+        """The files of an earlier export that this one replaces."""
+        paths = sorted(folder.iterdir()) if folder and folder.is_dir() else []
+        named = [(path, int(found[1])) for path in paths if (found := name.fullmatch(path.name))]
         return [path for path, neuron in named if self.neurons is None or neuron in self.neurons]
 
-    def _write_skeleton(self, folder: Path, neuron: int, tree: Tree) -> None:
+    def _write_skeleton(self, folder: Path, neuron: int, tree: Skeleton) -> None:
         header = [f"Neuron {neuron}, segmented by bbseg", "Units: micrometres (um)"]
+        header.append("Axon and dendrites are not told apart: every neurite has type 3")
         if not self.one_tree_per_file:
-            write_swc(folder / f"neuron_{neuron}.swc", tree, header)
+            write_swc(folder / f"neuron_{neuron}.swc", tree, header, DENDRITE, tree.soma)
             return
         for number, piece in enumerate(separate(tree), start=1):
-            write_swc(folder / f"neuron_{neuron}_{number}.swc", piece, header)
+            write_swc(folder / f"neuron_{neuron}_{number}.swc", piece, header, DENDRITE, piece.soma)
 
     def _box(self, store: Store) -> Block:
         if not (self.crop and self.neurons):

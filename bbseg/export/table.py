@@ -10,9 +10,11 @@ import numpy as np
 from bbseg.io.edit_log import Log
 from bbseg.io.folder import Table
 from bbseg.io.store import Store
+from bbseg.skeletons.trees import MEASURES
 
 Shapes = Mapping[int, Mapping[str, float]]
-SHAPE_COLUMNS = {"cable_length_um": float, "branch_points": int, "pieces": int}
+# These came later. They go last, so that no earlier column has moved.
+LAST_COLUMNS = list(MEASURES)[3:]
 
 
 def neuron_table(store: Store, neurons: np.ndarray, shapes: Shapes | None) -> Table:
@@ -25,7 +27,7 @@ def neuron_table(store: Store, neurons: np.ndarray, shapes: Shapes | None) -> Ta
         "volume_um3": rows["voxels"] * float(np.prod(geometry.voxel_size_um)),
     }
     if shapes is not None:
-        for name, kind in SHAPE_COLUMNS.items():
+        for name, kind in MEASURES.items():
             table[name] = np.array([shapes[neuron][name] for neuron in rows["neuron"]], kind)
     table["confidence"] = rows["confidence"]
     for axis, name in enumerate("zyx"):
@@ -38,12 +40,16 @@ def neuron_table(store: Store, neurons: np.ndarray, shapes: Shapes | None) -> Ta
         table[f"colour_{channel}_{plain}"] = rows["colour"][:, channel]
     table["fragment"] = rows["fragment"]
     table["checked"] = np.isin(rows["neuron"], list(Log.read(store.root).checked()))
-    return table
+    last = {name: table.pop(name) for name in LAST_COLUMNS if name in table}
+    return table | last
 
 
 def write_csv(path: Path, table: Table) -> None:
+    """A value that a neuron does not have, such as a soma's radius, leaves its cell empty."""
     cells = [
-        np.char.mod("%.7g" if column.dtype.kind == "f" else "%d", column)
+        np.where(np.isnan(column), "", np.char.mod("%.7g", column))
+        if column.dtype.kind == "f"
+        else np.char.mod("%d", column)
         for column in table.values()
     ]
     with path.open("w", newline="", encoding="utf-8", errors="replace") as file:

@@ -13,6 +13,9 @@ from bbseg.io.text import Limit
 
 SUFFIXES = (".swc", ".eswc")  # Vaa3D's extended SWC only adds columns
 LIMIT = Limit(128, 1_000_000, "Resample the tracing, or save each neuron in a file of its own.")
+UNDEFINED, SOMA, DENDRITE = 0, 1, 3  # types of node
+# MorphIO wants a soma's points exactly a radius apart. Multiples of this survive text and float32.
+EXACT_UM = 1 / 16
 _COLUMNS = "id, type, x, y, z, radius, parent"
 
 
@@ -94,10 +97,31 @@ def _parents_first(parents: list[int], lines: list[int], path: str | Path) -> li
     return order
 
 
-def write_swc(path: str | Path, tree: Tree, header_lines: Iterable[str] = ()) -> None:
-    """Write nodes numbered from 1, all of type 0 (undefined), below a commented header."""
+def write_swc(
+    path: str | Path,
+    tree: Tree,
+    header_lines: Iterable[str] = (),
+    kind: int = UNDEFINED,
+    soma: bool = False,
+) -> None:
+    """Write nodes numbered from 1, of the SWC type `kind`, below a commented header.
+
+    If the first is a `soma`, it takes NeuroMorpho.Org's form: the centre, and two children that
+    are a radius away along y.
+    """
+    kinds = np.full(len(tree.parents), kind)
+    if soma:
+        three = np.tile(tree.points[0], (3, 1))
+        y, radius = np.rint([three[0, 1] / EXACT_UM, tree.radii[0] / EXACT_UM]) * EXACT_UM
+        three[:, 1] = y, y - radius, y + radius
+        tree = Tree(
+            np.vstack([three, tree.points[1:]]),
+            np.append([radius] * 3, tree.radii[1:]),
+            np.insert(tree.parents + 2 * (tree.parents > 0), [1, 1], 0),
+        )
+        kinds = np.append([SOMA] * 3, kinds[1:])
     ids = np.arange(1, len(tree.parents) + 1)
     parents = np.where(tree.parents < 0, -1, tree.parents + 1)
-    table = np.column_stack([ids, tree.points[:, ::-1], tree.radii, parents])
+    table = np.column_stack([ids, kinds, tree.points[:, ::-1], tree.radii, parents])
     header = "\n".join([*"\n".join(header_lines).splitlines(), _COLUMNS])
-    np.savetxt(path, table, fmt="%d 0 %.4f %.4f %.4f %.4f %d", header=header, encoding="utf-8")
+    np.savetxt(path, table, fmt="%d %d %.4f %.4f %.4f %.4f %d", header=header, encoding="utf-8")

@@ -22,16 +22,22 @@ from bbseg.questions.question import Question
 from bbseg.report import pictures
 from bbseg.report.advice import advice_on_image
 from bbseg.report.colour_space import colour_space
+from bbseg.report.overlays import overlay
 from bbseg.report.places import place_pictures
+from bbseg.skeletons.blockwise import skeletonise
+from bbseg.skeletons.kept import KeptTrees, forget_others
+from bbseg.skeletons.trees import Skeleton, measure
 from bbseg.stages import scale
 from bbseg.stages.projections import palette, to_bytes
 
 MOST_NEURONS = 1000
 MOST_QUESTIONS = 12
+# In working voxels. Tracing more would hold up the end of a run. An export traces the rest.
+TRACED_VOXELS = 3_000_000
 
 
 def build(runner: Runner, store: Store) -> None:
-    """Write the page. The only voxels that it reads are those around the questions."""
+    """Write the page. It reads the voxels around the questions, and traces what has changed."""
     import jinja2
 
     geometry, record, log = store.geometry, store.record(), Log.read(store.root)
@@ -48,6 +54,12 @@ def build(runner: Runner, store: Store) -> None:
         advice = pool.submit(advice_on_image, runner, store)
         plot = pool.submit(runner.call, colour_space, store, neurons) if len(order) else None
         drawn = pictures.draw(store, *reduced)
+    trees, shapes = {}, {}
+    forget_others(store, summary["neuron"])
+    for neuron, tree in _trees(runner, store, neurons):
+        shapes[neuron] = measure(tree)
+        if neuron in drawn.panels:
+            trees[neuron] = overlay(tree, drawn.panels[neuron], geometry.origin_um)
     size_um = np.multiply(geometry.shape, geometry.voxel_size_um)
     seconds = {stage: s for stage, s in record["timings"].items() if stage != "report"}
     total = sum(seconds.values())
@@ -68,6 +80,8 @@ def build(runner: Runner, store: Store) -> None:
         warnings=[*log.warnings(), *record["warnings"], *advice.result()],
         overviews=drawn.overviews,
         panels=drawn.panels,
+        trees=trees,
+        shapes=shapes,
         neurons=list(_rows(store, neurons)),
         plot=plot and plot.result(),
         questions=asking.result(),
@@ -77,6 +91,17 @@ def build(runner: Runner, store: Store) -> None:
         timings=[(stage, duration(s)) for stage, s in [*seconds.items(), ("total", total)]],
     )
     store.root.write_bytes(REPORT, page.encode(errors="replace"))
+
+
+def _trees(runner: Runner, store: Store, neurons: Table) -> Iterator[tuple[int, Skeleton]]:
+    """Those of the first `neurons`, and any others that have been traced before."""
+    ids, bins = neurons["neuron"].astype(np.int64), math.prod(scale.working(store).bins)
+    first = neurons["voxels"].cumsum() <= TRACED_VOXELS * bins
+    yield from skeletonise(runner, store, np.sort(ids[first]))
+    kept = KeptTrees(store, store.supervoxels(), ids[~first])
+    for neuron in ids[~first].tolist():
+        if tree := kept.read(neuron):
+            yield neuron, tree
 
 
 def _questions(runner: Runner, asker: Asker) -> list[tuple[Question, list[str]]]:

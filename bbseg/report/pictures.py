@@ -14,7 +14,7 @@ from bbseg.io.ome import neuron_colours
 from bbseg.io.store import Store
 from bbseg.kernels.columns import rows_by_group, stacked
 from bbseg.kernels.groups import best_rows
-from bbseg.stages.projections import VIEWS, read_footprints, to_bytes
+from bbseg.stages.projections import VIEWS, read_footprints, steps, to_bytes
 
 PANEL_PIXELS, LEAST_PANEL_PIXELS = 400, 24
 # Noise does not compress without loss. Labels must stay exact.
@@ -27,6 +27,7 @@ ENCODINGS: dict[str, dict[str, int]] = {
 class Panel(NamedTuple):
     url: str
     side_um: float
+    corner_um: tuple[float, ...]  # (y, x) from the centre of the first voxel
 
 
 class Drawn(NamedTuple):
@@ -35,8 +36,12 @@ class Drawn(NamedTuple):
 
 
 def data_url(pixels: np.ndarray, kind: str = "png") -> str:
+    return image_url(Image.fromarray(pixels), kind)
+
+
+def image_url(image: Image.Image, kind: str) -> str:
     buffer = io.BytesIO()
-    Image.fromarray(pixels).save(buffer, kind, **ENCODINGS[kind])
+    image.save(buffer, kind, **ENCODINGS[kind])
     return f"data:image/{kind};base64,{base64.b64encode(buffer.getvalue()).decode()}"
 
 
@@ -61,8 +66,9 @@ def draw(store: Store, fronts: Table, alone: Table) -> Drawn:
         if f"{name}_z" in stored
     }
     overviews["Neurons"] = {view: data_url(_labelled(keys)) for view, keys in fronts.items()}
-    field_um = np.multiply(store.geometry.shape, store.geometry.voxel_size_um)[1:]
-    return Drawn(overviews, dict(_panels(alone, fronts["z"].shape, field_um)))
+    voxel_um = np.array(store.geometry.voxel_size_um[1:])
+    pixel_um = steps(store.geometry)[1:] * voxel_um
+    return Drawn(overviews, dict(_panels(alone, fronts["z"].shape, pixel_um, voxel_um)))
 
 
 def _reduce(
@@ -102,23 +108,24 @@ def _labelled(keys: np.ndarray) -> np.ndarray:
 
 
 def _panels(
-    own: Table, shape: tuple[int, ...], field_um: np.ndarray
+    own: Table, shape: tuple[int, ...], pixel_um: np.ndarray, voxel_um: np.ndarray
 ) -> Iterator[tuple[int, Panel]]:
     """Each neuron in a square around it, in its own colours."""
-    pixel_um = field_um / shape
     for neuron, rows in rows_by_group(own["neuron"]).items():
         at_um = np.column_stack(np.divmod(own["pixel"][rows], shape[1])) * pixel_um
         low, high = at_um.min(axis=0), at_um.max(axis=0)
         step_um = max(pixel_um.max(), (high - low).max() / (PANEL_PIXELS - 8))
         side = max(int((high - low).max() / step_um) + 8, LEAST_PANEL_PIXELS)
-        y, x = ((at_um - low) / step_um + 1e-6).astype(int).T
-        y, x = (each + (side - 1 - each.max()) // 2 for each in (y, x))
+        pixels = ((at_um - low) / step_um + 1e-6).astype(int)
+        margin = (side - 1 - pixels.max(axis=0)) // 2
+        y, x = (pixels + margin).T
         lit = _brightest({"neuron": 0 * y, "pixel": y * side + x, "rgb": own["rgb"][rows]})
         # Each has its own exposure, or dim neurons could not be judged.
         exposure = max(np.percentile(lit["rgb"].max(axis=1), 90), 1e-6)
         picture = np.zeros((side, side, 3), np.uint8)
         picture.reshape(-1, 3)[lit["pixel"]] = to_bytes(lit["rgb"] / exposure)
-        yield neuron, Panel(data_url(picture), side * step_um)
+        corner_um = low - margin * step_um - voxel_um / 2
+        yield neuron, Panel(data_url(picture), side * step_um, tuple(corner_um.tolist()))
 
 
 def label_colours(neurons: np.ndarray) -> list[str]:

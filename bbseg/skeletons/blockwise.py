@@ -1,88 +1,114 @@
-"""Skeletons: thinned in overlapping blocks, then joined into trees neuron by neuron."""
+"""Skeletons: ridges are found in overlapping blocks, and joined into trees neuron by neuron."""
 
-from collections import defaultdict
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from bbseg.execution.runner import Runner
-from bbseg.grid import Block, Geometry
-from bbseg.io.store import IMAGE, Store
-from bbseg.io.swc import Tree
-from bbseg.kernels.columns import rows_by_group
-from bbseg.skeletons.thinning import Canvas, Line
-from bbseg.skeletons.trees import grow_trees
-from bbseg.stages.calibrate import used_channels
-from bbseg.stages.masks import blocks_of, points_in, voxels_of
+from bbseg.grid import Block
+from bbseg.io.store import Store
+from bbseg.kernels.columns import Columns, chosen, rows_by_group, stacked
+from bbseg.skeletons import bodies
+from bbseg.skeletons.batches import Shares, gathered
+from bbseg.skeletons.field import Field
+from bbseg.skeletons.kept import KeptTrees
+from bbseg.skeletons.radii import radii_um
+from bbseg.skeletons.ridges import SMOOTHING_PIXELS, Canvas
+from bbseg.skeletons.tracing import trace
+from bbseg.skeletons.trees import Skeleton
+from bbseg.stages.masks import points_in
 
-HALO = 24  # neighbours find the same centre line for neurites up to about this thick
-BATCH_VOXELS = 2**28  # bounds the centre lines that are held in memory at once
-# A stretch of centre line, and the light at each of its voxels.
-Lit = tuple[Line, np.ndarray]
-
-
-def skeletonise(runner: Runner, store: Store, neurons: np.ndarray) -> Iterator[tuple[int, Tree]]:
-    """Each of `neurons` with its skeleton, in µm in the whole stack's frame, in no fixed order."""
-    table = store.supervoxels()
-    summary = table.summary()
-    sizes = summary["voxels"][np.searchsorted(summary["neuron"], neurons)]
-    batches = (np.cumsum(sizes) - sizes) // BATCH_VOXELS
-    for batch in np.unique(batches):
-        members = neurons[batches == batch]
-        blocks = blocks_of(store, members)
-        lines: dict[int, list[Lit]] = defaultdict(list)
-        for found in runner.map("centre lines", _centre_lines, blocks, store, members):
-            for neuron, line in found.items():
-                lines[neuron].append(line)
-        yield from runner.map("skeletons", _join, list(lines.items()), store.geometry)
-        # Two blocks can each place the centre of a speck on the other's side of the seam.
-        for neuron in set(members.tolist()) - set(lines):
-            centre = points_in(store, table.of_neurons(np.array([neuron])), 1)[0]
-            radius_um = np.array([min(store.geometry.voxel_size_um) / 2])
-            lit = Line(centre[None], radius_um, 2 * radius_um), np.ones(1)
-            yield _join((neuron, [lit]), store.geometry)
+HALO = 16  # in working voxels; neighbours find the same ridge in neurites up to about this thick
+BATCH_VOXELS = 2**26  # bounds the ridges that are held in memory at once
+# A profile that is so many times as tall for its width as usual lies along its neurite.
+STEEP = 1.5
+READERS = 8  # an object store answers each request slowly
 
 
-def _centre_lines(block: Block, store: Store, members: np.ndarray) -> dict[int, Lit]:
-    box = block.grown(HALO, store.geometry.shape)
-    points, owners = voxels_of(store, members, box)
-    canvas = Canvas(box.shape, store.geometry.voxel_size_um)
-    lines, places = {}, []
-    for neuron, rows in rows_by_group(owners).items():
-        mask = points[rows]
-        line = canvas.centre_line(mask)
-        centres = line.voxels + np.array(box.start, np.int32)
-        own = ((centres >= block.start) & (centres < block.stop)).all(axis=1)
-        if own.any():
-            lines[neuron] = Line(centres[own], line.radii_um[own], line.heights_um[own])
-            places.append(_nearest_in(mask, line.voxels[own], box) + box.start)
-    if not lines:
+def skeletonise(
+    runner: Runner, store: Store, neurons: np.ndarray
+) -> Iterator[tuple[int, Skeleton]]:
+    """Each of `neurons` with its skeleton, in µm in the whole stack's frame, in no fixed order.
+
+    Only those that have changed since they were last traced are traced again.
+    """
+    table, left = store.supervoxels(), []
+    labels, kept = table.fingerprint(), KeptTrees(store, table, neurons)
+    with ThreadPoolExecutor(READERS) as pool:
+        for neuron, tree in zip(
+            neurons.tolist(), pool.map(kept.read, neurons.tolist()), strict=True
+        ):
+            if tree is None:
+                left.append(neuron)
+            else:
+                yield neuron, tree
+    if not left:
+        return
+    field = Field.of(store)
+    in_block, margin = partial(_ridges, field=field), 2 * max(field.bins)
+    for batch in gathered(runner, store, np.array(left), "ridges", in_block, margin, BATCH_VOXELS):
+        # An edit that came in between must not be kept under the name of what was before it.
+        sound = {n: all(share["labels"] == labels for share in shares) for n, shares in batch}
+        specks = {n for n, shares in batch if not any(len(share["light"]) for share in shares)}
+        yield from ((n, _speck(store, table.of_neurons(np.array([n])))) for n in sorted(specks))
+        traced = [item for item in batch if item[0] not in specks]
+        for neuron, tree in runner.map("skeletons", _tree, traced, field):
+            if sound[neuron]:
+                kept.write(neuron, tree)
+            yield neuron, tree
+
+
+def _ridges(block: Block, neurons: np.ndarray, field: Field) -> dict[int, Columns]:
+    """Also the rows of the `somata` that a neuron fills, and the `labels` that were seen."""
+    core, table = field.within(block), field.store.supervoxels()
+    if not all(core.shape):
         return {}
-    light = _light_at(store, np.concatenate(places))
-    shares = np.split(light, np.cumsum(list(map(len, places)))[:-1])
-    return dict(zip(lines, zip(lines.values(), shares, strict=True), strict=True))
+    box = core.grown(HALO, field.shape)
+    voxels, supervoxels, owners = field.labelled(table, box, neurons)
+    if not len(voxels):
+        return {}
+    box = Block.around(voxels, voxels + 1).grown(HALO, field.shape).common(box)
+    canvas, found = Canvas(field.light(box), field.shot, field.size_um), {}
+    somata = field.somata()
+    near = np.flatnonzero(_inside(np.rint(somata.centre / field.size_um), core, 1))
+    for neuron, rows in rows_by_group(owners).items():
+        rows = rows[canvas.distinct(voxels[rows] - box.start)]
+        ridge = canvas.ridge(voxels[rows] - box.start, supervoxels[rows])
+        for name in ("voxels", "points"):
+            ridge[name] += np.array(box.start, np.int32)
+        own = near[bodies.owned(somata.chosen(near), voxels[rows], field.size_um)]
+        about = {"somata": own, "labels": np.array([table.fingerprint()])}
+        found[neuron] = chosen(ridge, _inside(ridge["voxels"], core, 0)) | about
+    return found
 
 
-def _nearest_in(mask: np.ndarray, voxels: np.ndarray, box: Block) -> np.ndarray:
-    """A centre line in a dark lumen or nucleus has the light of its wall."""
-    flat = [np.ravel_multi_index(tuple(each.T), box.shape) for each in (voxels, mask)]
-    if (outside := ~np.isin(flat[0], flat[1])).any():
-        voxels[outside] = mask[KDTree(mask, balanced_tree=False).query(voxels[outside])[1]]
-    return voxels
+def _inside(voxels: np.ndarray, box: Block, margin: int) -> np.ndarray:
+    return np.asarray(((voxels + margin >= box.start) & (voxels - margin < box.stop)).all(axis=1))
 
 
-def _light_at(store: Store, voxels: np.ndarray) -> np.ndarray:
-    """The image above its background, summed over the channels that label neurons."""
-    box, channels = Block.around(voxels, voxels + 1), used_channels(store)
-    values = store.read(IMAGE, box)[:, *(voxels - box.start).T].T.astype(np.float32)
-    if store.tables.exists("calibration.npz"):
-        values -= store.tables.read_table("calibration")["level"]
-    return np.asarray(np.nan_to_num(values[:, channels], posinf=0).clip(0).sum(axis=1))
+def _tree(item: Shares, field: Field) -> tuple[int, Skeleton]:
+    neuron, shares = item
+    ridge, size_um = stacked(shares), field.size_um
+    del ridge["labels"]
+    found = field.somata().chosen(np.unique(ridge.pop("somata")))
+    ridge = chosen(ridge, np.lexsort(ridge["voxels"].T))  # blocks arrive in any order
+    ridge["points"] = ridge["points"] * size_um
+    heights, widths = ridge["widths_um"].T
+    np.minimum(heights, STEEP * field.thin_um[0] / field.thin_um[1] * widths, out=heights)
+    pixel_um, sizes = size_um[1:].min(), (np.subtract(field.shape, 1) * size_um, field.thin_um[1])
+    ridge["radii"] = radii_um(widths, field.thin_um, pixel_um, SMOOTHING_PIXELS * pixel_um)
+    tree = trace(ridge, bodies.soma_of(found, ridge, *sizes), field.light, field.shape, size_um)
+    if not tree.soma and len((bulb := bodies.bulb_at_root(tree, ridge, *sizes)).centre):
+        tree = trace(ridge, bulb, field.light, field.shape, size_um)
+    return neuron, replace(tree, points=tree.points + field.origin_um)
 
 
-def _join(item: tuple[int, list[Lit]], geometry: Geometry) -> tuple[int, Tree]:
-    neuron, (lines, lights) = item[0], zip(*item[1], strict=True)
-    line = Line(*map(np.concatenate, zip(*lines, strict=True)))
-    tree = grow_trees(line, np.concatenate(lights), np.array(geometry.voxel_size_um))
-    return neuron, Tree(tree.points + geometry.origin_um, tree.radii, tree.parents)
+def _speck(store: Store, rows: Columns) -> Skeleton:
+    """Two blocks can each place the only peak of a speck on the other's side of the seam."""
+    geometry = store.geometry
+    points = points_in(store, rows, 1) * geometry.voxel_size_um + geometry.origin_um
+    radii = np.array([min(geometry.voxel_size_um) / 2])
+    return Skeleton(points, radii, np.array([-1]), soma=False, bridged=np.array([False]))

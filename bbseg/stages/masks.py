@@ -12,12 +12,12 @@ from bbseg.kernels.columns import chosen
 MOST_BLOCKS = 4
 
 
-def blocks_of(store: Store, neurons: np.ndarray) -> list[Block]:
-    """The blocks in which these neurons may lie."""
+def blocks_of(store: Store, neurons: np.ndarray, margin: int = 0) -> list[Block]:
+    """The blocks in which these neurons may lie, or lie within `margin` voxels of."""
     grid, found = store.geometry.grid, set()
     for table in store.supervoxels().each_of(neurons):
         filled = table["voxels"] > 0
-        found |= grid.touched(table["start"][filled], table["stop"][filled])
+        found |= grid.touched(table["start"][filled] - margin, table["stop"][filled] + margin)
     return [grid[index] for index in sorted(found)]
 
 

@@ -37,7 +37,7 @@ class Proofreader(QObject):
         self.viewer, self.source = viewer, labels.metadata["bbseg"]
         self.store = self.source.store
         self.skeletons = Skeletons(viewer, self.source)
-        self.desk, self.scene = Desk(self.store), Scene(viewer, labels)
+        self.desk, self.scene = Desk(self.store), Scene(viewer, labels, self.skeletons.layer)
         self.neurons: dict[str, np.ndarray] = {}
         self.selected: list[int] = []
         self.picks: list[int] = []  # the last two supervoxels that were clicked
@@ -77,7 +77,7 @@ class Proofreader(QObject):
     def show_alone(self) -> None:
         if self._need_selection():
             self._edits.do(
-                partial(closeups.alone, self.source, np.array(self.selected)), self.scene.show
+                partial(closeups.alone, self.source, np.array(self.selected)), self._show_closeup
             )
 
     def back(self) -> None:
@@ -85,7 +85,7 @@ class Proofreader(QObject):
             self._select([], [])
         self._stop_asking()
         self.scene.back_to_slices()
-        self._pause.start()
+        self._choose_trees()
 
     def merge(self) -> None:
         if len(self.picks) == 2 and len(self.selected) <= 2:
@@ -162,8 +162,19 @@ class Proofreader(QObject):
         known = self.neurons.get("neuron", ())
         self.selected, self.picks = [n for n in dict.fromkeys(neurons) if n in known], picks
         self.scene.select(self.selected)
+        self._choose_trees()
         self.scene.mark(self._points() - first_voxel(self.store))
         self.selection_changed.emit()
+
+    def _show_closeup(self, closeup: closeups.Closeup) -> None:
+        self.scene.show(closeup)
+        self._choose_trees()
+
+    def _choose_trees(self) -> None:
+        """A close-up has those of its neurons alone. A question is about light, and has none."""
+        alone = [] if self.asking else self.selected
+        self.skeletons.follow(self.neurons, alone if self.scene.closeup else None)
+        self._pause.start()
 
     def _need_selection(self) -> bool:
         if not self.selected:
@@ -188,18 +199,17 @@ class Proofreader(QObject):
     def _show_news(self, news: News) -> None:
         self.source.table, self.neurons = news.table, news.neurons
         self.scene.refresh()
-        self.skeletons.follow(self.neurons)
+        self._choose_trees()
         self.edited.emit()
         if self.asking:
             self._ask_anew()
         else:
             self._select([*self._neurons_of(self.picks), *self.selected], self.picks)
         self.said.emit(news.message)
-        self._pause.start()
 
     def _catch_up(self) -> None:
         self._chores.do(self.desk.paint)
-        if not self.scene.closeup and (missing := self.skeletons.missing()):
+        if missing := self.skeletons.missing():
             self._chores.do(partial(self.skeletons.compute, missing), self.skeletons.add)
 
     def _withdraw_question(self) -> None:
@@ -229,7 +239,7 @@ class Proofreader(QObject):
             return
         self.question, closeup = found
         self._select(list(self.question.neurons), [])
-        self.scene.show(closeup)
+        self._show_closeup(closeup)
         points = [self.question.a, self.question.b, np.mean(self.question.place, axis=0)]
         self.scene.mark(points - first_voxel(self.store))
         self.question_changed.emit()

@@ -32,6 +32,7 @@ ASKING_HINT = "Drag to turn the view. L hides the labels, and Esc shows the slic
 EXPORTS = {
     "csv": ("Table (CSV)…", "neurons.csv"),
     "swc": ("Skeletons (SWC)…", ""),
+    "meshes": ("Meshes (PLY)…", ""),
     "tiff": ("Labels (TIFF)…", "labels.tif"),
 }
 

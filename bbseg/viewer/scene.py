@@ -18,8 +18,8 @@ MARK_TEXT = {"string": "{name}", "color": "white", "size": 16, "translation": [0
 
 
 class Scene:
-    def __init__(self, viewer: napari.Viewer, labels: Labels) -> None:
-        self.viewer, self.labels = viewer, labels
+    def __init__(self, viewer: napari.Viewer, labels: Labels, trees: Layer) -> None:
+        self.viewer, self.labels, self._trees = viewer, labels, trees
         self.source: Source = labels.metadata["bbseg"]
         self.closeup: Closeup | None = None
         self._selected: tuple[int, ...] = ()
@@ -152,7 +152,8 @@ class Scene:
     def _add(self, closeup: Closeup, labels: np.ndarray, placing: dict[str, Any]) -> None:
         viewer = self.viewer
         self._remove(self._added)
-        self._hidden += [each for each in viewer.layers if each.visible and each is not self._marks]
+        on_top = [layer for layer in (self._trees, self._marks) if layer in viewer.layers]
+        self._hidden += [each for each in viewer.layers if each.visible and each not in on_top]
         for layer in self._hidden:
             layer.visible = False
         look = {"blending": "additive", "contrast_limits": (0, 255), "gamma": 0.7} | placing
@@ -163,8 +164,8 @@ class Scene:
         look = {"opacity": 0.3, "blending": "translucent_no_depth", "colormap": label_colours(())}
         self._added.append(viewer.add_labels(labels, name="close-up, neurons", **look | placing))
         self._added[-1].editable = False
-        if self._marks in viewer.layers:
-            viewer.layers.move(viewer.layers.index(self._marks), len(viewer.layers))
+        for layer in on_top:
+            viewer.layers.move(viewer.layers.index(layer), len(viewer.layers))
         viewer.dims.ndisplay = 3
 
     def _paint_closeup(self) -> None:

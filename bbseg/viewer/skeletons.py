@@ -1,4 +1,6 @@
-"""The layer of skeletons, which are computed as they are needed."""
+"""The layer of skeletons, which are read or traced as they are needed."""
+
+from collections.abc import Sequence
 
 import napari
 import numpy as np
@@ -9,7 +11,7 @@ from bbseg.io.ome import neuron_colours
 from bbseg.skeletons.blockwise import skeletonise
 from bbseg.viewer.source import Source
 
-# The surest neurons are drawn, up to so many voxels in all.
+# Edited neurons are drawn, and then the surest, up to so many voxels in all.
 DRAWN_VOXELS = 3_000_000
 Key = tuple[int, int]  # a neuron and its voxels, which change with any edit of it
 
@@ -18,54 +20,65 @@ class Skeletons:
     def __init__(self, viewer: napari.Viewer, source: Source) -> None:
         self.store, self._wanted = source.store, list[Key]()
         self._known: dict[Key, np.ndarray] = {}
-        width = min(self.store.geometry.voxel_size_um) / 2
+        self._unedited: set[Key] | None = None
+        # In voxels, so that each node shows in the slice that is nearest to it.
         self.layer = viewer.add_vectors(
             ndim=3,
             name="skeletons",
             vector_style="line",
-            edge_width=width,
+            edge_width=0.5,
             opacity=1,
-            units=source.units,
+            blending="translucent_no_depth",
+            **source.placing(0),
         )
         self._drawn: list[Key] = []
         self.layer.events.visible.connect(self._draw)
 
-    def follow(self, neurons: Table) -> None:
-        """Stop showing those that have changed."""
-        order = np.argsort(-neurons["confidence"], kind="stable")
-        order = order[neurons["voxels"][order].cumsum() <= DRAWN_VOXELS]
-        self._wanted = list(
-            zip(*(neurons[n][order].tolist() for n in ("neuron", "voxels")), strict=True)
-        )
-        if set(self._known) - set(self._wanted):
-            self.add({})
+    def follow(self, neurons: Table, alone: Sequence[int] | None) -> None:
+        """Show those `alone`, or as many as may be if it is None; but none that has changed."""
+        if not neurons:
+            return
+        keys = list(zip(neurons["neuron"].tolist(), neurons["voxels"].tolist(), strict=True))
+        if self._unedited is None:
+            self._unedited = set(keys)
+        if alone is None:
+            order = np.argsort(-neurons["confidence"], kind="stable")
+            fitting = order[
+                neurons["voxels"][order].cumsum() - neurons["voxels"][order] < DRAWN_VOXELS
+            ]
+            surest = {keys[row] for row in fitting}
+            self._wanted = [key for key in keys if key in surest or key not in self._unedited]
+        else:
+            self._wanted = [key for key in keys if key[0] in alone]
+        self._known = {key: self._known[key] for key in keys if key in self._known}
+        self._draw()
 
     def missing(self) -> list[Key]:
         return [key for key in self._wanted if key not in self._known]
 
     def compute(self, keys: list[Key]) -> dict[Key, np.ndarray]:
-        """Each skeleton as (n, 2, 3) starts and steps. This takes a pass over their blocks."""
-        sizes, found = dict(keys), {}
-        neurons = np.intersect1d([*sizes], self.store.supervoxels().checked_ids())
+        """Each skeleton as (n, 2, 3) starts and steps. Tracing takes a pass over its blocks."""
+        geometry, summary, found = self.store.geometry, self.store.supervoxels().summary(), {}
+        sizes = dict(zip(summary["neuron"].tolist(), summary["voxels"].tolist(), strict=True))
+        # A later edit may have changed some already.
+        neurons = np.array(sorted(n for n, voxels in keys if sizes.get(n) == voxels), np.int64)
         for neuron, tree in skeletonise(Runner(), self.store, neurons):
-            starts, ends = (
-                tree.points[tree.parents >= 0],
-                tree.points[tree.parents[tree.parents >= 0]],
-            )
+            points = (tree.points - geometry.origin_um) / geometry.voxel_size_um
+            starts, ends = points[tree.parents >= 0], points[tree.parents[tree.parents >= 0]]
             found[neuron, sizes[neuron]] = np.stack([starts, ends - starts], axis=1)
         return found
 
     def add(self, found: dict[Key, np.ndarray]) -> None:
-        every = self._known | found
-        self._known = {key: every[key] for key in self._wanted if key in every}
+        self._known |= found
         self._draw()
 
     def _draw(self) -> None:
+        shown = [key for key in self._wanted if key in self._known]
         # napari fails if a hidden layer's vectors become fewer.
-        if not self.layer.visible or self._drawn == [*self._known]:
+        if not self.layer.visible or self._drawn == shown:
             return
-        self._drawn, vectors = [*self._known], list(self._known.values())
+        self._drawn, vectors = shown, [self._known[key] for key in shown]
         self.layer.data = np.concatenate([np.empty((0, 2, 3)), *vectors])
         if len(self.layer.data):
-            colours = neuron_colours([neuron for neuron, _ in self._known]) / 255
+            colours = neuron_colours([neuron for neuron, _ in shown]) / 255
             self.layer.edge_color = np.repeat((1 + colours) / 2, [*map(len, vectors)], axis=0)

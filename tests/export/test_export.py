@@ -61,8 +61,11 @@ def test_the_table_measures_each_neuron_and_keeps_names_as_text(store, tmp_path)
     export(store.root.url, csv=tmp_path / "new" / "t.csv")
     text = (tmp_path / "new" / "t.csv").read_text()
     first, _, third = csv.DictReader(text.splitlines())
-    assert list(first)[-5:-2] == ["colour_0_=1+1", "colour_1_a_b_=2_@c", "colour_2_=1+1"]
-    row = {name: float(value) for name, value in first.items()}
+    assert list(first)[13:16] == ["colour_0_=1+1", "colour_1_a_b_=2_@c", "colour_2_=1+1"]
+    assert first["soma_radius_um"] == first["soma_x_um"] == ""
+    row = {name: float(value) for name, value in first.items() if value}
+    assert (row["tips"], row["bridged_um"]) == (1, 0)
+    assert row["longest_path_um"] == pytest.approx(row["cable_length_um"])
     assert row["volume_um3"] == 9 * 118 * 0.25
     assert row["cable_length_um"] == pytest.approx(115 * 0.25, rel=0.05)
     assert [row[f"{axis}_{end}_um"] for axis in "zx" for end in ("min", "max")] == [
@@ -115,6 +118,8 @@ def test_bad_exports_are_refused_before_anything_is_written(store, tmp_path):
         ({"tiff": new, "csv": new}, "same path"),
         ({"csv": tmp_path}, "is a folder"),
         ({"swc": old}, "it is a file"),
+        ({"meshes": old}, "it is a file"),
+        ({"meshes": new, "csv": new}, "same path"),
         ({"masked": new}, "--neurons"),
         ({"masked": new, "neurons": "8"}, "no neuron 8"),
         ({"tiff": new, "crop": True}, "--neurons"),

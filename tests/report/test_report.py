@@ -8,11 +8,13 @@ import pytest
 from fake_result import bars, labels, paint_result, without_doubts  # noqa: F401
 from PIL import Image
 
+from bbseg import open_result
 from bbseg.cli.report import report as rebuild
 from bbseg.execution.runner import Runner
 from bbseg.io.ome import neuron_colours
 from bbseg.io.store import IMAGE, REPORT, SUPERVOXELS
-from bbseg.report import page, pictures
+from bbseg.report import overlays, page, pictures
+from bbseg.skeletons.blockwise import skeletonise
 from bbseg.stages import projections
 
 pytestmark = pytest.mark.usefixtures("without_doubts")
@@ -117,6 +119,36 @@ def test_pictures_show_the_labels_and_each_neuron_alone(tmp_path):
         lit, own = np.argwhere(decoded(panel.url).any(-1)), np.argwhere((truth == number).any(0))
         np.testing.assert_array_equal(lit - lit.min(axis=0), own - own.min(axis=0))
         assert panel.side_um < np.ptp(own, axis=0).max() + 10
+
+
+def test_each_tree_lies_over_its_light(tmp_path):
+    store = bars(tmp_path / "r", voxel_size_um=(2.0, 0.5, 0.5), origin_um=(8.0, 30.0, 70.0))
+    panels = drawn_of(store, [1, 2]).panels
+    for neuron, tree in skeletonise(Runner(), store, np.array([1, 2])):
+        light = decoded(panels[neuron].url).any(-1)
+        drawn = decoded(overlays.overlay(tree, panels[neuron], store.geometry.origin_um))
+        under = light[*(np.argwhere(drawn) * len(light) // len(drawn)).T]
+        assert under.mean() > 0.9 and np.ptp(np.argwhere(drawn), axis=0).max() > 0.8 * len(drawn)
+
+
+def test_the_trees_can_be_hidden(show, tmp_path):
+    page = show(bars(tmp_path / "r"))
+    style = "name => getComputedStyle(document.querySelector('#neuron-1'), '::before')[name]"
+    assert decoded(page.evaluate(style, "backgroundImage").rstrip('")')).any()
+    assert page.evaluate(style, "display") != "none"
+    page.get_by_label("Show the trees").uncheck()
+    assert page.evaluate(style, "display") == "none"
+
+
+def test_a_large_result_shows_the_rest_of_its_trees_once_they_are_traced(tmp_path, monkeypatch):
+    monkeypatch.setattr(page, "TRACED_VOXELS", 1000)
+    store = bars(tmp_path / "r")
+    rebuild(store.root.url)
+    text = store.root.read_bytes(REPORT).decode()
+    assert "Not traced yet: 1." in text and ".n1::before" not in text and ".n3::before" in text
+    open_result(store.root.url).skeletons()
+    rebuild(store.root.url)
+    assert ".n1::before" in store.root.read_bytes(REPORT).decode()
 
 
 def test_reduced_projections_do_not_depend_on_the_blocks(tmp_path, monkeypatch):

@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
-from fake_result import paint_result
+from fake_result import bars, paint_result
 from scipy.spatial import KDTree
+from tubes import X, Y, Z, ball, check, tube
 
 from bbseg import open_result
 from bbseg.simulation.memory import simulate
@@ -9,45 +10,13 @@ from bbseg.simulation.settings import Simulation
 from bbseg.skeletons import blockwise
 from bbseg.skeletons.trees import measure, points_along, separate
 
-SHAPE = (40, 64, 96)
-Z, Y, X = np.indices(SHAPE)
-
-
-def tube(start, stop, radius):
-    along, offsets = np.subtract(stop, start), np.stack([Z, Y, X], axis=-1) - start
-    share = np.clip(offsets @ along / max(along @ along, 1), 0, 1)
-    return np.linalg.norm(offsets - share[..., None] * along, axis=-1) <= radius
-
-
-def ball(centre, radius):
-    return tube(centre, centre, radius)
-
-
-@pytest.fixture
-def skeleton_of(tmp_path):
-    def skeleton(mask, block=(20, 32, 48), **options):
-        paint_result(tmp_path / "r", mask, block=block, names=("grey",), **options)
-        return open_result(tmp_path / "r").skeletons()[1]
-
-    return skeleton
-
-
-def check(tree, length, branch_points=0, pieces=1):
-    assert measure(tree) == {
-        "cable_length_um": pytest.approx(length, rel=0.1),
-        "branch_points": branch_points,
-        "pieces": pieces,
-    }
-    assert (tree.parents < np.arange(len(tree.parents))).all()
-    assert len(np.unique(tree.points.round(4), axis=0)) == len(tree.points)
-
 
 @pytest.mark.parametrize("axis", range(3))
 @pytest.mark.parametrize("sides", [(1, 2), (2, 2), (4, 4)])
 def test_even_bars_along_a_seam_survive(skeleton_of, axis, sides):
     mask = np.zeros((40,) * 3, bool)
     mask[2:38, 19 : 19 + sides[0], 19 : 19 + sides[1]] = True
-    check(skeleton_of(np.moveaxis(mask, 0, axis), block=(20,) * 3), 35 - sides[1])
+    check(skeleton_of(np.moveaxis(mask, 0, axis), block=(20,) * 3), 35)
 
 
 def test_lengths_radii_and_positions_are_in_micrometres_of_the_whole_stack(skeleton_of):
@@ -78,15 +47,25 @@ def test_hairs_in_the_glow_are_pruned_and_a_long_dim_branch_kept(skeleton_of, li
     check(skeleton_of(mask, image=image[None]), 115 + 6 * hairs, branch_points=1 + hairs)
 
 
-def test_small_gaps_are_bridged_and_wide_ones_are_not(skeleton_of):
-    mask = tube((10, 10, 2), (10, 10, 93), 1.5)
-    mask[..., 20:23] = mask[..., 60:75] = False
-    mask[30, 50, 50] = True  # a speck
+def test_gaps_are_bridged_and_counted_but_a_speck_is_not_worth_the_way(skeleton_of):
+    mask = tube((10, 10, 2), (10, 10, 85), 1.5)
+    mask[..., 20:23] = mask[..., 45:60] = False
+    mask[30, 50, 50] = True
     tree = skeleton_of(mask)
-    check(tree, 76, pieces=2)
-    large, small = separate(tree)
-    check(large, 57)
-    check(small, 17)
+    check(tree, 84)
+    assert measure(tree)["bridged_um"] == pytest.approx(18, abs=3)
+
+
+@pytest.mark.parametrize(("start", "pieces"), [(0, 2), (12, 1)], ids=["leaving", "inside"])
+def test_only_a_piece_that_leaves_the_field_stays_apart(skeleton_of, start, pieces):
+    mask = tube((20, 20, 0), (20, 20, 80), 1.5) | tube((20, 40, start), (20, 40, 60), 1.5)
+    trees = separate(skeleton_of(mask))
+    assert len(trees) == pieces and all(tree.points[0, 2] < 2 for tree in trees)
+    assert measure(trees[0])["bridged_um"] == pytest.approx(18 * (pieces == 1), abs=2)
+
+
+def test_a_dark_stretch_is_bridged_though_both_sides_leave_the_field(skeleton_of):
+    check(skeleton_of(tube((20, 20, 0), (20, 20, 95), 1.5) & ((X < 40) | (X > 60))), 95)
 
 
 def test_a_loop_is_opened_and_keeps_its_cable(skeleton_of):
@@ -106,8 +85,8 @@ def test_the_root_is_in_a_soma_where_eight_blocks_meet(skeleton_of, nucleus):
     centre = (20, 32, 48)
     mask = ball(centre, 13) | tube((20, 32, 3), (20, 32, 93), 1.5)
     tree = skeleton_of(mask & ~ball(centre, nucleus))
-    check(tree, 90)
-    assert np.linalg.norm(tree.points[0] - centre) < 2
+    check(tree, 90 - 2 * 13)
+    assert tree.soma and np.linalg.norm(tree.points[0] - centre) < 2
     assert tree.radii[0] == pytest.approx(13, abs=2)
 
 
@@ -140,7 +119,7 @@ def test_simulated_arbors_are_followed_whatever_the_blocks_and_batches(tmp_path,
         monkeypatch.setattr(blockwise, "BATCH_VOXELS", 1)
     for neuron in stack.neurons:
         whole, blocked = (trees[neuron.label] for trees in found)
-        assert measure(blocked) == pytest.approx(measure(whole), rel=0.01)
+        assert measure(blocked) == pytest.approx(measure(whole), rel=0.01, nan_ok=True)
         points, lengths_um = points_along(neuron.tree, 0.2)
         inside = ((points >= 0) & (points < settings.size_um)).all(axis=1)
         apart = KDTree(blocked.points / size).query(points[inside] / size)[0]
@@ -148,3 +127,36 @@ def test_simulated_arbors_are_followed_whatever_the_blocks_and_batches(tmp_path,
         assert measure(blocked)["cable_length_um"] == pytest.approx(
             lengths_um[inside].sum(), rel=0.1
         )
+
+
+def test_only_neurons_that_have_changed_are_traced_again(tmp_path, monkeypatch):
+    result, traced, trace = open_result(bars(tmp_path / "r").root.url), [], blockwise._tree
+    monkeypatch.setattr(blockwise, "_tree", lambda n, field: traced.append(n[0]) or trace(n, field))
+    first = result.skeletons()
+    np.testing.assert_equal(*([*map(vars, t.values())] for t in (first, result.skeletons())))
+    assert sorted(traced) == [1, 2, 3]
+    result.merge([1, 2])
+    assert measure(result.skeletons()[1])["branch_points"] == 1 and traced[3:] == [1]
+    (tmp_path / "r/bbseg/tables/trees/3.npz").write_bytes(b"PK")
+    np.testing.assert_equal(vars(result.skeletons()[3]), vars(first[3]))
+    assert traced[4:] == [3]
+
+
+def test_an_edit_during_tracing_leaves_no_wrong_tree_behind(tmp_path, monkeypatch):
+    result, ridges = (
+        open_result(bars(tmp_path / "r", block=(12, 64, 160)).root.url),
+        blockwise._ridges,
+    )
+    with monkeypatch.context() as patch:
+        patch.setattr(
+            blockwise, "_ridges", lambda *a, **k: result.merge([1, 2]) and ridges(*a, **k)
+        )
+        result.skeletons([1])
+    result.undo()
+    check(result.skeletons([1])[1], 117)
+
+
+def test_a_result_that_cannot_keep_trees_still_gives_them(tmp_path):
+    result = open_result(bars(tmp_path / "r").root.url)
+    (tmp_path / "r/bbseg/tables/trees").write_text("in the way")
+    check(result.skeletons([1])[1], 117)

@@ -104,8 +104,10 @@ def test_a_dropped_result_opens_in_its_place_with_skeletons(viewer, qtbot, store
     assert [layer.name for layer in viewer.layers][:4] == [*store.geometry.channel_names, "neurons"]
     np.testing.assert_allclose(viewer.layers["neurons"].translate, np.multiply(CORNER, SIZE_UM))
     user.wait(lambda: len(viewer.layers["skeletons"].data))
-    starts = np.rint(viewer.layers["skeletons"].data[:, 0] / SIZE_UM).astype(int) - CORNER
-    assert set(labels(store)[*starts.T].tolist()) == {1, 2, 3}
+    trees = viewer.layers["skeletons"]
+    starts = np.rint((trees.data[:, 0] * trees.scale + trees.translate) / SIZE_UM).astype(int)
+    # Bridges between a neuron's two fibres lie in no label.
+    assert set(labels(store)[*(starts - CORNER).T].tolist()) - {0} == {1, 2, 3}
     viewer.layers["neurons"].visible = False
     viewer.dims.set_point(0, 8)
     assert (viewer.screenshot(flash=False)[..., :3].reshape(-1, 3).max(axis=0) > 150).all()
@@ -158,6 +160,26 @@ def test_the_list_sorts_shows_a_neuron_alone_and_exports_its_mark(user, tmp_path
     user.wait(lambda: "Wrote" in user.panel.message.text())
     rows = csv.DictReader((tmp_path / "t.csv").read_text().splitlines())
     assert [row["neuron"] for row in rows if row["checked"] == "1"] == ["4"]
+
+
+def test_a_tree_is_drawn_again_after_an_edit_also_in_a_close_up(user):
+    layer = user.viewer.layers["skeletons"]
+
+    def fibres():
+        user.wait(lambda: not user.reader.skeletons.missing())
+        rows = layer.data[layer.data[:, 0, 2].round() == A1[2] - CORNER[2], 0, 1] + CORNER[1]
+        return {point for point in (A1, A2, B1, B2, C1) if (abs(rows - point[1]) < 1).any()}
+
+    assert fibres() == {A1, A2, B1, B2, C1}
+    a, b = user.sees(A1, B1)
+    user.click_row(user.panel.list.listed().index(a))
+    user.press("a")
+    assert layer.visible and fibres() == {A1, A2}
+    user.reader.choose([a, b])
+    user.press("m")
+    assert layer.visible and fibres() == {A1, A2, B1, B2}
+    user.press(Qt.Key.Key_Escape)
+    assert fibres() == {A1, A2, B1, B2, C1} and len(np.unique(layer.edge_color, axis=0)) == 2
 
 
 def test_each_question_is_shown_and_takes_one_key(user, store):
