@@ -25,9 +25,17 @@ IMPURITY = 0.8
 SIZE_POWER = 0.2
 # A label with a lower F1 counts as none, so that a fair chance of that lowers its confidence much.
 USELESS_F1 = 0.6
-# Among many neurons, a wrong join of large pieces invites the next. It costs so many times as much
-# from the second of these counts of neurons and of voxels on, and no more up to the first.
-CROWDED_COST, CROWDED_NEURONS, CROWDED_VOXELS = 2.7, (5, 9), (200, 1200)
+# Among many neurons, a wrong join of large pieces invites the next. It costs up to so many times
+# as much, as each of these kinds of evidence goes from its first value to its second.
+CROWDED_COST = 2.7
+CROWDED = {
+    "stack_pieces": np.log([5, 9]),
+    "small_voxels": np.log([200, 1200]),
+    "stack_somata_repeat": (0.15, 0.45),
+}
+# In one channel it costs this share: no picture could show why an unbroken neurite was cut, and a
+# tangle is named as one.
+GREY_COST = 0.3
 
 
 class Cases(NamedTuple):
@@ -152,10 +160,10 @@ def cautious(joins: Cases) -> Cases:
 
     Only the last fit takes these. Earlier networks should make such mistakes, to learn from them.
     """
-    crowded = np.ones(len(joins.weights))
-    for name, span in (("stack_pieces", CROWDED_NEURONS), ("small_voxels", CROWDED_VOXELS)):
-        crowded *= np.interp(joins.values[:, joins.names.index(name)], np.log(span), (0, 1))
-    missed, dearer = joins.targets[:, 0], CROWDED_COST**crowded
+    columns = dict(zip(joins.names, joins.values.T, strict=True))
+    crowded = np.prod([np.interp(columns[n], span, (0, 1)) for n, span in CROWDED.items()], axis=0)
+    dearer = np.where(columns["stack_channels"] > 0, CROWDED_COST**crowded, GREY_COST)
+    missed = joins.targets[:, 0]
     costs = missed + (1 - missed) * dearer
     targets, weights = (missed / costs)[:, None], joins.weights * costs / dearer**0.5
     return joins._replace(targets=targets.astype("f4"), weights=weights.astype("f4"))

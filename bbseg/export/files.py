@@ -15,6 +15,7 @@ from bbseg.export.meshes import meshes
 from bbseg.export.table import neuron_table, write_csv
 from bbseg.export.tiff import write_labels, write_masked
 from bbseg.grid import Block
+from bbseg.io import disk
 from bbseg.io.folder import Folder
 from bbseg.io.store import Store
 from bbseg.io.swc import DENDRITE, write_swc
@@ -59,10 +60,10 @@ class Export:
             raise BbsegError("--crop cuts --tiff or --masked down to --neurons. Give those too.")
         store.supervoxels().checked_ids(self.neurons)
         for path in files:
-            if path.is_dir():
+            if disk.is_folder(path):
                 raise BbsegError(f"{path} is a folder. Give the name of a file to write.")
         for path in [*files, *self._old(self.swc, SWC_NAME), *self._old(self.meshes, MESH_NAME)]:
-            if path.exists() and not overwrite:
+            if disk.status(path) and not overwrite:
                 raise BbsegError(f"{path} exists. Add --overwrite, or give another path.")
         for folder in [*(path.parent for path in files), *folders.values()]:
             try:
@@ -116,7 +117,7 @@ class Export:
 
     def _old(self, folder: Path | None, name: re.Pattern[str]) -> list[Path]:
         """The files of an earlier export that this one replaces."""
-        paths = sorted(folder.iterdir()) if folder and folder.is_dir() else []
+        paths = [folder / each for each in disk.names(folder)] if folder else []
         named = [(path, int(found[1])) for path in paths if (found := name.fullmatch(path.name))]
         return [path for path, neuron in named if self.neurons is None or neuron in self.neurons]
 
