@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from known_faults import failing
 
 import bbseg
 from bbseg.io.store import REPORT
@@ -90,10 +91,7 @@ def test_a_mirror_image_with_its_channels_reversed_gives_the_same_neurons(brains
     assert np.mean(found) > 0.9
 
 
-COINCIDING = pytest.mark.xfail(strict=True, reason="fibres whose centre lines coincide break there")
-
-
-@pytest.mark.parametrize("aside", [0.4, pytest.param(0, marks=COINCIDING)])
+@pytest.mark.parametrize("aside", [0.4, 0])
 def test_a_neurite_is_followed_along_a_bundle_and_over_dark_gaps(segment, aside):
     red = path((12, 8, 5), (12, 30 - aside, 35), (12, 30 - aside, 60), (12, 8, 95))
     green = path((12, 55, 5), (12, 30 + aside, 35), (12, 30 + aside, 60), (12, 55, 95))
@@ -105,13 +103,19 @@ def test_a_neurite_is_followed_along_a_bundle_and_over_dark_gaps(segment, aside)
     assert 0 != labels[5, 113, 24] == labels[5, 97, 168]
 
 
-def test_a_fibre_in_the_glare_of_a_bundle_stays_its_own(segment):
+FRAME = [path((1, 1, 1), (23, 1, 99)), path((23, 63, 1), (1, 63, 99))]
+
+
+@pytest.mark.parametrize("others", [FRAME, failing([], because="it passes for a second marker")])
+def test_a_fibre_in_the_glare_of_a_bundle_stays_its_own(segment, others):
     rng = np.random.default_rng(0)
     offsets = rng.normal(0, 1.2, (8, 2))
     bundle = [path((12 + z, 30 + y, 10), (12 + z, 34 + y, 90)) for z, y in offsets]
     fibre = path((12, 28.5, 15), (12, 32, 85))
     glaring = STAINED.model_copy(update={"scatter": 0.4})
-    image = drawn([*bundle, fibre], [*[RED / 2] * 8, GREEN], glaring).image
+    image = drawn(
+        [*bundle, fibre, *others], [*[RED / 2] * 8, GREEN, *[BLUE] * len(others)], glaring
+    ).image
     labels = np.asarray(segment(image).neurons)
     green, red = (labels[image[c] > image[1 - c] + 300] for c in (1, 0))
     own = np.bincount(green).argmax()

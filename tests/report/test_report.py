@@ -172,5 +172,5 @@ def test_a_rebuild_needs_no_voxels_for_its_overviews(tmp_path):
     before = store.root.read_bytes(REPORT)
     for name in (REPORT, IMAGE, SUPERVOXELS):
         store.root.remove(name)
-    rebuild(store.root.url)
+    page.build(Runner(), store)  # the command would refuse a result that is not whole
     assert store.root.read_bytes(REPORT) == before

@@ -67,7 +67,9 @@ def can_be_remade(name):
 def test_each_file_is_made_again_or_else_named_and_nothing_changes(out, spoil, capsys):
     before = files(out)
     assert len(before) > 30
-    for name in set(before) - {"report.html", "bbseg/edits/0.npz"}:
+    # Trees are traced again whenever they are not there.
+    trees = {name for name in before if name.startswith("bbseg/tables/trees/")}
+    for name in set(before) - {"report.html", "bbseg/edits/0.npz", *trees}:
         SPOILERS[spoil](out / name)
         if can_be_remade(name):
             bbseg.open_result(out)

@@ -80,8 +80,7 @@ def quality_of(pieces: Pieces, facts: Facts, judge: Judge) -> Quality:
     }
     rows = np.arange(len(pieces))[:, None]
     found = Quality(*special.expit(judge("quality", evidence, pieces.table, rows)).T)
-    # Packed cell bodies are too small to be found as somata.
-    rooted = (pieces.table["soma"] + evidence["stack_packed"] > 0.5) | (
-        pieces.table["most_shallow"] > -NEAR_EDGE
-    )
+    if evidence["stack_packed"]:  # all is cell bodies, too small to be found as somata
+        return found._replace(neurite=np.ones(len(pieces)))
+    rooted = (pieces.table["soma"] > 0.5) | (pieces.table["most_shallow"] > -NEAR_EDGE)
     return found._replace(share=np.where(rooted, found.share, found.share.clip(max=ROOTLESS_SHARE)))
