@@ -34,7 +34,8 @@ def drawn(trees, colours, microscope=STAINED):
 
 
 @pytest.fixture
-def segment(tmp_path):
+def segment(tmp_path, request):
+    request.getfixturevalue("no_report")
     return lambda image, **options: bbseg.segment(
         image, tmp_path / "out", voxel_size=SIZE_UM, **options
     )
@@ -73,7 +74,6 @@ def test_neurons_with_repeating_colours_come_out_whole(brains):
     assert np.mean([s.f1 for s in scores]) > 0.8 and np.mean([s.stray for s in scores]) < 0.15
 
 
-@pytest.mark.usefixtures("no_report")
 def test_a_shifted_crop_in_other_blocks_gives_the_same_neurons(brains, segment):
     crop, found = np.s_[1:, 3:, 5:], []
     for made, result in brains:
@@ -82,7 +82,6 @@ def test_a_shifted_crop_in_other_blocks_gives_the_same_neurons(brains, segment):
     assert np.mean(found) > 0.9
 
 
-@pytest.mark.usefixtures("no_report")
 def test_a_mirror_image_with_its_channels_reversed_gives_the_same_neurons(brains, segment):
     found = []
     for made, result in brains:
@@ -134,6 +133,7 @@ def test_the_setting_decides_whether_colour_alone_joins(segment):
         assert first and second and (first == second) == bool(by_colour)
 
 
+@pytest.mark.usefixtures("no_report")
 def test_a_dim_neuron_with_a_large_soma_is_not_taken_for_tissue(tmp_path):
     settings = Simulation(shape=(32, 200, 200), neurons=3, foreground=0.015, somata=True)
     colours = np.array([(0.9, 0.2, 0.1, 0.5), (0.1, 0.3, 0.9, 0.8), (0.04, 0.23, 0.13, 0.15)])

@@ -24,9 +24,9 @@ def view(result: str, /) -> None:
     result
         The output of `bbseg segment`.
     """
-    from bbseg.io.store import open_store
+    from bbseg.editing.session import open_whole
 
-    store = open_store(result)
+    store = open_whole(result)
     if not (find_spec("napari") and any(map(find_spec, BINDINGS))):
         raise BbsegError(
             'The viewer is an extra. In bbseg\'s folder, install it with: pip install ".[napari]"'

@@ -173,6 +173,11 @@ def settle(store: Store) -> Store:
 
 def open_settled(location: str | Path) -> Store:
     """A finished result that is whole, and whose labels show every edit."""
+    return settle(open_whole(location))
+
+
+def open_whole(location: str | Path) -> Store:
+    """A finished result, with any lost file made again. Raises if one cannot be."""
     store = open_store(location)
     # The second look is for an edit that another process finished during the first.
     if _lost(store) and (damage := _lost(store)):
@@ -183,7 +188,7 @@ def open_settled(location: str | Path) -> Store:
         except BbsegError as error:
             found = contents.described(store.root, damage)
             raise BbsegError(f"{found} That could not be repaired. {error}") from error
-    return settle(store)
+    return store
 
 
 def _lost(store: Store) -> contents.Damage:

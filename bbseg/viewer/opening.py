@@ -8,8 +8,9 @@ import napari
 from napari.qt import get_qapp
 from qtpy.QtCore import QTimer
 
+from bbseg.editing.session import open_whole
 from bbseg.io.folder import Folder
-from bbseg.io.store import Store, open_store, read_record
+from bbseg.io.store import Store, read_record
 from bbseg.viewer.source import LayerData, Source
 
 SIGNAL_CHECK_MS = 200
@@ -22,7 +23,7 @@ def reader_for(path: str | list[str]) -> Callable[[str], list[LayerData]] | None
 
 def _read(path: str) -> list[LayerData]:
     viewer = napari.current_viewer()
-    layers = Source(open_store(path), viewer).layers()
+    layers = Source(open_whole(path), viewer).layers()
     if viewer:
         QTimer.singleShot(0, lambda: viewer.window.add_plugin_dock_widget("bbseg", "Proofread"))
     return layers

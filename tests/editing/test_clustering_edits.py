@@ -56,7 +56,9 @@ def test_seed_points_say_where_a_split_falls(result, tmp_path):
 
 def test_tracings_constrain_a_clustering_that_keeps_ids_and_earlier_edits(result, tmp_path):
     (a, _), (b, _), (c, _) = before = fibres(result)
-    run("export", result, "--swc", tmp_path / "swc", "--neurons", a, "--one-tree-per-file")
+    (tmp_path / "swc").mkdir()
+    for name, y in zip("ab", ROWS[0] / 2, strict=True):
+        (tmp_path / f"swc/{name}.swc").write_text(f"1 3 3 {y} 8 0.5 -1\n2 3 19 {y} 8 0.5 1\n")
     run("edit", result, "--remove", c)
     run("edit", result, "--seeds", tmp_path / "swc")
     assert fibres(result) == [[a, 4], [b, b], [0, 0]]
