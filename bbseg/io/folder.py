@@ -6,6 +6,7 @@ import json
 import os
 import shutil
 import stat
+import threading
 import uuid
 from collections.abc import Callable, Iterator
 from contextlib import suppress
@@ -35,6 +36,8 @@ IMAGE_CODEC = BloscCodec(cname="lz4", clevel=5, shuffle="bitshuffle")
 SPARSE_CODEC = BloscCodec(cname="lz4", clevel=5, shuffle="noshuffle")
 SPARSE_TYPES = ("uint32", "float16")
 DRAFT = ".partial"
+# NumPy parses a header with `ast`, which in Python 3.11 fails now and then if two threads do so.
+_PARSING = threading.Lock()
 
 
 @dataclass(frozen=True)
@@ -171,7 +174,7 @@ class Folder:
     def read_table(self, name: str | int) -> Table:
         data = self.read_bytes(f"{name}.npz")
         try:
-            with np.load(io.BytesIO(data)) as columns:
+            with _PARSING, np.load(io.BytesIO(data)) as columns:
                 return dict(columns)
         except MemoryError:
             raise
