@@ -124,7 +124,7 @@ class TestLabels:
         [
             (0.4, 2.4, 1, 9, 9999),
             (0.5, 6, 100, 9, 65535),
-            failing(0.5, 5, 100, 9, 4095, because="the dendrite is not joined across the halo"),
+            failing(0.5, 5, 100, 9, 4095, because="a tenth of the label is its halo"),
             (0.5, 6, 1, 1, 9999),
             (1, 38, 1, 99, 9999),
         ],

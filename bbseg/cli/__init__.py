@@ -1,7 +1,5 @@
 """The `bbseg` command. Nothing heavy is imported until a command runs."""
 
-import atexit
-import gc
 import io
 import os
 import sys
@@ -13,6 +11,7 @@ import bbseg
 from bbseg.cli import edit, export, info, report, segment, simulate, verify, view
 from bbseg.errors import BbsegError
 from bbseg.execution.interrupts import interruptible
+from bbseg.execution.launch import collect_seldom
 from bbseg.execution.progress import PLAINLY
 from bbseg.execution.tasks import known_causes
 
@@ -42,7 +41,7 @@ for position, command in enumerate(COMMANDS):
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run one command. Exits with 1 on a problem the user can mend, and 130 if interrupted."""
-    atexit.register(gc.freeze)  # spares the exit a last collection, which takes half a second
+    collect_seldom()
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors=PLAINLY)

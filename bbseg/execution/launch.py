@@ -1,5 +1,7 @@
 """Starting worker processes quickly. Imports nothing heavy, so that it can run first."""
 
+import atexit
+import gc
 import multiprocessing
 import os
 import signal
@@ -21,6 +23,13 @@ _CAN_FORK = "forkserver" in multiprocessing.get_all_start_methods() and len(gett
 START_METHOD = "forkserver" if _CAN_FORK else "spawn"
 # Imported once, in the process that workers are forked from.
 PRELOAD = ["bbseg.execution.preload"]
+OBJECTS_BETWEEN_COLLECTIONS = 200_000
+
+
+def collect_seldom() -> None:
+    """For bbseg's own processes. Libraries make many objects as they load, and free hardly any."""
+    gc.set_threshold(OBJECTS_BETWEEN_COLLECTIONS)
+    atexit.register(gc.freeze)  # spares the exit a last collection, which takes half a second
 
 
 def warm_up(*modules: str) -> None:

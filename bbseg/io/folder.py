@@ -1,12 +1,10 @@
 """A folder, local or behind an fsspec URL, that holds JSON, tables and Zarr arrays."""
 
 import errno
-import io
 import json
 import os
 import shutil
 import stat
-import threading
 import uuid
 from collections.abc import Callable, Iterator
 from contextlib import suppress
@@ -22,7 +20,7 @@ from zarr.storage import MemoryStore, StorePath
 
 from bbseg.errors import DamagedError, MissingError, StorageError
 from bbseg.grid import Shape
-from bbseg.io import disk, objects, retries
+from bbseg.io import disk, npz, objects, retries
 from bbseg.io.retries import patiently
 from bbseg.io.shards import Shards
 from bbseg.io.zarr_bridge import Bridge
@@ -36,8 +34,6 @@ IMAGE_CODEC = BloscCodec(cname="lz4", clevel=5, shuffle="bitshuffle")
 SPARSE_CODEC = BloscCodec(cname="lz4", clevel=5, shuffle="noshuffle")
 SPARSE_TYPES = ("uint32", "float16")
 DRAFT = ".partial"
-# NumPy parses a header with `ast`, which in Python 3.11 fails now and then if two threads do so.
-_PARSING = threading.Lock()
 
 
 @dataclass(frozen=True)
@@ -174,8 +170,7 @@ class Folder:
     def read_table(self, name: str | int) -> Table:
         data = self.read_bytes(f"{name}.npz")
         try:
-            with _PARSING, np.load(io.BytesIO(data)) as columns:
-                return dict(columns)
+            return npz.decoded(data)
         except MemoryError:
             raise
         except Exception as error:  # zipfile and NumPy have many
@@ -187,13 +182,7 @@ class Folder:
         return map(self.read_table, sorted(int(n) for n in numbers if n.isdecimal()))
 
     def write_table(self, name: str | int, table: Table) -> None:
-        buffer = io.BytesIO()
-        # Not `allow_pickle=False`, which NumPy before 2.2 would store as a column.
-        if any(np.asarray(column).dtype.hasobject for column in table.values()):
-            raise TypeError(f"The table {name} holds Python objects.")
-        columns: dict[str, Any] = table
-        np.savez(buffer, **columns)
-        self.write_bytes(f"{name}.npz", buffer.getvalue())
+        self.write_bytes(f"{name}.npz", npz.encoded(table))
 
     def array(self, name: str, read_only: bool = True) -> zarr.Array:
         folder = self / name

@@ -49,17 +49,17 @@ def build(runner: Runner, store: Store) -> None:
     asker.prepare(runner)
     reduced = pictures.reduced(runner, store, ids)
     # Long single tasks come last and together, so that no short one waits behind them.
+    forget_others(store, summary["neuron"])
     with ThreadPoolExecutor(3) as pool:
         asking = pool.submit(_questions, runner, asker)
         advice = pool.submit(advice_on_image, runner, store)
         plot = pool.submit(runner.call, colour_space, store, neurons) if len(order) else None
         drawn = pictures.draw(store, *reduced)
-    trees, shapes = {}, {}
-    forget_others(store, summary["neuron"])
-    for neuron, tree in _trees(runner, store, neurons):
-        shapes[neuron] = measure(tree)
-        if neuron in drawn.panels:
-            trees[neuron] = overlay(tree, drawn.panels[neuron], geometry.origin_um)
+        trees, shapes = {}, {}
+        for neuron, tree in _trees(runner, store, neurons):
+            shapes[neuron] = measure(tree)
+            if neuron in drawn.panels:
+                trees[neuron] = overlay(tree, drawn.panels[neuron], geometry.origin_um)
     size_um = np.multiply(geometry.shape, geometry.voxel_size_um)
     seconds = {stage: s for stage, s in record["timings"].items() if stage != "report"}
     total = sum(seconds.values())

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from bbseg.jit import compiled
+from bbseg.kernels.groups import best_rows
 
 # Light under half of what came before it is not a node's own. That memory lasts so many widths.
 MEMORY_WIDTHS = 2.0
@@ -14,6 +15,8 @@ MEMORY_WIDTHS = 2.0
 TIP, STRAIGHT = 0.85, 0.9
 # A neurite accounts for all light within so many of its widths, plus a voxel.
 COVER_WIDTHS = 0.75
+# That is worked out at steps of this many widths. In a soma, every node would see every other.
+COVER_STEP = 0.25
 # Beyond, it accounts for a glow that falls with the square of the distance: this many times that of
 # a Lorentzian of its own height and width. That is followed for so many widths.
 GLOW, GLOW_WIDTHS = 1.5, 4.0
@@ -62,10 +65,10 @@ def branches(
     order = np.argsort(keys, kind="stable")
     # The first row is struck out by a neurite's glow, and the second also where its spines may be.
     novel = np.tile(lit & free & (relief > FLAT * light), (2, 1))
-    index = cells, shape, keys[order], order
+    index, covering = (cells, shape, keys[order], order), _spread_among(nodes, given, voxel_um)
 
     def choose(spiny: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        marks = novel.copy(), given.copy(), spiny
+        marks = novel.copy(), given.copy(), covering, spiny
         kept, spines = _choose(nodes, steps, tips, *marks, index, usual, voxel_um)
         return kept, spines
 
@@ -80,6 +83,16 @@ def branches(
     if not crowded.any():
         return kept
     return choose(crowded[heads.query(points, distance_upper_bound=CROWD_UM)[1]])[0]
+
+
+def _spread_among(nodes: Nodes, given: np.ndarray, voxel_um: float) -> np.ndarray:
+    """The brightest of the `given` nodes in each cube of COVER_STEP of their usual width."""
+    rows = np.flatnonzero(given)
+    if not len(rows):
+        return rows
+    side = max(COVER_STEP * np.median(nodes.widths[rows]), voxel_um)
+    cubes = np.unique(nodes.points[rows] // side, axis=0, return_inverse=True)[1].ravel()
+    return rows[best_rows(cubes, nodes.light[rows])]
 
 
 def _may_end(nodes: Nodes) -> np.ndarray:
@@ -125,16 +138,19 @@ def _choose(
     tips: np.ndarray,
     novel: np.ndarray,
     kept: np.ndarray,
+    covering: np.ndarray,
     spiny: np.ndarray,
     index: tuple,
     usual: float,
     voxel_um: float,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The nodes that are kept, and the tips that look like spines. None is kept where `spiny`."""
+    """The nodes that are kept, and the tips that look like spines. None is kept where `spiny`.
+
+    Some are `kept` from the start, and those that are `covering` stand for them.
+    """
     parents, light, spines = nodes.parents, nodes.light, np.zeros(len(kept), np.bool_)
-    for node in range(len(kept)):
-        if kept[node]:
-            _cover(node, novel, nodes, index, voxel_um)
+    for node in covering:
+        _cover(node, novel, nodes, index, voxel_um)
     for tip in tips:
         while tip >= 0 and not kept[tip] and not novel[0, tip]:
             tip = parents[tip]
@@ -154,10 +170,12 @@ def _choose(
         spines[tip] = short and neck < NECK * source and evidence > LEAST_SPINE_VOXELS
         if evidence < LEAST_VOXELS or (short and spiny[tip]):
             continue
+        since = np.inf
         while tip != base:
-            kept[tip] = True
-            _cover(tip, novel, nodes, index, voxel_um)
-            tip = parents[tip]
+            if since >= COVER_STEP * nodes.widths[tip]:
+                _cover(tip, novel, nodes, index, voxel_um)
+                since = 0.0
+            kept[tip], since, tip = True, since + steps[tip], parents[tip]
     return kept, spines
 
 

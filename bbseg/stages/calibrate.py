@@ -37,8 +37,6 @@ GRAIN = "bbseg/work/calibrate/grain"
 PEAK = "bbseg/work/calibrate/peak"
 # In deviations of the noise: the faintest neurite lifts a 2×2×2 box further, as does white noise.
 QUIET = 0.55
-# A patch is saturated if even its dark level has this share of the brightest light.
-SATURATED = 0.9
 SAMPLE_CELLS = 50_000
 RICH_TILES = 24
 
@@ -103,14 +101,13 @@ def background_at(store: Store, box: Block, found: Measured) -> Background:
     return fields.background_of(levels, around, noise_at(store, box, found), patches)
 
 
-def brightest_halo(store: Store, background: Background, found: Measured) -> np.ndarray:
-    """At the background's patches, in the input's units above it."""
+def surroundings(store: Store, background: Background, found: Measured) -> np.ndarray:
+    """The mean light around the background's patches, in the input's units above it."""
     size_um, patches = store.geometry.voxel_size_um, background.patches
     near = patches.grown(halos.reach(size_um), _lattice(store.geometry, PATCH))
-    means, dark = (store.read(path, near)[found.channels] for path in (MEAN, DARK))
-    level, bright = np.array([found.noise.level, found.noise.bright], "f4")[..., None, None, None]
-    means, saturated = np.fmax(means, level), dark > level + SATURATED * bright
-    return halos.brightest_halo(means, saturated, patches.within(near), background.level, size_um)
+    level = found.noise.level.astype(np.float32)[:, None, None, None]
+    means = np.fmax(store.read(MEAN, near)[found.channels], level)
+    return halos.surroundings(means, patches.within(near), background.level, size_um)
 
 
 def lit_part(store: Store, box: Block, found: Measured, margin: int) -> Block | None:

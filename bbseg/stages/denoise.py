@@ -84,20 +84,20 @@ def _denoise(whole_block: Block, store: Store, settings: Settings) -> Table:
         background = fields.even_background(read, noise)
     light = fields.light_above(image, read, background, noise.sigma)
     light = alignment.apply_shifts(light, whole, read.start[0])[:, *context.within(read)]
-    light = np.ascontiguousarray(light)
-    light *= (scaled := (gain / np.float32(sigma))[:, None, None, None])
+    light, scaled = np.ascontiguousarray(light), gain / np.float32(sigma)
     patches = context.coarser(PATCH).within(background.patches)
     scaling = (
         np.mod(context.start, PATCH),
         np.ascontiguousarray(background.noise[:, *patches]),
         shot,
     )
-    fields.stabilise(light, *scaling)
+    fields.stabilise(light, scaled, *scaling)
     light = denoise_block(light, settings.denoising.method, context.start)
     fields.unstabilise(light, *scaling)
     if in_noise_units:
-        limit = calibrate.brightest_halo(store, background, measured)[:, *patches] * scaled
-        halos.remove_halos(light, scaling[0], limit, shot)
+        around = calibrate.surroundings(store, background, measured)[:, *patches]
+        around *= scaled[:, None, None, None]
+        halos.remove_halos(light, scaling[0], around, shot)
     light = light[:, *kept.within(context)]
     light = alignment.apply_shifts(light, fraction, kept.start[0])[:, *block.within(kept)]
     if settings.correction.mixing:

@@ -7,34 +7,30 @@ import numpy as np
 
 from bbseg.config import Settings
 from bbseg.execution.runner import Runner
-from bbseg.grid import Block, Grid
+from bbseg.grid import Block, Grid, Shape
 from bbseg.io.folder import Table
 from bbseg.io.store import DENOISED, Store
 from bbseg.kernels.columns import stacked
 from bbseg.sizes import soma_radii_um
 from bbseg.stages import scale
 from bbseg.stages.denoise import threshold_of
-from bbseg.voxels.somata import RADII, REACH, Somata, distinct, find_somata
+from bbseg.voxels import halves
+from bbseg.voxels.somata import RADII, REACH, Somata, distinct, find_somata, halved, halving
 
 
 def run(runner: Runner, store: Store, settings: Settings) -> None:
     """`store` is the working store."""
     work, channels = store.work("somata"), store.array(DENOISED).shape[0]
     least_um, most_um = soma_radii_um(scale.width_um(store))
-    finer, level, threshold = store, 0, threshold_of(store, settings)
-    while settings.supervoxels.somata:
-        view = _halved(finer) if level else store
-        pixel_um, shape = view.geometry.voxel_size_um[2], view.geometry.shape
-        if RADII[0] * pixel_um > most_um or min(shape[1:]) < 2 * RADII[0]:
-            break
-        if level:
-            view.ensure_array(_path(level), (channels, *shape), np.float16, work)
-            blocks = view.geometry.grid
-            runner.map_blocks("somata", _shrink, blocks, work / f"made-{level}", finer, view, level)
-        if RADII[1] * pixel_um >= least_um:
-            marks = work / f"found/{level}"
-            runner.map_blocks("somata", _search, view.geometry.grid, marks, view, level, threshold)
-        finer, level = view, level + 1
+    view, level, threshold = store, 0, threshold_of(store, settings)
+    # Even blocks, so that each has its own voxels of the next copy, and writes them as it searches.
+    block = tuple(side + side % 2 for side in store.geometry.block)
+    while settings.supervoxels.somata and _can_hold(view, most_um):
+        coarser = _halved(view, block)
+        coarser.ensure_array(_path(level + 1), (channels, *coarser.geometry.shape), "f2", work)
+        blocks, marks = Grid(view.geometry.shape, block), work / f"found/{level}"
+        runner.map_blocks("somata", _search, blocks, marks, view, level, threshold, least_um)
+        view, level = coarser, level + 1
     runner.call(_gather, store, least_um)
 
 
@@ -57,10 +53,14 @@ def _path(level: int) -> str:
     return f"bbseg/work/somata/light-{level}" if level else DENOISED
 
 
-def _halved(view: Store) -> Store:
-    """Slices are merged once they lie nearly as close as pixels."""
+def _can_hold(view: Store, most_um: float) -> bool:
+    pixel_um, shape = view.geometry.voxel_size_um[2], view.geometry.shape
+    return RADII[0] * pixel_um <= most_um and min(shape[1:]) >= 2 * RADII[0]
+
+
+def _halved(view: Store, block: Shape) -> Store:
     geometry = view.geometry
-    step = (1 + int(geometry.voxel_size_um[0] < 1.5 * geometry.voxel_size_um[2]), 2, 2)
+    step = tuple(halving(np.array(geometry.voxel_size_um)).tolist())
     size_um = np.multiply(geometry.voxel_size_um, step)
     origin_um = np.add(geometry.origin_um, (size_um - geometry.voxel_size_um) / 2)
     geometry = replace(
@@ -68,22 +68,25 @@ def _halved(view: Store) -> Store:
         shape=Grid(geometry.shape, step).counts,
         voxel_size_um=tuple(size_um.tolist()),
         origin_um=tuple(origin_um.tolist()),
+        block=Grid(block, step).counts,
     )
     return replace(view, geometry=geometry)
 
 
-def _shrink(block: Block, finer: Store, view: Store, level: int) -> None:
-    step = np.rint(np.divide(view.geometry.voxel_size_um, finer.geometry.voxel_size_um))
-    light = scale.read_binned(finer, _path(level - 1), block, tuple(step.astype(int).tolist()))
-    view.root.writable_array(_path(level))[:, *block.region] = light.astype(np.float16)
-
-
-def _search(block: Block, view: Store, level: int, threshold: float) -> Table:
+def _search(block: Block, view: Store, level: int, threshold: float, least_um: float) -> Table:
     """The somata whose centres lie in the block, in µm from the view's own origin."""
     size_um = np.array(view.geometry.voxel_size_um)
     sides = size_um / size_um[2]
     box = block.grown([2 * math.ceil(REACH / side / 2) for side in sides], view.geometry.shape)
-    centre, axes, colour = find_somata(view.read(_path(level), box), sides, threshold)
+    light, step = view.read(_path(level), box), tuple(halving(sides).tolist())
+    coarse, own = halved(light, sides), block.coarser(step)
+    stored = halves.compact(
+        coarse[:, *own.within(box.coarser(step))] * (8 / threshold), threshold / 8, 0
+    )
+    view.root.writable_array(_path(level + 1))[:, *own.region] = stored
+    if RADII[1] * size_um[2] < least_um:
+        return {}
+    centre, axes, colour = find_somata(light, coarse, sides, threshold)
     voxel = centre / sides + box.start
     found = Somata(view.geometry.origin_um + voxel * size_um, axes * size_um[2], colour)
     # A little beyond the block too, since its neighbour may place the same centre on this side.
@@ -96,7 +99,7 @@ def _gather(store: Store, least_um: float) -> None:
     folder, channels = store.work("somata") / "found", store.array(DENOISED).shape[0]
     none = Somata(np.empty((0, 3)), np.empty((0, 3, 3)), np.empty((0, channels)))._asdict()
     tables = [table for level in folder.names() for table in (folder / level).tables()]
-    somata = Somata(**stacked([none, *tables]))
+    somata = Somata(**stacked([none, *filter(None, tables)]))
     somata = distinct(somata.chosen(somata.radius >= least_um))
     table = {"centre_um": somata.centre - store.geometry.origin_um + _origin_um(store)}
     table |= {"radius_um": somata.radius, "axes_um": somata.axes, "colour": somata.colour}

@@ -3,7 +3,7 @@
 import numpy as np
 
 from bbseg.jit import compiled
-from bbseg.voxels.halves import widening
+from bbseg.voxels.halves import RUN, widening
 from bbseg.voxels.neighbours import STEPS, Cloud
 
 LENGTHS = np.linalg.norm(STEPS, axis=1).astype(np.float32)
@@ -15,7 +15,6 @@ OTHER_HUE = 0.5
 THRESHOLD = 2.25
 # A voxel is on a crest if it outshines both its neighbours in this many of the 13 directions.
 CREST_DIRECTIONS = 6
-RUN = 32  # so many voxels are checked at once for any light
 
 
 def contrast_of(image: np.ndarray, corner: np.ndarray, noise: np.ndarray) -> np.ndarray:

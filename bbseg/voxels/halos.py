@@ -6,13 +6,11 @@ is not smooth, so it stays, and in its own colour.
 """
 
 import numpy as np
-from scipy import ndimage
 
 from bbseg.grid import Region, Shape
 from bbseg.jit import compiled
-from bbseg.voxels.calibration.fields import along_row
 from bbseg.voxels.calibration.survey import PATCH
-from bbseg.voxels.windows import sliding
+from bbseg.voxels.windows import smoothed
 
 # The deviations, in pixels, of the Gaussians that weigh the light around a place.
 SURROUNDINGS = (4.0, 8.0, 16.0)
@@ -22,18 +20,16 @@ DEPTH_STRETCH = 1.5
 # Light is smooth if it fills an octagon of 9 pixels, which is about three neurites wide. Planes
 # are padded by more than half of that.
 PAD = 6
-# Smooth light is a halo if it is under this share of the light around it.
-MOST_HALO = 0.6
-# A saturated source seems too dim for that. So it is one too if it is under the first multiple of
-# the light around it, and the second of a saturated patch within so many.
-BESIDE_SOURCE, OF_SOURCE, SOURCE_PATCHES = 1.5, 0.6, 2
+# Smooth light is all halo under the first share of the light around it, and none over the second.
+# With a sharp limit, channels would pass it in different places and leave rims of another hue.
+ALL_HALO, NO_HALO = 0.55, 1.0
 # This multiple of a halo is removed, to take its curvature along, and so many deviations of the
 # shot noise that it adds.
 REMOVED, NOISE_REMOVED = 1.15, 1.5
 
 
 def reach(voxel_size_um: tuple[float, ...]) -> Shape:
-    """How many patches around a place `brightest_halo` looks at."""
+    """How many patches around a place `surroundings` looks at."""
     return tuple(int(CUT_OFF * side + 0.5) + 1 for side in _sigmas(SURROUNDINGS[-1], voxel_size_um))
 
 
@@ -42,43 +38,31 @@ def _sigmas(pixels: float, voxel_size_um: tuple[float, ...]) -> tuple[float, ...
     return float(np.clip(slices, 1, DEPTH_STRETCH * pixels)), pixels / PATCH[1], pixels / PATCH[2]
 
 
-def brightest_halo(
-    means: np.ndarray,
-    saturated: np.ndarray,
-    wanted: Region,
-    level: np.ndarray,
-    voxel_size_um: tuple[float, ...],
+def surroundings(
+    means: np.ndarray, wanted: Region, level: np.ndarray, voxel_size_um: tuple[float, ...]
 ) -> np.ndarray:
-    """How far above their background `level` a halo can be, at the `wanted` patches.
+    """The mean light around the `wanted` patches, above their background `level`.
 
-    `means` is the (c, z, y, x) mean light of the patches within `reach` of those, and `saturated`
-    marks the ones that a body fills with the brightest light there is.
+    `means` is the (c, z, y, x) mean light of the patches within `reach` of those.
     """
-    smoothed = [
-        ndimage.gaussian_filter(means, (0, *_sigmas(pixels, voxel_size_um)), truncate=CUT_OFF)
+    blurred = [
+        smoothed(means, _sigmas(pixels, voxel_size_um), CUT_OFF)[:, *wanted]
         for pixels in SURROUNDINGS
     ]
-    slices = round(_sigmas(SOURCE_PATCHES * PATCH[1], voxel_size_um)[0] / DEPTH_STRETCH)
-    sources = sliding(
-        np.maximum,
-        np.where(saturated, means, means.min()),
-        (1, 2 * slices + 1, *[2 * SOURCE_PATCHES + 1] * 2),
-    )
-    around, source = (each[:, *wanted] - level for each in (np.maximum.reduce(smoothed), sources))
-    return np.maximum(MOST_HALO * around, np.minimum(BESIDE_SOURCE * around, OF_SOURCE * source))
+    return np.asarray(np.maximum.reduce(blurred) - level)
 
 
 def remove_halos(
-    light: np.ndarray, corner: np.ndarray, limit: np.ndarray, shot: np.ndarray
+    light: np.ndarray, corner: np.ndarray, around: np.ndarray, shot: np.ndarray
 ) -> None:
     """Take them out of the denoised (c, z, y, x) `light`.
 
-    It is in deviations of the noise, with the (c,) `shot` noise slopes. `limit` is the
-    `brightest_halo` at its patches, and `corner` is the first voxel's place in the first patch.
+    It is in deviations of the noise, with the (c,) `shot` noise slopes. `around` are the
+    `surroundings` of its patches, and `corner` is the first voxel's place in the first patch.
     """
     scratch = np.empty((2, *np.add(light.shape[2:], 2 * PAD)), np.float32)
-    for c, z in np.argwhere(limit.max(axis=(2, 3)) > 1):
-        _subtract(light[c, z], _opened(light[c, z], *scratch), *corner[1:], limit[c, z], shot[c])
+    for c, z in np.argwhere(ALL_HALO * around.max(axis=(2, 3)) > 1):
+        _subtract(light[c, z], _opened(light[c, z], *scratch), *corner[1:], around[c, z], shot[c])
 
 
 @compiled()
@@ -113,13 +97,29 @@ def _greatest(a: np.ndarray, b: np.ndarray, c: np.ndarray, out: np.ndarray) -> N
 
 @compiled()
 def _subtract(
-    light: np.ndarray, smooth: np.ndarray, top: int, left: int, limit: np.ndarray, shot: float
+    light: np.ndarray, smooth: np.ndarray, top: int, left: int, around: np.ndarray, shot: float
 ) -> None:
-    most = np.empty(light.shape[1], np.float32)
-    for j in range(len(light)):
-        if j == 0 or (j + top) % 8 == 0:
-            along_row(limit[(j + top) >> 3], left, most)
-        for i in range(len(most)):
-            if 0 < smooth[j, i] < most[i]:
+    coarse, mean = np.empty(around.shape[1], np.float32), np.empty(light.shape[1], np.float32)
+    columns, beyond = _between_patches(left, len(mean), len(coarse))
+    rows, below = _between_patches(top, len(light), len(around))
+    for j, row in enumerate(rows):
+        upper, lower = around[row[0]], around[row[1]]
+        for i in range(len(coarse)):
+            coarse[i] = upper[i] + below[j] * (lower[i] - upper[i])
+        for i in range(len(mean) * (ALL_HALO * coarse.max() > 1)):
+            before = coarse[columns[i, 0]]
+            mean[i] = before + beyond[i] * (coarse[columns[i, 1]] - before)
+            if 0 < smooth[j, i] < NO_HALO * mean[i]:
+                share = min((NO_HALO - smooth[j, i] / mean[i]) / (NO_HALO - ALL_HALO), 1)
                 noise = np.sqrt(1 + shot * smooth[j, i]) - 1
-                light[j, i] -= REMOVED * smooth[j, i] + NOISE_REMOVED * noise
+                light[j, i] -= share * (REMOVED * smooth[j, i] + NOISE_REMOVED * noise)
+
+
+@compiled()
+def _between_patches(first: int, voxels: int, patches: int) -> tuple[np.ndarray, np.ndarray]:
+    """For each voxel, the two patches whose middles it lies between, and how far along."""
+    pairs, shares = np.empty((voxels, 2), np.uintp), np.empty(voxels, np.float32)
+    for i in range(voxels):
+        at = min(max((i + first + 0.5) / 8 - 0.5, 0), patches - 1)
+        pairs[i, 0], pairs[i, 1], shares[i] = int(at), min(int(at) + 1, patches - 1), at % 1
+    return pairs, shares

@@ -7,6 +7,7 @@ import numpy as np
 from bbseg.jit import compiled
 
 MOST = 60000.0
+RUN = 32  # most light is 0, so this many voxels are checked at once for any
 
 
 def compact(light: np.ndarray, sigma: float, least: float) -> np.ndarray:

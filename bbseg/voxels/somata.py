@@ -10,12 +10,12 @@ Lengths are in pixels of the image that is searched, along z too.
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
 from scipy.spatial import KDTree
 
 from bbseg.jit import compiled
 from bbseg.voxels.calibration.survey import quantiles
-from bbseg.voxels.halves import widening
+from bbseg.voxels.halves import RUN, widening
+from bbseg.voxels.windows import smoothed
 
 # An image is searched for these radii. Larger somata are found in copies of half the size.
 RADII = (3.6, 9.0)
@@ -75,13 +75,48 @@ class Somata(NamedTuple):
         return Somata(*(column[rows] for column in self))
 
 
-def find_somata(image: np.ndarray, sides: np.ndarray, threshold: float) -> Somata:
+def halving(sides: np.ndarray) -> np.ndarray:
+    """The (z, y, x) voxels that make one of the next coarser copy, given a voxel's `sides`.
+
+    Slices are merged once they lie nearly as close as pixels.
+    """
+    return np.array([1 + (sides[0] < 1.5 * sides[2]), 2, 2])
+
+
+def halved(image: np.ndarray, sides: np.ndarray) -> np.ndarray:
+    """The next coarser copy of float16 (c, z, y, x) light, as float32."""
+    step = halving(sides)
+    means = np.zeros((len(image), *-(-np.array(image.shape[1:]) // step)), np.float32)
+    _halve(np.ascontiguousarray(image).view(np.uint16), widening(), step[0], means)
+    return means
+
+
+@compiled()
+def _halve(bits: np.ndarray, values: np.ndarray, deep: int, means: np.ndarray) -> None:
+    depth, height, width = bits.shape[1:]
+    for c, z, y in np.ndindex(bits.shape[:3]):
+        line, out = bits[c, z, y], means[c, z // deep, y // 2]
+        share = np.float32(0.5 / min(depth - z + z % deep, deep) / min(height - y + y % 2, 2))
+        for first in range(0, width, RUN):
+            run, lit = line[first : first + RUN], np.uint16(0)
+            for x in range(len(run)):
+                lit |= run[x]
+            for x in range(first, first + len(run) * (lit > 0)):
+                out[x >> 1] += share * values[line[x]]
+        if width % 2:
+            out[-1] += share * values[line[-1]]
+
+
+def find_somata(
+    image: np.ndarray, coarse: np.ndarray, sides: np.ndarray, threshold: float
+) -> Somata:
     """Those with radii within RADII, in denoised float16 (c, z, y, x) light. One may come twice.
 
-    `sides` are a voxel's, in pixels, and `threshold` is the least light of the foreground.
+    `coarse` is that light `halved`, `sides` are a voxel's, in pixels, and `threshold` is the least
+    light of the foreground.
     """
     bits, values = np.ascontiguousarray(image).view(np.uint16), widening()
-    centres = _peaks(bits, sides, threshold)
+    centres = _peaks(coarse, sides, threshold)
     centres = centres[_enclosed(bits, values, sides, centres, LEAST_CONTRAST * threshold)]
     fit = np.zeros((len(centres), _TERMS.shape[1]))
     for turn in range(ROUNDS):
@@ -133,38 +168,26 @@ def fill_somata(image: np.ndarray, sides: np.ndarray, somata: Somata) -> np.ndar
     return labels
 
 
-def _peaks(bits: np.ndarray, sides: np.ndarray, threshold: float) -> np.ndarray:
+def _peaks(coarse: np.ndarray, sides: np.ndarray, threshold: float) -> np.ndarray:
     """The (n, 3) places at which the smoothed root of the light is greatest."""
-    cell = np.where(sides < 1.5, 2, 1)
-    roots, found = _roots(bits, widening(), *cell), []
+    cell, roots, found = halving(sides), np.sqrt(coarse.sum(axis=0)), []
     for sigma in SMOOTHINGS:
-        smooth = ndimage.gaussian_filter(roots, sigma / sides / cell, truncate=2.5)
-        found.append((_summits(np.pad(smooth, 1), 0.3 * threshold**0.5) + 0.5) * cell - 0.5)
+        smooth = smoothed(roots, sigma / sides / cell, 2.5)
+        found.append((_summits(smooth, 0.3 * threshold**0.5) + 0.5) * cell - 0.5)
     return np.asarray(np.concatenate(found) * sides)
 
 
 @compiled()
-def _roots(bits: np.ndarray, values: np.ndarray, deep: int, high: int, wide: int) -> np.ndarray:
-    depth, height, width = bits.shape[1:]
-    total = np.zeros((-(-depth // deep), -(-height // high), -(-width // wide)), np.float32)
-    for c, z, y in np.ndindex(bits.shape[:3]):
-        line, out, lit = bits[c, z, y], total[z // deep, y // high], np.uint16(0)
-        for x in range(width):
-            lit |= line[x]
-        for x in range(width * (lit > 0)):
-            if line[x]:
-                out[x // wide] += values[line[x]]
-    return np.sqrt(total / np.float32(deep * high * wide))
-
-
-@compiled()
-def _summits(padded: np.ndarray, least: float) -> np.ndarray:
+def _summits(light: np.ndarray, least: float) -> np.ndarray:
     found = [(0, 0, 0)]
-    for k, j, i in np.ndindex(padded.shape[0] - 2, padded.shape[1] - 2, padded.shape[2] - 2):
-        value = padded[k + 1, j + 1, i + 1]
-        rises = value > padded[k + 1, j + 1, i] and value >= padded[k + 1, j, i + 1]
-        if value > least and rises and value >= padded[k : k + 3, j : j + 3, i : i + 3].max():
-            found.append((k, j, i))
+    for k, j in np.ndindex(light.shape[:2]):
+        line, before = light[k, j], np.float32(0)
+        for i, value in enumerate(line):
+            if value > least and value > before and value >= line[min(i + 1, len(line) - 1)]:
+                rivals = light[max(k - 1, 0) : k + 2, max(j - 1, 0) : j + 2, max(i - 1, 0) : i + 2]
+                if value >= rivals[:, :, min(i, 1)].max() and value >= rivals.max():
+                    found.append((k, j, i))
+            before = value
     return np.array(found)[1:]
 
 

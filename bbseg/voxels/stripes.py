@@ -13,16 +13,20 @@ DARK, DARK_SHARES = 0.3, (0.1, 0.2, 0.3, 0.4, 0.5)
 NEURITE = 3.0
 # Lines are compared with those this far away.
 APART = 4
+# Stripes are sought in up to so many slices of a tile.
+SLICES = 6
 # Stripes make lines along one axis differ this many times as much as those along the other, and
 # by this many deviations of a voxel's noise.
-LEAST_RATIO, LEAST_STEP = 2.0, 0.3
+LEAST_RATIO, LEAST_STEP = 3.0, 0.3
 # The noise in the deepest shadow is taken to be at least this share of the usual.
 LEAST_NOISE = 0.4
 
 
 def striped_axis(tiles: Sequence[np.ndarray]) -> int:
     """The axis along which stripes run in these (c, z, y, x) tiles: 1 for y, 2 for x, or 0."""
-    tiles = [_known(tile[:, ::2]) for tile in tiles if min(tile.shape[2:]) > 8 * APART]
+    tiles = [
+        _known(t[:, :: 1 + t.shape[1] // SLICES]) for t in tiles if min(t.shape[2:]) > 8 * APART
+    ]
     if not tiles:
         return 0
     along_y, along_x = (_line_steps(tiles, axis) for axis in (1, 2))

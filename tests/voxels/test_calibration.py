@@ -76,7 +76,7 @@ def test_stabilising_evens_out_both_fields_of_noise_and_can_be_undone():
     variance = rough.repeat(8, 2).repeat(8, 3) ** 2 + 0.5 * mean
     signal = np.random.default_rng(0).normal(mean, variance**0.5).astype(np.float32)
     stable, scaling = signal.copy(), (np.zeros(3, int), rough, np.array([0.5]))
-    fields.stabilise(stable, *scaling)
+    fields.stabilise(stable, np.ones(len(stable)), *scaling)
     np.testing.assert_allclose(stable.reshape(20, 2, 32, 2, 32).std(axis=(0, 2, 4)), 1, atol=0.1)
     fields.unstabilise(stable, *scaling)
     np.testing.assert_allclose(stable, signal, rtol=1e-4, atol=1e-4)

@@ -142,7 +142,8 @@ def _nuclear(channels: list[list[np.ndarray]], voxel_size_um: tuple[float, ...])
 
 def _lit(tiles: list[np.ndarray], share: float) -> list[np.ndarray]:
     """Masks of the light above a share of the brightest, in the tiles that have any."""
-    limit = max(STANDS_OUT, share * np.quantile(np.concatenate([t.ravel() for t in tiles]), 0.999))
+    some = np.concatenate([tile.ravel()[::7] for tile in tiles])
+    limit = max(STANDS_OUT, share * np.quantile(some, 0.999))
     return [tile > limit for tile in tiles if tile.max() > limit]
 
 

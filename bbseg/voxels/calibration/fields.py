@@ -9,7 +9,7 @@ from bbseg.grid import Block, Shape
 from bbseg.jit import compiled
 from bbseg.voxels.calibration.noise import Noise
 from bbseg.voxels.calibration.survey import CELL, PATCH, for_kernels
-from bbseg.voxels.windows import sliding
+from bbseg.voxels.windows import opened_planes, sliding
 
 # Nothing is taken for background unless it fills a square of the first side. A body that is
 # BRIGHT_BODY deviations bright must fill one of the second, which fits in no soma.
@@ -68,22 +68,22 @@ def level_field(
 
     `rough` is the `cell_noise` at each patch.
     """
-    window = [1, *_wide_window(voxel_size_um, PATCH)]
+    window = _wide_window(voxel_size_um, PATCH)
     level, sigma, cut = (v[:, None, None, None] for v in (noise.level, noise.sigma, noise.cut))
     sigma, wide = sigma.astype(np.float32), _opened(dark, window)
-    widest = _opened(dark, [1, *_wide_window(voxel_size_um, PATCH, BRIGHT_WIDE_UM)])
+    widest = _opened(dark, _wide_window(voxel_size_um, PATCH, BRIGHT_WIDE_UM))
     wide = np.where((wide > widest + BRIGHT_BODY * sigma).any(axis=0), widest, wide)
-    local = _opened(dark, [1, 1, *[HAZE_PATCHES] * 2])
+    local = _opened(dark, [HAZE_PATCHES] * 2)
     # Taking haze out of a soma would change its hue.
     body = (local > wide + BRIGHT_BODY * sigma).any(axis=0)
     local = np.minimum(local, wide + LOCAL_HAZE * sigma * ~body)
     # A field that is narrower than the window cannot show that anything is wide.
-    if np.greater_equal(dark.shape, window).all():
-        lengths = (window[3], window[3], window[2], window[2])
+    if np.greater_equal(dark.shape[1:], window).all():
+        lengths = (window[2], window[2], window[1], window[1])
         for *rims, length in zip(_rims(dark), _rims(wide), _rims(local), lengths, strict=True):
             _raise_sliver(rims, sigma, length)
     # A neurite roughens its own cells, which are two patches wide.
-    mean = local + UNDER_MEAN * np.fmin(_opened(rough, [1, 1, *[2 * HAZE_PATCHES + 1] * 2]), sigma)
+    mean = local + UNDER_MEAN * np.fmin(_opened(rough, [2 * HAZE_PATCHES + 1] * 2), sigma)
     return np.where(np.isnan(local) | cut, level, mean).astype(np.float32)
 
 
@@ -99,7 +99,7 @@ def _raise_sliver(rims: list[np.ndarray], sigma: np.ndarray, length: int) -> Non
     `rims` are one of the `_rims` of the dark patches, of their wide level and of the local one.
     """
     dark, wide, local = rims
-    edge = _opened(dark[:, :, :1], [1, 1, 1, length], 1)
+    edge = _opened(dark[:, :, :1], [1, length], 1)
     bright = (dark > wide + SLIVER * sigma).any(axis=0)
     raised = edge > wide[:, :, :1] + LOCAL_HAZE * sigma
     raised &= ~sliding(np.maximum, bright, (SLIVER_SLICES, 3, 3))[:, :1]
@@ -109,17 +109,14 @@ def _raise_sliver(rims: list[np.ndarray], sigma: np.ndarray, length: int) -> Non
 
 
 def _opened(values: np.ndarray, window: list[int], inside: int = 2) -> np.ndarray:
-    """A grey opening that ignores NaN, and is NaN only where the whole window is.
+    """A grey opening of each slice that ignores NaN, and is NaN only where the whole window is.
 
     The field may show only a sliver of the tissue, so all but `inside` rows and columns of a window
     may hang over its edge.
     """
-    over = [max(side // 2 + 1 - inside, 0) for side in window]
-    known = np.nan_to_num(values, nan=np.inf, posinf=np.inf)
-    least = sliding(np.minimum, np.pad(known, np.transpose([over, over]), "edge"), window)
-    opened = sliding(np.maximum, np.where(np.isinf(least), -np.inf, least), window)
-    opened = opened[*(slice(n, n + side) for n, side in zip(over, values.shape, strict=True))]
-    return np.where(np.isinf(opened), np.nan, opened)
+    planes = np.ascontiguousarray(values, np.float32).reshape(-1, *values.shape[-2:])
+    over = [max(side // 2 + 1 - inside, 0) for side in window[-2:]]
+    return np.asarray(opened_planes(planes, *window[-2:], *over)).reshape(values.shape)
 
 
 def noise_field(
@@ -263,24 +260,28 @@ def _open_around(plane: np.ndarray, y: int, x: int, fill: float, scratch: np.nda
 
 
 @compiled()
-def stabilise(light: np.ndarray, corner: np.ndarray, noise: np.ndarray, shot: np.ndarray) -> None:
-    """Make the noise of `light`, in deviations, 1 at any place and brightness (Anscombe).
+def stabilise(
+    light: np.ndarray, gain: np.ndarray, corner: np.ndarray, noise: np.ndarray, shot: np.ndarray
+) -> None:
+    """Make the noise of `light` 1 at any place and brightness (Anscombe).
 
-    `corner` is its first voxel's place in the first patch of the field `noise`.
+    Each channel's `gain` turns it into deviations. `corner` is its first voxel's place in the first
+    patch of the field `noise`.
     """
     rough = np.empty(light.shape[3], np.float32)
     for c, k, j in np.ndindex(light.shape[:3]):
         if j == 0 or (j + corner[1]) % 8 == 0:
             along_row(noise[c, k, (j + corner[1]) >> 3], corner[2], rough)
-        line, slope = light[c, k, j], np.float32(shot[c])
+        line, slope, scale = light[c, k, j], np.float32(shot[c]), np.float32(gain[c])
         for i in range(len(line)):
+            line[i] *= scale
             grown = np.sqrt(rough[i] * rough[i] + slope * max(line[i], np.float32(0)))
             line[i] = np.float32(2) * line[i] / (rough[i] + grown)
 
 
 @compiled()
 def unstabilise(light: np.ndarray, corner: np.ndarray, noise: np.ndarray, shot: np.ndarray) -> None:
-    """Undo `stabilise`."""
+    """Undo `stabilise`, but for the gain."""
     rough = np.empty(light.shape[3], np.float32)
     for c, k, j in np.ndindex(light.shape[:3]):
         if j == 0 or (j + corner[1]) % 8 == 0:
