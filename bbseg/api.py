@@ -34,6 +34,7 @@ def segment(
     scheduler: str | None = None,
     slurm: str | Path | None = None,
     keep_intermediates: bool | None = None,
+    copy_input: bool | None = None,
     overwrite: bool = False,
 ) -> Result:
     """Segment a stack into an OME-Zarr result, or resume or update the one that is there.
@@ -78,6 +79,8 @@ def segment(
         or a SLURM settings file. By default the current Dask client, or else a thread a core.
     keep_intermediates : bool, optional
         False frees disk at the end, but a later change of settings must then denoise again.
+    copy_input : bool, optional
+        False reads a Zarr input where it lies, and stores no copy of it in the result.
     overwrite : bool
         Start afresh on an existing bbseg result. Nothing else is ever overwritten.
 
@@ -109,6 +112,7 @@ def segment(
         preset=preset,
         block=block,
         keep_intermediates=keep_intermediates,
+        copy_input=copy_input,
     )
     run = Run.prepare(image_or_path, out, settings, overwrite)
     run.execute(workers, scheduler, slurm, embedded=True)

@@ -95,6 +95,7 @@ class Settings(Section):
     neurons: PositiveInt | None = None
     block: tuple[PositiveInt, PositiveInt, PositiveInt] | None = None
     keep_intermediates: bool = True
+    copy_input: bool = True
     input: Input = Input()
     scale: Scale = Scale()
     correction: Correction = Correction()

@@ -15,6 +15,7 @@ from bbseg.errors import BbsegError
 from bbseg.execution.runner import Runner
 from bbseg.export.table import neuron_table
 from bbseg.io.frame import first_voxel
+from bbseg.io.in_place import with_input
 from bbseg.io.store import IMAGE, NEURONS, SUPERVOXELS, Store
 from bbseg.questions.asker import Asker
 from bbseg.questions.question import Question
@@ -63,18 +64,21 @@ class Result:
     @property
     def image(self) -> "dask.array.Array":
         """The input, as (c, z, y, x)."""
-        return self._array(IMAGE)
+        store = with_input(self._store)
+        if store.input_trouble:
+            raise BbsegError(store.input_trouble)
+        return _lazy(store.zarr(IMAGE))
 
     @property
     def neurons(self) -> "dask.array.Array":
         """The (z, y, x) neuron labels; 0 is background."""
         settle(self._store)
-        return self._array(NEURONS)
+        return _lazy(self._store.zarr(NEURONS))
 
     @property
     def supervoxels(self) -> "dask.array.Array":
         """The (z, y, x) labels of the bits of neurite that neurons are made of; 0 is background."""
-        return self._array(SUPERVOXELS)
+        return _lazy(self._store.zarr(SUPERVOXELS))
 
     def table(self, *, skeletons: bool = True) -> dict[str, np.ndarray]:
         """Columns with a row for each neuron, as in the exported CSV; `pandas.DataFrame` takes it.
@@ -165,12 +169,12 @@ class Result:
     def _ids(self, wanted: Iterable[int] | None) -> np.ndarray:
         return settle(self._store).supervoxels().checked_ids(wanted)
 
-    def _array(self, path: str) -> "dask.array.Array":
-        import dask.array
 
-        array = self._store.root.array(path)
-        # A new name each time, or Dask could serve blocks that it computed before an edit.
-        return dask.array.from_array(array, chunks=array.shards, name=False)
+def _lazy(array: Any) -> "dask.array.Array":
+    import dask.array
+
+    # A new name each time, or Dask could serve blocks that it computed before an edit.
+    return dask.array.from_array(array, chunks=array.shards, name=False, fancy=False)
 
 
 def open_result(location: str | Path) -> Result:

@@ -36,6 +36,7 @@ def segment(
     scheduler: Scheduler = None,
     slurm: Slurm = None,
     drop_intermediates: Switch = False,
+    no_copy: Switch = False,
     overwrite: Switch = False,
     dry_run: Switch = False,
 ) -> None:
@@ -68,6 +69,8 @@ def segment(
         Voxels in a block as Z,Y,X, which sets the memory of a task.
     drop_intermediates
         Free disk at the end. A later change of settings must then denoise again.
+    no_copy
+        Read an OME-Zarr input where it lies, and store no copy of it.
     overwrite
         Start afresh on an existing bbseg result. Nothing else is ever overwritten.
     dry_run
@@ -95,6 +98,7 @@ def segment(
         preset=preset,
         block=block_shape,
         keep_intermediates=False if drop_intermediates else None,
+        copy_input=False if no_copy else None,
     )
     run = Run.prepare(input, output, settings, overwrite)
     if dry_run:

@@ -10,6 +10,7 @@ import tifffile
 
 from bbseg.errors import BbsegError
 from bbseg.grid import Block
+from bbseg.io.in_place import with_input
 from bbseg.io.store import IMAGE, Store
 from bbseg.stages.masks import blocks_of, voxels_of
 
@@ -32,7 +33,7 @@ def write_labels(path: Path, store: Store, neurons: np.ndarray, box: Block) -> N
 
 def write_masked(path: Path, store: Store, neurons: np.ndarray, box: Block) -> None:
     """The raw image within `box`, with zero wherever none of `neurons` is."""
-    image = store.root.array(IMAGE)
+    image = with_input(store).zarr(IMAGE)
     dtype = np.dtype(image.dtype if image.dtype in (np.uint8, np.uint16) else np.float32)
 
     def colours(block: Block) -> tuple[np.ndarray, np.ndarray]:

@@ -96,7 +96,7 @@ def write_label(store: Store, name: str, display: dict[str, Any]) -> None:
     ome = {
         "version": "0.5",
         "multiscales": [_multiscale(store.geometry, name, "commonest non-zero label")],
-        "image-label": {**display, "source": {"image": "../../"}},
+        "image-label": display | ({"source": {"image": "../../"}} if store.copied else {}),
     }
     write_group(store.root / f"labels/{name}", {"ome": ome})
 

@@ -1,6 +1,7 @@
 """The layout of a result: one OME-Zarr image, its labels, and bbseg's own records."""
 
 import hashlib
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -27,6 +28,8 @@ SUPERVOXELS = "labels/supervoxels/0"
 SECOND_OWNERS = "bbseg/second_owners"
 WORKING_IMAGE = "bbseg/work/scale/array"
 DENOISED = "bbseg/work/denoise/array"
+# Without a copy of the image, a result holds only the levels with so many voxels to one, or more.
+PREVIEW_VOXELS = 64
 
 
 @dataclass(frozen=True)
@@ -36,6 +39,13 @@ class Store:
     corner: Shape = (0, 0, 0)  # of `geometry` in the image, if that is a part of the stack
     bins: Shape = (1, 1, 1)  # voxels of the image in one of `geometry`
     image: str = IMAGE  # the array that holds the image on that grid
+    copied: bool = True  # whether the result holds the full-size image
+    source: Any = None  # if it does not, and once that is needed, the `InPlace` image
+
+    @property
+    def input_trouble(self) -> str:
+        """Why the `source` cannot be read, or nothing."""
+        return str(self.source.trouble) if self.source else ""
 
     @property
     def tables(self) -> Folder:
@@ -69,7 +79,20 @@ class Store:
 
     def array(self, path: str) -> Any:
         """The array at `path`, for reading boxes with all their channels."""
-        return self.root.shards(path) or self.root.array(path)
+        return self._in_place(path) or self.root.shards(path) or self.root.array(path)
+
+    def zarr(self, path: str) -> Any:
+        """The array at `path`, for any box of any channel."""
+        return self._in_place(path) or self.root.array(path)
+
+    def _in_place(self, path: str) -> Any:
+        if self.source and path.isdecimal() and not self.holds_level(self.source.levels[int(path)]):
+            return self.source.at(int(path))
+        return None
+
+    def holds_level(self, factors: Shape) -> bool:
+        """Whether the level of the image that is so many times as coarse is in the result."""
+        return self.copied or math.prod(factors) >= PREVIEW_VOXELS
 
     def read(self, path: str, box: Block) -> np.ndarray:
         """`box` of the array at `path`, with all its channels if it has any."""
@@ -94,6 +117,8 @@ class Store:
 
     def chunk(self, path: str) -> Shape:
         """The (z, y, x) shape of what is read most cheaply at once."""
+        if source := self._in_place(path):
+            return tuple(source.chunks[1:])
         return shards.chunk if (shards := self.root.shards(path)) else self.geometry.block
 
     def shard_name(self, path: str, block: Block) -> str:
@@ -152,7 +177,11 @@ def open_store(location: str | Path) -> Store:
             f"{location} is unfinished: its run is still going, or was interrupted. "
             "The same `bbseg segment` command resumes it."
         )
-    return Store(root, geometry_of(record))
+    return Store(root, geometry_of(record), copied=is_copied(record))
+
+
+def is_copied(record: dict[str, Any]) -> bool:
+    return bool(record["settings"].get("copy_input", True))
 
 
 def geometry_of(record: dict[str, Any]) -> Geometry:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from bbseg.execution.runner import Runner
+from bbseg.io.in_place import with_input
 from bbseg.io.store import IMAGE, Store
 from bbseg.stages.calibrate import used_channels
 
@@ -13,6 +14,8 @@ def advice_on_image(runner: Runner, store: Store) -> list[str]:
     """It is kept with the image's copy, and so lasts as long as that does."""
     folder = store.work("copy")
     if not folder.exists(ADVICE):
+        if (store := with_input(store)).input_trouble:
+            return []
         folder.write_json(ADVICE, runner.call(_assess, store))
     return folder.read_json(ADVICE)
 

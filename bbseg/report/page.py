@@ -8,12 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from bbseg.execution.progress import duration
+from bbseg.execution.progress import duration, say
 from bbseg.execution.runner import Runner
 from bbseg.grid import Geometry
 from bbseg.io.edit_log import Log
 from bbseg.io.folder import Table
 from bbseg.io.frame import first_voxel, spelled
+from bbseg.io.in_place import with_input
 from bbseg.io.shell import quote
 from bbseg.io.store import REPORT, Store
 from bbseg.kernels.columns import chosen
@@ -40,6 +41,9 @@ def build(runner: Runner, store: Store) -> None:
     """Write the page. It reads the voxels around the questions, and traces what has changed."""
     import jinja2
 
+    if trouble := (store := with_input(store)).input_trouble:
+        trouble = f"New trees and the pictures of the questions are left out. {trouble}"
+        say(f"Warning: {trouble}")
     geometry, record, log = store.geometry, store.record(), Log.read(store.root)
     summary = store.supervoxels().summary()
     summary["checked"] = np.isin(summary["neuron"], list(log.checked()))
@@ -51,7 +55,7 @@ def build(runner: Runner, store: Store) -> None:
     # Long single tasks come last and together, so that no short one waits behind them.
     forget_others(store, summary["neuron"])
     with ThreadPoolExecutor(3) as pool:
-        asking = pool.submit(_questions, runner, asker)
+        asking = pool.submit(_questions, runner, asker, store)
         advice = pool.submit(advice_on_image, runner, store)
         plot = pool.submit(runner.call, colour_space, store, neurons) if len(order) else None
         drawn = pictures.draw(store, *reduced)
@@ -77,7 +81,7 @@ def build(runner: Runner, store: Store) -> None:
         channels=zip(geometry.channel_names, _channel_colours(geometry), strict=True),
         count=len(order),
         fragments=int(summary["fragment"].sum()),
-        warnings=[*log.warnings(), *record["warnings"], *advice.result()],
+        warnings=[*filter(None, [trouble]), *log.warnings(), *record["warnings"], *advice.result()],
         overviews=drawn.overviews,
         panels=drawn.panels,
         trees=trees,
@@ -96,7 +100,7 @@ def build(runner: Runner, store: Store) -> None:
 def _trees(runner: Runner, store: Store, neurons: Table) -> Iterator[tuple[int, Skeleton]]:
     """Those of the first `neurons`, and any others that have been traced before."""
     ids, bins = neurons["neuron"].astype(np.int64), math.prod(scale.working(store).bins)
-    first = neurons["voxels"].cumsum() <= TRACED_VOXELS * bins
+    first = neurons["voxels"].cumsum() <= TRACED_VOXELS * bins * (not store.input_trouble)
     yield from skeletonise(runner, store, np.sort(ids[first]))
     kept = KeptTrees(store, store.supervoxels(), ids[~first])
     for neuron in ids[~first].tolist():
@@ -104,9 +108,11 @@ def _trees(runner: Runner, store: Store, neurons: Table) -> Iterator[tuple[int, 
             yield neuron, tree
 
 
-def _questions(runner: Runner, asker: Asker) -> list[tuple[Question, list[str]]]:
+def _questions(runner: Runner, asker: Asker, store: Store) -> list[tuple[Question, list[str]]]:
     questions = runner.call(asker.questions, MOST_QUESTIONS)
-    drawn = runner.gather([runner.submit(place_pictures, each, asker.store) for each in questions])
+    if store.input_trouble:
+        return [(question, []) for question in questions]
+    drawn = runner.gather([runner.submit(place_pictures, each, store) for each in questions])
     return list(zip(questions, drawn, strict=True))
 
 

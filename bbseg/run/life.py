@@ -2,7 +2,7 @@
 
 import time
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -18,15 +18,17 @@ from bbseg.execution.stage import Stage
 from bbseg.execution.tasks import known_causes
 from bbseg.execution.workers import Needs
 from bbseg.grid import Geometry, default_block
-from bbseg.io import contents, ome
+from bbseg.io import contents, in_place, ome
 from bbseg.io.edit_log import Log
 from bbseg.io.folder import DRAFT, Folder
+from bbseg.io.in_place import InPlace
 from bbseg.io.lock import locked
 from bbseg.io.stack import Stack, open_stack
 from bbseg.io.store import REPORT, Store
 from bbseg.run import messages, needs, output
 from bbseg.run.plan import INTACT, Plan, make_plan
 from bbseg.run.record import Record
+from bbseg.run.relinking import as_recorded
 from bbseg.stages import pyramids
 from bbseg.stages.copy import copy
 
@@ -56,12 +58,18 @@ class Run:
         with known_causes():
             output.check_apart(root, stack)
             output.previous_record(root)
-        return cls(stack, Store(root, geometry), settings, overwrite)
+        store = Store(root, geometry, copied=settings.copy_input)
+        if not store.copied:
+            in_place.check_input(stack)
+            store = replace(store, source=InPlace.of(store, stack.dtype, stack))
+            with known_causes():
+                stack = stack if overwrite else as_recorded(store, stack)
+        return cls(stack, store, settings, overwrite)
 
     def plan(self) -> Plan:
         results_depend_on = tuple(set(Settings.model_fields) - {"keep_intermediates"})
         chain = (
-            Stage("copy", self._copy, ("input",), rf"^\d+/|{contents.CONTENTS}"),
+            Stage("copy", self._copy, ("input", "copy_input"), rf"^\d+/|{contents.CONTENTS}"),
             *pipeline.STAGES,
             Stage("pyramids", _pyramids, (), r"^labels/\w+/[1-9]\d*/"),
             Stage("report", _finish, results_depend_on, rf"{REPORT}|^(bbseg|labels\D*)/zarr\.json"),
@@ -96,6 +104,8 @@ class Run:
                         workers, scheduler, slurm, needs=wanted, embedded=embedded
                     ) as runner:
                         self._run(runner, plan)
+                if self.store.source:
+                    in_place.link(self.store, self.store.source.stack)
                 if not self.settings.keep_intermediates:
                     self._drop_intermediates()
         finally:
@@ -106,10 +116,10 @@ class Run:
         """What the workers must have. The disk is checked on the way."""
         stack, geometry, paths = self.stack, self.store.geometry, [claim]
         if plan.left[0].name == "copy":
-            if doubt := needs.check_disk(self.store.root, stack, geometry):
-                say(f"Warning: {doubt}")
-            if stack.array is None:
-                paths += stack.paths[:1] + stack.paths[-1:]
+            for line in needs.check_disk(self.store, stack):
+                say(line)
+        if stack.array is None and (plan.left[0].name == "copy" or self.store.source):
+            paths += stack.paths[:1] + stack.paths[-1:]
         return Needs(needs.block_bytes(geometry), tuple(paths))
 
     def _run(self, runner: Runner, plan: Plan) -> None:
@@ -131,6 +141,8 @@ class Run:
         Log.read(root)  # a damaged log is better found before the long work
         if not plan.kept:
             output.clear(root)
+        if store.source:
+            in_place.link(store, store.source.stack)
         for stage in plan.left:
             if stage.name not in plan.kept:
                 store.work(stage.name).remove()

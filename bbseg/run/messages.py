@@ -65,7 +65,7 @@ def dry_run(
         f"Stages:  {', '.join(stage.name for stage in plan.left) or 'none'}",
         f"Blocks:  {len(geometry.grid):,} of {_by(geometry.block)} voxels",
         f"Memory:  about {format_bytes(task_bytes)} for each worker",
-        f"Disk:    up to {format_bytes(needs.disk_bytes(stack, geometry))}"
+        f"Disk:    up to {format_bytes(needs.disk_bytes(stack, store))}"
         + (f", with {format_bytes(free)} free" if free is not None else ""),
         f"Workers: {where}",
     ]

@@ -2,6 +2,7 @@
 
 import math
 import shutil
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -15,11 +16,13 @@ from bbseg.io.folder import IMAGE_CODEC, Folder
 from bbseg.io.ome import level_factors
 from bbseg.io.retries import patiently
 from bbseg.io.stack import Stack
+from bbseg.io.store import Store
 
 HALO = 10
 BYTES_PER_VALUE = 30
 BYTES_PER_VOXEL = 40
 DENOISED_FRACTION = 0.25
+LARGE_BYTES = 2**30
 SAMPLES = 8
 SAMPLE_SHAPE = (2, 256, 256)
 
@@ -31,11 +34,12 @@ def block_bytes(geometry: Geometry) -> int:
     return voxels * (BYTES_PER_VALUE * geometry.channels + BYTES_PER_VOXEL)
 
 
-def disk_bytes(stack: Stack, geometry: Geometry, raw: float = 1, denoised: float = 1) -> int:
+def disk_bytes(stack: Stack, store: Store, raw: float = 1, denoised: float = 1) -> int:
     """Size of the result with its intermediates, if the images compress to these fractions."""
-    pyramid = sum(1 / math.prod(factors) for factors in level_factors(geometry))
+    levels = filter(store.holds_level, level_factors(store.geometry))
+    pyramid = sum(1 / math.prod(factors) for factors in levels)
     each_value = stack.dtype.itemsize * pyramid * raw + 2 * denoised
-    labels_and_tables = math.prod(geometry.shape) * denoised
+    labels_and_tables = math.prod(store.geometry.shape) * denoised
     return int(math.prod(stack.shape) * each_value + labels_and_tables)
 
 
@@ -48,26 +52,29 @@ def free_bytes(root: Folder) -> int | None:
     return usage.free if usage.total else None  # some network file systems report nothing
 
 
-def check_disk(root: Folder, stack: Stack, geometry: Geometry) -> str | None:
-    """Refuse a result that cannot fit. Returns a warning for one that may not."""
-    most, free = disk_bytes(stack, geometry), free_bytes(root)
-    if free is None or free >= most:
-        return None
-    room = free + root.size()  # what is there is either kept or replaced
-    if room >= most:
-        return None
+def check_disk(store: Store, stack: Stack) -> Iterator[str]:
+    """Refuse a result that cannot fit. Says what a large one needs, and warns if it may not fit."""
+    root, most = store.root, disk_bytes(stack, store)
+    room = math.inf if (free := free_bytes(root)) is None else free
+    if room < most:
+        room += root.size()  # what is there is either kept or replaced
+    if most < min(room, LARGE_BYTES):
+        return
     raw = _compressed_fraction(stack)
-    likely = disk_bytes(stack, geometry, raw, min(raw, DENOISED_FRACTION))
+    likely = disk_bytes(stack, store, raw, min(raw, DENOISED_FRACTION))
+    need = f"needs about {format_bytes(likely)}, and at most {format_bytes(most)}"
     if room < likely:
+        spare = " An OME-Zarr input needs less with --no-copy." * store.copied
         raise BbsegError(
-            f"The result needs about {format_bytes(likely)}, and at most {format_bytes(most)}, but "
-            f"{root.url} has room for {format_bytes(room)}. Free some space, choose another "
-            "disk with -o, or take a part with --roi."
+            f"The result {need}, but {root.url} has room for {format_bytes(int(room))}. Free some "
+            f"space, choose another disk with -o, or take a part with --roi.{spare}"
         )
-    return (
-        f"The result may need up to {format_bytes(most)}, and there is room for "
-        f"{format_bytes(room)}. If the disk fills, free some space and run the same command."
-    )
+    yield f"Disk: the result {need}, with its intermediates."
+    if room < most:
+        yield (
+            f"Warning: The result may need up to {format_bytes(most)}, and there is room for "
+            f"{format_bytes(int(room))}. If the disk fills, free some space and run the same command."
+        )
 
 
 def _compressed_fraction(stack: Stack) -> float:

@@ -13,6 +13,7 @@ from bbseg.io.contents import CONTENTS
 from bbseg.io.edit_log import CHANGES, LOG, Log
 from bbseg.io.folder import DRAFT, Folder
 from bbseg.io.frame import voxels_to_um
+from bbseg.io.in_place import LINK
 from bbseg.io.lock import CLAIMS
 from bbseg.io.ome import LABELS
 from bbseg.io.stack import Stack
@@ -62,7 +63,7 @@ def clear(root: Folder) -> None:
         name for name in root.names() if name.isdecimal() and root.exists(f"{name}/zarr.json")
     ]
     labels = [f"labels/{name}" for name in LABELS]
-    for path in [*levels, *labels, SECOND_OWNERS, "bbseg/tables", "bbseg/work"]:
+    for path in [*levels, *labels, SECOND_OWNERS, "bbseg/tables", "bbseg/work", LINK]:
         root.remove(path)
 
 

@@ -13,7 +13,7 @@ from bbseg.io import contents
 from bbseg.io.contents import Damage
 from bbseg.io.edit_log import LOG, Log
 from bbseg.io.stack import Stack
-from bbseg.io.store import Store, geometry_of
+from bbseg.io.store import Store, geometry_of, is_copied
 from bbseg.run.output import previous_record
 from bbseg.run.record import stages_of
 from bbseg.stages.remake import can_remake
@@ -93,7 +93,7 @@ def make_plan(
 
 def _damage(store: Store, record: dict[str, Any]) -> Damage:
     if record["finished"]:
-        return find_damage(replace(store, geometry=geometry_of(record)))
+        return find_damage(replace(store, geometry=geometry_of(record), copied=is_copied(record)))
     return contents.against_record(store.root)
 
 

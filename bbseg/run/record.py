@@ -35,7 +35,10 @@ class Record:
         }
 
     def save(self, ome: dict[str, Any] | None = None) -> None:
-        """With `ome`, the one write that makes the result both finished and an image."""
+        """With `ome`, the one write that makes the result both finished and an image.
+
+        A result without a copy is no image, and keeps only what a viewer needs of that.
+        """
         warnings = [text for stage in self.stages.values() for text in stage["warnings"]]
         record = {
             "format_version": FORMAT_VERSION,
@@ -55,6 +58,8 @@ class Record:
             "timings": {name: round(stage["seconds"], 2) for name, stage in self.stages.items()},
             "warnings": list(dict.fromkeys(warnings)),
         }
+        if ome and not self.store.copied:
+            record["omero"], ome = ome["omero"], None
         write_group(self.store.root, {"bbseg": record} | ({"ome": ome} if ome else {}))
 
 

@@ -7,8 +7,10 @@ from functools import partial
 
 import numpy as np
 
+from bbseg.errors import BbsegError
 from bbseg.execution.runner import Runner
 from bbseg.grid import Block
+from bbseg.io.in_place import with_input
 from bbseg.io.store import Store
 from bbseg.kernels.columns import Columns, chosen, rows_by_group, stacked
 from bbseg.skeletons import bodies
@@ -47,6 +49,8 @@ def skeletonise(
                 yield neuron, tree
     if not left:
         return
+    if (store := with_input(store)).input_trouble:
+        raise BbsegError(f"Trees are traced in the image. {store.input_trouble}")
     field = Field.of(store)
     in_block, margin = partial(_ridges, field=field), 2 * max(field.bins)
     for batch in gathered(runner, store, np.array(left), "ridges", in_block, margin, BATCH_VOXELS):

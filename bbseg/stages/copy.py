@@ -1,4 +1,7 @@
-"""Copying the input into the result, once, so that no later stage depends on its format."""
+"""Copying the input into the result, once, so that no later stage depends on its format.
+
+An input that stays where it is is read once all the same, for its outlines.
+"""
 
 import itertools
 import math
@@ -12,6 +15,7 @@ from bbseg.execution.progress import counting
 from bbseg.execution.runner import Runner, cluster_failures
 from bbseg.grid import Block, Grid, Shape
 from bbseg.io.folder import chunk_side
+from bbseg.io.in_place import checksum
 from bbseg.io.stack import Stack
 from bbseg.io.store import IMAGE, Store
 from bbseg.stages import extent, projections
@@ -31,7 +35,8 @@ def copy(runner: Runner, store: Store, stack: Stack) -> None:
     if isinstance(stack.array, np.ndarray):
         copy_array(store, stack.array)
         return
-    store.ensure_array(IMAGE, stack.shape, stack.dtype, store.work("copy"))
+    if store.copied:
+        store.ensure_array(IMAGE, stack.shape, stack.dtype, store.work("copy"))
     if stack.array is not None:
         _copy_dask_array(runner, store, stack.array)
     else:
@@ -90,6 +95,9 @@ def _copy_files(runner: Runner, store: Store, stack: Stack) -> None:
     if all(side % b == 0 or side >= n for side, b, n in sides):
         runner.map_blocks("copy", _from_file, reads, marks / "blocks", store, stack, IMAGE)
         return
+    if not store.copied:
+        runner.map_blocks("copy", _from_file, grid, marks / "blocks", store, stack, IMAGE)
+        return
     # A shard has one writer, so other reads go through an array that is sharded as they are.
     staging, path = marks / "staging", "bbseg/work/copy/staging/array"
     if not marks.exists("regrouped"):
@@ -114,13 +122,16 @@ def _from_array(block: Block, store: Store, array: Any) -> None:
 
 def _write(voxels: np.ndarray, block: Block, store: Store, path: str = IMAGE) -> None:
     """The block's outline is kept too, which spares later stages decoding it."""
-    target = store.root.writable_array(path)
+    target = store.root.writable_array(path) if store.copied else store.source
     voxels = np.ascontiguousarray(voxels, target.dtype)
-    target[:, *block.region] = voxels
+    if store.copied:
+        target[:, *block.region] = voxels
     if path == IMAGE:
         along = greatest_along_axes(voxels)
         outline = projections.maxima(store.geometry, block, along)
         outline["data"] = extent.data_corners(voxels, along) + block.start
+        if not store.copied:
+            outline["checksum"] = np.array(checksum(voxels))
         (store.work("copy") / "outlines").write_table(block.index, outline)
 
 

@@ -38,7 +38,7 @@ def data_corners(image: np.ndarray, along: tuple[np.ndarray, ...]) -> np.ndarray
 
 def with_data(box: Block, inner: Store, margin: int) -> Block | None:
     """The part of `box` that is within `margin` of any data, in the coordinates of `inner`."""
-    image = inner.root.array(IMAGE)
+    image = inner.zarr(IMAGE)
     whole = Grid(image.shape[1:], (image.shards or image.shape)[1:])
     near = inner.in_input(box.grown(margin, inner.geometry.shape)).grown(0, whole.shape)
     outlines = map(

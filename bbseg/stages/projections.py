@@ -58,7 +58,7 @@ def maxima(geometry: Geometry, box: Block, along: tuple[np.ndarray, ...]) -> Tab
     step = steps(geometry)
     found = {"corner": box.start // step}
     for view, plane in {"z": z, "y": y, "x": x.swapaxes(1, 2)}.items():
-        plane = plane.astype(np.float32)
+        plane = plane if plane.dtype.kind == "u" else plane.astype(np.float32)
         for dimension, axis in enumerate(VIEWS[view], start=1):
             if step[axis] > 1:
                 pixel = np.arange(box.start[axis], box.stop[axis]) // step[axis]

@@ -32,10 +32,10 @@ def build_image(runner: Runner, store: Store) -> None:
 
 def display_windows(store: Store) -> list[dict[str, float]]:
     """For each channel, the range of values that a viewer should show at first."""
-    coarsest = store.root.array(str(len(level_factors(store.geometry)) - 1))
+    coarsest = store.zarr(str(len(level_factors(store.geometry)) - 1))
     windows = []
     for channel in range(store.geometry.channels):
-        values = np.asarray(coarsest[channel], dtype=np.float64)
+        values = np.asarray(coarsest[channel, :, :, :], dtype=np.float64)
         values = values[np.isfinite(values)]
         low, start, end = np.quantile(values, [0, 0.01, 1]) if values.size else (0, 0, 0)
         end = end if end > start else start + 1
@@ -55,8 +55,10 @@ def _levels(store: Store) -> list[tuple[int, Grid]]:
 
 
 def build_levels(runner: Runner, store: Store, prefix: str, marks: Folder) -> None:
-    full = store.root.array(prefix + IMAGE)
+    full, factors = store.zarr(prefix + IMAGE), level_factors(store.geometry)
     for level, grid in _levels(store):
+        if not (prefix or store.holds_level(factors[level])):
+            continue
         store.ensure_array(f"{prefix}{level}", full.shape[:-3] + grid.shape, full.dtype, marks)
         runner.map_blocks("pyramids", _shrink, grid, marks / str(level), store, prefix, level)
 

@@ -25,7 +25,9 @@ def can_remake(store: Store, name: str, with_input: bool = False) -> bool:
         return "contents" in store.record()  # earlier arrays have other codecs
     if not (shard := SHARD.fullmatch(name)):
         return False
-    return follows_from_others(shard["array"]) or (with_input and shard["array"] == IMAGE)
+    if shard["array"] == pyramid_arrays(store)[0] and shard["array"].isdecimal():
+        return with_input
+    return follows_from_others(shard["array"])
 
 
 def follows_from_others(array: str) -> bool:
@@ -73,11 +75,10 @@ def located(store: Store, name: str) -> tuple[str, Block]:
 
 
 def pyramid_arrays(store: Store) -> list[str]:
-    """Every level of the image and of the labels."""
-    prefixes = ("", *(f"labels/{name}/" for name in LABELS))
-    return [
-        f"{at}{level}" for at in prefixes for level in range(len(level_factors(store.geometry)))
-    ]
+    """Every level of the image and of the labels that the result holds."""
+    levels = list(enumerate(level_factors(store.geometry)))
+    image = [str(level) for level, factors in levels if store.holds_level(factors)]
+    return image + [f"labels/{name}/{level}" for name in LABELS for level, _ in levels]
 
 
 def array_grid(store: Store, array: str) -> Grid:

@@ -20,7 +20,7 @@ class Chunks:
     """Reads boxes of arrays, and keeps the chunks: the next slice mostly lies in the same."""
 
     def __init__(self, store: Store) -> None:
-        self.array = functools.cache(store.root.array)
+        self.array = functools.cache(store.zarr)
         self._chunk = functools.lru_cache(KEPT_CHUNKS)(self._decode)
 
     def read(self, path: str, leading: tuple[int, ...], box: Block) -> np.ndarray:

@@ -9,6 +9,7 @@ from bbseg.execution.runner import Runner
 from bbseg.io.folder import Table
 from bbseg.io.ome import neuron_colours
 from bbseg.skeletons.blockwise import skeletonise
+from bbseg.skeletons.kept import KeptTrees
 from bbseg.viewer.source import Source
 
 # Edited neurons are drawn, and then the surest, up to so many voxels in all.
@@ -62,6 +63,10 @@ class Skeletons:
         sizes = dict(zip(summary["neuron"].tolist(), summary["voxels"].tolist(), strict=True))
         # A later edit may have changed some already.
         neurons = np.array(sorted(n for n, voxels in keys if sizes.get(n) == voxels), np.int64)
+        if self.store.input_trouble:  # which the user has been told
+            kept = KeptTrees(self.store, self.store.supervoxels(), neurons)
+            neurons = neurons[[bool(kept.read(neuron)) for neuron in neurons.tolist()]]
+            found = dict.fromkeys(keys, np.empty((0, 2, 3)))
         for neuron, tree in skeletonise(Runner(), self.store, neurons):
             points = (tree.points - geometry.origin_um) / geometry.voxel_size_um
             starts, ends = points[tree.parents >= 0], points[tree.parents[tree.parents >= 0]]

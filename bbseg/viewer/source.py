@@ -6,8 +6,10 @@ from typing import Any
 import napari
 import numpy as np
 from napari.utils import Colormap, CyclicLabelColormap
+from napari.utils.notifications import show_warning
 
 from bbseg.grid import Block
+from bbseg.io.in_place import with_input
 from bbseg.io.ome import level_factors, neuron_colours
 from bbseg.io.store import Store
 from bbseg.stages.projections import palette
@@ -25,12 +27,17 @@ class Source:
     def __init__(self, store: Store, viewer: napari.Viewer | None) -> None:
         # napari objects to layers whose units differ.
         self.units = (viewer.layers[0].units[-1] if viewer and viewer.layers else "µm",) * 3
+        if (store := with_input(store)).input_trouble:
+            show_warning(f"Only the labels and a coarse image are shown. {store.input_trouble}")
         self.store, self.table, self.chunks = store, store.supervoxels(), Chunks(store)
         self.factors = np.array(level_factors(store.geometry))
-        channels = store.root.read_json("zarr.json")["attributes"]["ome"]["omero"]["channels"]
+        attributes = store.root.read_json("zarr.json")["attributes"]
+        channels = attributes["ome" if store.copied else "bbseg"]["omero"]["channels"]
         self.windows = [channel["window"] for channel in channels]
 
     def light(self, channel: int, level: int, box: Block) -> np.ndarray:
+        if self.store.input_trouble and not self.store.holds_level(self.factors[level]):
+            return np.zeros(box.shape, self.store.source.dtype)
         return self.chunks.read(str(level), (channel,), box)
 
     def supervoxels(self, level: int, box: Block) -> np.ndarray:

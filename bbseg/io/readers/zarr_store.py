@@ -115,6 +115,8 @@ def _check_result(group: Any, path: str) -> None:
     record, root = group.attrs.get("bbseg", {}), Folder(path)
     if not record.get("finished", True):
         raise BbsegError(f"{path} is an unfinished bbseg result. Run its command again first.")
+    if not record.get("settings", {}).get("copy_input", True):
+        raise BbsegError(f"{path} is a bbseg result that holds no image. Give its input instead.")
     if "contents" in record and not Archive.at(path):
         image = {n: size for n, size in root.read_json(contents.CONTENTS).items() if n[:2] == "0/"}
         if damage := contents.compare(root, image):
