@@ -13,7 +13,7 @@ from bbseg.scoring import score
 from bbseg.simulation.memory import simulate
 from bbseg.simulation.settings import Microscope, Simulation
 
-pytestmark = pytest.mark.usefixtures("no_report")
+pytestmark = pytest.mark.usefixtures("labels_only")
 
 SMALL = {"shape": (32, 96, 96), "neurons": 5, "seed": 3}
 SEEDS = range(3, 6)

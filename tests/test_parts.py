@@ -69,6 +69,7 @@ def test_boxes_tile_the_grid_and_none_is_overfull_or_empty(counts, most):
     assert (covered == 1).all()
 
 
+@pytest.mark.usefixtures("labels_only")
 def test_neurons_are_whole_across_parts_and_no_table_holds_them_all(
     simulated, divided_run, tmp_path
 ):
@@ -79,6 +80,7 @@ def test_neurons_are_whole_across_parts_and_no_table_holds_them_all(
     assert found > 0.9 and found > score(whole, simulated.truth).f1 - 0.03
 
 
+@pytest.mark.usefixtures("labels_only")
 def test_neurons_are_whole_across_a_few_parts(simulated, tmp_path, monkeypatch):
     monkeypatch.setattr(merge, "PART_BASINS", 850)
     bbseg.segment(simulated.image, tmp_path / "out", **OPTIONS)

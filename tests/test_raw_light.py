@@ -93,7 +93,7 @@ def test_wide_neurites_with_few_photons_are_found_on_a_coarser_grid(segment, see
     assert said in messages.summary(store) and said in store.root.read_bytes(REPORT).decode()
 
 
-@pytest.mark.usefixtures("no_report")
+@pytest.mark.usefixtures("labels_only")
 class TestLabels:
     def test_the_scale_can_be_set_and_uneven_blocks_do_not_matter(self, segment):
         shape, size = (24, 151, 173), (0.5, 0.1, 0.1)

@@ -16,7 +16,7 @@ from bbseg.simulation.memory import simulate
 from bbseg.simulation.settings import Microscope, Simulation
 from bbseg.stages import calibrate
 
-pytestmark = pytest.mark.usefixtures("no_report")
+pytestmark = pytest.mark.usefixtures("labels_only")
 
 SCENE = {"shape": (32, 96, 96), "neurons": 3, "channels": 3, "seed": 5, "foreground": 0.02}
 TISSUE = {"autofluorescence": 0.1, "puncta": 300, "padding_voxels": 9}

@@ -35,7 +35,7 @@ def drawn(trees, colours, microscope=STAINED):
 
 @pytest.fixture
 def segment(tmp_path, request):
-    request.getfixturevalue("no_report")
+    request.getfixturevalue("labels_only")
     return lambda image, **options: bbseg.segment(
         image, tmp_path / "out", voxel_size=SIZE_UM, **options
     )
@@ -133,7 +133,7 @@ def test_the_setting_decides_whether_colour_alone_joins(segment):
         assert first and second and (first == second) == bool(by_colour)
 
 
-@pytest.mark.usefixtures("no_report")
+@pytest.mark.usefixtures("labels_only")
 def test_a_dim_neuron_with_a_large_soma_is_not_taken_for_tissue(tmp_path):
     settings = Simulation(shape=(32, 200, 200), neurons=3, foreground=0.015, somata=True)
     colours = np.array([(0.9, 0.2, 0.1, 0.5), (0.1, 0.3, 0.9, 0.8), (0.04, 0.23, 0.13, 0.15)])

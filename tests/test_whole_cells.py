@@ -11,7 +11,7 @@ from bbseg.simulation import cortex, tracts
 from bbseg.simulation.memory import simulate
 from bbseg.simulation.settings import Microscope, Simulation
 
-pytestmark = pytest.mark.usefixtures("no_report")
+pytestmark = pytest.mark.usefixtures("labels_only")
 
 SEEDS = range(3)
 FIELD = {"shape": (28, 176, 176), "voxel_size_um": (2, 1, 1), "colour_step": 0, "radius_um": 0.8}

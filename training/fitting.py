@@ -10,6 +10,8 @@ from bbseg.graph.neurons.network import Network
 
 BATCH, RATE, DECAY = 512, 4e-3, 0.03
 MOST_EPOCHS = 40
+# The moments of a dead unit would shrink to subnormal numbers, which are very slow.
+TINY = np.float32(1e-12)
 # Facts of the whole stack get this much noise, in deviations of each. With less, a network would
 # learn to recognise each training stack by them.
 STACK_NOISE = 0.45
@@ -23,21 +25,26 @@ def fit(
     some = values[:: 1 + len(values) // 100_000].astype("f4")
     limits = np.quantile(some, [0.0005, 0.9995], axis=0).astype("f4")
     mean, scale = some.clip(*limits).mean(axis=0), some.clip(*limits).std(axis=0) + np.float32(1e-2)
-    blur = np.array([STACK_NOISE if name.startswith("stack_") else noise for name in names], "f4")
+    blurred = [name.startswith("stack_") and name != "stack_channels" for name in names]
+    blur = np.where(blurred, STACK_NOISE, noise).astype("f4")
     jitter = blur * rng.standard_normal((64 * BATCH, len(names)), "f4")
     sizes = itertools.pairwise([len(names), *hidden, targets.shape[1]])
     layers = [rng.normal(0, n**-0.5, (n + 1, m)).astype("f4") for n, m in sizes]
     moments = [np.zeros((2, *layer.shape), "f4") for layer in layers]
     steps = min(steps, 50 + MOST_EPOCHS * len(values) // BATCH)
     # A case is drawn by the root of its weight, and weighs the rest.
-    roots = np.sqrt(weights)
+    roots, values = np.sqrt(weights), values.astype("f4", order="C")
     drawn = rng.choice(len(values), (steps, BATCH), p=roots / roots.sum(dtype=float))
+    roots /= roots.mean()
+    np.clip(values, *limits, out=values)
+    values -= mean
+    values /= scale
     for step, rows in enumerate(drawn, start=1):
-        inputs = (values[rows].astype("f4").clip(*limits) - mean) / scale
-        inputs += jitter[rng.integers(len(jitter) - BATCH) :][:BATCH]
+        inputs = values.take(rows, axis=0) + jitter[rng.integers(len(jitter) - BATCH) :][:BATCH]
         rate = RATE * min(step / 100, 1) * (1 + np.cos(np.pi * step / steps).item()) / 2
-        slopes = _gradients(layers, inputs, targets[rows], roots[rows] / roots.sum() * len(roots))
+        slopes = _gradients(layers, inputs, targets[rows], roots[rows])
         for layer, slope, (speed, power) in zip(layers, slopes, moments, strict=True):
+            slope += TINY
             speed += 0.1 * (slope - speed)
             power += max(0.01, 1 / step) * (slope**2 - power)
             layer -= rate * (speed / (np.sqrt(power) + 1e-8) + DECAY * layer)

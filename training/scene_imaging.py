@@ -13,7 +13,7 @@ from bbseg.simulation.settings import Microscope, Simulation
 
 # The chance of each hazard, where the tissue allows it.
 OVERSAMPLED, THICK_SLICES, EXPANDED = 0.06, 0.07, 0.06
-HALO, DEBRIS, STRIPES, EIGHT_BITS, SMOOTHED, STEPS, GAPS = 0.35, 0.15, 0.1, 0.1, 0.15, 0.04, 0.5
+HALO, DEBRIS, STRIPES, EIGHT_BITS, SMOOTHED, STEPS, GAPS = 0.35, 0.3, 0.1, 0.1, 0.15, 0.04, 0.5
 STEADY_HUE = 0.55  # among stacks that are not stained
 EXPANSION = 4
 FARTHEST_SLICES_PIXELS = 20
@@ -160,7 +160,7 @@ def _debris(rng: Generator, field: Simulation, stained: bool, peak: float) -> di
         # A small field has room for few clusters, and a vessel would fill it.
         room = min(max(field.size_um) / 100, 1)
         faults["lipofuscin"] = round(sometimes(rng, 0.85, 4, 50) * room)
-        faults["vessels"] = int(rng.binomial(2, 0.4 * room))
+        faults["vessels"] = int(rng.binomial(2, 0.5 * room))
     return faults
 
 

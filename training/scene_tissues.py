@@ -68,7 +68,8 @@ def large_cells(rng: Generator, shrink: float) -> Tissue:
     spines = sometimes(rng, 0.15 * (not flat), 0.2, 1)
     faults = _soma_faults(rng, hollow=0.12) | {"thinning": rng.uniform(0, 0.8)}
     faults["halo"] = sometimes(rng, 0.6, 0.15, 0.55)
-    field, colours = field.model_copy(update={"spines": spines}), _few_colours(rng, field, trees)
+    field = field.model_copy(update={"spines": spines})
+    colours = _few_colours(rng, field, trees, repeating=0.16)
     # Exposure is set for the somata, so the twigs may be at the limit of what can be seen.
     return Tissue(field, trees, colours, between(rng, 0.3, 1), 0.2, faults=faults, photons=(6, 200))
 
@@ -80,10 +81,14 @@ def close_up(rng: Generator, shrink: float) -> Tissue:
     radius = between(rng, 0.3, 0.55)
     update = {"radius_um": radius, "spines": sometimes(rng, 0.75, 0.3, 1.6)}
     field = field.model_copy(update=update)
-    trees = [_dendrite(rng, field)]
+    trees = [_dendrite(rng, field, shared := _course(rng, field))]
     for _ in range(rng.integers(5)):
         thin = field.model_copy(update={"radius_um": between(rng, 0.15, 0.21)})
-        trees.append(_dendrite(rng, field) if rng.random() < 0.6 else _passing(rng, thin, 0.5))
+        # Dendrites often run in bundles, each in the others' halo.
+        beside = shared + tracts.bends(rng, shared, 20, between(rng, 0.8, 2.5))
+        course = beside if rng.random() < 0.35 else _course(rng, field)
+        thick = rng.random() < 0.7
+        trees.append(_dendrite(rng, field, course) if thick else _passing(rng, thin, 0.5, course))
     across, along_z = between(rng, 0.12, 0.3), between(rng, 0.35, 1.1)
     skirt = between(rng, 0.9, 3)
     faults = {
@@ -96,7 +101,7 @@ def close_up(rng: Generator, shrink: float) -> Tissue:
         "beads": sometimes(rng, 0.5, 0.05, 0.25),
         "gaps": sometimes(rng, 0.2, 0.003, 0.015),
     }
-    colours = _few_colours(rng, field, trees)
+    colours = _few_colours(rng, field, trees, repeating=0.04)
     return Tissue(field, trees, colours, between(rng, 0.3, 1), 0.3, resampled=False, faults=faults)
 
 
@@ -115,7 +120,7 @@ def fly_brain(rng: Generator, shrink: float) -> Tissue:
         trees[index] = tracts.fibre(rng, field, 2)
     colours = repeating_colours(rng, field, trees, "on-off", rng.choice([3, 3, 3, 4, 5]))
     if bundled:
-        bundle = _bundle(rng, field, round(between(rng, 4, 24)), between(rng, 4, 30))
+        bundle = _bundle(rng, field, round(between(rng, 4, 60)), between(rng, 4, 30))
         trees += bundle
         if rng.random() < 0.6:
             added = shades(rng, rng.choice(colours), len(bundle))
@@ -155,20 +160,26 @@ def axons(rng: Generator, shrink: float) -> Tissue:
 def neuropil(rng: Generator, shrink: float) -> Tissue:
     """Many fibres that pass through or end, in graded dyes."""
     membrane = rng.random() < 0.45
-    count = between(rng, 30, 90 if membrane else 200)
+    count = between(rng, 25, 75 if membrane else 160)
     pixel = between(rng, 0.09, 0.15) if membrane else between(rng, 0.1, 0.35)
     width, twigs = (
-        between(rng, 170, 215) * (count / 70) ** 0.2,
+        between(rng, 170, 215) * (count / 60) ** 0.2,
         (1.1, 1.9) if membrane else (1, 2.2),
     )
     field = _field(rng, shrink, pixel, (1.6, 3.2), between(rng, 44, 64), width, twigs)
     count, branches = max(round(count * shrink**2), 3), between(rng, 0.1, 1)
     trees = [_winding(rng, tracts.fibre(rng, field, branches), 10 * pixel) for _ in range(count)]
+    # A fibre may leave the field and come back, or have branches that part outside it.
+    returns = rng.poisson(sometimes(rng, 0.75, 0.1, 0.5), count)
+    for index in np.repeat(np.arange(count), returns):
+        again = _winding(rng, tracts.fibre(rng, field, branches), 10 * pixel)
+        trees[index] = tracts.grafted(trees[index], -1, again)
     faults = {}
     if membrane:
         thick = field.model_copy(update={"radius_um": between(rng, 0.5, 0.75)})
         dendrites = 1 + rng.binomial(count, between(rng, 0.05, 0.18))
-        trees += [_winding(rng, _passing(rng, thick, 0.4), 2) for _ in range(dendrites)]
+        courses = [_course(rng, field) for _ in range(dendrites)]
+        trees += [_winding(rng, _passing(rng, thick, 0.4, course), 2) for course in courses]
         if rng.random() < 0.3:
             centre = rng.random(3) * field.size_um
             trees.append(cortex.body(rng, centre, _direction(rng), between(rng, 3, 5) * shrink))
@@ -246,12 +257,14 @@ def _fly_field(rng: Generator, shrink: float, width: float) -> Simulation:
     return _field(rng, shrink, pixel, (1, 2.4), between(rng, 44, 62), width, (0.6, 1.3))
 
 
-def _few_colours(rng: Generator, field: Simulation, trees: list[Tree]) -> np.ndarray:
-    """Mostly a colour for each neuron, sometimes repeats, sometimes one channel."""
+def _few_colours(
+    rng: Generator, field: Simulation, trees: list[Tree], repeating: float
+) -> np.ndarray:
+    """Mostly a colour for each neuron, sometimes one channel, or by that chance repeats."""
     draw = rng.random()
     if draw < (0.4 if len(trees) == 1 else 0.06):
         return one_channel(len(trees))
-    if draw < 0.22:
+    if draw < 0.06 + repeating:
         return repeating_colours(rng, field, trees, "on-off", rng.choice([2, 3, 3]))
     return own_colours(rng, len(trees))
 
@@ -294,23 +307,32 @@ def _ganglion_cell(
     return tracts.grafted(cortex.body(rng, centre, _direction(rng), soma_radius), 0, tree)
 
 
-def _passing(rng: Generator, field: Simulation, branches: float) -> Tree:
-    """A gently curving neurite that crosses the whole field, with about so many branches."""
-    size, radius = np.array(field.size_um), field.radius_um * rng.uniform(0.8, 1.25)
+def _course(rng: Generator, field: Simulation) -> np.ndarray:
+    """A gently curving path that crosses the whole field."""
+    size = np.array(field.size_um)
     middle, heading = size * rng.uniform(0.25, 0.75, 3), rng.normal(size=3) * [0.4, 1, 1]
     wiggle = between(rng, 0.03, 0.12)
     back, on = (tracts.walk(rng, middle, size.max(), s * heading, wiggle, False) for s in (-1, 1))
-    path = np.concatenate([back[:0:-1], on])
-    tree = tracts.chain(path, radius)
+    return _flattened(field, np.concatenate([back[:0:-1], on]), middle)
+
+
+def _flattened(field: Simulation, path: np.ndarray, middle: np.ndarray) -> np.ndarray:
+    """A shallow field is chosen for the neurites that stay in it."""
+    return middle + (path - middle) * [min(field.size_um[0] / max(field.size_um), 1), 1, 1]
+
+
+def _passing(rng: Generator, field: Simulation, branches: float, course: np.ndarray) -> Tree:
+    """A neurite along a `course`, with about so many branches."""
+    radius = field.radius_um * rng.uniform(0.8, 1.25)
+    tree = tracts.chain(course, radius)
     for _ in range(rng.poisson(branches)):
-        site = round(len(path) * rng.uniform(0.3, 0.7))
+        site, length = round(len(course) * rng.uniform(0.3, 0.7)), between(rng, 0.25, 1.3)
         side = tracts.walk(
-            rng, path[site], size.max() * between(rng, 0.25, 1.3), np.ones(3), wiggle
+            rng, course[site], max(field.size_um) * length, np.ones(3), between(rng, 0.03, 0.12)
         )
-        tree = tracts.grafted(tree, site, tracts.chain(side, radius * rng.uniform(0.55, 0.9)))
-    # A shallow field is chosen for the neurites that stay in it.
-    squeeze = [min(size[0] / size.max(), 1), 1, 1]
-    return _winding(rng, replace(tree, points=middle + (tree.points - middle) * squeeze), 2.5)
+        side = tracts.chain(_flattened(field, side, course[site]), radius * rng.uniform(0.55, 0.9))
+        tree = tracts.grafted(tree, site, side)
+    return _winding(rng, tree, 2.5)
 
 
 def _winding(rng: Generator, tree: Tree, scale: float) -> Tree:
@@ -321,10 +343,11 @@ def _winding(rng: Generator, tree: Tree, scale: float) -> Tree:
     return Tree(tree.points + bends, tree.radii * swelling, tree.parents)
 
 
-def _dendrite(rng: Generator, field: Simulation) -> Tree:
+def _dendrite(rng: Generator, field: Simulation, course: np.ndarray) -> Tree:
     """An ordinary dendrite, or at times a trunk several times as thick."""
     thickening = between(rng, 1.7, 3.5) if rng.random() < 0.15 else between(rng, 1, 1.5)
-    return _passing(rng, field.model_copy(update={"radius_um": field.radius_um * thickening}), 2)
+    thick = field.model_copy(update={"radius_um": field.radius_um * thickening})
+    return _passing(rng, thick, 2, course)
 
 
 def _axon(rng: Generator, field: Simulation, path: np.ndarray, targets: float) -> Tree:

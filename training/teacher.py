@@ -25,16 +25,8 @@ IMPURITY = 0.8
 SIZE_POWER = 0.2
 # A label with a lower F1 counts as none, so that a fair chance of that lowers its confidence much.
 USELESS_F1 = 0.6
-# Among many neurons, a wrong join of large pieces invites the next. It costs up to so many times
-# as much, as each of these kinds of evidence goes from its first value to its second.
-CROWDED_COST = 2.7
-CROWDED = {
-    "stack_pieces": np.log([5, 9]),
-    "small_voxels": np.log([200, 1200]),
-    "stack_somata_repeat": (0.15, 0.45),
-}
-# In one channel it costs this share: no picture could show why an unbroken neurite was cut, and a
-# tangle is named as one.
+# In one channel a wrong join costs this share: no picture could show why an unbroken neurite was
+# cut, and a tangle is named as one.
 GREY_COST = 0.3
 
 
@@ -70,6 +62,7 @@ class Teacher(Judge):
         self.voxels, self.totals, self.rng = example.graph.voxels, self.owned.sum(axis=0), rng
         self.paths = Paths(example) if links_wanted else None
         self.regions, self.doubtful = ragged(example, rng)
+        self.wrong_cost = GREY_COST if example.graph.light.shape[1] == 1 else 1
         self.networks, self.seen = networks, {name: [] for name in QUOTAS}
 
     def notes(self, ids: np.ndarray) -> Columns:
@@ -139,7 +132,7 @@ class Teacher(Judge):
         impurity = IMPURITY * (voxels[small] / sizes[neuron[large]]).clip(max=1)
         missed, wrong = (
             same * share,
-            (1 - same) * (share + impurity * np.where(real[large], 1, 0.3)),
+            (1 - same) * self.wrong_cost * (share + impurity * np.where(real[large], 1, 0.3)),
         )
         costs = missed + wrong + 1e-12
         return (missed / costs)[:, None], costs / voxels[small] ** SIZE_POWER
@@ -153,20 +146,6 @@ class Teacher(Judge):
         worth = f1.max(axis=1) * (f1.max(axis=1) > USELESS_F1)
         targets = np.column_stack([neurite, worth, share.clip(max=1), purity])
         return targets, voxels.clip(max=5000) ** 0.5
-
-
-def cautious(joins: Cases) -> Cases:
-    """The cases with what their mistakes lead to counted in.
-
-    Only the last fit takes these. Earlier networks should make such mistakes, to learn from them.
-    """
-    columns = dict(zip(joins.names, joins.values.T, strict=True))
-    crowded = np.prod([np.interp(columns[n], span, (0, 1)) for n, span in CROWDED.items()], axis=0)
-    dearer = np.where(columns["stack_channels"] > 0, CROWDED_COST**crowded, GREY_COST)
-    missed = joins.targets[:, 0]
-    costs = missed + (1 - missed) * dearer
-    targets, weights = (missed / costs)[:, None], joins.weights * costs / dearer**0.5
-    return joins._replace(targets=targets.astype("f4"), weights=weights.astype("f4"))
 
 
 def f1_of(owned: np.ndarray, cable: np.ndarray, voxels: np.ndarray) -> np.ndarray:

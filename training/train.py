@@ -17,7 +17,7 @@ import numpy as np
 from examples import Example, clustered, example, with_halos
 from fitting import averaged, fit
 from scenes import kind_of
-from teacher import Cases, Teacher, cautious
+from teacher import Cases, Teacher
 from threadpoolctl import threadpool_limits
 from variations import varied
 
@@ -91,8 +91,6 @@ def train(options: argparse.Namespace, pool: ProcessPoolExecutor) -> dict[str, N
             cases, (hidden, members, steps, noise) = Cases.joined(met[name]), SHAPES[name]
             if turn + 1 < len(ROUNDS) and name in ROUNDS[turn + 1][1]:
                 members, steps, noise = 1, round(share * steps), EARLY_NOISE
-            elif name == "join":
-                cases = cautious(cases)
             seeds = ([options.seed, turn, k] for k in range(members))
             fits[name] = [pool.submit(fit, cases, hidden, steps, noise, seed) for seed in seeds]
         networks = networks | {n: averaged([f.result() for f in each]) for n, each in fits.items()}

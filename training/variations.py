@@ -4,18 +4,23 @@ from dataclasses import replace
 
 import numpy as np
 from examples import Example
-from scipy import ndimage
+from scipy import ndimage, sparse
 from scipy.spatial.distance import cdist
 
 from bbseg.graph.colour.spread import hues, log_brightness, unit
 from bbseg.graph.spectral.partitions import components_of
+from bbseg.graph.tables import AXIS_PAIRS, Graph
+from bbseg.kernels.columns import stacked
 
 # The chances that a round sees only some of a scene's neurons, and only a window of it.
-THINNED, CROPPED = 0.3, 0.3
+THINNED, CROPPED = 0.45, 0.3
 WINDOW_SIDES = (45, 250)
+# The chance that a scene with somata and repeating colours is tiled, up to so many times or supervoxels.
+WIDENED, MOST_TILES, WIDE_SUPERVOXELS, TILE_GAP = 0.4, 6, 6000, 10
+MOST_IN_TILE = 14
 # The chances that it sees a few of them in one channel, where only continuity tells them apart;
 # in two channels; and with two markers that every cell has, one of which favours thin parts.
-DYES = {"as they are": 0.74, "grey": 0.08, "two": 0.08, "markers": 0.1}
+DYES = {"as they are": 0.74, "grey": 0.07, "two": 0.05, "markers": 0.14}
 MOST_NEURONS = {"grey": 5, "two": 4, "markers": 1}
 # The chances that whole branches differ in brightness, and in hue, and that hue follows brightness.
 SHADED, DRIFTING, TINTED = 0.65, 0.25, 0.15
@@ -26,16 +31,24 @@ RAGGED = {False: 0.8, True: 0.15}
 # Those variations have their full size where supervoxels usually stray this far from their neuron
 # in log brightness, and in hue. So a stack's steadiness says how far to trust its colours.
 UNEVEN, UNSTEADY = 0.25, 0.04
-# Hues this near are one family, and cannot be told apart.
-LIKE_HUE, SAME_HUE = 0.12, 0.04
-# Like-coloured neurons are one tangle if they meet in this share of the smaller one's supervoxels.
-ENTWINED = 0.6
+# Hues this near are one family.
+LIKE_HUE = 0.12
+# Two neurons are one tangle if their hues differ by no more than this, and what each usually
+# strays from its own, and if they meet in this share of the smaller one's supervoxels.
+SAME_HUE, ENTWINED = 0.02, 0.35
 
 
 def varied(found: Example, rng: np.random.Generator) -> Example:
     if not found.owned.nnz:
         return found
     dyes = rng.choice(list(DYES), p=list(DYES.values()))
+    if (
+        dyes == "as they are"
+        and found.graph.soma.any()
+        and _repeats(found)
+        and rng.random() < WIDENED
+    ):
+        return _widened(found, rng)
     found = _recoloured(_reduced(found, rng, MOST_NEURONS.get(dyes)), rng)
     if dyes == "as they are":
         return found
@@ -45,6 +58,31 @@ def varied(found: Example, rng: np.random.Generator) -> Example:
         return _mixed(found, np.column_stack([shares, 1 - shares])[None])
     gains = _markers(found, rng) if dyes == "markers" else np.ones((len(graph), 1))
     return _mixed(found, unit(graph.light)[:, :, None] * gains[:, None])
+
+
+def _widened(found: Example, rng: np.random.Generator) -> Example:
+    """Several sparse variations side by side: a large stack, in which few like colours meet."""
+    tiles, count = [], found.owned.shape[1]
+    while len(tiles) < MOST_TILES and sum(len(tile.graph) for tile in tiles) < WIDE_SUPERVOXELS:
+        tile = _recoloured(_reduced(found, rng, int(np.clip(count // 2, 2, MOST_IN_TILE))), rng)
+        tiles.append(_mixed(tile, rng.permutation(np.eye(found.graph.light.shape[1]))[None]))
+    side, tables, first = np.ptp(found.graph.centres, axis=0) + TILE_GAP, [], 0
+    for number, tile in enumerate(tiles):
+        graph, step = tile.graph, side * (0, *divmod(number, 2))
+        moved, (a, b) = graph.centres + step, AXIS_PAIRS
+        squares = moved[:, a] * moved[:, b] - graph.centres[:, a] * graph.centres[:, b]
+        changed = {"place": moved * graph.voxels[:, None], "edges": graph.edges + first}
+        changed["place_square"] = graph.place_square + squares * graph.voxels[:, None]
+        tables.append(graph.table() | changed)
+        first += len(graph)
+    owned, cable = (
+        sparse.block_diag([getattr(tile, name) for tile in tiles], "csr")
+        for name in ("owned", "cable")
+    )
+    present = np.flatnonzero(cable.sum(axis=0) > 0)
+    return replace(
+        found, graph=Graph.of(stacked(tables)), owned=owned[:, present], cable=cable[:, present]
+    )
 
 
 def _mixed(found: Example, mixing: np.ndarray) -> Example:
@@ -73,7 +111,9 @@ def _reduced(found: Example, rng: np.random.Generator, most: int | None) -> Exam
     graph, owned = found.graph, found.owned.toarray()
     present, real = np.ones(owned.shape[1], bool), owned.sum(axis=1) >= graph.voxels / 2
     if most or rng.random() < THINNED:
-        count = rng.integers(1, most + 1) if most else max(rng.uniform(0.3, 0.9) * len(present), 1)
+        count = (
+            rng.integers(1, most + 1) if most else max(rng.uniform(0.25, 0.85) * len(present), 1)
+        )
         # Where only a few are wanted, the larger are likelier.
         luck = rng.gumbel(size=len(present)) + bool(most) * 2 * np.log1p(owned.sum(axis=0))
         present = np.argsort(np.argsort(-luck)) < count
@@ -126,7 +166,7 @@ def _recoloured(found: Example, rng: np.random.Generator) -> Example:
         logs += unsteady * np.outer(bright, rng.normal(0, 0.12, channels))
     gains = np.exp(purity * logs)
     if rng.random() < VEILED:
-        gains += min(unsteady, 1) * rng.uniform(0.2, MOST_VEIL) * _veil(found, rng)
+        gains += uneven * rng.uniform(0.2, MOST_VEIL) * _veil(found, rng)
     gain = np.linalg.norm(graph.light * gains, axis=1) / np.linalg.norm(graph.light, axis=1)
     columns = {n: getattr(graph, n) * gains for n in ("light", "light_depth", "low", "high")}
     columns["contrast"] = np.maximum(
@@ -148,10 +188,15 @@ def _veil(found: Example, rng: np.random.Generator) -> np.ndarray:
     return np.minimum(light[*cells.T], own) / graph.colours.clip(0.01 * own)
 
 
-def _alike(found: Example, within: float) -> np.ndarray:
+def _alike(found: Example, within: float | np.ndarray) -> np.ndarray:
     """(neurons, neurons) whether two that are present have one colour."""
     hue, present = hues(found.owned.T @ found.graph.colours), found.cable.sum(axis=0) > 0
     return (cdist(hue, hue) < within) & np.outer(present, present)
+
+
+def _repeats(found: Example) -> bool:
+    alike = _alike(found, LIKE_HUE)
+    return bool(alike.sum() > 1.3 * alike.trace())
 
 
 def tangles(found: Example) -> np.ndarray:
@@ -161,7 +206,9 @@ def tangles(found: Example) -> np.ndarray:
     near = holds.copy()
     for ends in (graph.edges, graph.edges[:, ::-1]):
         np.maximum.at(near, ends[:, 0], holds[ends[:, 1]])
-    entwined = _alike(found, SAME_HUE) & (
+    straying = (cdist(hues(graph.colours), hues(owned.T @ graph.colours)) * holds).sum(axis=0)
+    straying = (straying / holds.sum(axis=0).clip(1)).clip(max=LIKE_HUE)
+    entwined = _alike(found, SAME_HUE + (straying + straying[:, None]) / 2) & (
         holds.T @ near > ENTWINED * holds.sum(axis=0)[:, None] + 8
     )
     return components_of(np.array(np.nonzero(entwined)), len(entwined))
@@ -173,9 +220,8 @@ def ragged(found: Example, rng: np.random.Generator) -> tuple[np.ndarray, float]
     Real neurites are more ragged than simulated ones, and a stem fades in its soma's halo. So large
     parts of one neuron, or all its dim twigs and its bright trunks, are joined over doubtful links.
     """
-    graph, alike = found.graph, _alike(found, LIKE_HUE)
-    regions = np.zeros(len(graph), int)
-    if len(graph) and rng.random() < RAGGED[alike.sum() > 1.3 * alike.trace()]:
+    graph, regions = found.graph, np.zeros(len(found.graph), int)
+    if len(graph) and rng.random() < RAGGED[_repeats(found)]:
         if dim_apart := rng.random() < 0.5:
             bright = graph.contrast / graph.voxels
             regions += bright > np.quantile(bright, rng.uniform(0.3, 0.8))

@@ -57,3 +57,16 @@ def _best_rows(groups: np.ndarray, scores: np.ndarray, count: int) -> np.ndarray
         if best[group] < 0 or scores[row] > scores[best[group]]:
             best[group] = row
     return best
+
+
+@compiled()
+def greatest_of_others(groups: np.ndarray, values: np.ndarray, least: float) -> np.ndarray:
+    """For each row, the greatest of the `values` of the other rows of its group, or `least`."""
+    count = groups.max() + 1 if len(groups) else 0
+    best, second, found = np.full(count, least), np.full(count, least), np.empty(len(groups))
+    for row, group in enumerate(groups):
+        second[group] = max(second[group], min(values[row], best[group]))
+        best[group] = max(best[group], values[row])
+    for row, group in enumerate(groups):
+        found[row] = second[group] if values[row] == best[group] else best[group]
+    return found

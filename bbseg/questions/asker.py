@@ -1,8 +1,8 @@
 """Choosing the questions: likely breaks, likely wrong joins and unlabelled pieces."""
 
 import heapq
-import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -30,7 +30,12 @@ LEAST_GAIN = 5e-4
 class Doubt(NamedTuple):
     gain: float
     chance: float
-    ids: list[int]  # the supervoxels of the `Witnesses`
+    among: np.ndarray  # the supervoxels that the nodes stand for
+    nodes: Callable[[], doubts.Witnesses]
+
+
+def _loss(doubt: Doubt) -> float:
+    return -doubt.gain
 
 
 class Asker:
@@ -56,18 +61,16 @@ class Asker:
         asked = {frozenset(pair) for pair in answered[:, :2].tolist()}
         answered = answered[answers.hold(table.neurons_at(answered[:, :2]), answered[:, 2])]
         together, apart = (answered[answered[:, 2] == same, :2] for same in (1, 0))
-        seams = sorted(self._all_seams(table, together), reverse=True)
-
-        def new(doubt: Doubt) -> bool:
-            ends = frozenset(doubt.ids[:2])
-            known = ends in asked
-            asked.add(ends)
-            return doubt.gain >= LEAST_GAIN and not known
-
-        ranked = heapq.merge(self._breaks(table, apart), seams, reverse=True)
-        return [
-            self._question(table, doubt) for doubt in itertools.islice(filter(new, ranked), most)
-        ]
+        seams = sorted(self._all_seams(table, together), key=_loss)
+        found: list[Question] = []
+        for doubt in heapq.merge(self._breaks(table, apart), seams, key=_loss):
+            if len(found) == most or doubt.gain < LEAST_GAIN:
+                break
+            ids = doubt.among[[*doubt.nodes()]].tolist()
+            if frozenset(ids[:2]) not in asked:
+                asked.add(frozenset(ids[:2]))
+                found.append(self._question(table, ids, doubt.chance))
+        return found
 
     def _breaks(self, table: Supervoxels, apart: np.ndarray) -> Iterator[Doubt]:
         names, pieces = self.pieces.pieces()
@@ -84,8 +87,8 @@ class Asker:
                 ids = np.union1d(*sides)
                 among, exposed = self.graph.among(ids), self._exposed(table, ids)
                 one, other = (rows_of(ids, side) for side in sides)
-                nodes = doubts.witnesses(among, exposed, one, other)
-                yield Doubt(gain[row], chance[row], ids[[*nodes]].tolist())
+                nodes = partial(doubts.witnesses, among, exposed, one, other)
+                yield Doubt(gain[row], chance[row], ids, nodes)
 
     def _all_seams(self, table: Supervoxels, together: np.ndarray) -> list[Doubt]:
         summary, vouched = table.summary(), table.neurons_at(together[:, 0])
@@ -108,7 +111,7 @@ class Asker:
             for piece, seam in doubts.likely_seams(
                 single, labels, known, exposed, self.graph.facts
             ):
-                doubt = Doubt(seam.gain * worth[piece], seam.chance, ids[[*seam.nodes]].tolist())
+                doubt = Doubt(seam.gain * worth[piece], seam.chance, ids, seam.nodes)
                 found[int(names[piece])].append(doubt)
             self._seams |= {keys[neuron]: seams for neuron, seams in found.items()}
         return [doubt for seams in self._seams.values() for doubt in seams]
@@ -127,10 +130,10 @@ class Asker:
             exposed[at] = np.where(rows["voxels"][wanted], total, np.inf)
         return exposed
 
-    def _question(self, table: Supervoxels, doubt: Doubt) -> Question:
+    def _question(self, table: Supervoxels, ids: list[int], chance: float) -> Question:
         # Point a is on the larger side.
-        rows = [table.rows(np.array([doubt.ids[k]])) for k in (1, 0, 3, 2)]
+        rows = [table.rows(np.array([ids[k]])) for k in (1, 0, 3, 2)]
         corner = first_voxel(self.store)
         a, b, *ends = (tuple((points_in(self.store, row, 1)[0] + corner).tolist()) for row in rows)
         first, second = (int(row["neuron"][0]) for row in rows[:2])
-        return Question(a, b, (first, second), float(doubt.chance), (ends[0], ends[1]))
+        return Question(a, b, (first, second), float(chance), (ends[0], ends[1]))

@@ -34,7 +34,7 @@ from bbseg.stages.projections import palette, to_bytes
 MOST_NEURONS = 1000
 MOST_QUESTIONS = 12
 # In working voxels. Tracing more would hold up the end of a run. An export traces the rest.
-TRACED_VOXELS = 3_000_000
+TRACED_VOXELS = 400_000
 
 
 def build(runner: Runner, store: Store) -> None:

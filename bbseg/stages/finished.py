@@ -30,6 +30,8 @@ USUAL_JUNCTION = {
     "local_hue": -3.0,
     "flux": 4.0,
     "neck": 0.4,
+    "ways": 1.5,
+    "rivalry": 0.0,
 }
 
 

@@ -16,10 +16,10 @@ from bbseg.graph.neurons.network import Judge
 from bbseg.graph.neurons.pieces import Pieces, link_sums
 from bbseg.graph.tables import Graph
 from bbseg.kernels.columns import Columns, chosen, stacked
-from bbseg.kernels.groups import sums
+from bbseg.kernels.groups import best_rows, greatest_of_others, sums
 
 # For each pass, the odds down to which pieces join, and the further odds that large ones need.
-PASSES = ((3.0, 0.5), (1.5, 1.5), (0.0, 2.5))
+PASSES = ((3.5, 0.5), (2.0, 1.2), (0.6, 2.0))
 # In the first pass no direction is known, and only this share of the longest gap is linked.
 FIRST_REACH = 0.18
 # Links over gaps are forgotten if their odds are lower.
@@ -76,7 +76,7 @@ def weigh_links(
     graph = graph.with_edges(labels[graph.edges[:, 0]] != labels[graph.edges[:, 1]])
     offered = {"pairs": graph.edges, "contact": graph.contact, "neck": graph.neck}
     offered["followed"] = np.isin(graph.edges @ [len(graph), 1], np.sort(lit) @ [len(graph), 1])
-    found = [chosen(known, np.diff(labels[known["pairs"]])[:, 0] == 0)] if known else []
+    found = []
     for first in range(0, max(len(graph.edges), 1), PAIRS_AT_ONCE):
         some = chosen(offered, slice(first, first + PAIRS_AT_ONCE))
         evidence, links = link_evidence(single, stretches, sizes, some, facts)
@@ -85,4 +85,19 @@ def weigh_links(
             "odds": judge("link", evidence, stretches.table, some["pairs"])[:, 0],
         }
         found.append(chosen(links, (links["odds"] > HOPELESS) | (links["contact"] > 0)))
-    return stacked(found)
+    links = stacked(found)
+    links["rivalry"] = _rivalry(
+        links, np.where(2 * sizes >= facts.sizes.reliable_voxels, labels, -1)
+    )
+    within = [chosen(known, np.diff(labels[known["pairs"]])[:, 0] == 0)] if known else []
+    return stacked([links, *within])
+
+
+def _rivalry(links: Columns, labels: np.ndarray) -> np.ndarray:
+    """For each link, the best odds that either of its ends has with a third piece."""
+    ends, others = links["pairs"].ravel(), labels[links["pairs"][:, ::-1]].ravel()
+    odds = np.where(others >= 0, np.repeat(links["odds"], 2), HOPELESS)
+    keys, rows = np.unique(ends * np.int64(len(labels) + 1) + others + 1, return_inverse=True)
+    best = odds[best_rows(rows, odds)].astype(float)
+    rivals = greatest_of_others(keys // (len(labels) + 1), best, HOPELESS)
+    return np.asarray(rivals[rows].reshape(-1, 2).max(axis=1), np.float32)

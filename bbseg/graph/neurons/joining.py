@@ -8,9 +8,9 @@ import numpy as np
 from bbseg.graph.colour.nearest import nearest
 from bbseg.graph.neurons.facts import VIEW, Facts
 from bbseg.graph.neurons.network import Judge
-from bbseg.graph.neurons.piece_evidence import colour_odds, join_evidence
+from bbseg.graph.neurons.piece_evidence import colour_odds, join_evidence, leniency
 from bbseg.graph.neurons.pieces import Pieces
-from bbseg.kernels.groups import best_rows
+from bbseg.kernels.groups import best_rows, greatest_of_others
 
 MOST_ROUNDS = 8
 # After a round, a pair is weighed again if a piece has grown by this factor, and if it came within
@@ -18,8 +18,11 @@ MOST_ROUNDS = 8
 GROWN, NEARLY = 1.15, 2.5
 # A piece this many times smaller than its choice need not be chosen in return.
 DWARFED = 3.0
-# Within a part, a join's odds seldom exceed those of its best link by this much.
-BEYOND_LINKS = 3.5
+# At the next limit, all pairs are weighed again but those that lie this far under it.
+HOPELESS = 4.5
+# Within a part, a join's odds seldom exceed those of its best link by the first of these, and a
+# link seldom wins over one that is better by the second.
+BEYOND_LINKS, RUNNER_UP = 3.0, 1.5
 # A piece is offered so many of like colour, of each size from about its own up, in these steps.
 LIKEST, SIZE_STEP = 3, 8
 # When joins are forced, a piece goes sooner by these odds for each factor e that it is smaller.
@@ -48,10 +51,12 @@ def join(
     groups, sureness = np.arange(len(pieces)), np.full(len(pieces), np.inf, np.float32)
     for limit in limits if len(pieces) else ():
         facts = facts.with_census(pieces.table)
+        pieces = with_likest(pieces, facts) if caution is None else pieces
+        odds = pieces.links.pop("most_join", np.full(len(pieces.pairs), -np.inf))
         if caution is None:
-            pieces = with_likest(pieces, facts)
-        stale = (pieces.links["most_odds"] > limit - BEYOND_LINKS) | (caution is None)
-        odds = np.full(len(stale), -np.inf)
+            stale = np.isinf(odds) | (odds > limit - HOPELESS)
+        else:
+            stale = _promising(pieces, limit)
         for _ in range(MOST_ROUNDS):
             odds = np.where(stale, weighed(pieces, facts, judge, stale), odds)
             large = pieces.voxels[pieces.pairs].min(axis=1) / facts.sizes.reliable_voxels
@@ -65,19 +70,30 @@ def join(
             pieces = replace(pieces, links=pieces.links | {"most_join": odds, "stale": stale})
             pieces = pieces.joined(step)
             odds, stale = pieces.links.pop("most_join"), pieces.links.pop("stale") > 0
+        if limit > limits[-1]:
+            pieces = replace(pieces, links=pieces.links | {"most_join": odds})
     return Joined(groups, sureness, pieces)
+
+
+def _promising(pieces: Pieces, limit: float) -> np.ndarray:
+    """Marks the pairs whose link is good, and nearly the best of its smaller piece's."""
+    odds, (a, b) = pieces.links["most_odds"], pieces.pairs.T
+    smaller = np.where(_sizes(pieces)[a] < _sizes(pieces)[b], a, b)
+    best = greatest_of_others(smaller, odds.astype(float), limit - BEYOND_LINKS)
+    return np.asarray((odds > limit - BEYOND_LINKS) & (odds > best - RUNNER_UP))
 
 
 def weighed(
     pieces: Pieces, facts: Facts, judge: Judge, wanted: np.ndarray | bool = True
 ) -> np.ndarray:
-    """The (m,) odds that each pair is one neuron; minus infinity outside the mask `wanted`."""
+    """The (m,) odds that each pair is better joined; minus infinity outside the mask `wanted`."""
     odds = np.full(len(pieces.pairs), -np.inf)
     every = np.flatnonzero(np.broadcast_to(wanted, len(odds)))
     for first in range(0, len(every), size := max(PAIRS_AT_ONCE, len(odds) // 16)):
         rows = every[first : first + size]
         evidence = join_evidence(pieces, rows, facts)
         odds[rows] = judge("join", evidence, pieces.table, pieces.pairs[rows])[:, 0]
+        odds[rows] += leniency(evidence)
         if facts.how.join_by_colour:
             large = pieces.voxels[pieces.pairs[rows]].min(axis=1) >= facts.sizes.reliable_voxels / 2
             odds[rows[large]] = np.maximum(odds[rows], colour_odds(evidence))[large]

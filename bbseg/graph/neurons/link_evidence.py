@@ -69,6 +69,7 @@ def link_evidence(
         "local_hue": colours["hue"],
         "flux": np.minimum(sides[0]["stretch_flux"], sides[1]["stretch_flux"]),
         "neck": np.minimum(sides[0]["neck"], sides[1]["neck"]),
+        "ways": sides[0]["stretch_ways"] + sides[1]["stretch_ways"],
     }
     return evidence, {name: np.asarray(column, np.float32) for name, column in stored.items()}
 

@@ -8,7 +8,7 @@ from bbseg.graph.neurons.network import Evidence, two_sides
 from bbseg.graph.neurons.pieces import JUNCTION, NO_LINK, RAREST, Pieces
 from bbseg.graph.neurons.rods import Rods, dots, lengths
 from bbseg.kernels.columns import Columns, chosen
-from bbseg.kernels.groups import best_rows, sums
+from bbseg.kernels.groups import greatest_of_others, sums
 
 MEANS = (
     "contrast", "flux", "slender", "ways", "crowded", "common", "family", "speck_like", "in_soma",
@@ -22,6 +22,14 @@ MANY = 4
 # Size is no sign of wholeness: one dendrite of a large cell outdoes a whole small one. So all
 # pieces beyond so many voxels, or this deviation of position, count as just as large.
 LARGE_VOXELS, LONG = 3000, 35
+# A piece has a root if it has a soma, or comes this near to the field's edge.
+NEAR_EDGE = 8.0
+# Large pieces need the first of these odds to join. The second is granted to a piece that is small,
+# or among few, and runs out from the first of those values to the second.
+STRICTNESS, LENIENCY = 0.5, 1.25
+SMALL_VOXELS, FEW_PIECES = (400, LARGE_VOXELS), (3, 8)
+# It is granted in full from a link with the second of these odds, and not at all under the first.
+LINKED = (-2, 1)
 
 
 def form_of(table: Columns, rods: Rods, facts: Facts) -> Evidence:
@@ -92,8 +100,13 @@ def join_evidence(pieces: Pieces, rows: np.ndarray, facts: Facts) -> Evidence:
     both, weight, somata = voxels[a] + voxels[b], links["weight"] + 1e-5, table["soma"][[a, b]]
     spread = np.logaddexp(2 * form["hue_spread"][a], 2 * form["hue_spread"][b]) / 2
     brightness, common = table["brightness"] / voxels, table["common"][[a, b]].sum(axis=0) / both
-    middle = hues(rods.dye[a] + rods.dye[b])
-    between = like_sums(middle, facts.palette, facts.amounts[:, :1], SAME_HUE)[:, 0]
+    # Two neurons leave a gap between their colours. One whose colour drifts leaves none.
+    between = np.zeros(len(a))
+    sized = np.flatnonzero(np.minimum(voxels[a], voxels[b]) >= facts.sizes.reliable_voxels)
+    middle = hues(rods.dye[a[sized]] + rods.dye[b[sized]])
+    between[sized] = np.log(
+        like_sums(middle, facts.palette, facts.amounts[:, :1], SAME_HUE)[:, 0] + RAREST
+    ) - np.minimum(form["common"][a[sized]], form["common"][b[sized]])
     return {
         "odds": links["most_odds"].clip(NO_LINK),
         "touching_odds": links["most_touching"].clip(NO_LINK),
@@ -105,8 +118,7 @@ def join_evidence(pieces: Pieces, rows: np.ndarray, facts: Facts) -> Evidence:
         "rest": (common + np.log(facts.voxels / both)).clip(LEAST_REST),
         "two_somata": np.minimum(somata.min(axis=0), somata.sum(axis=0) - 1).clip(0, 1),
         "mean_hue": hue_apart[rows],
-        # Two neurons leave a gap between their colours. One whose colour drifts leaves none.
-        "hues_between": np.log(between + RAREST) - np.minimum(form["common"][a], form["common"][b]),
+        "hues_between": between,
         "hue_over_spread": hue_apart[rows] - spread,
         "mean_brightness": np.log(np.abs(brightness[a] - brightness[b]) / tolerance + 0.01),
         **rods.colours_apart(a, b, tolerance),
@@ -116,6 +128,21 @@ def join_evidence(pieces: Pieces, rows: np.ndarray, facts: Facts) -> Evidence:
     }
 
 
+def leniency(evidence: Evidence) -> np.ndarray:
+    """From `join_evidence`, the (m,) odds in favour of joining that come from what is at stake.
+
+    A wrong join of two large pieces spoils two neurons. But a small piece is no neuron by itself,
+    and is lost if it stays apart. Nor is a large one among few others, least of all without a root.
+    """
+    small = np.interp(evidence["small_voxels"], np.log(SMALL_VOXELS), (1, 0))
+    few = np.interp(evidence["stack_pieces"], np.log(FEW_PIECES), (1, 0))
+    inside = evidence["small_depth"] > np.log1p(NEAR_EDGE)
+    rootless = inside & (evidence["small_somata"] < 0.5)
+    # What has no way to the other piece, not even from outside the field, is more likely debris.
+    way = np.where(inside, np.interp(evidence["odds"], LINKED, (0, 1)), 1)
+    return np.asarray(LENIENCY * way * np.maximum(small, few * (1 + rootless)) - STRICTNESS)
+
+
 def colour_odds(evidence: Evidence) -> np.ndarray:
     """From `join_evidence`, the (m,) odds of the joins if every neuron has a colour of its own."""
     return np.asarray(3 * (np.log(SAME_HUE / 2) - evidence["mean_hue"]))
@@ -123,11 +150,5 @@ def colour_odds(evidence: Evidence) -> np.ndarray:
 
 def _best_of_others(pairs: np.ndarray, values: np.ndarray, least: float) -> np.ndarray:
     """For each end of the (m, 2) `pairs`, the greatest of the `values` of its other pairs' ends."""
-    ends, values = pairs.ravel(), np.maximum(values.ravel(), least, dtype=float)
-    best, second = np.full((2, ends.max(initial=0) + 1), least, float)
-    first = best_rows(ends, values)
-    best[ends[first]], values[first] = values[first], least
-    np.maximum.at(second, ends, values)
-    others = best[ends]
-    others[first] = second[ends[first]]
-    return others.reshape(-1, 2)
+    found = greatest_of_others(pairs.ravel(), values.ravel().astype(float), float(least))
+    return np.asarray(found).reshape(-1, 2)

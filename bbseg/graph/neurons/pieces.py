@@ -23,8 +23,8 @@ EDGE = 2.5
 NO_LINK = -9.0
 # No colour counts as a smaller share of the neurites.
 RAREST = 0.002
-# What a link says of the junction that it would make; `link_evidence` works it out.
-JUNCTION = ("tip", "both_tips", "parallel", "local_hue", "flux", "neck")
+# What a link says of the junction that it would make; `weigh_links` works it out.
+JUNCTION = ("tip", "both_tips", "parallel", "local_hue", "flux", "neck", "ways", "rivalry")
 
 
 def describe(graph: Graph, facts: Facts) -> Columns:

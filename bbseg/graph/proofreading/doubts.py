@@ -1,6 +1,7 @@
 """Where labels are likeliest to be wrong, and how much F1 mending each place would gain."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -45,7 +46,7 @@ class Witnesses(NamedTuple):
 class Seam(NamedTuple):
     gain: float
     chance: float  # that two neurons meet there
-    nodes: Witnesses
+    nodes: Callable[[], Witnesses]  # few seams are ever asked about
 
 
 def likely_breaks(pieces: Pieces, facts: Facts, labelled: np.ndarray) -> Breaks:
@@ -79,7 +80,7 @@ def likely_seams(
                 met.add(key)
                 share = single.voxels[halves[0]].sum() / single.voxels[rows].sum()
                 chance = float(trust[piece] * special.expit(-(odds[piece] + SEAM_LEAN) / TEMPER))
-                nodes = witnesses(single, exposed, *halves, across, far=True)
+                nodes = partial(witnesses, single, exposed, *halves, across, far=True)
                 yield piece, Seam(chance * share**0.25, chance, nodes)
 
 

@@ -21,7 +21,7 @@ MOST_SUPERVOXELS = 500_000
 # Unless cuts are forced, only pieces of this many reliable sizes are tried.
 LEAST_SIZES = 12
 # The odds of being whole under which a piece is cut. Lower than those at which pieces join.
-CUT_BELOW = -1.2
+CUT_BELOW = -0.4
 
 
 def cut_seams(turns: Turns, count: int | None = None) -> bool:

@@ -14,9 +14,8 @@ from bbseg.io.store import Store
 from bbseg.kernels.columns import rows_of
 from bbseg.stages.clustering.turns import Turn, Turns
 
-# The odds down to which pieces join, before the spectral step and after it. They end a little
-# under even, since real cells are more ragged than simulated ones.
-LIMITS, LIMITS_AFTER_CUTS = (3.0, 1.8, 0.8, 0.0, -0.6), (-0.8,)
+# The odds down to which pieces join, one after the other. After the spectral step, only the last.
+LIMITS = (3.0, 1.8, 0.8, 0.0)
 # A piece is labelled from this chance of being neurite.
 LEAST_NEURITE = 0.75
 # A label is a tangle if less of it is one neuron. It is named if it has this share of all labels.
@@ -33,7 +32,7 @@ def join_all(turn: Turn) -> Table:
 def keep_neurons(turn: Turn) -> Table:
     """Join what the cuts have set free, drop debris, and join down to a given count."""
     (names, pieces), facts = turn.pieces(), turn.facts()
-    groups, sureness, pieces = join(pieces, facts, turn.judge, LIMITS_AFTER_CUTS)
+    groups, sureness, pieces = join(pieces, facts, turn.judge, LIMITS[-1:])
     kept = pieces.voxels >= facts.sizes.least_neuron_voxels
     if kept.any():
         kept &= quality_of(pieces, facts, turn.judge).neurite > LEAST_NEURITE
