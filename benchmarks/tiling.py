@@ -7,7 +7,8 @@ from bbseg.graph.tables import AXIS_PAIRS
 from bbseg.grid import Geometry, Grid
 from bbseg.io.folder import Folder
 from bbseg.io.store import Store
-from bbseg.stages import merge, scale
+from bbseg.stages import scale
+from bbseg.stages.parts import by_block, part_boxes
 from bbseg.voxels.contacts import relative_sides
 
 
@@ -43,8 +44,8 @@ def _copy_tile(box, tile, store):
 def basin_neurons(store, box):
     """The neuron of each basin in `box`, block by block."""
     blocks, found = [b.index for b in store.geometry.grid.covering(box.start, box.stop)], {}
-    for part in merge.part_boxes(store):
+    for part in part_boxes(store):
         if all(part.common(box).shape):
             neuron = store.parts.read("clusters", part.index)["neuron"]
-            found |= dict(merge.by_block(store, part.index, {"supervoxel": neuron}))
+            found |= dict(by_block(store, part.index, {"supervoxel": neuron}))
     return np.concatenate([found[block]["supervoxel"] for block in blocks])

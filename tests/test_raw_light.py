@@ -8,7 +8,7 @@ from skimage.measure import perimeter
 
 import bbseg
 from bbseg.config import Settings
-from bbseg.io.store import REPORT, open_store
+from bbseg.io.store import DENOISED, REPORT, open_store
 from bbseg.run import messages
 from bbseg.sizes import Sizes
 from bbseg.voxels.binning import binned, spread_out
@@ -149,6 +149,18 @@ class TestLabels:
         assert labels[dendrite & ~ball(shape, size, centre, radius + 6)].mean() > 0.9
         near = ndimage.maximum_filter(body | dendrite, 5)
         assert labels[~near].sum() < 0.03 * labels.sum()
+
+    def test_what_is_left_of_a_halo_has_the_hue_of_its_soma(self, segment):
+        """The second soma is the brighter in green alone, so no limit suits both channels."""
+        shape, size, colours = (40, 90, 170), (1, 0.5, 0.5), [(1, 0.6, 0.1), (0.1, 1, 1)]
+        bodies = [ball(shape, size, (20, 22, x), 5) for x in (20, 65)]
+        image = imaged([800 * body for body in bodies], colours, size, 0, halo=0.4)
+        labels, store = segment(image, size)
+        light = np.moveaxis(store.array(DENOISED)[:].astype(float), 0, -1)[:, :, :85]
+        clear = light[np.linalg.norm(light, axis=-1) > 8]
+        usual = light[bodies[0][:, :, :85]].mean(axis=0)
+        cosines = clear @ usual / np.linalg.norm(clear, axis=1) / np.linalg.norm(usual)
+        assert np.mean(cosines > 0.95) > 0.99 and labels.max() == 2
 
     def test_boutons_knots_and_thick_dendrites_are_no_somata(self, segment):
         shape, size, rng = (40, 128, 128), (0.5, 0.4, 0.4), np.random.default_rng(0)

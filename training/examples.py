@@ -19,9 +19,10 @@ from bbseg.io.folder import Folder, Table
 from bbseg.io.store import Store
 from bbseg.kernels.groups import best_rows
 from bbseg.simulation.memory import Simulated
-from bbseg.stages import calibrate, cluster, merge, scale
+from bbseg.stages import calibrate, cluster, scale
 from bbseg.stages.copy import copy_array
 from bbseg.stages.foreground import read_foreground
+from bbseg.stages.parts import by_block, whole_graph
 
 # A halo is under this share of its source's contrast, within this distance of its hue, and so
 # many supervoxels deep.
@@ -79,7 +80,7 @@ def example(seed: int, shrink: float) -> Example:
         for stage in pipeline.STAGES[: [s.name for s in pipeline.STAGES].index("cluster")]:
             stage.run(Runner(), store, settings)
         inner = scale.working(store)
-        graph = merge.whole_graph(inner)
+        graph = whole_graph(inner)
         nodes = _node_of_each_voxel(inner)
         packed = bool(calibrate.measured(inner).noise.packed)
     return Example(graph, inner.geometry, packed, *_owners(made, inner, nodes, len(graph)))
@@ -131,7 +132,7 @@ def _node_of_each_voxel(inner: Store) -> np.ndarray:
     mask, keys, _ = read_foreground(inner, Block(0, (0, 0, 0), inner.geometry.shape))
     parts, rows = inner.tables.read_table("parts"), {}
     for part, (first, count) in enumerate(zip(parts["first"], parts["count"], strict=True)):
-        rows |= dict(merge.by_block(inner, part, {"supervoxel": first + np.arange(count)}))
+        rows |= dict(by_block(inner, part, {"supervoxel": first + np.arange(count)}))
     nodes = np.full(mask.shape, -1, np.int32)
     by_key = np.concatenate([rows[block]["supervoxel"] for block in sorted(rows)])
     nodes[mask] = by_key[np.unique(keys, return_inverse=True)[1]]

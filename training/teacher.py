@@ -28,6 +28,9 @@ USELESS_F1 = 0.6
 # In one channel a wrong join costs this share: no picture could show why an unbroken neurite was
 # cut, and a tangle is named as one.
 GREY_COST = 0.3
+# Debris of this size is rare. If it is this grey in three channels or more, it is a vessel and
+# weighs so much more. Otherwise it weighs nothing: it is a halo, or nothing tells it from a trunk.
+VESSEL_VOXELS, VESSEL_GREYNESS, VESSEL_WEIGHT = 1500, 0.45, 20
 
 
 class Cases(NamedTuple):
@@ -63,6 +66,7 @@ class Teacher(Judge):
         self.paths = Paths(example) if links_wanted else None
         self.regions, self.doubtful = ragged(example, rng)
         self.wrong_cost = GREY_COST if example.graph.light.shape[1] == 1 else 1
+        self.vessel_weight = VESSEL_WEIGHT * (example.graph.light.shape[1] >= 3)
         self.networks, self.seen = networks, {name: [] for name in QUOTAS}
 
     def notes(self, ids: np.ndarray) -> Columns:
@@ -72,7 +76,7 @@ class Teacher(Judge):
         self, name: str, evidence: Evidence, about: Columns, rows: np.ndarray
     ) -> np.ndarray:
         targets, weights = (
-            self._quality(about) if name == "quality" else self._pairs(name, about, rows)
+            self._quality(about, evidence) if name == "quality" else self._pairs(name, about, rows)
         )
         if name in self.networks:
             odds = self.networks[name](evidence)
@@ -137,7 +141,7 @@ class Teacher(Judge):
         costs = missed + wrong + 1e-12
         return (missed / costs)[:, None], costs / voxels[small] ** SIZE_POWER
 
-    def _quality(self, about: Columns) -> tuple[np.ndarray, np.ndarray]:
+    def _quality(self, about: Columns, evidence: Evidence) -> tuple[np.ndarray, np.ndarray]:
         owned, cable, voxels = about["owned"], about["cable"], about["voxels"]
         f1 = f1_of(owned, cable, voxels)
         share = cable[np.arange(len(f1)), f1.argmax(axis=1)]
@@ -145,7 +149,9 @@ class Teacher(Judge):
         purity = owned.max(axis=1) / owned.sum(axis=1).clip(1e-9)
         worth = f1.max(axis=1) * (f1.max(axis=1) > USELESS_F1)
         targets = np.column_stack([neurite, worth, share.clip(max=1), purity])
-        return targets, voxels.clip(max=5000) ** 0.5
+        large = (neurite < 0.5) & (voxels > VESSEL_VOXELS)
+        vessel = self.vessel_weight * (evidence["greyness"] > VESSEL_GREYNESS)
+        return targets, voxels.clip(max=5000) ** 0.5 * np.where(large, vessel, 1)
 
 
 def f1_of(owned: np.ndarray, cable: np.ndarray, voxels: np.ndarray) -> np.ndarray:

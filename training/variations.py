@@ -15,9 +15,10 @@ from bbseg.kernels.columns import stacked
 # The chances that a round sees only some of a scene's neurons, and only a window of it.
 THINNED, CROPPED = 0.45, 0.3
 WINDOW_SIDES = (45, 250)
-# The chance that a scene with somata and repeating colours is tiled, up to so many times or supervoxels.
-WIDENED, MOST_TILES, WIDE_SUPERVOXELS, TILE_GAP = 0.4, 6, 6000, 10
-MOST_IN_TILE = 14
+# The chance that a scene with somata and repeating colours is tiled, and the gap between tiles.
+WIDENED, TILE_GAP = 0.4, 10
+# Tiles of up to so many neurons are added until there are so many, or so many supervoxels.
+MOST_IN_TILE, MOST_TILES, WIDE_SUPERVOXELS = 14, 6, 6000
 # The chances that it sees a few of them in one channel, where only continuity tells them apart;
 # in two channels; and with two markers that every cell has, one of which favours thin parts.
 DYES = {"as they are": 0.74, "grey": 0.07, "two": 0.05, "markers": 0.14}

@@ -5,7 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from bbseg.jit import compiled
+from bbseg.graph.axes import principal_axes
+from bbseg.graph.edges import distinct_edges
 from bbseg.kernels.groups import count_of, extremes, sums
 
 # Node columns that add up when nodes merge.
@@ -95,46 +96,6 @@ class Graph:
         return self.contracted(groups)
 
 
-@compiled()
-def principal_axes(centres: np.ndarray, squares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Main directions and rising variances, from mean places and mean products of places.
-
-    Jacobi's rotations are many times faster on 3×3 matrices than a call of LAPACK for each.
-    """
-    directions, variances = np.empty((len(centres), 3)), np.empty((len(centres), 3))
-    a, v = np.empty((3, 3)), np.empty((3, 3))
-    for n in range(len(centres)):
-        k = 0
-        for i in range(3):
-            for j in range(i, 3):
-                a[i, j] = a[j, i] = squares[n, k] - centres[n, i] * centres[n, j]
-                v[i, j] = v[j, i] = i == j
-                k += 1
-        for turn in range(12):
-            p, q = turn % 3, (turn + 1) % 3
-            if abs(a[p, q]) > 1e-6 * (abs(a[p, p]) + abs(a[q, q])) + 1e-12:
-                _rotate(a, v, p, q)
-        top = 0 if a[0, 0] > max(a[1, 1], a[2, 2]) else 1 if a[1, 1] > a[2, 2] else 2
-        first, second = a[(top + 1) % 3, (top + 1) % 3], a[(top + 2) % 3, (top + 2) % 3]
-        for i, variance in enumerate((min(first, second), max(first, second), a[top, top])):
-            directions[n, i], variances[n, i] = v[i, top], max(variance, 0.0)
-    return directions, variances
-
-
-@compiled()
-def _rotate(a: np.ndarray, v: np.ndarray, p: int, q: int) -> None:
-    """Turn the axes p and q of the symmetric `a` so that a[p, q] is 0, and those of `v` along."""
-    ratio = (a[q, q] - a[p, p]) / (2 * a[p, q])
-    tangent = np.copysign(1.0, ratio) / (abs(ratio) + np.sqrt(1 + ratio * ratio))
-    cos = 1 / np.sqrt(1 + tangent * tangent)
-    sin = tangent * cos
-    for k in range(3):
-        a[k, p], a[k, q] = cos * a[k, p] - sin * a[k, q], sin * a[k, p] + cos * a[k, q]
-        v[k, p], v[k, q] = cos * v[k, p] - sin * v[k, q], sin * v[k, p] + cos * v[k, q]
-    for k in range(3):
-        a[p, k], a[q, k] = cos * a[p, k] - sin * a[q, k], sin * a[p, k] + cos * a[q, k]
-
-
 def node_table(
     labels: np.ndarray,
     colours: np.ndarray,
@@ -156,38 +117,3 @@ def node_table(
     }
     summed = {name: sums(labels, values, count) for name, values in per_voxel.items()}
     return {**summed, "low": low, "high": high}
-
-
-def distinct_edges(
-    pairs: np.ndarray, weights: np.ndarray, count: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each pair of different nodes once, with the sums of its (m, k) `weights`."""
-    edges, rows = number_edges(np.ascontiguousarray(pairs, np.int32), count)
-    return edges, sums(rows + 1, weights, len(edges) + 1)[1:]
-
-
-@compiled()
-def number_edges(pairs: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """The distinct edges of int32 `pairs`, lower node first, and each pair's row among them.
-
-    Loops and pairs with a -1 are dropped, and have the row -1. It takes linear time.
-    """
-    starts = np.zeros(count + 2, np.int64)
-    for a, b in pairs:
-        if a != b and min(a, b) >= 0:
-            starts[min(a, b) + 2] += 1
-    starts = np.cumsum(starts)
-    order = np.empty(starts[-1], np.int64)
-    for n, (a, b) in enumerate(pairs):
-        if a != b and min(a, b) >= 0:
-            order[starts[min(a, b) + 1]] = n
-            starts[min(a, b) + 1] += 1
-    edges, rows = np.empty((len(order), 2), np.int32), np.full(len(pairs), -1, np.int32)
-    slot, used = np.full(count, -1, np.int32), 0
-    for n in order:
-        low, high = min(pairs[n, 0], pairs[n, 1]), max(pairs[n, 0], pairs[n, 1])
-        if slot[high] < 0 or edges[slot[high], 0] != low:
-            edges[used, 0], edges[used, 1], slot[high] = low, high, used
-            used += 1
-        rows[n] = slot[high]
-    return edges[:used].copy(), rows

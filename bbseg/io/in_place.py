@@ -119,9 +119,9 @@ def with_input(store: Store) -> Store:
         trouble = str(error) if passing else f"{source} has moved, or cannot be read."
     if trouble:
         trouble = (
-            f"This result holds no copy of its image. {trouble} To point to the image again, repeat "
-            f"`bbseg segment INPUT -o {quote(store.root.url)} --no-copy` with its present place "
-            "and the same options. If its voxels are the same, nothing is segmented again."
+            f"This result holds no copy of its image. {trouble} To point to the image again, "
+            f"repeat `bbseg segment INPUT -o {quote(store.root.url)} --no-copy` with its present "
+            "place and the same options. If its voxels are the same, nothing is segmented again."
         )
     dtype = np.dtype(record["input"]["dtype"])
     return replace(store, source=InPlace.of(store, dtype, None if trouble else stack, trouble))

@@ -73,7 +73,8 @@ def check_disk(store: Store, stack: Stack) -> Iterator[str]:
     if room < most:
         yield (
             f"Warning: The result may need up to {format_bytes(most)}, and there is room for "
-            f"{format_bytes(int(room))}. If the disk fills, free some space and run the same command."
+            f"{format_bytes(int(room))}. If the disk fills, free some space and run the same "
+            "command."
         )
 
 

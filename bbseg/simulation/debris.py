@@ -11,13 +11,13 @@ from bbseg.simulation.raster import rasterise
 from bbseg.simulation.scene import DEBRIS, stream
 from bbseg.simulation.settings import Microscope, Simulation
 
-SPECTRUM, GRANULES, VESSELS, MOTTLE = range(4)
+SPECTRUM, GRANULES, VESSELS, MOTTLE, MOTTLING = range(5)
 SPECTRUM_RANGE = (0.55, 1.0)
 GRANULES_PER_CLUSTER, CLUSTER_UM, GRANULE_RADIUS_UM = 7, (0.7, 2.5), (0.3, 1.2)
 VESSEL_RADIUS_UM, WALL_UM, HOLLOW, FORKED = (1.8, 4.5), (0.6, 1.2), 0.65, 0.3
 VESSEL_WIGGLE = 0.07
 VESSEL_LIGHT = (0.25, 0.8)  # against the granules'
-MOTTLE_UM, MOTTLE_SPREAD = 2.0, 0.3
+MOTTLE_UM, MOTTLE_SPREAD = 2.0, (0.0, 0.35)
 
 
 def add(light: np.ndarray, box: Block, settings: Simulation, how: Microscope, channel: int) -> None:
@@ -39,13 +39,13 @@ def _glow(box: Block, settings: Simulation, how: Microscope) -> list[tuple[np.nd
         rng = stream(settings, DEBRIS, VESSELS, index)
         wall_um = rng.uniform(*WALL_UM) if rng.random() < HOLLOW else np.inf
         objects.append((_vessel(rng, field_um), wall_um, rng.uniform(*VESSEL_LIGHT)))
-    glows = []
+    glows, spread = [], stream(settings, DEBRIS, MOTTLING).uniform(*MOTTLE_SPREAD)
     for tree, wall_um, brightness in objects:
         raster = rasterise(Tree(tree.points - corner, tree.radii, tree.parents), box.shape, size_um)
         flat = raster.flat[raster.depth_um <= wall_um]
         places = corner + np.transpose(np.unravel_index(flat, box.shape)) * size_um
         mottle = arbors.smooth_field(stream(settings, DEBRIS, MOTTLE), places, MOTTLE_UM)
-        glows.append((flat, brightness * np.exp(MOTTLE_SPREAD * mottle)))
+        glows.append((flat, brightness * np.exp(spread * mottle)))
     return glows
 
 

@@ -1,8 +1,5 @@
 """Merging basins into supervoxels, in a task for each part of the stack."""
 
-from collections.abc import Iterator
-from itertools import pairwise
-
 import numpy as np
 
 from bbseg.config import Settings
@@ -10,13 +7,12 @@ from bbseg.execution.runner import Runner
 from bbseg.graph.paper.merging import PaperMerger
 from bbseg.graph.supervoxels.division import divided
 from bbseg.graph.supervoxels.merging import LearnedMerger
-from bbseg.graph.supervoxels.regions import Part, joined
-from bbseg.graph.tables import Graph
+from bbseg.graph.supervoxels.regions import joined
 from bbseg.grid import Block
 from bbseg.io.folder import Table
 from bbseg.io.parts import OTHERS
 from bbseg.io.store import Store
-from bbseg.kernels.columns import chosen
+from bbseg.stages.parts import boxes_in
 from bbseg.stages.scale import sizes_in
 from bbseg.stages.stitch import block_part
 
@@ -40,43 +36,10 @@ def run(runner: Runner, store: Store, settings: Settings) -> None:
         store.tables.remove(OTHERS)
         work.write_table("boxes", {"start": start, "stop": stop})
     merger, table = runner.call(_learn, store, settings), work.read_table("boxes")
-    parts = _boxes(table)
+    parts = boxes_in(table)
     runner.map_blocks("merge", _merge, parts, work / "counts", store, merger)
     counts = np.array([(work / "counts").read_table(part.index)["count"] for part in parts])
     store.tables.write_table("parts", table | {"first": counts.cumsum() - counts, "count": counts})
-
-
-def part_boxes(store: Store) -> list[Block]:
-    """On the working grid."""
-    return _boxes(store.tables.read_table("parts"))
-
-
-def read_part(store: Store, part: int) -> Part:
-    """Its graph, with its loose ends."""
-    loose = (store.work("merge") / "loose").read_table(part)["loose"]
-    return Part(Graph.of(store.parts.read("graph", part)), loose)
-
-
-def whole_graph(store: Store) -> Graph:
-    """Of all parts, for stacks that are known to be small enough."""
-    return joined([read_part(store, part) for part in range(len(store.parts))]).graph
-
-
-def by_block(store: Store, part: int, table: Table) -> Iterator[tuple[int, Table]]:
-    """From a `table` of a part's supervoxels, one for each block with a row for each basin.
-
-    It also gets the `second` owner's `supervoxel`, or -1.
-    """
-    moves = (store.work("merge") / "moves").read_table(part)
-    seconds = np.append(table["supervoxel"], -1)[moves["seconds"]]
-    spans = pairwise([0, *moves["counts"].cumsum()])
-    for block, (start, stop) in zip(moves["blocks"].tolist(), spans, strict=True):
-        yield block, chosen(table, moves["groups"][start:stop]) | {"second": seconds[start:stop]}
-
-
-def _boxes(table: Table) -> list[Block]:
-    corners = zip(table["start"].tolist(), table["stop"].tolist(), strict=True)
-    return [Block(k, tuple(start), tuple(stop)) for k, (start, stop) in enumerate(corners)]
 
 
 def _count(first: int, store: Store) -> tuple[int, list[int]]:

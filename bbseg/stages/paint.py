@@ -11,9 +11,10 @@ from bbseg.grid import Block
 from bbseg.io.folder import Table
 from bbseg.io.store import NEURONS, SECOND_OWNERS, SUPERVOXELS, Store
 from bbseg.kernels.columns import chosen, stacked
-from bbseg.stages import extent, merge, projections, scale, unlabelled
+from bbseg.stages import extent, projections, scale, unlabelled
 from bbseg.stages.calibrate import used_channels
 from bbseg.stages.foreground import WIDEST_HALO, read_foreground
+from bbseg.stages.parts import by_block, part_boxes
 from bbseg.voxels.binning import spread_out
 from bbseg.voxels.boxes import bounding, voxel_boxes
 from bbseg.voxels.neighbours import cloud_of
@@ -22,7 +23,7 @@ from bbseg.voxels.refinement import SWEEPS, refine, second_basins
 
 def run(runner: Runner, store: Store, settings: Settings) -> None:
     work, geometry, inner = store.work("paint"), store.geometry, scale.working(store)
-    parts, spread = merge.part_boxes(store), None
+    parts, spread = part_boxes(store), None
     if settings.painting.refine and store.tables.read_table("parts")["count"].any():
         spread = Spread(*store.tables.read_table("facts")["spread"].tolist())
     runner.map_blocks("distribute", _hand_down, parts, work / "handed", store)
@@ -52,7 +53,7 @@ def _hand_down(box: Block, store: Store) -> Table:
         "neuron": clusters["neuron"].astype(np.uint32),
         "colour": clusters["colour"].astype(np.float32),
     }
-    for block, rows in merge.by_block(store, box.index, table):
+    for block, rows in by_block(store, box.index, table):
         (store.work("paint") / "rows").write_table(block, rows)
     return {"bright": projections.bright_colour(**_colours(store, box.index))[None]}
 

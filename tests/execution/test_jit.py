@@ -7,6 +7,8 @@ import pytest
 from numba.core.caching import IndexDataCacheFile
 from numba.core.codegen import JITCPUCodegen
 
+from bbseg import jit_cache
+
 SOURCE = """
 from bbseg.jit import compiled
 
@@ -73,3 +75,12 @@ def test_code_of_an_older_source_is_not_loaded_while_the_new_is_saved(node, monk
     before_next(monkeypatch, "_save_data", lambda: seen.append(node("one", 0, constant=70)(1)))
     assert node("one", 0, constant=70)(1) == 71
     assert seen == [71]
+
+
+@pytest.mark.parametrize("change", ["is gone", "takes other arguments"])
+def test_a_kernel_runs_if_what_its_cache_builds_on_has_changed(change, node, monkeypatch):
+    if change == "is gone":
+        monkeypatch.setitem(sys.modules, "bbseg.jit_cache", None)
+    else:
+        monkeypatch.setattr(jit_cache, "IndexDataCacheFile", lambda: None)
+    assert node("one", 40)(2) == 42

@@ -7,6 +7,7 @@ from bbseg.grid import Geometry
 from bbseg.io.folder import Folder
 from bbseg.io.store import DENOISED, Store
 from bbseg.stages import merge, somata, stitch, supervoxels
+from bbseg.stages.parts import read_part
 
 
 def merged_graph(folder, image):
@@ -19,7 +20,7 @@ def merged_graph(folder, image):
     )
     for stage in (somata, supervoxels, stitch, merge):
         stage.run(Runner(), store, Settings(supervoxels={"threshold": 3}))
-    return merge.read_part(store, 0).graph
+    return read_part(store, 0).graph
 
 
 @pytest.mark.parametrize(

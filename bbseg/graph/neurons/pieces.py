@@ -12,9 +12,10 @@ from scipy import sparse, special
 
 from bbseg.graph.colour.fading import unfaded
 from bbseg.graph.colour.spread import like_sums
+from bbseg.graph.edges import number_edges
 from bbseg.graph.neurons.facts import HUE_FAMILY, SAME_HUE, Facts, depth_in
 from bbseg.graph.neurons.rods import Rods, lengths
-from bbseg.graph.tables import Graph, number_edges
+from bbseg.graph.tables import Graph
 from bbseg.kernels.columns import Columns, chosen, rows_of, stacked
 from bbseg.kernels.groups import count_of, extremes, sums
 

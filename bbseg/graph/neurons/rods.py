@@ -4,9 +4,9 @@ from functools import cached_property
 
 import numpy as np
 
+from bbseg.graph.axes import principal_axes
 from bbseg.graph.colour.spread import hues, log_brightness, unit
 from bbseg.graph.neurons.network import Evidence
-from bbseg.graph.tables import principal_axes
 from bbseg.kernels.columns import Columns
 
 

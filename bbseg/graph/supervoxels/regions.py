@@ -9,7 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bbseg.graph.tables import Graph, distinct_edges
+from bbseg.graph.edges import distinct_edges
+from bbseg.graph.tables import Graph
 
 KEY_SHIFT = 32
 # Loose ends are whole numbers, so their necks are counted in steps, this many to 1.

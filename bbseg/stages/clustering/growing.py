@@ -11,7 +11,7 @@ from bbseg.grid import Block
 from bbseg.io.folder import Table
 from bbseg.kernels.columns import chosen
 from bbseg.stages.clustering.turns import Turn, Turns
-from bbseg.stages.merge import read_part
+from bbseg.stages.parts import read_part
 from bbseg.stages.scale import sizes_in
 from bbseg.voxels.contacts import relative_sides
 

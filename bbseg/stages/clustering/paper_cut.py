@@ -15,7 +15,7 @@ from bbseg.graph.paper.clustering import pose
 from bbseg.graph.spectral import cuts
 from bbseg.graph.spectral.partitions import Here, RowMatrix, Tasks
 from bbseg.io.store import Store
-from bbseg.stages.merge import whole_graph
+from bbseg.stages.parts import whole_graph
 from bbseg.stages.scale import sizes_in
 
 # The partitions follow from the graph's size alone, so any cluster computes the same numbers.

@@ -20,7 +20,7 @@ from bbseg.grid import Block
 from bbseg.io.folder import Folder, Table
 from bbseg.io.store import Store
 from bbseg.kernels.columns import rows_of
-from bbseg.stages.merge import part_boxes
+from bbseg.stages.parts import part_boxes
 from bbseg.stages.scale import sizes_in
 
 
