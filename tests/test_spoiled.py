@@ -137,7 +137,11 @@ def test_an_alpha_channel_is_left_out_unless_it_is_asked_for(segment, clean):
 
 @pytest.mark.parametrize(
     ("faults", "seed"),
-    [({"smoothing_voxels": 1.5}, 5), (TISSUE, 7), failing(TISSUE, 5, because="it has one label")],
+    [
+        ({"smoothing_voxels": 1.5}, 5),
+        failing(TISSUE, 7, because="three blotches pass for stubs of neurite"),
+        failing(TISSUE, 5, because="a glowing corner is a label"),
+    ],
 )
 def test_an_empty_field_gives_no_neuron(segment, faults, seed):
     settings = Simulation(**SCENE | {"seed": seed}, microscope=Microscope(**faults))

@@ -2,7 +2,6 @@
 
 import numpy as np
 import pytest
-from known_faults import failing
 
 import bbseg
 from bbseg.io.store import REPORT
@@ -105,7 +104,7 @@ def test_a_neurite_is_followed_along_a_bundle_and_over_dark_gaps(segment, aside)
 FRAME = [path((1, 1, 1), (23, 1, 99)), path((23, 63, 1), (1, 63, 99))]
 
 
-@pytest.mark.parametrize("others", [FRAME, failing([], because="it passes for a second marker")])
+@pytest.mark.parametrize("others", [FRAME, []])
 def test_a_fibre_in_the_glare_of_a_bundle_stays_its_own(segment, others):
     rng = np.random.default_rng(0)
     offsets = rng.normal(0, 1.2, (8, 2))

@@ -27,9 +27,11 @@ NEAR_EDGE = 8.0
 # Large pieces need the first of these odds to join. The second is granted to a piece that is small,
 # or among few, and runs out from the first of those values to the second.
 STRICTNESS, LENIENCY = 0.5, 1.25
-SMALL_VOXELS, FEW_PIECES = (400, LARGE_VOXELS), (3, 8)
+SMALL_VOXELS, FEW_PIECES = (400, 6000), (2, 5)
 # It is granted in full from a link with the second of these odds, and not at all under the first.
 LINKED = (-2, 1)
+# Without colour, two large pieces with a wider gap between them need twice those odds instead.
+GREY_GAP = 12
 
 
 def form_of(table: Columns, rods: Rods, facts: Facts) -> Evidence:
@@ -133,14 +135,20 @@ def leniency(evidence: Evidence) -> np.ndarray:
 
     A wrong join of two large pieces spoils two neurons. But a small piece is no neuron by itself,
     and is lost if it stays apart. Nor is a large one among few others, least of all without a root.
+    Two cell bodies are two neurons, however small.
     """
     small = np.interp(evidence["small_voxels"], np.log(SMALL_VOXELS), (1, 0))
     few = np.interp(evidence["stack_pieces"], np.log(FEW_PIECES), (1, 0))
     inside = evidence["small_depth"] > np.log1p(NEAR_EDGE)
     rootless = inside & (evidence["small_somata"] < 0.5)
-    # What has no way to the other piece, not even from outside the field, is more likely debris.
-    way = np.where(inside, np.interp(evidence["odds"], LINKED, (0, 1)), 1)
-    return np.asarray(LENIENCY * way * np.maximum(small, few * (1 + rootless)) - STRICTNESS)
+    # What has no link is more likely debris, unless it may come back from outside the field.
+    linked = np.interp(evidence["odds"], LINKED, (0, 1))
+    grey = evidence["stack_channels"] == 0
+    share = np.maximum(small * np.maximum(linked, ~inside), few * linked * (1 + rootless))
+    large = evidence["small_voxels"] > np.log(SMALL_VOXELS[0])
+    share = np.where(grey & large & (evidence["gap"] > np.arcsinh(GREY_GAP / 2)), -2, share)
+    cells = np.maximum(evidence["two_somata"], evidence["stack_packed"])
+    return np.asarray(LENIENCY * share * (1 - cells) - STRICTNESS)
 
 
 def colour_odds(evidence: Evidence) -> np.ndarray:
