@@ -52,8 +52,8 @@ def build(runner: Runner, store: Store) -> None:
     asker, ids = Asker(store), neurons["neuron"]
     asker.prepare(runner)
     reduced = pictures.reduced(runner, store, ids)
-    # Long single tasks come last and together, so that no short one waits behind them.
     forget_others(store, summary["neuron"])
+    # Long single tasks come last and together, so that no short one waits behind them.
     with ThreadPoolExecutor(3) as pool:
         asking = pool.submit(_questions, runner, asker, store)
         advice = pool.submit(advice_on_image, runner, store)

@@ -78,7 +78,8 @@ def join(
 def _promising(pieces: Pieces, limit: float) -> np.ndarray:
     """Marks the pairs whose link is good, and nearly the best of its smaller piece's."""
     odds, (a, b) = pieces.links["most_odds"], pieces.pairs.T
-    smaller = np.where(_sizes(pieces)[a] < _sizes(pieces)[b], a, b)
+    sizes = _sizes(pieces)
+    smaller = np.where(sizes[a] < sizes[b], a, b)
     best = greatest_of_others(smaller, odds.astype(float), limit - BEYOND_LINKS)
     return np.asarray((odds > limit - BEYOND_LINKS) & (odds > best - RUNNER_UP))
 

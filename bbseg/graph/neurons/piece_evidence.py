@@ -30,7 +30,7 @@ STRICTNESS, LENIENCY = 0.5, 1.25
 SMALL_VOXELS, FEW_PIECES = (400, 6000), (2, 5)
 # It is granted in full from a link with the second of these odds, and not at all under the first.
 LINKED = (-2, 1)
-# Without colour, two large pieces with a wider gap between them need twice those odds instead.
+# Without colour, two large pieces with a wider gap between them need twice LENIENCY more.
 GREY_GAP = 12
 
 
