@@ -17,7 +17,7 @@ from bbseg.scoring import score
 from bbseg.simulation.memory import simulate
 from bbseg.simulation.settings import Microscope, Simulation
 from bbseg.stages import merge
-from bbseg.stages.clustering import cutting, growing
+from bbseg.stages.clustering import cutting, growing, regions, turns
 
 SCENE = Simulation(
     shape=(32, 200, 200), neurons=6, foreground=0.03, seed=7001, microscope=Microscope(photons=400)
@@ -112,3 +112,25 @@ def test_a_wrong_merge_across_parts_is_asked_about_and_mended(divided_run, tmp_p
     after = labels(store)
     assert np.mean(after[before == 1] == 1) > 0.95 and np.mean(after[before == 2] == 1) < 0.05
     assert set(result.skeletons()) == set(np.unique(after)[1:].tolist())
+
+
+@pytest.mark.usefixtures("labels_only")
+def test_neurons_are_whole_across_regions_and_no_task_sees_every_piece(
+    simulated, tmp_path, monkeypatch
+):
+    seen, read = [], turns.Turn.pieces
+
+    def noting(turn, region):
+        found = read(turn, region)
+        seen.append((turn.number, turn.level, len(found[0])))
+        return found
+
+    monkeypatch.setattr(merge, "PART_BASINS", 400)
+    monkeypatch.setattr(regions, "MEMBERS", 2)
+    monkeypatch.setattr(turns.Turn, "pieces", noting)
+    result = bbseg.segment(simulated.image, tmp_path / "out", **OPTIONS)
+    numbers, levels, counts = np.transpose(seen)
+    assert levels.max() >= 2 and counts.max() < 0.6 * counts[numbers == 0].sum()
+    assert score(np.asarray(result.neurons), simulated.truth).f1 > 0.9
+    ids = result.table(skeletons=False)["neuron"]
+    assert ids.tolist() == list(range(1, len(ids) + 1))

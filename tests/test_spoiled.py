@@ -157,6 +157,17 @@ def test_packed_cell_bodies_stay(tmp_path, cells, least):
     assert score(np.asarray(result.neurons), simulated.truth).f1 > least
 
 
+def test_a_dim_branch_that_a_threshold_has_kept_is_labelled(segment):
+    image, along = np.zeros((1, 16, 96, 96)), np.arange(22, 90)
+    image[0, 7:10, 20:23, 4:92] = 220
+    for y in along:
+        image[0, 7:10, y, y - 2 : y + 3] = np.maximum(image[0, 7:10, y, y - 2 : y + 3], 30)
+    image = ndimage.gaussian_filter(image, (0, 0.7, 0.7, 0.7))
+    image = np.rint(image * np.random.default_rng(0).normal(1, 0.05, image.shape))
+    labels = segment(np.where(image >= 22, image, 0).astype(np.uint8))[0]
+    assert labels[8, 21, 10] and (labels[8, along, along] > 0).mean() > 0.9
+
+
 def test_a_quiet_medium_is_passed_over_but_not_a_faint_neurite_in_it(tmp_path, clean):
     """The noise is about 22. Passing over must keep even what is too faint for the threshold."""
     medium = np.random.default_rng(0).normal(100, 0.5, (3, 32, 96, 128))

@@ -12,7 +12,7 @@ from bbseg.simulation.imaging import EXPOSURE
 from bbseg.simulation.settings import Microscope, Simulation
 
 # The chance of each hazard, where the tissue allows it.
-OVERSAMPLED, THICK_SLICES, EXPANDED = 0.06, 0.07, 0.06
+OVERSAMPLED, THICK_SLICES, EXPANDED, LOW_APERTURE = 0.06, 0.07, 0.06, 0.12
 HALO, DEBRIS, STRIPES, EIGHT_BITS, SMOOTHED, STEPS, GAPS = 0.35, 0.3, 0.1, 0.1, 0.15, 0.04, 0.5
 STEADY_HUE = 0.55  # among stacks that are not stained
 EXPANSION = 4
@@ -25,7 +25,8 @@ DIMMEST_TWIG = (
 def sampled(rng: Generator, tissue: Tissue) -> tuple[Tissue, float]:
     """The tissue with its blur, at times on another grid; and the factor on its stated lengths."""
     across = between(rng, 0.5, 1.15)
-    blur = np.array([between(rng, 0.45, 1.1), across, across])
+    deep = between(rng, 1.1, 2.4) if rng.random() < LOW_APERTURE else between(rng, 0.45, 1.1)
+    blur = np.array([deep, across, across])
     finer, sides, stated = np.ones(3), (1.0, 1.1, 1.1), 1.0
     draw = rng.random() if tissue.resampled else 1
     if draw < OVERSAMPLED:

@@ -52,7 +52,8 @@ def large_cells(rng: Generator, shrink: float) -> Tissue:
     depth = between(rng, 26, 40) if flat else between(rng, 32, 56)
     field = _field(rng, shrink, pixel, (1.3, 2.8), depth, between(rng, 210, 370), (0.55, 1.3))
     size, count = np.array(field.size_um), rng.choice([1, 2, 3, 4, 4, 5, 5, 6, 6, 7, 8])
-    soma_um = np.clip(pixel * between(rng, 8, 24), 4, 24) * shrink**0.5
+    soma_pixels = between(rng, 8, 24) if rng.random() < 0.8 else between(rng, 24, 50)
+    soma_um = np.clip(pixel * soma_pixels, 4, 28) * shrink**0.5
     spread, reach = rng.uniform(0.12, 0.36), size.max() * between(rng, 0.42, 0.95) * 0.75**flat
     # A soma is not always filled, or may have been cut away.
     bare = flat and rng.random() < 0.25
@@ -79,16 +80,20 @@ def close_up(rng: Generator, shrink: float) -> Tissue:
     pixel = between(rng, 0.09, 0.21)
     field = _field(rng, shrink, pixel, (2.5, 8.5), between(rng, 20, 34), between(rng, 240, 380))
     radius = between(rng, 0.3, 0.55)
-    update = {"radius_um": radius, "spines": sometimes(rng, 0.75, 0.3, 1.6)}
+    # One view in four is of a trunk among axons.
+    trunk = rng.random() < 0.25
+    update = {"radius_um": radius, "spines": sometimes(rng, 0.3 if trunk else 0.8, 0.3, 1.6)}
     field = field.model_copy(update=update)
-    trees = [_dendrite(rng, field, shared := _course(rng, field))]
-    for _ in range(rng.integers(5)):
+    trees = [_dendrite(rng, field, shared := _course(rng, field), trunk)]
+    for _ in range(rng.integers(2 * trunk, 5 + trunk)):
         thin = field.model_copy(update={"radius_um": between(rng, 0.15, 0.21)})
         # Dendrites often run in bundles, each in the others' halo.
         beside = shared + tracts.bends(rng, shared, 20, between(rng, 0.8, 2.5))
         course = beside if rng.random() < 0.35 else _course(rng, field)
-        thick = rng.random() < 0.7
-        trees.append(_dendrite(rng, field, course) if thick else _passing(rng, thin, 0.5, course))
+        if rng.random() < (0.1 if trunk else 0.8):
+            trees.append(_dendrite(rng, field, course, rng.random() < 0.1))
+        else:
+            trees.append(_passing(rng, thin, 0.5, course))
     across, along_z = between(rng, 0.12, 0.3), between(rng, 0.35, 1.1)
     skirt = between(rng, 0.9, 3)
     faults = {
@@ -343,11 +348,11 @@ def _winding(rng: Generator, tree: Tree, scale: float) -> Tree:
     return Tree(tree.points + bends, tree.radii * swelling, tree.parents)
 
 
-def _dendrite(rng: Generator, field: Simulation, course: np.ndarray) -> Tree:
-    """An ordinary dendrite, or at times a trunk several times as thick."""
-    thickening = between(rng, 1.7, 3.5) if rng.random() < 0.15 else between(rng, 1, 1.5)
+def _dendrite(rng: Generator, field: Simulation, course: np.ndarray, trunk: bool) -> Tree:
+    """An ordinary dendrite, or a trunk several times as thick, which has fewer branches."""
+    thickening = between(rng, 2, 4.5) if trunk else between(rng, 1, 1.5)
     thick = field.model_copy(update={"radius_um": field.radius_um * thickening})
-    return _passing(rng, thick, 2, course)
+    return _passing(rng, thick, 0.7 if trunk else 2, course)
 
 
 def _axon(rng: Generator, field: Simulation, path: np.ndarray, targets: float) -> Tree:

@@ -25,9 +25,14 @@ IMPURITY = 0.8
 SIZE_POWER = 0.2
 # A label with a lower F1 counts as none, so that a fair chance of that lowers its confidence much.
 USELESS_F1 = 0.6
-# In one channel a wrong join costs this share: no picture could show why an unbroken neurite was
-# cut, and a tangle is named as one.
-GREY_COST = 0.3
+# A fragment is lost whether it stays apart or joins the wrong neuron, but a whole neuron is lost
+# only by a wrong join. From the first of these shares of its neuron to the second, that loss rises
+# to so many times its share.
+FRAGMENT_SHARES, WHOLE_LOSS = (0.03, 0.4), 2.2
+# No picture could show why an unbroken neurite was cut, while a wrong join among few neurons is
+# plain to see, and a tangle in one channel is named as one. So in each of those cases a wrong join
+# over a gap of under NEAR voxels costs this share.
+MENDABLE_COST, FEW_NEURONS, NEAR = 0.3, (2, 5), 12
 # Debris of this size is rare. If it is this grey in three channels or more, it is a vessel and
 # weighs so much more. Otherwise it weighs nothing: it is a halo, or nothing tells it from a trunk.
 VESSEL_VOXELS, VESSEL_GREYNESS, VESSEL_WEIGHT = 1500, 0.45, 20
@@ -65,7 +70,9 @@ class Teacher(Judge):
         self.voxels, self.totals, self.rng = example.graph.voxels, self.owned.sum(axis=0), rng
         self.paths = Paths(example) if links_wanted else None
         self.regions, self.doubtful = ragged(example, rng)
-        self.wrong_cost = GREY_COST if example.graph.light.shape[1] == 1 else 1
+        neurons = self.totals.sum() ** 2 / max(self.totals @ self.totals, 1)
+        self.near_cost = np.interp(neurons, FEW_NEURONS, (MENDABLE_COST, 1))
+        self.near_cost *= MENDABLE_COST if example.graph.light.shape[1] == 1 else 1
         self.vessel_weight = VESSEL_WEIGHT * (example.graph.light.shape[1] >= 3)
         self.networks, self.seen = networks, {name: [] for name in QUOTAS}
 
@@ -75,9 +82,10 @@ class Teacher(Judge):
     def __call__(
         self, name: str, evidence: Evidence, about: Columns, rows: np.ndarray
     ) -> np.ndarray:
-        targets, weights = (
-            self._quality(about, evidence) if name == "quality" else self._pairs(name, about, rows)
-        )
+        if name == "quality":
+            targets, weights = self._quality(about, evidence)
+        else:
+            targets, weights = self._pairs(name, about, rows, evidence)
         if name in self.networks:
             odds = self.networks[name](evidence)
         else:
@@ -113,7 +121,9 @@ class Teacher(Judge):
         f1 = f1_of(*(sums(labels, each, count_of(labels) + 1)[1:] for each in truth))
         return f1[linear_sum_assignment(f1, maximize=True)].sum() / max(self.cable.any(0).sum(), 1)
 
-    def _pairs(self, name: str, about: Columns, pairs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _pairs(
+        self, name: str, about: Columns, pairs: np.ndarray, evidence: Evidence
+    ) -> tuple[np.ndarray, np.ndarray]:
         """How far each pair is one neuron. For joins, mistakes weigh as the F1 that they cost."""
         owned, voxels = about["owned"] @ self.merging, about["voxels"]
         sizes = (self.totals @ self.merging).clip(LEAST_NEURON_VOXELS)
@@ -125,21 +135,21 @@ class Teacher(Judge):
             owned[large, neuron[small]] / main[large] * real[small],
         )
         same = (2 * same - 0.6).clip(0, 1)
+        # Debris that touches may as well join. To keep a vessel in bits would break trunks too.
+        either = real[small] | real[large]
+        matters = either | (evidence["contact"] <= 0)
         if name == "link":
             same *= ~self.paths.detours(pairs) if self.paths else 1
-            return same[:, None], np.sqrt(voxels[small]) * np.where(
-                real[small] | real[large], 1, 0.3
-            )
+            return same[:, None], np.sqrt(voxels[small]) * np.where(either, 1, 0.3) * matters
         own = neuron[small]
         cable = ((about["cable"] * self.totals) @ self.merging)[small, own]
         share = (cable + most[small]) / 2 / sizes[own]
         impurity = IMPURITY * (voxels[small] / sizes[neuron[large]]).clip(max=1)
-        missed, wrong = (
-            same * share,
-            (1 - same) * self.wrong_cost * (share + impurity * np.where(real[large], 1, 0.3)),
-        )
-        costs = missed + wrong + 1e-12
-        return (missed / costs)[:, None], costs / voxels[small] ** SIZE_POWER
+        loss = share * np.interp(share, FRAGMENT_SHARES, (0, WHOLE_LOSS))
+        loss += impurity * np.where(real[large], 1, 0.3)
+        loss *= np.where(either & (evidence["gap"] < np.arcsinh(NEAR / 2)), self.near_cost, 1)
+        costs = same * share + (1 - same) * loss + 1e-12
+        return (same * share / costs)[:, None], matters * costs / voxels[small] ** SIZE_POWER
 
     def _quality(self, about: Columns, evidence: Evidence) -> tuple[np.ndarray, np.ndarray]:
         owned, cable, voxels = about["owned"], about["cable"], about["voxels"]

@@ -12,6 +12,7 @@ from bbseg.errors import BbsegError
 from bbseg.execution.cluster import connect
 from bbseg.execution.progress import say
 from bbseg.execution.tasks import known_causes
+from bbseg.io import disk
 from bbseg.io.folder import Folder
 from bbseg.io.store import IMAGE
 from bbseg.scoring import Scores, score
@@ -53,5 +54,5 @@ def _check_earlier_demo(folder: Path) -> None:
     with suppress(OSError), Image.open(folder / PICTURE) as found:
         own[PICTURE] = found.info.get("Software") == picture.SOFTWARE
     for name in own:
-        if (folder / name).exists() and not own[name]:
+        if disk.status(folder / name) and not own[name]:
             raise BbsegError(f"{folder / name} is not from an earlier demo. Give another folder.")

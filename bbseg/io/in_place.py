@@ -14,7 +14,7 @@ from bbseg.io.readers import zarr_store
 from bbseg.io.shell import quote
 from bbseg.io.stack import Stack, open_stack
 from bbseg.io.store import Store
-from bbseg.voxels.binning import binned
+from bbseg.voxels.binning import binned_box
 
 # Where the input was last seen, and its fingerprint then.
 LINK = "bbseg/input.json"
@@ -70,11 +70,7 @@ class InPlace:
             raise BbsegError(self.trouble)
         if not self.level:
             return self.stack.read(box.region)
-        factors = self.levels[self.level]
-        means = np.empty((self.channels, *box.shape), np.float32)
-        for piece in Grid(box.shape, Grid(self.fine.block, factors).counts):
-            fine = piece.shifted(box.start).finer(factors).grown(0, self.fine.shape)
-            means[:, *piece.region] = binned(self.stack.read(fine.region), factors)
+        means = binned_box(self.at(0)._read, self.channels, self.fine, box, self.levels[self.level])
         return (means if self.dtype.kind == "f" else np.rint(means)).astype(self.dtype)
 
 
@@ -86,8 +82,10 @@ def check_input(stack: Stack) -> None:
         )
 
 
-def link(store: Store, stack: Stack) -> None:
-    """Note where the input is now."""
+def link(store: Store) -> None:
+    """Note where the input is now, if the result has no copy of it."""
+    if not (stack := store.source and store.source.stack):
+        return
     now = {"source": stack.name, "identity": stack.identity}
     if _link(store) != now:
         store.root.write_json(LINK, now)

@@ -5,7 +5,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -17,6 +17,9 @@ from bbseg.io.parts import Parts
 from bbseg.io.shards import Shards
 from bbseg.io.supervoxels import Supervoxels
 from bbseg.io.tiles import read_tiles
+
+if TYPE_CHECKING:
+    from bbseg.io.in_place import InPlace
 
 FORMAT_VERSION = 3
 REPORT = "report.html"
@@ -40,12 +43,12 @@ class Store:
     bins: Shape = (1, 1, 1)  # voxels of the image in one of `geometry`
     image: str = IMAGE  # the array that holds the image on that grid
     copied: bool = True  # whether the result holds the full-size image
-    source: Any = None  # if it does not, and once that is needed, the `InPlace` image
+    source: "InPlace | None" = None  # if it does not, the input, once that is needed
 
     @property
     def input_trouble(self) -> str:
         """Why the `source` cannot be read, or nothing."""
-        return str(self.source.trouble) if self.source else ""
+        return self.source.trouble if self.source else ""
 
     @property
     def tables(self) -> Folder:
@@ -181,7 +184,7 @@ def open_store(location: str | Path) -> Store:
 
 
 def is_copied(record: dict[str, Any]) -> bool:
-    return bool(record["settings"].get("copy_input", True))
+    return bool(record.get("settings", {}).get("copy_input", True))
 
 
 def geometry_of(record: dict[str, Any]) -> Geometry:

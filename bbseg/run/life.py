@@ -104,8 +104,7 @@ class Run:
                         workers, scheduler, slurm, needs=wanted, embedded=embedded
                     ) as runner:
                         self._run(runner, plan)
-                if self.store.source:
-                    in_place.link(self.store, self.store.source.stack)
+                in_place.link(self.store)
                 if not self.settings.keep_intermediates:
                     self._drop_intermediates()
         finally:
@@ -141,8 +140,7 @@ class Run:
         Log.read(root)  # a damaged log is better found before the long work
         if not plan.kept:
             output.clear(root)
-        if store.source:
-            in_place.link(store, store.source.stack)
+        in_place.link(store)
         for stage in plan.left:
             if stage.name not in plan.kept:
                 store.work(stage.name).remove()

@@ -10,6 +10,7 @@ import tifffile
 from dask.utils import format_bytes
 
 from bbseg.errors import BbsegError
+from bbseg.io import disk
 from bbseg.io.folder import Folder
 from bbseg.io.store import IMAGE, Store
 from bbseg.simulation import stored
@@ -103,8 +104,8 @@ def _is_vacant(root: Folder) -> bool:
 
 
 def _check_room(path: Path, settings: Simulation, tiff: bool) -> None:
-    nearest = next(folder for folder in path.parents if folder.exists())
-    if not nearest.is_dir():
+    nearest = next(folder for folder in path.parents if disk.status(folder))
+    if not disk.is_folder(nearest):
         raise BbsegError(f"{nearest} is a file, so nothing can be written below it.")
     # Noise hardly compresses below a byte a value.
     least = math.prod(settings.shape) * settings.channels * (3 if tiff else 1)

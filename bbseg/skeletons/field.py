@@ -88,7 +88,7 @@ class Field:
         """
         bins = np.multiply(self.bins, coarser)
         if bins.max() > 1:
-            light = scale.read_binned(self.inner, IMAGE, box, tuple(bins.tolist()))
+            light = scale.read_binned(self.inner, box, tuple(bins.tolist()))
         else:
             light = self.inner.read(IMAGE, box).astype(np.float32)
             if not np.isfinite(light.max()):

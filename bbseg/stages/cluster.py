@@ -5,14 +5,14 @@ from bbseg.execution.runner import Runner
 from bbseg.graph.neurons.network import Judge
 from bbseg.io.store import Store
 from bbseg.stages.clustering import cutting, deciding, growing, paper_cut
-from bbseg.stages.clustering.turns import Turn, Turns
+from bbseg.stages.clustering.turns import Turns
 
 CUTS = 2
 
 
 def run(runner: Runner, store: Store, settings: Settings, judge: Judge | None = None) -> None:
     """`store` is the working store. Training gives a `judge` of its own."""
-    turns = Turns(runner, Turn(store, settings, judge or Judge(), 0))
+    turns = Turns(runner, store, settings, judge or Judge())
     if not growing.learn_stack(turns):
         deciding.label_nothing(store)
         return

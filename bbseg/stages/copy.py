@@ -122,7 +122,7 @@ def _from_array(block: Block, store: Store, array: Any) -> None:
 
 def _write(voxels: np.ndarray, block: Block, store: Store, path: str = IMAGE) -> None:
     """The block's outline is kept too, which spares later stages decoding it."""
-    target = store.root.writable_array(path) if store.copied else store.source
+    target: Any = store.root.writable_array(path) if store.copied else store.source
     voxels = np.ascontiguousarray(voxels, target.dtype)
     if store.copied:
         target[:, *block.region] = voxels

@@ -4,6 +4,7 @@ From calibration to clustering, stages see the `working` store as if it were the
 """
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from bbseg.io.store import IMAGE, WORKING_IMAGE, Store
 from bbseg.sizes import Sizes, bins_for
 from bbseg.stages import extent, projections
 from bbseg.voxels import stripes
-from bbseg.voxels.binning import binned
+from bbseg.voxels.binning import binned, binned_box
 from bbseg.voxels.widths import crests, thin_widths
 
 # Widths and stripes are measured in so many of the boxes with the most light.
@@ -78,14 +79,10 @@ def described(store: Store) -> str:
     return f"{seen}The stack is segmented in {grid}.{evened}"
 
 
-def read_binned(store: Store, path: str, box: Block, bins: Shape) -> np.ndarray:
-    """`box` of the array at `path` as it is when binned. About a block is held at a time."""
-    shape = store.geometry.shape
-    means = np.empty((store.array(path).shape[0], *box.shape), np.float32)
-    for piece in Grid(box.shape, Grid(store.geometry.block, bins).counts):
-        fine = piece.shifted(box.start).finer(bins).grown(0, shape)
-        means[:, *piece.region] = binned(store.read(path, fine), bins)
-    return means
+def read_binned(store: Store, box: Block, bins: Shape) -> np.ndarray:
+    """`box` of the image as it is when binned."""
+    geometry = store.geometry
+    return binned_box(partial(store.read, IMAGE), geometry.channels, geometry.grid, box, bins)
 
 
 def _rich_boxes(store: Store) -> list[Block]:
@@ -124,7 +121,7 @@ def _write(block: Block, store: Store) -> None:
         bounds = bounds[max(first - 2, 0) : last + 2]
         start[axis], stop[axis] = bounds[[0, -1]].tolist()
     box = Block(block.index, tuple(start), tuple(stop))
-    image = read_binned(extent.inside(store), IMAGE, box, inner.bins)
+    image = read_binned(extent.inside(store), box, inner.bins)
     for z in range(image.shape[1] if axis else 0):
         image[:, z, None] = stripes.evened(
             image[:, z, None], axis, bounds - bounds[0], table["shot"]

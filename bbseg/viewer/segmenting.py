@@ -23,6 +23,7 @@ from qtpy.QtWidgets import (
     QWidget,
 )
 
+from bbseg.io import disk
 from bbseg.io.store import open_store
 from bbseg.pipeline import STAGES
 from bbseg.viewer.lanes import Lane
@@ -139,7 +140,7 @@ class SegmentingPanel(QWidget):
         # Beside the result if possible, since the temporary folder is often small.
         beside = Path(self._target).parent
         self._scratch = Path(
-            tempfile.mkdtemp(prefix=".bbseg-", dir=beside if beside.is_dir() else None)
+            tempfile.mkdtemp(prefix=".bbseg-", dir=beside if disk.is_folder(beside) else None)
         )
         stack.write(path := self._scratch / "layers.zarr", self._cancelled)
         return str(path)

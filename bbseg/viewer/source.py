@@ -37,7 +37,7 @@ class Source:
 
     def light(self, channel: int, level: int, box: Block) -> np.ndarray:
         if self.store.input_trouble and not self.store.holds_level(self.factors[level]):
-            return np.zeros(box.shape, self.store.source.dtype)
+            return np.zeros(box.shape, self.chunks.array("0").dtype)
         return self.chunks.read(str(level), (channel,), box)
 
     def supervoxels(self, level: int, box: Block) -> np.ndarray:

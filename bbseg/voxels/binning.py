@@ -1,8 +1,10 @@
 """Between a fine grid and a coarser one: mean light one way, and smooth outlines the other."""
 
+from collections.abc import Callable
+
 import numpy as np
 
-from bbseg.grid import Shape
+from bbseg.grid import Block, Grid, Shape
 from bbseg.jit import compiled
 from bbseg.voxels.calibration.survey import for_kernels
 
@@ -20,6 +22,17 @@ def binned(image: np.ndarray, bins: Shape) -> np.ndarray:
     means = np.empty((len(image), *shape), np.float32)
     for channel, out in zip(image, means, strict=True):
         _bin(for_kernels(channel), *bins, out)
+    return means
+
+
+def binned_box(
+    read: Callable[[Block], np.ndarray], channels: int, fine: Grid, box: Block, bins: Shape
+) -> np.ndarray:
+    """A `box` of the `binned` image, which is `read` about a block of the `fine` grid at a time."""
+    means = np.empty((channels, *box.shape), np.float32)
+    for piece in Grid(box.shape, Grid(fine.block, bins).counts):
+        voxels = read(piece.shifted(box.start).finer(bins).grown(0, fine.shape))
+        means[:, *piece.region] = binned(voxels, bins)
     return means
 
 

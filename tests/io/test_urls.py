@@ -8,13 +8,16 @@ import h5py
 import numpy as np
 import pytest
 import tifffile
+import zarr
 from fake_result import bars
 from moto.server import ThreadedMotoServer
 from stack_files import STACK, assert_reads, opened, write_imagej, write_lif, write_ome_zarr
 
-from bbseg import BbsegError, open_result
+from bbseg import BbsegError, open_result, segment
 from bbseg.io.folder import Folder
 from bbseg.io.store import NEURONS
+from bbseg.simulation.memory import simulate
+from bbseg.simulation.settings import Simulation
 
 SMALL = STACK[:, :2]
 
@@ -101,3 +104,15 @@ def test_a_result_that_lacks_an_object_is_repaired(bucket, tmp_path):
         copy.write_bytes(name, local.read_bytes(name))
     open_result(copy.url)
     np.testing.assert_array_equal(copy.array(NEURONS)[...], local.array(NEURONS)[...])
+
+
+@pytest.mark.usefixtures("labels_only")
+def test_an_input_on_s3_is_segmented_and_traced_where_it_lies(bucket, tmp_path):
+    image = simulate(Simulation(shape=(16, 64, 64), neurons=2, channels=3, foreground=0.02)).image
+    zarr.create_array(tmp_path / "in", data=image, dimension_names=list("czyx"))
+    fsspec.filesystem("s3").put(f"{tmp_path}/in/", "inputs/tissue.zarr", recursive=True)
+    there = segment(f"{bucket}/tissue.zarr", tmp_path / "there", copy_input=False)
+    here = segment(tmp_path / "in", tmp_path / "here")
+    assert np.asarray(here.neurons).any() and not (tmp_path / "there/0").exists()
+    np.testing.assert_array_equal(there.neurons, here.neurons)
+    np.testing.assert_array_equal(there.skeletons()[1].points, here.skeletons()[1].points)

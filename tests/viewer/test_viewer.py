@@ -10,6 +10,7 @@ from unittest.mock import patch
 import numpy as np
 import pytest
 import tifffile
+import zarr
 from fake_result import labels
 from qtpy.QtCore import QMimeData, QPoint, QPointF, Qt, QUrl
 from qtpy.QtGui import QDropEvent
@@ -111,6 +112,19 @@ def test_a_dropped_result_opens_in_its_place_with_skeletons(viewer, qtbot, store
     viewer.layers["neurons"].visible = False
     viewer.dims.set_point(0, 8)
     assert (viewer.screenshot(flash=False)[..., :3].reshape(-1, 3).max(axis=0) > 150).all()
+
+
+def test_a_result_without_a_copy_shows_its_input_and_then_only_its_labels(viewer, tmp_path):
+    from bbseg.viewer.source import Source
+
+    zarr.create_array(tmp_path / "in", data=stack(), dimension_names=list("czyx"))
+    bbseg.segment(tmp_path / "in", tmp_path / "out", voxel_size=SIZE_UM, copy_input=False)
+    store = open_store(tmp_path / "out")
+    for expected in (stack()[1], 0):
+        layers = [data for data, *_ in Source(store, viewer).layers()]
+        np.testing.assert_array_equal(np.asarray(layers[1]), expected)
+        np.testing.assert_array_equal(np.asarray(layers[-1]), labels(store))
+        shutil.rmtree(tmp_path / "in", ignore_errors=True)
 
 
 def test_clicks_and_keys_merge_cut_remove_and_undo(user, store):

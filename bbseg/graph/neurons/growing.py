@@ -1,6 +1,6 @@
 """From supervoxels to pieces within one part of the stack: links are weighed, then followed.
 
-This is done in several passes, since a longer stretch gives a better direction and colour.
+This is done twice, since a longer stretch gives a better direction and colour.
 """
 
 from typing import NamedTuple
@@ -19,11 +19,11 @@ from bbseg.kernels.columns import Columns, chosen, stacked
 from bbseg.kernels.groups import best_rows, greatest_of_others, sums
 
 # For each pass, the odds down to which pieces join, and the further odds that large ones need.
-PASSES = ((3.5, 0.5), (2.0, 1.2), (0.6, 2.0))
+PASSES = ((2.2, 0.8), (0.6, 2.0))
 # In the first pass no direction is known, and only this share of the longest gap is linked.
 FIRST_REACH = 0.18
 # Links over gaps are forgotten if their odds are lower.
-HOPELESS = -5.0
+FORGOTTEN = -5.0
 
 
 class Grown(NamedTuple):
@@ -32,12 +32,15 @@ class Grown(NamedTuple):
     links: Columns  # as they are stored: their `pairs`, and what `link_sums` takes
 
 
-def grow(graph: Graph, table: Columns, facts: Facts, judge: Judge) -> Grown:
-    """Join the n supervoxels of a `graph` as far as that is safe. `table` is from `describe`."""
+def grow(graph: Graph, table: Columns, facts: Facts, judge: Judge, own: float = np.inf) -> Grown:
+    """Join the n supervoxels of a `graph` as far as that is safe. `table` is from `describe`.
+
+    All but the first `own` are only their surroundings, among which no gap is linked.
+    """
     labels, sureness = np.arange(len(graph)), np.full(len(graph), np.inf, np.float32)
     links = None
     for limit, caution in PASSES:
-        links = weigh_links(graph, table, facts, judge, labels, links)
+        links = weigh_links(graph, table, facts, judge, labels, links, own)
         pieces = Pieces(table, links["pairs"], link_sums(links)).joined(labels)
         groups, least, _ = join(pieces, facts, judge, (limit,), caution)
         labels, sureness = groups[labels], np.minimum(sureness, least[labels])
@@ -52,6 +55,7 @@ def weigh_links(
     judge: Judge,
     labels: np.ndarray,
     known: Columns | None,
+    own: float = np.inf,
 ) -> Columns:
     """A table of links, as in `Grown`, given the (n,) `labels` of the supervoxels' pieces.
 
@@ -68,11 +72,12 @@ def weigh_links(
             np.where(sizes >= facts.sizes.reliable_voxels, labels, -1),
             facts.sizes.gap,
         )
-        earlier = known["pairs"][known["odds"] > HOPELESS / 2]
+        earlier = known["pairs"][known["odds"] > FORGOTTEN / 2]
     ahead = continuations(
         single, labels, stretches, facts, facts.sizes.gap * (1 if known else FIRST_REACH)
     )
-    graph = graph.linked(np.vstack([earlier, lit, ahead]))
+    gaps = np.vstack([earlier, lit, ahead])
+    graph = graph.linked(gaps[gaps.min(axis=1) < own])
     graph = graph.with_edges(labels[graph.edges[:, 0]] != labels[graph.edges[:, 1]])
     offered = {"pairs": graph.edges, "contact": graph.contact, "neck": graph.neck}
     offered["followed"] = np.isin(graph.edges @ [len(graph), 1], np.sort(lit) @ [len(graph), 1])
@@ -84,7 +89,7 @@ def weigh_links(
             "pairs": some["pairs"],
             "odds": judge("link", evidence, stretches.table, some["pairs"])[:, 0],
         }
-        found.append(chosen(links, (links["odds"] > HOPELESS) | (links["contact"] > 0)))
+        found.append(chosen(links, (links["odds"] > FORGOTTEN) | (links["contact"] > 0)))
     links = stacked(found)
     links["rivalry"] = _rivalry(
         links, np.where(2 * sizes >= facts.sizes.reliable_voxels, labels, -1)
@@ -96,8 +101,8 @@ def weigh_links(
 def _rivalry(links: Columns, labels: np.ndarray) -> np.ndarray:
     """For each link, the best odds that either of its ends has with a third piece."""
     ends, others = links["pairs"].ravel(), labels[links["pairs"][:, ::-1]].ravel()
-    odds = np.where(others >= 0, np.repeat(links["odds"], 2), HOPELESS)
+    odds = np.where(others >= 0, np.repeat(links["odds"], 2), FORGOTTEN)
     keys, rows = np.unique(ends * np.int64(len(labels) + 1) + others + 1, return_inverse=True)
     best = odds[best_rows(rows, odds)].astype(float)
-    rivals = greatest_of_others(keys // (len(labels) + 1), best, HOPELESS)
+    rivals = greatest_of_others(keys // (len(labels) + 1), best, FORGOTTEN)
     return np.asarray(rivals[rows].reshape(-1, 2).max(axis=1), np.float32)

@@ -8,7 +8,7 @@ import numpy as np
 from bbseg.graph.colour.nearest import nearest
 from bbseg.graph.neurons.facts import VIEW, Facts
 from bbseg.graph.neurons.network import Judge
-from bbseg.graph.neurons.piece_evidence import colour_odds, join_evidence, leniency
+from bbseg.graph.neurons.piece_evidence import colour_odds, join_evidence
 from bbseg.graph.neurons.pieces import Pieces
 from bbseg.kernels.groups import best_rows, greatest_of_others
 
@@ -27,6 +27,8 @@ BEYOND_LINKS, RUNNER_UP = 3.0, 1.5
 LIKEST, SIZE_STEP = 3, 8
 # When joins are forced, a piece goes sooner by these odds for each factor e that it is smaller.
 SMALL_FIRST = 1.5
+# A later task sees such a pair whole.
+DEFERRED = 3.0
 PAIRS_AT_ONCE = 50_000
 
 
@@ -47,6 +49,7 @@ def join(
 
     Within a part, the rest of a large piece may be out of sight. So there, give the `caution`: the
     further odds that such a piece needs. Only without it are pieces paired for their colour.
+    Two large pieces that both go on beyond those given (`most_beyond`) need DEFERRED more.
     """
     groups, sureness = np.arange(len(pieces)), np.full(len(pieces), np.inf, np.float32)
     for limit in limits if len(pieces) else ():
@@ -60,7 +63,8 @@ def join(
         for _ in range(MOST_ROUNDS):
             odds = np.where(stale, weighed(pieces, facts, judge, stale), odds)
             large = pieces.voxels[pieces.pairs].min(axis=1) / facts.sizes.reliable_voxels
-            over = odds - limit - (caution or 0) * (large - 1).clip(0, 2) / 2
+            unseen = caution or DEFERRED * (pieces.table["most_beyond"][pieces.pairs] > 0).all(1)
+            over = odds - limit - unseen * (large - 1).clip(0, 2) / 2
             if not (over > 0).any():
                 break
             step, least = choices(pieces.pairs[over > 0], odds[over > 0], _sizes(pieces))
@@ -94,7 +98,6 @@ def weighed(
         rows = every[first : first + size]
         evidence = join_evidence(pieces, rows, facts)
         odds[rows] = judge("join", evidence, pieces.table, pieces.pairs[rows])[:, 0]
-        odds[rows] += leniency(evidence)
         if facts.how.join_by_colour:
             large = pieces.voxels[pieces.pairs[rows]].min(axis=1) >= facts.sizes.reliable_voxels / 2
             odds[rows[large]] = np.maximum(odds[rows], colour_odds(evidence))[large]

@@ -22,16 +22,6 @@ MANY = 4
 # Size is no sign of wholeness: one dendrite of a large cell outdoes a whole small one. So all
 # pieces beyond so many voxels, or this deviation of position, count as just as large.
 LARGE_VOXELS, LONG = 3000, 35
-# A piece has a root if it has a soma, or comes this near to the field's edge.
-NEAR_EDGE = 8.0
-# Large pieces need the first of these odds to join. The second is granted to a piece that is small,
-# or among few, and runs out from the first of those values to the second.
-STRICTNESS, LENIENCY = 0.5, 1.25
-SMALL_VOXELS, FEW_PIECES = (400, 6000), (2, 5)
-# It is granted in full from a link with the second of these odds, and not at all under the first.
-LINKED = (-2, 1)
-# Without colour, two large pieces with a wider gap between them need twice LENIENCY more.
-GREY_GAP = 12
 
 
 def form_of(table: Columns, rods: Rods, facts: Facts) -> Evidence:
@@ -128,27 +118,6 @@ def join_evidence(pieces: Pieces, rows: np.ndarray, facts: Facts) -> Evidence:
         **facts.evidence,
         **census_evidence(facts),
     }
-
-
-def leniency(evidence: Evidence) -> np.ndarray:
-    """From `join_evidence`, the (m,) odds in favour of joining that come from what is at stake.
-
-    A wrong join of two large pieces spoils two neurons. But a small piece is no neuron by itself,
-    and is lost if it stays apart. Nor is a large one among few others, least of all without a root.
-    Two cell bodies are two neurons, however small.
-    """
-    small = np.interp(evidence["small_voxels"], np.log(SMALL_VOXELS), (1, 0))
-    few = np.interp(evidence["stack_pieces"], np.log(FEW_PIECES), (1, 0))
-    inside = evidence["small_depth"] > np.log1p(NEAR_EDGE)
-    rootless = inside & (evidence["small_somata"] < 0.5)
-    # What has no link is more likely debris, unless it may come back from outside the field.
-    linked = np.interp(evidence["odds"], LINKED, (0, 1))
-    grey = evidence["stack_channels"] == 0
-    share = np.maximum(small * np.maximum(linked, ~inside), few * linked * (1 + rootless))
-    large = evidence["small_voxels"] > np.log(SMALL_VOXELS[0])
-    share = np.where(grey & large & (evidence["gap"] > np.arcsinh(GREY_GAP / 2)), -2, share)
-    cells = np.maximum(evidence["two_somata"], evidence["stack_packed"])
-    return np.asarray(LENIENCY * share * (1 - cells) - STRICTNESS)
 
 
 def colour_odds(evidence: Evidence) -> np.ndarray:

@@ -24,6 +24,7 @@ EDGE = 2.5
 NO_LINK = -9.0
 # No colour counts as a smaller share of the neurites.
 RAREST = 0.002
+SHARES_AT_ONCE = 32
 # What a link says of the junction that it would make; `weigh_links` works it out.
 JUNCTION = ("tip", "both_tips", "parallel", "local_hue", "flux", "neck", "ways", "rivalry")
 
@@ -73,6 +74,7 @@ def describe(graph: Graph, facts: Facts) -> Columns:
         **{name: column * voxels for name, column in means.items()},
         "hue": rods.hue * voxels[:, None],
         "supervoxels": np.ones(len(graph)),
+        "most_beyond": np.zeros(len(graph)),
         "most_shallow": -depth,
         "most_contrast": contrast,
         "most_flux": flux * neurite,
@@ -179,8 +181,20 @@ def share_of_pieces(table: Columns, names: np.ndarray, links: Columns, ends: np.
 
 def whole_pieces(shares: Iterable[Columns]) -> tuple[np.ndarray, Pieces]:
     """From all `share_of_pieces`, the sorted names of the pieces, and the pieces in that order."""
-    table = stacked(shares)
-    (names, rows), ends = np.unique(table.pop("names"), return_inverse=True), table.pop("pairs")
-    links = {n.removeprefix("link_"): table.pop(n) for n in list(table) if n.startswith("link_")}
+    held: list[Columns] = []
+    for share in shares:
+        held.append(share)
+        # A long neuron has a row in many shares, so they are summed as they come.
+        if len(held) > SHARES_AT_ONCE + len(held[0]["names"]) / (len(share["names"]) + 1):
+            held = [share_of_pieces(*_unpacked(held))]
+    table, names, links, ends = _unpacked(held)
+    names, rows = np.unique(names, return_inverse=True)
     pairs, links = _distinct(rows_of(names, ends), links, len(names))
     return names, Pieces(grouped(table, rows, len(names)), pairs, links)
+
+
+def _unpacked(shares: list[Columns]) -> tuple[Columns, np.ndarray, Columns, np.ndarray]:
+    table = stacked(shares)
+    names, ends = table.pop("names"), table.pop("pairs")
+    links = {n.removeprefix("link_"): table.pop(n) for n in list(table) if n.startswith("link_")}
+    return table, names, links, ends

@@ -8,7 +8,7 @@ from scipy import special
 from bbseg.graph.neurons.facts import Facts
 from bbseg.graph.neurons.joining import weighed, with_likest
 from bbseg.graph.neurons.network import Judge
-from bbseg.graph.neurons.piece_evidence import NEAR_EDGE, WEIGHTY, census_evidence, form_of
+from bbseg.graph.neurons.piece_evidence import WEIGHTY, census_evidence, form_of
 from bbseg.graph.neurons.pieces import NO_LINK, Pieces
 from bbseg.kernels.columns import Columns
 from bbseg.kernels.groups import extremes, sums
@@ -17,8 +17,9 @@ from bbseg.kernels.groups import extremes, sums
 DOUBTS = {"grave_doubt": 0.5, "slight_doubt": 3.0}
 # As for size, all pieces beyond these deviations of position, and this branching, count alike.
 THICK, WIDE, BRANCHED = 5, 14, 700
-# A piece without a root holds at most this share of a neuron, and so is a loose fragment.
-ROOTLESS_SHARE = 0.45
+# A piece has a root if it has a soma, or comes this near to the field's edge. Without one it holds
+# at most this share of a neuron, and so is a loose fragment.
+NEAR_EDGE, ROOTLESS_SHARE = 8.0, 0.45
 
 
 class Quality(NamedTuple):

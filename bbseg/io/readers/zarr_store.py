@@ -19,6 +19,7 @@ from bbseg.io.folder import Folder
 from bbseg.io.readers import attributes, failures, files, remote
 from bbseg.io.readers.archive import Archive
 from bbseg.io.readers.image import NO_ORIGIN, NO_UNIT, Image
+from bbseg.io.store import is_copied
 from bbseg.io.units import length_um
 from bbseg.io.zarr_bridge import Bridge
 
@@ -115,7 +116,7 @@ def _check_result(group: Any, path: str) -> None:
     record, root = group.attrs.get("bbseg", {}), Folder(path)
     if not record.get("finished", True):
         raise BbsegError(f"{path} is an unfinished bbseg result. Run its command again first.")
-    if not record.get("settings", {}).get("copy_input", True):
+    if not is_copied(record):
         raise BbsegError(f"{path} is a bbseg result that holds no image. Give its input instead.")
     if "contents" in record and not Archive.at(path):
         image = {n: size for n, size in root.read_json(contents.CONTENTS).items() if n[:2] == "0/"}

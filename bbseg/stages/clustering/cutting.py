@@ -11,8 +11,8 @@ from bbseg.graph.neurons.pieces import link_sums, share_of_pieces, whole_pieces
 from bbseg.grid import Block
 from bbseg.io.folder import Table
 from bbseg.kernels.columns import chosen, rows_by_group, rows_of, stacked
-from bbseg.kernels.groups import count_of, sums
-from bbseg.stages.clustering.turns import Turn, Turns
+from bbseg.kernels.groups import sums
+from bbseg.stages.clustering.turns import Turn, Turns, by_name
 
 # A stack's pieces are cut in about this many tasks, each with supervoxels within these limits.
 TASKS, TASK_SUPERVOXELS = 8, (10_000, 50_000)
@@ -29,48 +29,58 @@ def cut_seams(turns: Turns, count: int | None = None) -> bool:
 
     With a `count`, it cuts the likeliest instead, as long as there are fewer pieces.
     """
-    work, runner = turns.now.work, turns.runner
+    turn, runner = turns.now, turns.runner
     turns.decide(partial(_share_out, count=count), "batches")
-    batches = [Block(k, (), ()) for k in range(runner.call(_batch_count, turns.now))]
-    turns.each_part("send", _send, work / "sent")
-    runner.map_blocks("cut", _cut, batches, work / "cuts", turns.now)
+    turns.each_part("send", _send, turn.work / "sent")
+    runner.map_blocks("cut", _cut, runner.call(_batches, turn), turn.work / "cuts", turn)
     turns.decide(partial(_choose, count=count), "chosen")
     turns.follow(_follow)
-    return bool(len(work.read_table("chosen")["name"]))
+    return any(len(table["name"]) for table in turn.all_decided("chosen"))
 
 
-def _share_out(turn: Turn, count: int | None) -> Table:
-    """Each piece's batch, or -1. Neighbouring pieces have like names, and so share a batch."""
-    (names, pieces), facts = turn.pieces(), turn.facts()
-    sizes = pieces.table["supervoxels"]
+def _share_out(region: Block, turn: Turn, count: int | None) -> Table:
+    """The batch of each piece of this level that is tried, named after its first piece.
+
+    Neighbouring pieces have like names, and so share a batch.
+    """
+    (names, pieces), facts = turn.pieces(region), turn.facts()
+    sizes, own = pieces.table["supervoxels"], pieces.table["most_beyond"] == 0
     tried = (
         len(names) < count if count else pieces.voxels >= LEAST_SIZES * facts.sizes.reliable_voxels
     )
-    tried = tried & (sizes > 1) & (sizes <= MOST_SUPERVOXELS)
-    before = replace(turn, number=turn.number - 1).work
-    if not count and before.exists("chosen.npz"):
+    tried = tried & own & (sizes > 1) & (sizes <= MOST_SUPERVOXELS)
+    before = replace(turn, number=turn.number - 1).tables("batches")
+    if not count and before.exists(f"{region.index}.npz"):
         # Only the halves of the last turn's cuts are new.
-        last = before.read_table("batches")
+        last = before.read_table(region.index)
         tried &= np.append(last["size"], 0)[rows_of(last["name"], names)] != sizes
     batch, each = np.full(len(names), -1), np.clip(sizes[tried].sum() / TASKS, *TASK_SUPERVOXELS)
-    batch[tried] = np.unique((sizes[tried].cumsum() - sizes[tried]) // each, return_inverse=True)[1]
-    return {
-        "name": names,
-        "size": sizes,
-        "batch": batch,
-        "census": facts.with_census(pieces.table).census,
-    }
+    numbers = (sizes[tried].cumsum() - sizes[tried]) // each
+    batch[tried] = names[tried][np.searchsorted(numbers, numbers)]
+    census = facts.with_census(pieces.table).census
+    turn.tables("census").write_table(region.index, {"census": census})
+    return chosen({"name": names, "size": sizes, "batch": batch}, own)
 
 
-def _batch_count(turn: Turn) -> int:
-    return count_of(turn.work.read_table("batches")["batch"])
+def _batches(turn: Turn) -> list[Block]:
+    """As tasks, whose `start` is the level and the number of their region."""
+    return [
+        Block(batch, (each.level, region), ())
+        for each in turn.at_each_level()
+        for region, table in enumerate(each.tables("batches").tables())
+        for batch in _named_in(table)
+    ]
+
+
+def _named_in(batches: Table) -> list[int]:
+    return list(np.unique(batches["batch"][batches["batch"] >= 0]).tolist())
 
 
 def _send(box: Block, turn: Turn) -> None:
-    parts, batches = turn.store.parts, turn.work.read_table("batches")
+    parts = turn.store.parts
     names, links = turn.states.read_table(box.index)["piece"], parts.read("links", box.index)
     table = turn.described.read_table(box.index) | {"piece": names}
-    batch = np.append(batches["batch"], -1)[rows_of(batches["name"], names)]
+    batch = by_name(turn.decided("batches", box.index), names, -1)["batch"]
     link_rows = rows_by_group(batch[links["pairs"][:, 0] - parts.firsts[box.index]])
     for number, rows in rows_by_group(batch).items():
         own, ids = chosen(links, link_rows.get(number, rows[:0])), parts.firsts[box.index] + rows
@@ -82,7 +92,9 @@ def _cut(batch: Block, turn: Turn) -> Table:
     """Returns each piece's best cut, and tells the parts which half their supervoxels are in."""
     ids, single = whole_pieces((turn.work / f"mail/{batch.index}").tables())
     names, labels = np.unique(single.table.pop("piece").astype(np.int64), return_inverse=True)
-    facts = replace(turn.facts(), census=turn.work.read_table("batches")["census"])
+    level, region = batch.start
+    census = replace(turn, level=level).tables("census").read_table(region)["census"]
+    facts = replace(turn.facts(), census=census)
     smaller, odds = best_cuts(single, labels, seams_of(single, labels), facts, turn.judge)
     _, firsts, halves = np.unique(2 * labels + smaller, return_index=True, return_inverse=True)
     found = {
@@ -99,20 +111,22 @@ def _cut(batch: Block, turn: Turn) -> Table:
     }
 
 
-def _choose(turn: Turn, count: int | None) -> Table:
+def _choose(region: Block, turn: Turn, count: int | None) -> Table:
     """The names of the pieces to cut."""
     none = {"name": np.empty(0, int), "odds": np.empty(0), "voxels": np.empty(0)}
-    cuts = stacked([none, *(turn.work / "cuts").tables()])
+    batches = turn.tables("batches").read_table(region.index)
+    cuts = stacked([none, *map((turn.work / "cuts").read_table, _named_in(batches))])
     if not count:
         return {"name": cuts["name"][cuts["odds"] < CUT_BELOW]}
     cuts = chosen(cuts, cuts["voxels"] >= turn.facts().sizes.reliable_voxels)
     order = np.argsort(cuts["odds"] - SMALL_FIRST * np.log(cuts["voxels"]), kind="stable")
-    lacking = count - len(turn.work.read_table("batches")["name"])
+    lacking = count - len(batches["name"])
     return {"name": cuts["name"][order[: max(lacking // 2, 1)]]}
 
 
 def _follow(box: Block, turn: Turn) -> Table:
-    state, names = turn.states.read_table(box.index), turn.work.read_table("chosen")["name"]
+    state = turn.states.read_table(box.index)
+    names = stacked(turn.decided("chosen", box.index))["name"]
     piece, sureness, cut = state["piece"], state["sureness"], np.isin(state["piece"], names)
     for halves in (turn.work / f"halves/{box.index}").tables():
         rows = halves["id"] - turn.store.parts.firsts[box.index]

@@ -1,4 +1,4 @@
-"""The decisions that need every piece in view. Pieces are far fewer than supervoxels."""
+"""The decisions that a region's task takes. Pieces are far fewer than supervoxels."""
 
 import numpy as np
 
@@ -11,8 +11,8 @@ from bbseg.graph.tables import Graph
 from bbseg.grid import Block
 from bbseg.io.folder import Table
 from bbseg.io.store import Store
-from bbseg.kernels.columns import rows_of
-from bbseg.stages.clustering.turns import Turn, Turns
+from bbseg.kernels.columns import chosen, stacked
+from bbseg.stages.clustering.turns import Turn, Turns, by_name, joins
 
 # The odds down to which pieces join, one after the other. After the spectral step, only the last.
 LIMITS = (3.0, 1.8, 0.8, 0.0)
@@ -22,36 +22,34 @@ LEAST_NEURITE = 0.75
 LEAST_PURITY, NOTABLE = 0.6, 0.05
 
 
-def join_all(turn: Turn) -> Table:
+def join_all(region: Block, turn: Turn) -> Table:
     """Join across parts, and by colour."""
-    names, pieces = turn.pieces()
+    names, pieces = turn.pieces(region)
     groups, sureness, _ = join(pieces, turn.facts(), turn.judge, LIMITS)
-    return _joins(names, groups, sureness)
+    return joins(names, pieces, groups, sureness)
 
 
-def keep_neurons(turn: Turn) -> Table:
+def keep_neurons(region: Block, turn: Turn) -> Table:
     """Join what the cuts have set free, drop debris, and join down to a given count."""
-    (names, pieces), facts = turn.pieces(), turn.facts()
-    groups, sureness, pieces = join(pieces, facts, turn.judge, LIMITS[-1:])
+    (names, before), facts = turn.pieces(region), turn.facts()
+    groups, sureness, pieces = join(before, facts, turn.judge, LIMITS[-1:])
     kept = pieces.voxels >= facts.sizes.least_neuron_voxels
     if kept.any():
         kept &= quality_of(pieces, facts, turn.judge).neurite > LEAST_NEURITE
+    kept |= pieces.table["most_beyond"] > 0
     neurons = np.where(kept, np.cumsum(kept) - 1, -1)
     if count := turn.settings.neurons:
         fewer = joined_down_to(count, pieces.joined(neurons), facts, turn.judge)
         neurons = np.append(fewer, -1)[neurons]
-    return _joins(names, neurons[groups], sureness)
-
-
-def _joins(names: np.ndarray, groups: np.ndarray, sureness: np.ndarray) -> Table:
-    _, firsts, rows = np.unique(groups, return_index=True, return_inverse=True)
-    target = np.where(groups < 0, -1, names[firsts][rows])
-    return {"name": names, "target": target, "sureness": sureness}
+    return joins(names, before, neurons[groups], sureness)
 
 
 def label(turns: Turns) -> None:
     """Write each part's table "clusters"."""
-    turns.decide(_judge_neurons, "neurons")
+    turns.decide(_judge_neurons, "judged")
+    turns.runner.map_blocks(
+        "number", _number, [Block(0, (), ())], turns.now.work / "numbered", turns.now
+    )
     turns.each_part("label", _label, turns.now.work / "labelled")
 
 
@@ -62,42 +60,49 @@ def label_nothing(store: Store) -> None:
     store.parts.write("clusters", 0, table)
 
 
-def _judge_neurons(turn: Turn) -> Table:
-    """Neurons are numbered from 1 by falling size. Confidence and share are per unit of a sum."""
-    (names, pieces), facts, count = turn.pieces(), turn.facts(), turn.settings.neurons
-    if not len(names):
-        return dict.fromkeys(("name", "neuron", "confidence", "share"), names)
-    if count and len(names) < count:
-        turn.store.warn("cluster", f"Only {len(names)} of {count} neurons could be told apart.")
+def _judge_neurons(region: Block, turn: Turn) -> Table:
+    """Of the pieces of this level. Confidence and share are per unit of a sum."""
+    names, pieces = turn.pieces(region)
+    f1 = share = purity = voxels = pieces.voxels
+    if len(names):
+        _, f1, share, purity = quality_of(pieces, turn.facts(), turn.judge)
+    found = {"name": names, "voxels": voxels, "hue": pieces.table["hue"], "purity": purity}
+    found |= {"confidence": f1 * voxels / pieces.table["certainty"], "share": share / voxels}
+    return chosen(found, pieces.table["most_beyond"] == 0)
+
+
+def _number(_: Block, turn: Turn) -> None:
+    """Number the neurons from 1 by falling size. Only here are all of them in view."""
+    found, count = stacked(turn.all_decided("judged")), turn.settings.neurons
+    voxels = found["voxels"]
+    if count and 0 < len(voxels) < count:
+        turn.store.warn("cluster", f"Only {len(voxels)} of {count} neurons could be told apart.")
     # Questions and edits weigh rivals too.
-    turn.store.tables.write_table("facts", facts.with_census(pieces.table).table())
-    _, f1, share, purity = quality_of(pieces, facts, turn.judge)
-    neurons = 1 + np.argsort(np.argsort(-pieces.voxels, kind="stable"))
-    tangled = (purity < LEAST_PURITY) & (pieces.voxels > NOTABLE * pieces.voxels.sum())
+    turn.store.tables.write_table("facts", turn.facts().with_census(found).table())
+    neurons = 1 + np.argsort(np.argsort(-voxels, kind="stable"))
+    tangled = (found["purity"] < LEAST_PURITY) & (voxels > NOTABLE * voxels.sum())
     if tangled.any():
         turn.store.warn(
             "cluster",
             "These labels seem to be tangles of several neurons of one colour: "
             f"{', '.join(map(str, np.sort(neurons[tangled])))}. Seeds or a split can part them.",
         )
-    return {
-        "name": names,
-        "neuron": neurons,
-        "confidence": f1 * pieces.voxels / pieces.table["certainty"],
-        "share": share / pieces.voxels,
-    }
+    for each in turn.at_each_level():
+        for region, table in enumerate(each.tables("judged").tables()):
+            own, neurons = np.split(neurons, [len(table["name"])])
+            kept = {name: table[name] for name in ("name", "confidence", "share")}
+            each.tables("neurons").write_table(region, kept | {"neuron": own})
 
 
 def _label(box: Block, turn: Turn) -> None:
-    parts, facts, neurons = turn.store.parts, turn.facts(), turn.work.read_table("neurons")
+    parts, facts = turn.store.parts, turn.facts()
     state, table = turn.states.read_table(box.index), turn.described.read_table(box.index)
-    rows = rows_of(neurons.pop("name"), state["piece"])
-    found = {name: np.append(column, 0)[rows] for name, column in neurons.items()}
+    found = by_name(turn.decided("neurons", box.index), state["piece"], 0)
     found["confidence"] = (found["confidence"] * certainty(state["sureness"])).clip(max=1)
     found["share"] = found["share"] * table["voxels"]
     # For painting: the colour that each supervoxel's neuron has around it.
     pairs = parts.read("links", box.index)["pairs"] - parts.firsts[box.index]
-    single = Pieces(table, pairs[pairs[:, 1] < len(rows)], {})
+    single = Pieces(table, pairs[pairs[:, 1] < len(state["piece"])], {})
     fading = fading_at(single.rods.centre, facts.fading, facts.middle)
     found["colour"] = Stretches.of(single, state["piece"]).rods.colour * fading
     parts.write("clusters", box.index, found)

@@ -22,6 +22,8 @@ CUBE = 64
 STRIDES = (0.8191725134, 0.6710436067, 0.5497004779)
 # A part sees this far into its neighbours.
 MARGIN = 40
+# No join between regions is considered for a link with lower odds.
+FAIR_LINK = -3.0
 
 
 def learn_stack(turns: Turns) -> bool:
@@ -37,7 +39,9 @@ def learn_stack(turns: Turns) -> bool:
 def _sample(box: Block, turn: Turn) -> Table:
     part, count = read_part(turn.store, box.index), turn.store.tables.read_table("parts")["count"]
     keys = part.graph.centres // CUBE @ STRIDES % 1
-    sample = part.among(np.flatnonzero(keys <= max(SAMPLE_SUPERVOXELS / count.sum(), keys.min())))
+    # The fullest part gives at least a cube, so that the sample is never empty.
+    most = max(SAMPLE_SUPERVOXELS / count.sum(), keys.min() * (box.index == count.argmax()))
+    sample = part.among(np.flatnonzero(keys <= most))
     return sample.table() | {"all_voxels": part.graph.voxels.sum()}
 
 
@@ -53,22 +57,33 @@ def _learn(turn: Turn) -> None:
 def grow_part(box: Block, turn: Turn) -> Table:
     """Store a part's links and pieces, and return its first state. Specks go no further."""
     (graph, ids, table), facts = _view(box, turn), turn.facts()
-    labels, sureness, links = grow(graph, table, facts, turn.judge)
-    own = _keep(box, turn, ids, table, links, labels)
+    own = _own(box, turn)
+    labels, sureness, links = grow(graph, table, facts, turn.judge, own.stop)
+    _keep(box, turn, ids, table, links, labels)
     _, firsts, rows = np.unique(labels[own], return_index=True, return_inverse=True)
     least = min(facts.sizes.reliable_voxels / 2, facts.sizes.least_neuron_voxels)
     going = np.bincount(labels, graph.voxels)[labels[own]] >= least
-    return {"piece": np.where(going, ids[firsts][rows], -1), "sureness": sureness[own]}
+    # A piece's level is that of its furthest link.
+    parts = np.searchsorted(turn.store.parts.firsts, ids, "right") - 1
+    pairs, levels = links["pairs"][links["odds"] > FAIR_LINK], np.zeros(len(ids), np.int8)
+    furthest = turn.regions.level_between(box.index, parts)[pairs].max(axis=1).astype(np.int8)
+    np.maximum.at(levels, labels[pairs], furthest[:, None])
+    return {
+        "piece": np.where(going, ids[firsts][rows], -1),
+        "level": levels[labels[own]],
+        "sureness": sureness[own],
+    }
 
 
 def take_paper_cut(box: Block, turn: Turn) -> Table:
     """As `grow_part`, from the paper's cut. Its labels get links too, for confidence and edits."""
     graph, ids, table = _view(box, turn)
-    alone = np.arange(len(ids))
+    alone, own = np.arange(len(ids)), ids[_own(box, turn)]
     links = weigh_links(graph, table, turn.facts(), turn.judge, alone, None)
-    own = ids[_keep(box, turn, ids, table, links, alone)]
+    _keep(box, turn, ids, table, links, alone)
     labels = turn.store.work("cluster").read_table("cut")["labels"][own]
-    return {"piece": labels, "sureness": np.full(len(own), np.inf)}
+    level, sureness = np.zeros(len(own), np.int8), np.full(len(own), np.inf)
+    return {"piece": labels, "level": level, "sureness": sureness}
 
 
 def _view(box: Block, turn: Turn) -> tuple[Graph, np.ndarray, Table]:
@@ -88,11 +103,16 @@ def _view(box: Block, turn: Turn) -> tuple[Graph, np.ndarray, Table]:
     return graph, ids, describe(graph, turn.facts()) | turn.judge.notes(ids)
 
 
+def _own(box: Block, turn: Turn) -> slice:
+    """The rows of its `_view` that are the part's own."""
+    return slice(int(turn.store.tables.read_table("parts")["count"][box.index]))
+
+
 def _keep(
     box: Block, turn: Turn, ids: np.ndarray, table: Table, links: Table, labels: np.ndarray
-) -> slice:
-    """Returns the part's own rows. A link is stored by the part of its lower supervoxel."""
-    parts, own = turn.store.parts, slice(turn.store.tables.read_table("parts")["count"][box.index])
+) -> None:
+    """A link is stored by the part of its lower supervoxel."""
+    parts, own = turn.store.parts, _own(box, turn)
     pairs = np.sort(ids[links["pairs"]], axis=1)
     parts.write(
         "links", box.index, chosen(links | {"pairs": pairs}, np.isin(pairs[:, 0], ids[own]))
@@ -100,4 +120,3 @@ def _keep(
     pieces = np.unique(labels[own], return_inverse=True)[1]
     parts.write("pieces", box.index, {"piece": pieces.astype(np.int32)})
     turn.described.write_table(box.index, chosen(table, own))
-    return own

@@ -1,11 +1,11 @@
-"""Taking turns: the parts sum up their pieces, one task decides, and the parts follow it.
+"""Taking turns: the parts sum up their pieces, each region's task decides, and the parts follow.
 
 A piece is named after one of its supervoxels, by its id less 1, so parts need not agree on names.
-A part's *state* gives each supervoxel's `piece`, or -1, and its `sureness`: the least odds of the
-joins and seams behind it.
+A part's *state* gives each supervoxel's `piece`, or -1; that piece's `level` among the regions; and
+its `sureness`: the least odds of the joins and seams behind it.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -19,7 +19,8 @@ from bbseg.graph.neurons.quality import doubts
 from bbseg.grid import Block
 from bbseg.io.folder import Folder, Table
 from bbseg.io.store import Store
-from bbseg.kernels.columns import rows_of
+from bbseg.kernels.columns import rows_of, stacked
+from bbseg.stages.clustering.regions import Regions
 from bbseg.stages.parts import part_boxes
 from bbseg.stages.scale import sizes_in
 
@@ -31,11 +32,30 @@ class Turn:
     store: Store
     settings: Settings
     judge: Judge
-    number: int
+    regions: Regions
+    number: int = 0
+    level: int = 0
 
     @property
     def work(self) -> Folder:
         return self.store.work("cluster") / f"turn-{self.number}"
+
+    def tables(self, name: str) -> Folder:
+        """Has one for each region of this level."""
+        return self.work / f"{name}-{self.level}"
+
+    def at_each_level(self) -> Iterator["Turn"]:
+        return (replace(self, level=level) for level in self.regions.levels)
+
+    def decided(self, name: str, part: int) -> list[Table]:
+        """The tables `name` of the regions that hold `part`."""
+        return [
+            turn.tables(name).read_table(self.regions.holding(part, turn.level))
+            for turn in self.at_each_level()
+        ]
+
+    def all_decided(self, name: str) -> Iterator[Table]:
+        return (table for turn in self.at_each_level() for table in turn.tables(name).tables())
 
     @property
     def states(self) -> Folder:
@@ -51,54 +71,91 @@ class Turn:
         table = self.store.tables.read_table("facts")
         return Facts.of(table, self.settings.clustering, sizes_in(self.store, self.settings))
 
-    def pieces(self) -> tuple[np.ndarray, Pieces]:
-        """Their names, and the pieces of the whole stack."""
-        return whole_pieces((self.work / "sums").tables())
+    def pieces(self, region: Block) -> tuple[np.ndarray, Pieces]:
+        """Their names, and the region's pieces of this level or higher.
+
+        Their column `most_beyond` says by how much it is higher.
+        """
+        return whole_pieces((self.tables("sums") / str(region.index)).tables())
+
+
+Decision = Callable[[Block, Turn], Table]
 
 
 class Turns:
     """The driver's side. A turn that was finished by an earlier run costs only a few listings."""
 
-    def __init__(self, runner: Runner, first: Turn) -> None:
-        self.runner, self.now, self.parts = runner, first, part_boxes(first.store)
+    def __init__(self, runner: Runner, store: Store, settings: Settings, judge: Judge) -> None:
+        self.runner, self.parts = runner, part_boxes(store)
+        # A given count, like the paper's cut, is of the whole stack.
+        undivided = bool(settings.neurons) or settings.clustering.affinity == "paper"
+        self.now = Turn(store, settings, judge, Regions.of(len(self.parts), undivided))
 
     def each_part(self, title: str, function: Callable[..., Table | None], marks: Folder) -> None:
         self.runner.map_blocks(title, function, self.parts, marks, self.now)
 
-    def decide(self, function: Callable[[Turn], Table], name: str) -> None:
-        """Have one task write this turn's table `name`, with all pieces in view."""
-        self.each_part("sum", _sum_up, self.now.work / "sums")
-        if not self.now.work.exists(f"{name}.npz"):
-            self.runner.call(_decide, function, self.now, name)
+    def decide(self, function: Decision, name: str) -> None:
+        """Have the regions of every level write their table `name`."""
+        for turn in self.now.at_each_level():
+            self._decide(function, name, turn)
 
-    def take(self, function: Callable[[Turn], Table]) -> None:
-        """A whole turn, in which `function` gives each piece's `name`, `target` and `sureness`."""
-        self.decide(function, "joins")
-        self.follow(_follow)
+    def take(self, function: Decision) -> None:
+        """A turn for each level, in which `function` gives what `joins` does."""
+        for level in self.now.regions.levels:
+            self.now = replace(self.now, level=level)
+            self._decide(function, "joins", self.now)
+            self.follow(_follow)
 
-    def follow(self, function: Callable[[Block, Turn], Table]) -> None:
+    def follow(self, function: Decision) -> None:
         """Begin the next turn, with the state that `function` gives for each part."""
-        following = replace(self.now, number=self.now.number + 1)
+        following = replace(self.now, number=self.now.number + 1, level=0)
         self.each_part("follow", function, following.states)
         self.now = following
 
+    def _decide(self, function: Decision, name: str, turn: Turn) -> None:
+        self.runner.map_blocks("sum", _sum_up, self.parts, turn.tables("summed"), turn)
+        self.runner.map_blocks(name, function, turn.regions.at(turn.level), turn.tables(name), turn)
 
-def _decide(function: Callable[[Turn], Table], turn: Turn, name: str) -> None:
-    turn.work.write_table(name, function(turn))
+
+def joins(names: np.ndarray, pieces: Pieces, groups: np.ndarray, sureness: np.ndarray) -> Table:
+    """What parts follow: each of the `pieces` joins the others of its group, or is dropped (-1)."""
+    _, firsts, rows = np.unique(groups, return_index=True, return_inverse=True)
+    beyond = np.zeros(len(firsts), np.int8)
+    np.maximum.at(beyond, rows, pieces.table["most_beyond"].astype(np.int8))
+    target = np.where(groups < 0, -1, names[firsts][rows])
+    return {"name": names, "target": target, "beyond": beyond[rows], "sureness": sureness}
 
 
-def _sum_up(box: Block, turn: Turn) -> Table:
+def by_name(tables: list[Table], names: np.ndarray, missing: int) -> Table:
+    """For each of `names`, its row among the `tables`, or the value `missing` in every column."""
+    table = stacked(tables)
+    order = np.argsort(table["name"])
+    rows = rows_of(table.pop("name")[order], names)
+    return {name: np.append(column[order], missing)[rows] for name, column in table.items()}
+
+
+def _sum_up(box: Block, turn: Turn) -> None:
+    def seen(state: Table) -> np.ndarray:
+        return np.where(state["level"] >= turn.level, state["piece"], -1)
+
     parts, state = turn.store.parts, turn.states.read_table(box.index)
     table, links = turn.described.read_table(box.index), parts.read("links", box.index)
     nodes, ends = links["pairs"].ravel(), np.empty(links["pairs"].size, np.int64)
     for part, at in parts.holding(nodes + 1).items():
-        ends[at] = turn.states.read_table(part)["piece"][nodes[at] - parts.firsts[part]]
+        ends[at] = seen(turn.states.read_table(part))[nodes[at] - parts.firsts[part]]
     table |= doubts(table["voxels"], state["sureness"])
-    return share_of_pieces(table, state["piece"], link_sums(links), ends.reshape(-1, 2))
+    table["most_beyond"] = state["level"] - turn.level
+    share = share_of_pieces(table, seen(state), link_sums(links), ends.reshape(-1, 2))
+    region = turn.regions.holding(box.index, turn.level)
+    (turn.tables("sums") / str(region)).write_table(box.index, share)
 
 
 def _follow(box: Block, turn: Turn) -> Table:
-    state, joins = turn.states.read_table(box.index), turn.work.read_table("joins")
-    rows = rows_of(joins["name"], state["piece"])
-    sureness = np.minimum(state["sureness"], np.append(joins["sureness"], np.inf)[rows])
-    return {"piece": np.append(joins["target"], -1)[rows], "sureness": sureness}
+    state = turn.states.read_table(box.index)
+    found = turn.tables("joins").read_table(turn.regions.holding(box.index, turn.level))
+    rows = rows_of(found["name"], state["piece"])
+    moved, rows = rows >= 0, rows[rows >= 0]
+    state["piece"][moved] = found["target"][rows]
+    state["level"][moved] = turn.level + found["beyond"][rows]
+    state["sureness"][moved] = np.minimum(state["sureness"][moved], found["sureness"][rows])
+    return state

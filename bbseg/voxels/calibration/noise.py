@@ -20,6 +20,8 @@ ROUNDING_NOISE = 0.55
 TEXTURE = 1.5
 # The background has been cut away if the typical cell is less full of data than this.
 LEAST_DATA = 0.6
+# A threshold that has cut it away is taken to lie so many deviations above it.
+THRESHOLDS_LIE = 4
 # Where cell bodies are packed, roughness is theirs. This share of it is taken for noise.
 PACKED_NOISE = 0.17
 # There, even the brightest are only the first of these many times the roughness. They may be the
@@ -110,8 +112,8 @@ def measure_noise(cells: Cells, tiles: list[np.ndarray]) -> Noise:
         lit = np.append(peaks[peaks > values[0]], values[1])
         top = max(quantiles(np.append(peaks, values[1]), (0.999,))[0], np.median(lit))
         if cut[c]:
-            level[c] = _level_under_mask(voxels, cells.fill[c], step, top)
             sigma[c] = np.nan_to_num(quantiles(cells.grain[c], (0.1,))[0])
+            level[c] = _level_under_mask(voxels, cells.fill[c], step, top, sigma[c])
         bright[c] = top - level[c]
         sigma[c] = max(sigma[c], ROUNDING_NOISE * min(step, bright[c] / 20))
         if sigma[c] < LEAST_NOISE * bright[c]:
@@ -140,13 +142,20 @@ def _median(values: np.ndarray) -> np.ndarray:
     return np.asarray(quantiles(values, (0.5,))[0])
 
 
-def _level_under_mask(voxels: np.ndarray, fills: np.ndarray, step: float, top: float) -> float:
-    """What a masked background would have been: about as dark as the darkest that was kept."""
+def _level_under_mask(
+    voxels: np.ndarray, fills: np.ndarray, step: float, top: float, sigma: float
+) -> float:
+    """What a masked background would have been: about as dark as the darkest that was kept.
+
+    If that is also the commonest, the mask was a threshold, and the background lay well under it.
+    """
     fill = float(np.nan_to_num(_median(fills)))
     kept = voxels[(voxels != fill) & ~np.isnan(voxels)]
-    least, dark = np.quantile(kept, [0.001, 0.1])
+    least, dark, dim = np.quantile(kept, [0.001, 0.1, 0.3])
     if abs(least - fill) <= 1.5 * step:  # clipped or rounded to the fill, and not masked
         return fill
+    if dark - least <= (dim - dark + step) / 2:
+        dark = max(least - THRESHOLDS_LIE * max(sigma, step), fill)
     # If nothing dark was kept, objects must not be taken for background.
     return float(min(dark, fill + (top - fill) / 4))
 
