@@ -6,6 +6,7 @@ The graph is made by repeating the tissue of RESULT, or else of a simulated stac
 """
 
 import argparse
+import itertools
 import math
 import resource
 import tempfile
@@ -86,6 +87,7 @@ def graph(result, wanted):
         f"{len(sure)} sure ones have a Dice of {np.mean(agreement):.2f} in the copies",
         flush=True,
     )
+    return np.array([counts.sum(), seconds, worker])
 
 
 def dice(original, copy, neurons):
@@ -109,5 +111,10 @@ if __name__ == "__main__":
         stacks()
     if "graph" in options.parts:
         original = open_store(options.result or tissue())
-        for count in options.supervoxels:
-            graph(original, count)
+        costs = [graph(original, count) for count in options.supervoxels]
+        for small, large in itertools.pairwise(costs):
+            print(
+                "{:.1f}× the supervoxels: {:.1f}× the time, {:.2f}× the memory".format(
+                    *large / small
+                )
+            )

@@ -216,6 +216,12 @@ class TestLabels:
         place = map(int, warning.split("around voxel ")[1].split()[0].split(","))
         assert "in no label" in warning and ndimage.maximum_filter(dim, (3, 11, 11))[*place]
 
+    def test_the_grain_of_glowing_tissue_is_no_such_light(self, segment):
+        shape, size = (24, 128, 200), (1, 0.5, 0.5)
+        glow = np.where(np.arange(128) > 40, 60, 0.3)[:, None]
+        image = imaged([100 * fibre(shape, size, 6, 4, 0.05, 0.7)], [RED], size, 0, glow=glow)
+        assert not segment(image, size, channels=[0, 1, 2])[1].record()["warnings"]
+
 
 def test_settings_in_voxels_are_the_inputs_and_defaults_follow_the_grid():
     size, given = (0.2, 0.1, 0.1), {"least_neuron_voxels": 800, "gap_voxels": 30}

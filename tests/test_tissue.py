@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from known_faults import failing
 
 import bbseg
 from bbseg.io.store import REPORT
@@ -61,16 +62,12 @@ def agreement(before, after):
     return min(overlap.max(axis=0).sum(), overlap.max(axis=1).sum()) / both.sum()
 
 
-def test_neurons_with_repeating_colours_come_out_whole_at_their_best(brains):
-    made, result = brains[1]
-    found = score(np.asarray(result.neurons), made.truth)
-    assert found.f1 > 0.8 and found.stray < 0.15
-
-
-@pytest.mark.xfail(strict=True, reason="entwined neurons of one colour are joined: F1 is 0.74")
-def test_neurons_with_repeating_colours_come_out_whole(brains):
+@pytest.mark.parametrize(
+    "least", [0.7, failing(0.8, because="entwined neurons of one colour are joined")]
+)
+def test_neurons_with_repeating_colours_come_out_whole(brains, least):
     scores = [score(np.asarray(result.neurons), made.truth) for made, result in brains]
-    assert np.mean([s.f1 for s in scores]) > 0.8 and np.mean([s.stray for s in scores]) < 0.15
+    assert np.mean([s.f1 for s in scores]) > least and np.mean([s.stray for s in scores]) < 0.15
 
 
 def test_a_shifted_crop_in_other_blocks_gives_the_same_neurons(brains, segment):

@@ -63,7 +63,7 @@ class TablesInMemory(Folder):
     def read_table(self, name: str | int) -> Table:
         return {n: column.copy() for n, column in self.held[f"{self.url}/{name}.npz"].items()}
 
-    def write_table(self, name: str | int, table: Table) -> None:
+    def write_table(self, name: str | int, table: Table, **_: bool) -> None:
         self.held[f"{self.url}/{name}.npz"] = {n: np.array(column) for n, column in table.items()}
 
 

@@ -11,3 +11,5 @@ import_module("bbseg.execution.runner")
 logging.getLogger("distributed").setLevel(logging.CRITICAL)
 # Each worker calls this as it starts, and the first call imports several packages.
 import_module("distributed.versions").get_versions()
+# Likewise, the first call of any compiled function sets up numba.
+import_module("bbseg.kernels.groups").best_rows(*import_module("numpy").zeros((2, 1), int))

@@ -30,9 +30,11 @@ Table = dict[str, np.ndarray]
 CHUNK_SIDES = (32, 64)
 # Chosen with benchmarks/compression.py.
 IMAGE_CODEC = BloscCodec(cname="lz4", clevel=5, shuffle="bitshuffle")
-# For labels and denoised light, which are mostly zeros.
-SPARSE_CODEC = BloscCodec(cname="lz4", clevel=5, shuffle="noshuffle")
-SPARSE_TYPES = ("uint32", "float16")
+# Labels and denoised light are mostly zeros. Labels are kept, so their size matters more.
+CODECS = {
+    "uint32": BloscCodec(cname="zstd", clevel=1, shuffle="noshuffle"),
+    "float16": BloscCodec(cname="lz4", clevel=5, shuffle="noshuffle"),
+}
 DRAFT = ".partial"
 
 
@@ -181,8 +183,8 @@ class Folder:
         numbers = [name.removesuffix(".npz") for name in self.names()]
         return map(self.read_table, sorted(int(n) for n in numbers if n.isdecimal()))
 
-    def write_table(self, name: str | int, table: Table) -> None:
-        self.write_bytes(f"{name}.npz", npz.encoded(table))
+    def write_table(self, name: str | int, table: Table, compress: bool = False) -> None:
+        self.write_bytes(f"{name}.npz", npz.encoded(table, compress))
 
     def array(self, name: str, read_only: bool = True) -> zarr.Array:
         folder = self / name
@@ -212,7 +214,7 @@ class Folder:
     ) -> None:
         """Write only the metadata of such an array."""
         leading, made = shape[:-3], dict[str, Any]()
-        codec = SPARSE_CODEC if np.dtype(dtype).name in SPARSE_TYPES else IMAGE_CODEC
+        codec = CODECS.get(np.dtype(dtype).name, IMAGE_CODEC)
         zarr.create_array(
             MemoryStore(made),
             shape=shape,

@@ -15,12 +15,15 @@ from bbseg.kernels.columns import Columns
 HEADER = re.compile(rb"'descr': '([^']+)', 'fortran_order': (True|False), 'shape': \((.*?)\).*\n")
 
 
-def encoded(table: Columns) -> bytes:
-    # Not `allow_pickle=False`, which NumPy before 2.2 would store as a column.
-    if any(np.asarray(column).dtype.hasobject for column in table.values()):
-        raise TypeError("A table cannot hold Python objects.")
-    buffer = io.BytesIO()
-    np.savez(buffer, **table)  # type: ignore[arg-type]
+def encoded(table: Columns, compress: bool = False) -> bytes:
+    buffer, method = io.BytesIO(), zipfile.ZIP_DEFLATED if compress else zipfile.ZIP_STORED
+    # NumPy's own compression takes several times as long, and saves little more.
+    with zipfile.ZipFile(buffer, "w", method, compresslevel=1) as archive:
+        for name, column in table.items():
+            if (column := np.asarray(column)).dtype.hasobject:
+                raise TypeError("A table cannot hold Python objects.")
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as file:
+                np.lib.format.write_array(file, column)
     return buffer.getvalue()
 
 

@@ -37,7 +37,7 @@ class Parts:
         return self.folder(part).read_table(name)
 
     def write(self, name: str, part: int, table: Table) -> None:
-        self.folder(part).write_table(name, table)
+        self.folder(part).write_table(name, table, compress=True)
 
     def folder(self, part: int) -> Folder:
         return self.tables / f"{OTHERS}/{part}" if part else self.tables

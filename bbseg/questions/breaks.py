@@ -13,7 +13,8 @@ from bbseg.stages.finished import Finished
 
 # An unlabelled piece is named this, plus its part's first node, plus its number there.
 LOOSE = 2**40
-LEAST_LOOSE_VOXELS, MOST_LOOSE = 25, 300
+# Each part offers its largest, but all of them together no more than so many.
+LEAST_LOOSE_VOXELS, MOST_LOOSE, MOST_LOOSE_IN_ALL = 25, 300, 30_000
 
 
 class PieceGraph:
@@ -56,9 +57,8 @@ def _names(graph: Finished, table: Supervoxels, part: int) -> np.ndarray:
     # What a user has removed still has its confidence, and is not asked about again.
     loose = (rows["neuron"] == 0) & (rows["confidence"] == 0)
     sizes = sums(pieces, rows["voxels"] * loose, count_of(pieces))
-    loose &= sizes[pieces] >= max(
-        LEAST_LOOSE_VOXELS, np.sort(sizes)[-MOST_LOOSE:].min(initial=np.inf)
-    )
+    most = np.clip(MOST_LOOSE_IN_ALL // len(table.parts), 1, MOST_LOOSE)
+    loose &= sizes[pieces] >= max(LEAST_LOOSE_VOXELS, np.sort(sizes)[-most:].min(initial=np.inf))
     names = np.where(rows["neuron"] > 0, rows["neuron"].astype(np.int64), -1)
     return np.where(loose, LOOSE + table.parts.firsts[part] + pieces, names)
 

@@ -17,6 +17,8 @@ from bbseg.kernels.columns import chosen
 MOST_PIXELS = 1280
 VIEWS = {"z": (1, 2), "y": (0, 2), "x": (1, 0)}  # looking along an axis: (rows, columns)
 FOOTPRINT = ("supervoxel", "pixel", "rgb")
+# Of a half float. A screen shows no more, and the rest is noise that would not compress.
+SHOWN_BITS = 0xFFC0
 # Pure blue is too dark to follow on black.
 FEW_CHANNELS = {1: [(1, 1, 1)], 2: [(1, 0, 1), (0, 1, 0)], 3: [(1, 0, 0), (0, 1, 0), (0.1, 0.3, 1)]}
 
@@ -68,8 +70,12 @@ def maxima(geometry: Geometry, box: Block, along: tuple[np.ndarray, ...]) -> Tab
 
 
 def footprints(geometry: Geometry, voxels: np.ndarray, ids: np.ndarray, rgb: np.ndarray) -> Table:
-    """For each view V, rows of `supervoxel_V`, flat `pixel_V` and `rgb_V`, in order of id."""
+    """For each view V, rows of `supervoxel_V`, flat `pixel_V` and `rgb_V`, in order of id.
+
+    Only the view along z shows colours. In the others, `rgb_V` has only the brightest of the three.
+    """
     at, pixels, found = voxels // steps(geometry), _pixels(geometry), {}
+    brightest = np.maximum(np.maximum(rgb[:, :1], rgb[:, 1:2]), rgb[:, 2:])
     for view, (rows, columns) in VIEWS.items():
         pixel = at[:, rows] * pixels[columns] + at[:, columns]
         keys = ids.astype(np.int64) * MOST_PIXELS**2 + pixel
@@ -77,7 +83,8 @@ def footprints(geometry: Geometry, voxels: np.ndarray, ids: np.ndarray, rgb: np.
         firsts = np.flatnonzero(np.diff(keys[order], prepend=-1))
         found[f"supervoxel_{view}"] = ids[order[firsts]].astype(np.uint32)
         found[f"pixel_{view}"] = pixel[order[firsts]].astype(np.uint32)
-        found[f"rgb_{view}"] = np.maximum.reduceat(rgb[order], firsts).clip(0, 1000).astype("f2")
+        shown = np.maximum.reduceat((rgb if view == "z" else brightest)[order], firsts)
+        found[f"rgb_{view}"] = (shown.clip(0, 1000).astype("f2").view("u2") & SHOWN_BITS).view("f2")
     return found
 
 

@@ -18,6 +18,8 @@ from bbseg.voxels.windows import sliding
 # A patch is lit if its mean is the first of these many deviations above its own dark level. It
 # counts up to the second, so that one bright granule does not outweigh many neurites.
 LIT, BRIGHT = 1.2, 5.0
+# Where the noise is over this many times the stack's, as in glowing tissue, more is needed.
+GRAINY = 1.5
 # A warning takes this share of the light, in at least so many patches.
 MUCH, FEWEST_PATCHES = 0.3, 50
 
@@ -33,7 +35,9 @@ def measure(inner: Store, box: Block, labelled: np.ndarray) -> Table:
     mean, dark = (
         inner.read(path, patches)[found.channels] for path in (calibrate.MEAN, calibrate.DARK)
     )
-    light = np.nan_to_num((mean - dark) * found.noise.gain[:, None, None, None]).max(axis=0)
+    noise = calibrate.noise_at(inner, patches.finer(PATCH), found)
+    gain = found.noise.gain[:, None, None, None] / (noise / GRAINY).clip(1)
+    light = np.nan_to_num((mean - dark) * gain).max(axis=0)
     light = np.where(light > LIT, light.clip(max=BRIGHT), 0)
     covered = np.zeros(patches.shape, bool)
     covered[*(labelled // PATCH - patches.start).clip(0, np.subtract(patches.shape, 1)).T] = True

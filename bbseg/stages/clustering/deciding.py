@@ -105,4 +105,5 @@ def _label(box: Block, turn: Turn) -> None:
     single = Pieces(table, pairs[pairs[:, 1] < len(state["piece"])], {})
     fading = fading_at(single.rods.centre, facts.fading, facts.middle)
     found["colour"] = Stretches.of(single, state["piece"]).rods.colour * fading
+    found |= {name: found[name].astype(np.float32) for name in ("confidence", "share", "colour")}
     parts.write("clusters", box.index, found)
