@@ -139,7 +139,7 @@ def test_an_alpha_channel_is_left_out_unless_it_is_asked_for(segment, clean):
     ("faults", "seed"),
     [
         ({"smoothing_voxels": 1.5}, 5),
-        failing(TISSUE, 7, because="three blotches pass for stubs of neurite"),
+        (TISSUE, 7),
         failing(TISSUE, 5, because="a glowing corner is a label"),
     ],
 )

@@ -29,6 +29,8 @@ LIKEST, SIZE_STEP = 3, 8
 SMALL_FIRST = 1.5
 # A later task sees such a pair whole.
 DEFERRED = 3.0
+# Two somata are two neurons. A false one is rare, and is still joined if all else speaks for it.
+TWO_SOMATA = 2.0
 PAIRS_AT_ONCE = 50_000
 
 
@@ -98,6 +100,7 @@ def weighed(
         rows = every[first : first + size]
         evidence = join_evidence(pieces, rows, facts)
         odds[rows] = judge("join", evidence, pieces.table, pieces.pairs[rows])[:, 0]
+        odds[rows] -= TWO_SOMATA * evidence["two_somata"]
         if facts.how.join_by_colour:
             large = pieces.voxels[pieces.pairs[rows]].min(axis=1) >= facts.sizes.reliable_voxels / 2
             odds[rows[large]] = np.maximum(odds[rows], colour_odds(evidence))[large]
