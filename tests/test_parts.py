@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 
 import bbseg
+from bbseg.graph.neurons.pieces import Pieces, share_of_pieces, whole_pieces
 from bbseg.graph.supervoxels.division import divided
 from bbseg.io.folder import Folder
 from bbseg.io.store import SUPERVOXELS, open_store
@@ -134,3 +135,25 @@ def test_neurons_are_whole_across_regions_and_no_task_sees_every_piece(
     assert score(np.asarray(result.neurons), simulated.truth).f1 > 0.9
     ids = result.table(skeletons=False)["neuron"]
     assert ids.tolist() == list(range(1, len(ids) + 1))
+
+
+def test_a_region_renames_no_piece_that_goes_on_beyond_it():
+    table = {"voxels": np.array([90, 10, 20, 5, 7, 3]), "most_beyond": np.array([0, 1, 2, 0, 0, 0])}
+    names, groups = np.arange(10, 16), np.array([0, 0, 0, 1, 1, -1])
+    found = turns.joins(names, Pieces(table, np.empty((0, 2), int), {}), groups, np.zeros(6))
+    assert found["target"].tolist() == [12, 11, 12, 13, 13, -1]
+    assert found["beyond"].tolist() == [2, 1, 2, 0, 0, 0]
+
+
+def test_many_shares_are_summed_as_they_come():
+    one = np.ones(1)
+    shares = (
+        share_of_pieces(
+            {"voxels": one}, np.array([k % 3]), {"contact": one}, np.array([[k % 3, 2]])
+        )
+        for k in range(300)
+    )
+    names, pieces = whole_pieces(shares)
+    assert names.tolist() == [0, 1, 2] and pieces.voxels.tolist() == [100] * 3
+    assert pieces.pairs.tolist() == [[0, 2], [1, 2]]
+    assert pieces.links["contact"].tolist() == [100, 100]

@@ -27,8 +27,6 @@ BEYOND_LINKS, RUNNER_UP = 3.0, 1.5
 LIKEST, SIZE_STEP = 3, 8
 # When joins are forced, a piece goes sooner by these odds for each factor e that it is smaller.
 SMALL_FIRST = 1.5
-# A later task sees such a pair whole.
-DEFERRED = 3.0
 # Two somata are two neurons. A false one is rare, and is still joined if all else speaks for it.
 TWO_SOMATA = 2.0
 PAIRS_AT_ONCE = 50_000
@@ -51,7 +49,7 @@ def join(
 
     Within a part, the rest of a large piece may be out of sight. So there, give the `caution`: the
     further odds that such a piece needs. Only without it are pieces paired for their colour.
-    Two large pieces that both go on beyond those given (`most_beyond`) need DEFERRED more.
+    Two that both go on beyond those given (`most_beyond`) are left to a task that sees them whole.
     """
     groups, sureness = np.arange(len(pieces)), np.full(len(pieces), np.inf, np.float32)
     for limit in limits if len(pieces) else ():
@@ -65,8 +63,8 @@ def join(
         for _ in range(MOST_ROUNDS):
             odds = np.where(stale, weighed(pieces, facts, judge, stale), odds)
             large = pieces.voxels[pieces.pairs].min(axis=1) / facts.sizes.reliable_voxels
-            unseen = caution or DEFERRED * (pieces.table["most_beyond"][pieces.pairs] > 0).all(1)
-            over = odds - limit - unseen * (large - 1).clip(0, 2) / 2
+            over = odds - limit - (caution or 0) * (large - 1).clip(0, 2) / 2
+            over[(pieces.table["most_beyond"][pieces.pairs] > 0).all(axis=1)] = -np.inf
             if not (over > 0).any():
                 break
             step, least = choices(pieces.pairs[over > 0], odds[over > 0], _sizes(pieces))

@@ -74,7 +74,7 @@ def describe(graph: Graph, facts: Facts) -> Columns:
         **{name: column * voxels for name, column in means.items()},
         "hue": rods.hue * voxels[:, None],
         "supervoxels": np.ones(len(graph)),
-        "most_beyond": np.zeros(len(graph)),
+        "most_beyond": np.zeros(len(graph)),  # a region's task raises it for what it sees in part
         "most_shallow": -depth,
         "most_contrast": contrast,
         "most_flux": flux * neurite,

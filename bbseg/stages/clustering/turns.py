@@ -20,6 +20,7 @@ from bbseg.grid import Block
 from bbseg.io.folder import Folder, Table
 from bbseg.io.store import Store
 from bbseg.kernels.columns import rows_of, stacked
+from bbseg.kernels.groups import best_rows
 from bbseg.stages.clustering.regions import Regions
 from bbseg.stages.parts import part_boxes
 from bbseg.stages.scale import sizes_in
@@ -118,12 +119,16 @@ class Turns:
 
 
 def joins(names: np.ndarray, pieces: Pieces, groups: np.ndarray, sureness: np.ndarray) -> Table:
-    """What parts follow: each of the `pieces` joins the others of its group, or is dropped (-1)."""
-    _, firsts, rows = np.unique(groups, return_index=True, return_inverse=True)
-    beyond = np.zeros(len(firsts), np.int8)
-    np.maximum.at(beyond, rows, pieces.table["most_beyond"].astype(np.int8))
-    target = np.where(groups < 0, -1, names[firsts][rows])
-    return {"name": names, "target": target, "beyond": beyond[rows], "sureness": sureness}
+    """What parts follow: each of the `pieces` joins the others of its group, or is dropped (-1).
+
+    One that goes on beyond the region keeps its name, since other regions know it by that.
+    """
+    beyond = pieces.table["most_beyond"].astype(np.int8)
+    heads = best_rows(groups + 1, pieces.voxels * (beyond > 0))
+    heads = heads[np.unique(groups, return_inverse=True)[1]]
+    heads = np.where(beyond > 0, np.arange(len(names)), heads)
+    target = np.where(groups < 0, -1, names[heads])
+    return {"name": names, "target": target, "beyond": beyond[heads], "sureness": sureness}
 
 
 def by_name(tables: list[Table], names: np.ndarray, missing: int) -> Table:
