@@ -30,9 +30,12 @@ USELESS_F1 = 0.6
 # to so many times its share.
 FRAGMENT_SHARES, WHOLE_LOSS = (0.03, 0.4), 2.2
 # No picture could show why an unbroken neurite was cut, while a wrong join among few neurons is
-# plain to see, and a tangle in one channel is named as one. So in each of those cases a wrong join
-# over a gap of under NEAR voxels costs this share.
-MENDABLE_COST, FEW_NEURONS, NEAR = 0.3, (2, 5), 12
+# plain to see, and a tangle in one channel is named as one. So in those cases a wrong join over a
+# gap of under NEAR voxels costs only these shares, unless it is of two somata.
+FEW_COST, GREY_COST, FEW_NEURONS, NEAR = 0.3, 0.15, (3, 7), 12
+# Debris may be joined where it touches if it has this contrast. To keep a vessel in bits would
+# teach the networks to break trunks too.
+BRIGHT_DEBRIS = 2.0
 # Debris of this size is rare. If it is this grey in three channels or more, it is a vessel and
 # weighs so much more. Otherwise it weighs nothing: it is a halo, or nothing tells it from a trunk.
 VESSEL_VOXELS, VESSEL_GREYNESS, VESSEL_WEIGHT = 1500, 0.45, 20
@@ -71,8 +74,8 @@ class Teacher(Judge):
         self.paths = Paths(example) if links_wanted else None
         self.regions, self.doubtful = ragged(example, rng)
         neurons = self.totals.sum() ** 2 / max(self.totals @ self.totals, 1)
-        self.near_cost = np.interp(neurons, FEW_NEURONS, (MENDABLE_COST, 1))
-        self.near_cost *= MENDABLE_COST if example.graph.light.shape[1] == 1 else 1
+        self.near_cost = np.interp(neurons, FEW_NEURONS, (FEW_COST, 1))
+        self.near_cost *= GREY_COST if example.graph.light.shape[1] == 1 else 1
         self.vessel_weight = VESSEL_WEIGHT * (example.graph.light.shape[1] >= 3)
         self.networks, self.seen = networks, {name: [] for name in QUOTAS}
 
@@ -135,9 +138,9 @@ class Teacher(Judge):
             owned[large, neuron[small]] / main[large] * real[small],
         )
         same = (2 * same - 0.6).clip(0, 1)
-        # Debris that touches may as well join. To keep a vessel in bits would break trunks too.
         either = real[small] | real[large]
-        matters = either | (evidence["contact"] <= 0)
+        dim = (about["contrast"] / voxels)[pairs].min(axis=1) < np.log(BRIGHT_DEBRIS)
+        matters = either | dim | (evidence["contact"] <= 0)
         if name == "link":
             same *= ~self.paths.detours(pairs) if self.paths else 1
             return same[:, None], np.sqrt(voxels[small]) * np.where(either, 1, 0.3) * matters
@@ -147,7 +150,8 @@ class Teacher(Judge):
         impurity = IMPURITY * (voxels[small] / sizes[neuron[large]]).clip(max=1)
         loss = share * np.interp(share, FRAGMENT_SHARES, (0, WHOLE_LOSS))
         loss += impurity * np.where(real[large], 1, 0.3)
-        loss *= np.where(either & (evidence["gap"] < np.arcsinh(NEAR / 2)), self.near_cost, 1)
+        near = real[small] & real[large] & (evidence["gap"] < np.arcsinh(NEAR / 2))
+        loss *= np.where(near & (evidence["two_somata"] < 0.5), self.near_cost, 1)
         costs = same * share + (1 - same) * loss + 1e-12
         return (same * share / costs)[:, None], matters * costs / voxels[small] ** SIZE_POWER
 

@@ -37,7 +37,7 @@ ROUNDS = (
 # Each network's hidden layers, its members, the steps of each, and the noise on its inputs.
 SHAPES = {
     "link": ((96, 48), 1, 20_000, 0.22),
-    "join": ((64, 32), 4, 16_000, 0.12),
+    "join": ((64, 32), 6, 16_000, 0.12),
     "quality": ((64, 32), 4, 4000, 0.22),
 }
 # A network that will be fitted again has had fewer cases, and gets this much.

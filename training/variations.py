@@ -21,8 +21,8 @@ WIDENED, TILE_GAP = 0.4, 10
 MOST_IN_TILE, MOST_TILES, WIDE_SUPERVOXELS = 14, 6, 6000
 # The chances that it sees a few of them in one channel, where only continuity tells them apart;
 # in two channels; and with two markers that every cell has, one of which favours thin parts.
-DYES = {"as they are": 0.74, "grey": 0.07, "two": 0.05, "markers": 0.14}
-MOST_NEURONS = {"grey": 5, "two": 4, "markers": 1}
+DYES = {"as they are": 0.71, "grey": 0.12, "two": 0.05, "markers": 0.12}
+MOST_NEURONS = {"grey": 4, "two": 4, "markers": 1}
 # The chances that whole branches differ in brightness, and in hue, and that hue follows brightness.
 SHADED, DRIFTING, TINTED = 0.65, 0.25, 0.15
 # The chance that scattered light, up to this share of all, veils what lies in dense places.
@@ -222,7 +222,7 @@ def ragged(found: Example, rng: np.random.Generator) -> tuple[np.ndarray, float]
     parts of one neuron, or all its dim twigs and its bright trunks, are joined over doubtful links.
     """
     graph, regions = found.graph, np.zeros(len(found.graph), int)
-    if len(graph) and rng.random() < RAGGED[_repeats(found)]:
+    if len(graph) and rng.random() < RAGGED[_repeats(found) and graph.light.shape[1] > 1]:
         if dim_apart := rng.random() < 0.5:
             bright = graph.contrast / graph.voxels
             regions += bright > np.quantile(bright, rng.uniform(0.3, 0.8))

@@ -29,9 +29,13 @@ class Parts:
     def __len__(self) -> int:
         return len(self.firsts)
 
+    def part_of(self, ids: np.ndarray) -> np.ndarray:
+        """-1 for id 0."""
+        return np.searchsorted(self.firsts, ids) - 1
+
     def holding(self, ids: np.ndarray) -> dict[int, np.ndarray]:
         """By part, the positions in `ids` of its supervoxels. Id 0 is in none."""
-        return rows_by_group(np.searchsorted(self.firsts, ids) - 1)
+        return rows_by_group(self.part_of(ids))
 
     def read(self, name: str, part: int) -> Table:
         return self.folder(part).read_table(name)

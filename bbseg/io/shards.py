@@ -68,14 +68,33 @@ class Shards:
 
     def __getitem__(self, key: Any) -> np.ndarray:
         box = self._box(key)
-        found, scratch = np.empty((self._channels, *box.shape), self.dtype), self._zeros()
+        # Labels and denoised light are mostly empty, and clearing all at once is far quicker.
+        found = np.zeros((self._channels, *box.shape), self.dtype)
+        for channel, common, values in self._stored(box):
+            found[channel][common.within(box)] = values
+        return found.reshape(*self.shape[:-3], *box.shape)
+
+    def filled(self, box: Block) -> tuple[np.ndarray, np.ndarray]:
+        """The (n, 3) voxels in `box` of a (z, y, x) array that are not 0, and their values."""
+        voxels, found = [np.empty((0, 3), np.intp)], [np.empty(0, self.dtype)]
+        for _, common, values in self._stored(box):
+            at = np.unravel_index(np.flatnonzero(values != 0), values.shape)
+            voxels.append(np.column_stack(at) + common.start)
+            found.append(values[at])
+        return np.concatenate(voxels), np.concatenate(found)
+
+    def _stored(self, box: Block) -> Iterator[tuple[int, Block, np.ndarray]]:
+        """For each chunk that is not empty: its channel, its part in `box`, and the values there.
+
+        The next chunk overwrites those.
+        """
+        scratch = self._zeros()
         for shard in self._grid.covering(box.start, box.stop):
             pieces = list(self._pieces(shard, box))
             stored = self._read(shard, [number for number, *_ in pieces])
             for data, (_, channel, chunk, common) in zip(stored, pieces, strict=True):
-                values = self._decoded(shard, data, scratch)[common.within(chunk)] if data else 0
-                found[channel][common.within(box)] = values
-        return found.reshape(*self.shape[:-3], *box.shape)
+                if data:
+                    yield channel, common, self._decoded(shard, data, scratch)[common.within(chunk)]
 
     def __setitem__(self, key: Any, values: Any) -> None:
         box, scratch = self._box(key), self._zeros()

@@ -101,6 +101,15 @@ class Store:
         """`box` of the array at `path`, with all its channels if it has any."""
         return np.asarray(self.array(path)[..., *box.shifted(self._corner_in(path)).region])
 
+    def read_voxels(self, path: str, box: Block) -> tuple[np.ndarray, np.ndarray]:
+        """The (n, 3) voxels in `box` of a (z, y, x) array that are not 0, and their values."""
+        if isinstance(array := self.array(path), Shards):
+            voxels, values = array.filled(box)
+            order = np.argsort(np.ravel_multi_index(tuple(voxels.T), array.shape), kind="stable")
+            return voxels[order], values[order]
+        values = np.asarray(array[box.region])
+        return np.argwhere(values) + box.start, values[values != 0]
+
     def write_voxels(self, path: str, voxels: np.ndarray, values: np.ndarray) -> None:
         """Fill one block of an empty (z, y, x) array, given its (n, 3) voxels that are not 0."""
         if not len(voxels):

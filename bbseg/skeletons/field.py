@@ -110,10 +110,9 @@ class Field:
         fine = box.finer(self.bins).grown(0, self.inner.geometry.shape).shifted(self.inner.corner)
         found = []
         for name in (SUPERVOXELS, SECOND_OWNERS):
-            ids = self.store.read(name, fine).ravel()
-            filled = np.flatnonzero(ids != 0)
-            owners = table.neurons_at(ids[filled])
+            voxels, ids = self.store.read_voxels(name, fine)
+            owners = table.neurons_at(ids)
             wanted = np.isin(owners, neurons)
-            voxels = np.column_stack(np.unravel_index(filled[wanted], fine.shape)) // self.bins
-            found.append((voxels + box.start, ids[filled[wanted]], owners[wanted]))
+            voxels = (voxels[wanted] - fine.start) // self.bins + box.start
+            found.append((voxels, ids[wanted], owners[wanted]))
         return tuple(map(np.concatenate, zip(*found, strict=True)))

@@ -35,6 +35,9 @@ LEVEL = "bbseg/work/calibrate/level"
 ROUGHNESS = "bbseg/work/calibrate/roughness"
 GRAIN = "bbseg/work/calibrate/grain"
 PEAK = "bbseg/work/calibrate/peak"
+NOISE = "bbseg/work/calibrate/noise"
+# The noise field looks far around each cell, so it is worked out for this many cells at once.
+FIELD_CELLS = (32, 64, 64)
 # In deviations of the noise: the faintest neurite lifts a 2×2×2 box further, as does white noise.
 QUIET = 0.55
 SAMPLE_CELLS = 50_000
@@ -65,6 +68,10 @@ def run(runner: Runner, store: Store, settings: Settings) -> None:
     concluding = runner.submit(_conclude, store, settings, grid)
     pyramids.build_image(runner, whole)  # for the workers that would wait meanwhile
     runner.gather([concluding])
+    cells = Grid(_lattice(geometry, CELL), FIELD_CELLS)
+    coarse = replace(store, geometry=replace(geometry, block=FIELD_CELLS))
+    coarse.ensure_array(NOISE, (len(used_channels(store)), *cells.shape), np.float32, work)
+    runner.map_blocks("noise", _noise_field, cells, work / "fields", store)
 
 
 def measured(store: Store) -> Measured:
@@ -79,15 +86,10 @@ def used_channels(store: Store) -> np.ndarray:
     return table.get("channels", np.arange(store.geometry.channels))
 
 
-def noise_at(store: Store, box: Block, found: Measured) -> np.ndarray:
+def noise_at(store: Store, box: Block) -> np.ndarray:
     """The noise field at the patches that cover `box`."""
-    size_um, noise = store.geometry.voxel_size_um, found.noise
-    cells = box.coarser(CELL).grown(fields.noise_reach(size_um), _lattice(store.geometry, CELL))
-    level, roughness, grain = (
-        store.read(path, cells)[found.channels] for path in (LEVEL, ROUGHNESS, GRAIN)
-    )
-    field = fields.noise_field(cell_noise(roughness, grain, noise.packed), level, noise, size_um)
-    return fields.at_patches(field, cells, box.coarser(PATCH))
+    cells = box.coarser(CELL).grown(1, _lattice(store.geometry, CELL))
+    return fields.at_patches(store.read(NOISE, cells), cells, box.coarser(PATCH))
 
 
 def background_at(store: Store, box: Block, found: Measured) -> Background:
@@ -98,7 +100,7 @@ def background_at(store: Store, box: Block, found: Measured) -> Background:
     rough = cell_noise(*(store.read(path, cells)[found.channels] for path in (ROUGHNESS, GRAIN)))
     rough = fields.at_patches(rough, cells, around)
     levels = fields.level_field(dark, rough, found.noise, geometry.voxel_size_um)
-    return fields.background_of(levels, around, noise_at(store, box, found), patches)
+    return fields.background_of(levels, around, noise_at(store, box), patches)
 
 
 def surroundings(store: Store, background: Background, found: Measured) -> np.ndarray:
@@ -145,6 +147,17 @@ def _survey(box: Block, store: Store) -> Table:
     rich = [richness[:, *tile.coarser(CELL).within(place)].sum((1, 2, 3), float) for tile in tiles]
     richest = _richest(np.array([tile.index for tile in tiles]), np.array(rich))
     return cells.chosen(np.asarray(sampled)).table() | richest | {"objects": object_counts(cells)}
+
+
+def _noise_field(cells: Block, store: Store) -> None:
+    size_um, found = store.geometry.voxel_size_um, measured(store)
+    around = cells.grown(fields.noise_reach(size_um), _lattice(store.geometry, CELL))
+    level, roughness, grain = (
+        store.read(path, around)[found.channels] for path in (LEVEL, ROUGHNESS, GRAIN)
+    )
+    rough = cell_noise(roughness, grain, found.noise.packed)
+    field = fields.noise_field(rough, level, found.noise, size_um)
+    store.root.writable_array(NOISE)[:, *cells.region] = field[:, *cells.within(around)]
 
 
 def _richest(tiles: np.ndarray, richness: np.ndarray) -> Table:

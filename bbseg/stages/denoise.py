@@ -38,10 +38,9 @@ def threshold_of(store: Store, settings: Settings) -> float:
 
 def noise_left(store: Store, box: Block, settings: Settings) -> np.ndarray:
     """The noise field of each channel of the denoised image, at the patches that cover `box`."""
-    measured = calibrate.measured(store)
-    field = calibrate.noise_at(store, box, measured)
+    field = calibrate.noise_at(store, box)
     if mixing := settings.correction.mixing:
-        shares = _unmixing(np.array(mixing), measured.noise.gain) ** 2
+        shares = _unmixing(np.array(mixing), calibrate.measured(store).noise.gain) ** 2
         return np.sqrt(np.tensordot(shares, field**2, 1)).clip(fields.QUIETEST)
     return field
 

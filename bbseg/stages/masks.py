@@ -30,11 +30,10 @@ def voxels_of(
     """
     table, points, owners = store.supervoxels(), [], []
     for name in (SUPERVOXELS, SECOND_OWNERS) if shared else (SUPERVOXELS,):
-        ids = store.read(name, box).ravel()
-        filled = np.flatnonzero(ids != 0)
-        found = table.neurons_at(ids[filled])
+        voxels, ids = store.read_voxels(name, box)
+        found = table.neurons_at(ids)
         wanted = np.isin(found, neurons)
-        points.append(np.column_stack(np.unravel_index(filled[wanted], box.shape)))
+        points.append(voxels[wanted] - box.start)
         owners.append(found[wanted])
     return np.concatenate(points), np.concatenate(owners)
 

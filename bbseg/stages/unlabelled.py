@@ -35,7 +35,7 @@ def measure(inner: Store, box: Block, labelled: np.ndarray) -> Table:
     mean, dark = (
         inner.read(path, patches)[found.channels] for path in (calibrate.MEAN, calibrate.DARK)
     )
-    noise = calibrate.noise_at(inner, patches.finer(PATCH), found)
+    noise = calibrate.noise_at(inner, patches.finer(PATCH))
     gain = found.noise.gain[:, None, None, None] / (noise / GRAINY).clip(1)
     light = np.nan_to_num((mean - dark) * gain).max(axis=0)
     light = np.where(light > LIT, light.clip(max=BRIGHT), 0)

@@ -6,14 +6,15 @@ from bbseg.jit import compiled
 from bbseg.voxels.halves import RUN, widening
 from bbseg.voxels.neighbours import STEPS, Cloud
 
-LENGTHS = np.linalg.norm(STEPS, axis=1).astype(np.float32)
-# A ridge's claim on the voxels below it weakens this much a voxel, so that dim branches escape.
-DECAY = 0.93**LENGTHS
+# A ridge's claim on the light around it falls to these shares with each voxel along z, y and x, so
+# that dim branches escape. Blur reaches furthest along z.
+FALL = (0.9, 0.8, 0.8)
+DECAY = np.exp(-np.linalg.norm(STEPS * np.log(FALL), axis=1)).astype(np.float32)
 # A voxel with this share of its light in another hue than the ridge's belongs to another neurite.
 OTHER_HUE = 0.5
 # In deviations of the noise before denoising, which leaves a small part of one.
 THRESHOLD = 2.25
-# A voxel is on a crest if it outshines both its neighbours in this many of the 13 directions.
+# A voxel on a crest outshines both its neighbours in this many of the 13 directions.
 CREST_DIRECTIONS = 6
 
 
@@ -51,9 +52,9 @@ def usual_threshold(channels: int, denoised: bool) -> float:
 
 
 def beyond_glow(cloud: Cloud, colours: np.ndarray, share: float, threshold: float) -> np.ndarray:
-    """The rows that reach `share` of the ridge uphill of them, or have a hue of their own."""
+    """The rows that reach `share` of the strongest claim on them, or have a hue of their own."""
     intensity = np.sqrt(np.einsum("ij,ij->i", colours, colours))
-    ridge, claim = _ridges(*_uphill(cloud, intensity), intensity)
+    ridge, claim = _claims(cloud, intensity, threshold / share)
     keep = intensity >= share * claim
     low = np.flatnonzero(~keep)
     along = np.einsum("ij,ij->i", colours[low], colours[ridge[low]]) / intensity[ridge[low]]
@@ -64,51 +65,49 @@ def beyond_glow(cloud: Cloud, colours: np.ndarray, share: float, threshold: floa
 
 @compiled()
 def on_crest(contrast: np.ndarray, voxels: np.ndarray) -> np.ndarray:
-    """Which of the (n, 3) `voxels` lie on a crest, such as the dim neck between two beads."""
-    found, last = np.zeros(len(voxels), np.bool_), np.array(contrast.shape) - 1
+    """Which of the (n, 3) `voxels` lie on a crest, such as the dim neck between two beads.
+
+    The sheet of blur above a shaft is a crest too, but no summit of a cut across x or y.
+    """
+    found = np.zeros(len(voxels), np.bool_)
     for n, (z, y, x) in enumerate(voxels):
-        count = 0
+        count, across_x, across_y = 0, True, True
         for dz, dy, dx in STEPS[:13]:
-            before = contrast[
-                max(z + dz, 0), min(max(y + dy, 0), last[1]), min(max(x + dx, 0), last[2])
-            ]
-            after = contrast[
-                min(z - dz, last[0]), min(max(y - dy, 0), last[1]), min(max(x - dx, 0), last[2])
-            ]
-            count += contrast[z, y, x] > max(before, after)
-        found[n] = count >= CREST_DIRECTIONS
+            before, after = (
+                _at(contrast, z + dz, y + dy, x + dx),
+                _at(contrast, z - dz, y - dy, x - dx),
+            )
+            if contrast[z, y, x] > max(before, after):
+                count += 1
+            else:
+                across_x, across_y = across_x and dx != 0, across_y and dy != 0
+        found[n] = count >= CREST_DIRECTIONS and (across_x or across_y)
     return found
 
 
-@compiled()
-def _uphill(cloud: Cloud, intensity: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each row's steepest brighter neighbour, or itself, and the decay over that step."""
-    uphill, decay = np.arange(len(intensity)), np.ones(len(intensity), np.float32)
-    for row, place in enumerate(cloud.places):
-        steepest = np.float32(0)
-        for k in range(26):
-            other = cloud.rows[place + cloud.steps[k]]
-            slope = (intensity[other] - intensity[row]) / LENGTHS[k] * (other >= 0)
-            if slope > steepest:
-                steepest, uphill[row], decay[row] = slope, other, DECAY[k]
-    return uphill, decay
+@compiled(inline="always")
+def _at(contrast: np.ndarray, z: int, y: int, x: int) -> float:
+    depth, height, width = contrast.shape
+    return contrast[z, y, x] if 0 <= z < depth and 0 <= y < height and 0 <= x < width else 0.0
 
 
 @compiled()
-def _ridges(
-    uphill: np.ndarray, decay: np.ndarray, intensity: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """For each row, the row uphill with the strongest claim on it, and that claim."""
-    ridge, claim = np.full(len(uphill), -1), intensity.copy()
-    path = np.empty(len(uphill), np.int64)
-    for start in range(len(uphill)):
-        row, length = start, 0
-        while ridge[row] < 0:
-            ridge[row] = path[length] = row
-            row, length = uphill[row], length + 1
-        for step in range(length - 1, -1, -1):
-            row = path[step]
-            strength = claim[uphill[row]] * decay[row]
-            if strength > claim[row]:
-                ridge[row], claim[row] = ridge[uphill[row]], strength
+def _claims(cloud: Cloud, intensity: np.ndarray, least: float) -> tuple[np.ndarray, np.ndarray]:
+    """For each row, the row with the strongest claim on it, and that claim.
+
+    Claims spread through the light, also over the dips of a noisy halo, while they exceed `least`.
+    """
+    ridge, claim, fresh = np.arange(len(intensity)), intensity.copy(), intensity > least
+    rows = ridge.copy()
+    while fresh.any():
+        rows = rows[::-1]
+        for row in rows:
+            if fresh[row]:
+                fresh[row] = False
+                for k in range(26):
+                    other = cloud.rows[cloud.places[row] + cloud.steps[k]]
+                    strength = claim[row] * DECAY[k]
+                    if other >= 0 and strength > claim[other]:
+                        ridge[other], claim[other] = ridge[row], strength
+                        fresh[other] = strength > least
     return ridge, claim

@@ -15,7 +15,7 @@ NEURITE = 3.0
 APART = 4
 # Stripes are sought in up to so many slices of a tile, unless under this share of it holds data:
 # what a mask has left is no background.
-SLICES, LEAST_DATA = 6, 0.15
+SLICES, LEAST_UNMASKED = 6, 0.15
 # Stripes make lines along one axis differ this many times as much as those along the other, and
 # by this many deviations of a voxel's noise.
 LEAST_RATIO, LEAST_STEP = 3.0, 0.3
@@ -28,7 +28,7 @@ def striped_axis(tiles: Sequence[np.ndarray]) -> int:
     tiles = [
         _known(t[:, :: 1 + t.shape[1] // SLICES]) for t in tiles if min(t.shape[2:]) > 8 * APART
     ]
-    tiles = [tile for tile in tiles if np.isfinite(tile).mean() > LEAST_DATA]
+    tiles = [tile for tile in tiles if np.isfinite(tile).mean() > LEAST_UNMASKED]
     if not tiles:
         return 0
     along_y, along_x = (_line_steps(tiles, axis) for axis in (1, 2))

@@ -97,13 +97,27 @@ def test_glow_goes_but_a_dim_neurite_of_another_hue_in_it_stays():
     assert image[0, 10, 5, 0] > 3 and not labels[10, 5].any()
 
 
-def test_the_dim_neck_between_two_beads_stays():
+@pytest.mark.parametrize("seed", range(3))
+def test_the_bumpy_tail_of_blur_above_a_shaft_goes_and_a_spine_stays(seed):
+    z, y, x = np.indices((15, 15, 40)) - np.array([7, 7, 20])[:, None, None, None]
+    shaft = 100 * np.exp(-(z**2 + y**2) / 2)
+    tail = 12 * np.exp(-(y**2) / 2 - (z / 6) ** 4)
+    tail *= np.random.default_rng(seed).uniform(0.8, 1.2, (15, 1, 40))
+    spine = 30 * np.exp(-(z**2 + (y - 5) ** 2 + x**2) / 2)
+    labels = cut((shaft + tail + spine)[None].astype(np.float32), 3, Supervoxels())
+    assert labels[6:9, 7].all() and labels[7, 11:14, 20].all()
+    # Only single voxels of it can pass for a crest.
+    assert (labels[np.abs(z) > 2] > 0).sum() < 0.2 * (tail[np.abs(z) > 2] > 3).sum()
+
+
+@pytest.mark.parametrize("first_slice", [0, 5])
+def test_the_dim_neck_between_two_beads_stays(first_slice):
     z, y, x = np.indices((11, 11, 21)) - np.array([5, 5, 10])[:, None, None, None]
     # Blur is the same along the neurite as across it.
     beads = ndimage.gaussian_filter1d(10.0 + 90 * (np.abs(x) > 2), 1)
     image = (beads * np.exp(-(z**2 + y**2) / 2))[None].astype(np.float32)
-    labels = cut(image, 3, Supervoxels())
-    assert labels[5, 5].all() and not labels[5, 7].any()
+    middle = cut(image[:, first_slice:].copy(), 3, Supervoxels())[5 - first_slice]
+    assert middle[5].all() and not middle[7].any()
 
 
 def test_contacts_count_touching_voxel_pairs():

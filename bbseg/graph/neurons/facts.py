@@ -23,6 +23,8 @@ SAME_HUE, HUE_FAMILY = 0.08, 0.24
 FAINT = 1.5
 # The field is the box that holds all but this share of the neurites at each face.
 BEYOND_FIELD = 0.001
+# If less than this share of the neurites lies at its faces, it hardly cuts them.
+HARDLY_CUT = 0.06
 # A colour is as rare as it is within a cube of this side, however large the stack.
 VIEW = 600.0
 CENSUS_PIECES, MANY_SOMATA = 256, 10
@@ -113,7 +115,7 @@ def learn_facts(graph: Graph, voxels: float, packed: bool, how: Clustering, size
         np.log(spread.hue),
         np.log(np.quantile(steps, 0.35) + 0.005),
         np.log(alike[:, 0] @ amounts[:, 0] + 1e-3),
-        np.log(np.average(depth_in(field, rods) < 2, weights=mass) + 0.04),
+        np.log(np.average(depth_in(field, rods) < 2, weights=mass).clip(HARDLY_CUT)),
         np.log(specks.sum() / size.sum() + 0.005),
         np.log1p(min(somata.sum(), MANY_SOMATA)),
         # The share of the somata that have the colour of another, from a half if there are few.

@@ -22,6 +22,8 @@ MANY = 4
 # Size is no sign of wholeness: one dendrite of a large cell outdoes a whole small one. So all
 # pieces beyond so many voxels, or this deviation of position, count as just as large.
 LARGE_VOXELS, LONG = 3000, 35
+# This far from the field's edge, a piece has no root there. More would only tell the field's size.
+INSIDE = 10
 
 
 def form_of(table: Columns, rods: Rods, facts: Facts) -> Evidence:
@@ -43,7 +45,7 @@ def form_of(table: Columns, rods: Rods, facts: Facts) -> Evidence:
         "greyness": rods.dye.min(axis=1) / rods.dye.max(axis=1).clip(1e-6),
         # Its roots: somata, and thick ends at the field's edge.
         "somata": table["soma"].clip(max=3),
-        "depth": np.log1p(-table["most_shallow"]),
+        "depth": np.log1p(-table["most_shallow"].clip(-INSIDE)),
         "leaving": np.log1p(table["leaving"] / 20),
         "thickest": table["most_flux"] - mean["flux"],
         "thickest_leaving": (table["most_leaving_flux"] - table["most_flux"]).clip(-3),

@@ -10,7 +10,7 @@ from bbseg.graph.neurons.joining import SMALL_FIRST
 from bbseg.graph.neurons.pieces import link_sums, share_of_pieces, whole_pieces
 from bbseg.grid import Block
 from bbseg.io.folder import Table
-from bbseg.kernels.columns import chosen, rows_by_group, rows_of, stacked
+from bbseg.kernels.columns import chosen, rows_by_group, stacked
 from bbseg.kernels.groups import sums
 from bbseg.stages.clustering.turns import Turn, Turns, by_name
 
@@ -52,8 +52,7 @@ def _share_out(region: Block, turn: Turn, count: int | None) -> Table:
     before = replace(turn, number=turn.number - 1).tables("batches")
     if not count and before.exists(f"{region.index}.npz"):
         # Only the halves of the last turn's cuts are new.
-        last = before.read_table(region.index)
-        tried &= np.append(last["size"], 0)[rows_of(last["name"], names)] != sizes
+        tried &= by_name([before.read_table(region.index)], names, 0)["size"] != sizes
     batch, each = np.full(len(names), -1), np.clip(sizes[tried].sum() / TASKS, *TASK_SUPERVOXELS)
     numbers = (sizes[tried].cumsum() - sizes[tried]) // each
     batch[tried] = names[tried][np.searchsorted(numbers, numbers)]
@@ -78,7 +77,7 @@ def _named_in(batches: Table) -> list[int]:
 
 def _send(box: Block, turn: Turn) -> None:
     parts = turn.store.parts
-    names, links = turn.states.read_table(box.index)["piece"], parts.read("links", box.index)
+    names, links = turn.states.read_table(box.index)["piece"], turn.links.read_table(box.index)
     table = turn.described.read_table(box.index) | {"piece": names}
     batch = by_name(turn.decided("batches", box.index), names, -1)["batch"]
     link_rows = rows_by_group(batch[links["pairs"][:, 0] - parts.firsts[box.index]])

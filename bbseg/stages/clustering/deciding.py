@@ -47,9 +47,8 @@ def keep_neurons(region: Block, turn: Turn) -> Table:
 def label(turns: Turns) -> None:
     """Write each part's table "clusters"."""
     turns.decide(_judge_neurons, "judged")
-    turns.runner.map_blocks(
-        "number", _number, [Block(0, (), ())], turns.now.work / "numbered", turns.now
-    )
+    if not turns.now.work.exists("numbered"):
+        turns.runner.call(_number, turns.now)
     turns.each_part("label", _label, turns.now.work / "labelled")
 
 
@@ -71,7 +70,7 @@ def _judge_neurons(region: Block, turn: Turn) -> Table:
     return chosen(found, pieces.table["most_beyond"] == 0)
 
 
-def _number(_: Block, turn: Turn) -> None:
+def _number(turn: Turn) -> None:
     """Number the neurons from 1 by falling size. Only here are all of them in view."""
     found, count = stacked(turn.all_decided("judged")), turn.settings.neurons
     voxels = found["voxels"]
@@ -92,6 +91,7 @@ def _number(_: Block, turn: Turn) -> None:
             own, neurons = np.split(neurons, [len(table["name"])])
             kept = {name: table[name] for name in ("name", "confidence", "share")}
             each.tables("neurons").write_table(region, kept | {"neuron": own})
+    turn.work.write_bytes("numbered", b"")
 
 
 def _label(box: Block, turn: Turn) -> None:
@@ -101,7 +101,7 @@ def _label(box: Block, turn: Turn) -> None:
     found["confidence"] = (found["confidence"] * certainty(state["sureness"])).clip(max=1)
     found["share"] = found["share"] * table["voxels"]
     # For painting: the colour that each supervoxel's neuron has around it.
-    pairs = parts.read("links", box.index)["pairs"] - parts.firsts[box.index]
+    pairs = turn.links.read_table(box.index)["pairs"] - parts.firsts[box.index]
     single = Pieces(table, pairs[pairs[:, 1] < len(state["piece"])], {})
     fading = fading_at(single.rods.centre, facts.fading, facts.middle)
     found["colour"] = Stretches.of(single, state["piece"]).rods.colour * fading

@@ -1,5 +1,7 @@
 """Learning the facts of the stack from a sample, and growing pieces in each part of it."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from bbseg.graph.neurons.facts import learn_facts
@@ -24,6 +26,15 @@ STRIDES = (0.8191725134, 0.6710436067, 0.5497004779)
 MARGIN = 40
 # No join between regions is considered for a link with lower odds.
 FAIR_LINK = -3.0
+
+
+class View(NamedTuple):
+    """A part's `own` supervoxels, then those in its margin."""
+
+    graph: Graph
+    ids: np.ndarray  # less 1
+    table: Table  # from `describe`
+    own: slice
 
 
 def learn_stack(turns: Turns) -> bool:
@@ -56,15 +67,15 @@ def _learn(turn: Turn) -> None:
 
 def grow_part(box: Block, turn: Turn) -> Table:
     """Store a part's links and pieces, and return its first state. Specks go no further."""
-    (graph, ids, table), facts = _view(box, turn), turn.facts()
-    own = _own(box, turn)
+    view, facts = _view(box, turn), turn.facts()
+    graph, ids, table, own = view
     labels, sureness, links = grow(graph, table, facts, turn.judge, own.stop)
-    _keep(box, turn, ids, table, links, labels)
+    _keep(box, turn, view, links, labels)
     _, firsts, rows = np.unique(labels[own], return_index=True, return_inverse=True)
     least = min(facts.sizes.reliable_voxels / 2, facts.sizes.least_neuron_voxels)
     going = np.bincount(labels, graph.voxels)[labels[own]] >= least
     # A piece's level is that of its furthest link.
-    parts = np.searchsorted(turn.store.parts.firsts, ids, "right") - 1
+    parts = turn.store.parts.part_of(ids + 1)
     pairs, levels = links["pairs"][links["odds"] > FAIR_LINK], np.zeros(len(ids), np.int8)
     furthest = turn.regions.level_between(box.index, parts)[pairs].max(axis=1).astype(np.int8)
     np.maximum.at(levels, labels[pairs], furthest[:, None])
@@ -77,17 +88,16 @@ def grow_part(box: Block, turn: Turn) -> Table:
 
 def take_paper_cut(box: Block, turn: Turn) -> Table:
     """As `grow_part`, from the paper's cut. Its labels get links too, for confidence and edits."""
-    graph, ids, table = _view(box, turn)
-    alone, own = np.arange(len(ids)), ids[_own(box, turn)]
-    links = weigh_links(graph, table, turn.facts(), turn.judge, alone, None)
-    _keep(box, turn, ids, table, links, alone)
+    view = _view(box, turn)
+    alone, own = np.arange(len(view.ids)), view.ids[view.own]
+    links = weigh_links(view.graph, view.table, turn.facts(), turn.judge, alone, None)
+    _keep(box, turn, view, links, alone)
     labels = turn.store.work("cluster").read_table("cut")["labels"][own]
     level, sureness = np.zeros(len(own), np.int8), np.full(len(own), np.inf)
     return {"piece": labels, "level": level, "sureness": sureness}
 
 
-def _view(box: Block, turn: Turn) -> tuple[Graph, np.ndarray, Table]:
-    """A part's supervoxels, then those in its margin: their graph, ids less 1, and table."""
+def _view(box: Block, turn: Turn) -> View:
     store = turn.store
     boxes, parts = store.tables.read_table("parts"), [read_part(store, box.index)]
     sides = relative_sides(np.array(store.geometry.voxel_size_um))
@@ -100,23 +110,17 @@ def _view(box: Block, turn: Turn) -> tuple[Graph, np.ndarray, Table]:
         parts.append(part.among(rows))
         found.append(boxes["first"][other] + rows)
     graph, ids = joined(parts).graph, np.concatenate(found)
-    return graph, ids, describe(graph, turn.facts()) | turn.judge.notes(ids)
+    table = describe(graph, turn.facts()) | turn.judge.notes(ids)
+    return View(graph, ids, table, slice(len(parts[0].graph)))
 
 
-def _own(box: Block, turn: Turn) -> slice:
-    """The rows of its `_view` that are the part's own."""
-    return slice(int(turn.store.tables.read_table("parts")["count"][box.index]))
-
-
-def _keep(
-    box: Block, turn: Turn, ids: np.ndarray, table: Table, links: Table, labels: np.ndarray
-) -> None:
+def _keep(box: Block, turn: Turn, view: View, links: Table, labels: np.ndarray) -> None:
     """A link is stored by the part of its lower supervoxel."""
-    parts, own = turn.store.parts, _own(box, turn)
+    parts, (_, ids, table, own) = turn.store.parts, view
     pairs = np.sort(ids[links["pairs"]], axis=1)
-    parts.write(
-        "links", box.index, chosen(links | {"pairs": pairs}, np.isin(pairs[:, 0], ids[own]))
-    )
+    links = chosen(links | {"pairs": pairs}, np.isin(pairs[:, 0], ids[own]))
+    parts.write("links", box.index, links)
+    turn.links.write_table(box.index, links)
     pieces = np.unique(labels[own], return_inverse=True)[1]
     parts.write("pieces", box.index, {"piece": pieces.astype(np.int32)})
     turn.described.write_table(box.index, chosen(table, own))

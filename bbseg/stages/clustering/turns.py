@@ -68,6 +68,11 @@ class Turn:
         """Each part's table of supervoxels."""
         return self.store.work("cluster") / "described"
 
+    @property
+    def links(self) -> Folder:
+        """Each part's. Every turn reads them, which from the compressed ones would be slow."""
+        return self.store.work("cluster") / "links"
+
     def facts(self) -> Facts:
         table = self.store.tables.read_table("facts")
         return Facts.of(table, self.settings.clustering, sizes_in(self.store, self.settings))
@@ -144,7 +149,7 @@ def _sum_up(box: Block, turn: Turn) -> None:
         return np.where(state["level"] >= turn.level, state["piece"], -1)
 
     parts, state = turn.store.parts, turn.states.read_table(box.index)
-    table, links = turn.described.read_table(box.index), parts.read("links", box.index)
+    table, links = turn.described.read_table(box.index), turn.links.read_table(box.index)
     nodes, ends = links["pairs"].ravel(), np.empty(links["pairs"].size, np.int64)
     for part, at in parts.holding(nodes + 1).items():
         ends[at] = seen(turn.states.read_table(part))[nodes[at] - parts.firsts[part]]
