@@ -10,7 +10,7 @@ demo: $(VENV)/installed
 	$(BIN)/bbseg demo
 
 test: $(VENV)/installed-test
-	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile --durations 15
+	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder --durations 15
 
 lint: $(VENV)/installed-test
 	$(BIN)/ruff check .

@@ -4,6 +4,13 @@ import pytest
 
 from bbseg.execution.runner import Runner
 
+# Each file goes to one process. Started last, one of these would leave the other waiting.
+LONGEST_FILES = ("test_failures.py", "test_viewer.py", "test_raw_light.py", "test_tissue.py")
+
+
+def pytest_collection_modifyitems(items):
+    items.sort(key=lambda item: item.path.name not in LONGEST_FILES)
+
 
 @pytest.fixture
 def no_report(monkeypatch):
