@@ -47,7 +47,8 @@ class Field:
         thin_um = found.get("width_um", np.zeros(3))[[0, 2]]
         if not thin_um.all():
             thin_um = LEAST_WIDTH * np.multiply(bins, store.geometry.voxel_size_um)[[0, 2]]
-        inner = extent.inside(store)
+        # Around a masked neuron, the zeros are background, and their border no edge of the field.
+        inner = store if np.any(found.get("cut", False)) else extent.inside(store)
         return cls(store, inner, bins, channels, level, gain, shot, shifts[channels], thin_um)
 
     @property

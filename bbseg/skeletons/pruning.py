@@ -20,6 +20,8 @@ COVER_STEP = 0.25
 # Beyond, it accounts for a glow that falls with the square of the distance: this many times that of
 # a Lorentzian of its own height and width. That is followed for so many widths.
 GLOW, GLOW_WIDTHS = 1.5, 4.0
+# The glow of a wider body is too smooth to give relief, so it counts as so many voxels wide.
+GLOW_VOXELS = 8.0
 # A node is only haze if its relief is under this share of its light.
 FLAT = 0.25
 # A branch needs so many voxels of cable whose light nothing else accounts for. Cable with under
@@ -29,7 +31,7 @@ LEAST_VOXELS, DIM = 1.5, 0.3
 SPINE_UM, NECK = 3.0, 0.5
 LEAST_SPINE_VOXELS = 0.5
 # A real twig can look the same, but spines come in crowds: so many within this distance, and this
-# many to a µm of the cable there. In a crowd, all that is as short as a spine goes.
+# many to a µm of the shafts there. In a crowd, all that is as short as a spine goes.
 CROWD, CROWD_UM, SPINES_PER_UM = 5, 15.0, 0.2
 CELL_VOXELS = 8.0  # of the grid in which a node's neighbours are looked up
 
@@ -50,13 +52,12 @@ def branches(
     """Which nodes to keep. The longest and brightest branch is judged first.
 
     Those that are `given` stay, and only those that are `free` count towards a branch. A tree's
-    first branch has no parent, and is held against the `usual` light.
+    first branch, and the stems of what is given, are held against the `usual` light.
     """
     points, parents, light, relief, widths = nodes
     steps = np.linalg.norm(points - points[parents], axis=1) * (parents >= 0)
-    lit, worth, tips = _best_paths(
-        parents, steps, light, relief, MEMORY_WIDTHS * widths, _may_end(nodes)
-    )
+    memory = MEMORY_WIDTHS * widths.clip(max=GLOW_VOXELS * voxel_um)
+    lit, worth, tips = _best_paths(parents, steps, light, relief, memory, _may_end(nodes))
     tips = tips[np.argsort(-worth, kind="stable")]
     tips = tips[np.sort(np.unique(tips, return_index=True)[1])]
     cells = ((points - points.min(axis=0)) // (CELL_VOXELS * voxel_um)).astype(np.int64)
@@ -77,8 +78,9 @@ def branches(
         return kept
     heads = KDTree(points[spines])
     crowd = heads.query_ball_point(heads.data, CROWD_UM, return_length=True)
-    cable = KDTree(points[kept]).query_ball_point(heads.data, CROWD_UM, return_length=True)
-    cable_um = cable * steps[kept].mean()
+    shafts = choose(np.ones(len(light), bool))[0]
+    cable = KDTree(points[shafts]).query_ball_point(heads.data, CROWD_UM, return_length=True)
+    cable_um = cable * steps[shafts].mean()
     crowded = np.append((crowd >= CROWD) & (crowd > SPINES_PER_UM * cable_um), False)
     if not crowded.any():
         return kept
@@ -149,6 +151,7 @@ def _choose(
     Some are `kept` from the start, and those that are `covering` stand for them.
     """
     parents, light, spines = nodes.parents, nodes.light, np.zeros(len(kept), np.bool_)
+    given = kept.copy()
     for node in covering:
         _cover(node, novel, nodes, index, voxel_um)
     for tip in tips:
@@ -159,7 +162,7 @@ def _choose(
         base, neck = tip, np.inf
         while base >= 0 and not kept[base]:
             base, neck = parents[base], min(neck, light[base])
-        source = light[base] if base >= 0 else usual
+        source = light[base] if base >= 0 and not given[base] else usual
         node, evidence, past_spines = tip, 0.0, 0.0
         while node != base:
             worth = steps[node] * min(nodes.relief[node] / (DIM * source), 1) / voxel_um
@@ -184,6 +187,7 @@ def _cover(node: int, novel: np.ndarray, nodes: Nodes, index: tuple, voxel_um: f
     """Strike from `novel` whatever `node` accounts for."""
     (cells, shape, keys, order), points, width = index, nodes.points, nodes.widths[node]
     body, spines = COVER_WIDTHS * width + voxel_um, width / 2 + SPINE_UM
+    width = min(width, GLOW_VOXELS * voxel_um)
     span = int(np.ceil(max(GLOW_WIDTHS * width, body, spines) / (CELL_VOXELS * voxel_um)))
     k, j, i = cells[node]
     for z in range(max(k - span, 0), min(k + span + 1, shape[0])):

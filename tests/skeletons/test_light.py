@@ -93,6 +93,22 @@ def test_crowded_spines_go_and_lone_twigs_like_them_stay(skeleton_of, every, twi
     check(tree, (95 + 10 * twigs) / 4, branch_points=twigs)
 
 
+def test_long_spines_do_not_count_as_cable_that_thins_their_crowd(skeleton_of):
+    dye = 1.0 * tube((20, 32, 0), (20, 32, 95), 2)
+    for number, x in enumerate(range(6, 50, 4)):
+        head = (20, 32 + 8 * (-1) ** number, x)
+        dye = np.maximum(dye, 0.5 * tube((20, 32, x), head, 1) + 0.5 * ball(head, 1.5))
+    light = 500 * seen(dye)
+    check(skeleton_of(light > 20, image=light[None], voxel_size_um=(0.35,) * 3), 95 * 0.35)
+
+
+def test_a_dim_twig_near_a_bright_soma_is_not_its_glow(skeleton_of):
+    stems = tube((20, 32, 30), (20, 32, 90), 1.5) | tube((20, 32, 72), (20, 50, 76), 1)
+    light = seen(np.maximum(2000.0 * ball((20, 32, 30), 12), 300.0 * stems))
+    tree = skeleton_of(light > 20, image=light[None])
+    assert tree.soma and measure(tree)["branch_points"] == 1
+
+
 def test_noise_in_a_halo_makes_no_branches(skeleton_of):
     dye = tube((20, 32, 0), (20, 32, 95), 2)
     light = 150 * seen(dye) + 400 * seen(dye, (8, 5, 5))

@@ -64,6 +64,14 @@ def test_only_a_piece_that_leaves_the_field_stays_apart(skeleton_of, start, piec
     assert measure(trees[0])["bridged_um"] == pytest.approx(18 * (pieces == 1), abs=2)
 
 
+@pytest.mark.parametrize(("masked", "pieces"), [(False, 2), (True, 1)])
+def test_the_box_around_a_masked_neuron_is_no_edge_of_the_field(skeleton_of, masked, pieces):
+    mask = tube((20, 20, 12), (20, 20, 80), 1.5) | tube((20, 40, 12), (20, 40, 60), 1.5)
+    extent = {"start": (0, 0, 11), "stop": mask.shape}
+    tree = skeleton_of(mask, tables={"extent": extent, "calibration": {"cut": [masked]}})
+    assert len(separate(tree)) == pieces
+
+
 def test_a_dark_stretch_is_bridged_though_both_sides_leave_the_field(skeleton_of):
     check(skeleton_of(tube((20, 20, 0), (20, 20, 95), 1.5) & ((X < 40) | (X > 60))), 95)
 
