@@ -38,7 +38,6 @@ class Example:
     packed: bool
     owned: sparse.csr_array  # (supervoxels, neurons) voxels; the rest of a supervoxel is debris
     cable: sparse.csr_array  # (supervoxels, neurons) share of each neuron's centre line
-    cast: np.ndarray | None = None  # from `with_halos`: the owned voxels of each that are halo
 
 
 @dataclass(frozen=True)
@@ -106,10 +105,10 @@ def with_halos(found: Example) -> Example:
         cast &= apart < most_apart
         best = np.flatnonzero(cast)[best_rows(dim[cast], -apart[cast])]
         source[dim[best]] = bright[best]
-    rest = (graph.voxels - owned.sum(axis=1)).clip(0) * (source >= 0)
     if len(rows := np.flatnonzero(source >= 0)):
+        rest = (graph.voxels - owned.sum(axis=1)).clip(0)
         owned[rows, owned[source[rows]].argmax(axis=1)] += rest[rows]
-    return replace(found, owned=sparse.csr_array(owned), cast=rest)
+    return replace(found, owned=sparse.csr_array(owned))
 
 
 def clustered(found: Example, judge: Judge) -> np.ndarray:

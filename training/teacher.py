@@ -36,9 +36,6 @@ FEW_COST, GREY_COST, FEW_NEURONS, NEAR = 0.3, 0.15, (3, 7), 12
 # Debris may be joined where it touches if it has this contrast. To keep a vessel in bits would
 # teach the networks to break trunks too.
 BRIGHT_DEBRIS = 2.0
-# A halo is best joined to its source, but alone it is no neurite. A piece is one if these shares of
-# it, or more, are not halo.
-BEYOND_HALO = (0.06, 0.2)
 # Debris of this size is rare. If it is this grey in three channels or more, it is a vessel and
 # weighs so much more. Otherwise it weighs nothing: it is a halo, or nothing tells it from a trunk.
 VESSEL_VOXELS, VESSEL_GREYNESS, VESSEL_WEIGHT = 1500, 0.45, 20
@@ -74,7 +71,6 @@ class Teacher(Judge):
         groups = tangles(example)
         self.merging = np.eye(len(groups) + 1)[np.append(groups, len(groups))]
         self.voxels, self.totals, self.rng = example.graph.voxels, self.owned.sum(axis=0), rng
-        self.cast = example.cast
         self.paths = Paths(example) if links_wanted else None
         self.regions, self.doubtful = ragged(example, rng)
         neurons = self.totals.sum() ** 2 / max(self.totals @ self.totals, 1)
@@ -84,7 +80,7 @@ class Teacher(Judge):
         self.networks, self.seen = networks, {name: [] for name in QUOTAS}
 
     def notes(self, ids: np.ndarray) -> Columns:
-        return {"owned": self.owned[ids], "cable": self.cable[ids], "cast": self.cast[ids]}
+        return {"owned": self.owned[ids], "cable": self.cable[ids]}
 
     def __call__(
         self, name: str, evidence: Evidence, about: Columns, rows: np.ndarray
@@ -164,7 +160,6 @@ class Teacher(Judge):
         f1 = f1_of(owned, cable, voxels)
         share = cable[np.arange(len(f1)), f1.argmax(axis=1)]
         neurite = (4 * owned.sum(axis=1) / voxels - 1.5).clip(0, 1)
-        neurite *= np.interp((owned.sum(axis=1) - about["cast"]) / voxels, BEYOND_HALO, (0, 1))
         purity = owned.max(axis=1) / owned.sum(axis=1).clip(1e-9)
         worth = f1.max(axis=1) * (f1.max(axis=1) > USELESS_F1)
         targets = np.column_stack([neurite, worth, share.clip(max=1), purity])

@@ -81,8 +81,9 @@ def _widened(found: Example, rng: np.random.Generator) -> Example:
         for name in ("owned", "cable")
     )
     present = np.flatnonzero(cable.sum(axis=0) > 0)
-    graph, cast = Graph.of(stacked(tables)), np.concatenate([tile.cast for tile in tiles])
-    return replace(found, graph=graph, owned=owned[:, present], cable=cable[:, present], cast=cast)
+    return replace(
+        found, graph=Graph.of(stacked(tables)), owned=owned[:, present], cable=cable[:, present]
+    )
 
 
 def _mixed(found: Example, mixing: np.ndarray) -> Example:
@@ -127,8 +128,7 @@ def _reduced(found: Example, rng: np.random.Generator, most: int | None) -> Exam
     rows = np.flatnonzero(kept)
     cable = found.cable[rows]
     cable = cable * (present * found.cable.sum(axis=0) / cable.sum(axis=0).clip(1e-9))
-    truth = {"owned": found.owned[rows], "cable": cable, "cast": found.cast[rows]}
-    return replace(found, graph=graph.among(rows), **truth)
+    return replace(found, graph=graph.among(rows), owned=found.owned[rows], cable=cable)
 
 
 def _field(found: Example, rng: np.random.Generator) -> np.ndarray:

@@ -59,8 +59,7 @@ def quality_of(pieces: Pieces, facts: Facts, judge: Judge) -> Quality:
     offers = np.column_stack([odds, *np.where(weighty, [odds, link_odds], NO_LINK)])
     best = extremes(ends, offers, len(pieces))[1].clip(NO_LINK)
     amounts = {
-        # A faint chance of a join with a huge bundle must not count as much that is missing.
-        "missing": sums(ends, special.expit(odds) * others.clip(max=voxels[ends]), len(pieces)),
+        "missing": sums(ends, special.expit(odds) * others, len(pieces)),
         "open_ends": sums(ends, 30 * special.expit(link_odds), len(pieces)),
         "embedded": sums(ends, contact * weighty, len(pieces)),
         **{name: pieces.table[name] for name in DOUBTS},
