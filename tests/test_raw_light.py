@@ -2,7 +2,6 @@
 
 import numpy as np
 import pytest
-from known_faults import failing
 from scipy import ndimage
 from skimage.measure import perimeter
 
@@ -124,7 +123,7 @@ class TestLabels:
         [
             (0.4, 2.4, 1, 9, 9999),
             (0.5, 6, 100, 9, 65535),
-            failing(0.5, 5, 100, 9, 4095, because="a tenth of the label is its halo"),
+            (0.5, 5, 100, 9, 4095),
             (0.5, 6, 1, 1, 9999),
             (1, 38, 1, 99, 9999),
         ],

@@ -25,7 +25,7 @@ STRIDES = (0.8191725134, 0.6710436067, 0.5497004779)
 # A part sees this far into its neighbours.
 MARGIN = 40
 # No join between regions is considered for a link with lower odds.
-FAIR_LINK = -3.0
+FAIR_LINK = -2.0
 
 
 class View(NamedTuple):
