@@ -5,11 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from bbseg.grid import Block, Grid, Shape
-from bbseg.io.store import IMAGE, SECOND_OWNERS, SUPERVOXELS, Store
+from bbseg.io.store import IMAGE, Store
 from bbseg.io.supervoxels import Supervoxels
 from bbseg.sizes import LEAST_WIDTH
 from bbseg.stages import extent, scale
 from bbseg.stages.calibrate import used_channels
+from bbseg.stages.masks import labelled_in
 from bbseg.voxels import alignment
 from bbseg.voxels.somata import Somata
 
@@ -109,11 +110,5 @@ class Field:
         A voxel may come many times, and one that is shared at a crossing comes for both neurons.
         """
         fine = box.finer(self.bins).grown(0, self.inner.geometry.shape).shifted(self.inner.corner)
-        found = []
-        for name in (SUPERVOXELS, SECOND_OWNERS):
-            voxels, ids = self.store.read_voxels(name, fine)
-            owners = table.neurons_at(ids)
-            wanted = np.isin(owners, neurons)
-            voxels = (voxels[wanted] - fine.start) // self.bins + box.start
-            found.append((voxels, ids[wanted], owners[wanted]))
-        return tuple(map(np.concatenate, zip(*found, strict=True)))
+        voxels, ids, owners = labelled_in(self.store, table, neurons, fine, shared=True)
+        return voxels // self.bins + box.start, ids, owners

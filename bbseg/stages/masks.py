@@ -7,6 +7,7 @@ import numpy as np
 from bbseg.grid import Block
 from bbseg.io.folder import Table
 from bbseg.io.store import SECOND_OWNERS, SUPERVOXELS, Store
+from bbseg.io.supervoxels import Supervoxels
 from bbseg.kernels.columns import chosen
 
 MOST_BLOCKS = 4
@@ -28,14 +29,21 @@ def voxels_of(
 
     With `shared`, a voxel that two neurites share is listed for both.
     """
-    table, points, owners = store.supervoxels(), [], []
+    voxels, _, owners = labelled_in(store, store.supervoxels(), neurons, box, shared)
+    return voxels, owners
+
+
+def labelled_in(
+    store: Store, table: Supervoxels, neurons: np.ndarray, box: Block, shared: bool
+) -> tuple[np.ndarray, ...]:
+    """As `voxels_of` by this `table`: the voxels, and the supervoxel and neuron of each."""
+    found = []
     for name in (SUPERVOXELS, SECOND_OWNERS) if shared else (SUPERVOXELS,):
         voxels, ids = store.read_voxels(name, box)
-        found = table.neurons_at(ids)
-        wanted = np.isin(found, neurons)
-        points.append(voxels[wanted] - box.start)
-        owners.append(found[wanted])
-    return np.concatenate(points), np.concatenate(owners)
+        owners = table.neurons_at(ids)
+        wanted = np.isin(owners, neurons)
+        found.append((voxels[wanted] - box.start, ids[wanted], owners[wanted]))
+    return tuple(map(np.concatenate, zip(*found, strict=True)))
 
 
 def points_in(store: Store, rows: Table, count: int) -> np.ndarray:
