@@ -21,9 +21,12 @@ from bbseg.io.store import Store
 HALO = 10
 BYTES_PER_VALUE = 30
 BYTES_PER_VOXEL = 40
-DENOISED_FRACTION = 0.25
+# Tables and intermediates grow with the light, for which the input's compressed fraction stands in.
+# They take so many times that fraction of their greatest size, up to the second.
+INTERMEDIATES = (4.0, 0.35)
 LARGE_BYTES = 2**30
-SAMPLES = 8
+SAMPLES = 64
+GOLDEN_RATIO = (1 + 5**0.5) / 2
 SAMPLE_SHAPE = (2, 256, 256)
 
 
@@ -61,7 +64,7 @@ def check_disk(store: Store, stack: Stack) -> Iterator[str]:
     if most < min(room, LARGE_BYTES):
         return
     raw = _compressed_fraction(stack)
-    likely = disk_bytes(stack, store, raw, min(raw, DENOISED_FRACTION))
+    likely = disk_bytes(stack, store, raw, min(INTERMEDIATES[0] * raw, INTERMEDIATES[1]))
     need = f"needs about {format_bytes(likely)}, and at most {format_bytes(most)}"
     if room < likely:
         spare = " An OME-Zarr input needs less with --no-copy." * store.copied
@@ -82,6 +85,8 @@ def _compressed_fraction(stack: Stack) -> float:
     tiles = Grid(stack.shape[1:], SAMPLE_SHAPE)
     shuffle = getattr(Blosc, IMAGE_CODEC.shuffle.name.upper())
     codec = Blosc(IMAGE_CODEC.cname.value, IMAGE_CODEC.clevel, shuffle)
-    picked = np.random.default_rng(0).choice(len(tiles), min(SAMPLES, len(tiles)), replace=False)
-    samples = [np.ascontiguousarray(stack.read(tiles[index].region)) for index in picked]
-    return sum(len(codec.encode(s)) for s in samples) / sum(s.nbytes for s in samples)
+    # Spread evenly, since a registered stack may be mostly padding.
+    picked = np.unique((np.arange(SAMPLES) * GOLDEN_RATIO % 1 * len(tiles)).astype(int))
+    samples = (np.ascontiguousarray(stack.read(tiles[index].region)) for index in picked)
+    packed, plain = np.sum([(len(codec.encode(each)), each.nbytes) for each in samples], axis=0)
+    return float(packed / plain)

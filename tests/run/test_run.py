@@ -1,6 +1,7 @@
 """Resuming, rerunning and guarding, with stages that take no time."""
 
 import json
+import re
 import shutil
 
 import numpy as np
@@ -189,6 +190,18 @@ def test_too_little_disk_is_refused_unless_the_input_compresses(stack, out, monk
     assert not out.exists()
     assert run(np.zeros((2, 4, 16, 140), np.uint8), out) == STAGES
     assert "may need up to" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("first", [0, 13, 29])
+def test_the_estimate_of_disk_sees_data_among_much_padding(out, monkeypatch, capsys, first):
+    image = np.zeros((1, 40, 1024, 512), np.uint8)
+    data = image[:, first : first + 10, 256:768]
+    data[:] = np.random.default_rng(0).integers(0, 256, data.shape)
+    monkeypatch.setattr(needs, "LARGE_BYTES", 0)
+    run(image, out, block=(40, 512, 512))
+    said = re.search(r"needs about ([\d.]+) MiB", "".join(capsys.readouterr()))
+    # Random bytes do not compress, and the intermediates have a size of their own.
+    assert data.nbytes < float(said[1]) * 2**20 < 1.5 * image.nbytes
 
 
 def test_flags_beat_the_file(tmp_path):
