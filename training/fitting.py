@@ -8,25 +8,23 @@ from teacher import Cases
 
 from bbseg.graph.neurons.network import Network
 
-BATCH, RATE, DECAY = 512, 4e-3, 0.03
+BATCH, RATE, DECAY = 512, 4e-3, 0.2
 MOST_EPOCHS = 40
 # The moments of a dead unit would shrink to subnormal numbers, which are very slow.
 TINY = np.float32(1e-12)
-# Facts of the whole stack get this much noise, in deviations of each. With less, a network would
-# learn to recognise each training stack by them.
-STACK_NOISE = 0.45
+# Inputs get this much noise, in deviations of each. Facts of the whole stack get more, or a
+# network would learn to recognise each training stack by them.
+NOISE, STACK_NOISE = 0.17, 0.45
 
 
-def fit(
-    cases: Cases, hidden: tuple[int, int], steps: int, noise: float, seed: list[int]
-) -> Network:
-    """By Adam with weight decay, at a rate that falls to 0. `noise` blurs the inputs."""
+def fit(cases: Cases, hidden: tuple[int, int], steps: int, seed: list[int]) -> Network:
+    """By Adam with weight decay, at a rate that falls to 0."""
     rng, (names, values, targets, weights) = np.random.default_rng(seed), cases
     some = values[:: 1 + len(values) // 100_000].astype("f4")
     limits = np.quantile(some, [0.0005, 0.9995], axis=0).astype("f4")
     mean, scale = some.clip(*limits).mean(axis=0), some.clip(*limits).std(axis=0) + np.float32(1e-2)
     blurred = [name.startswith("stack_") and name != "stack_channels" for name in names]
-    blur = np.where(blurred, STACK_NOISE, noise).astype("f4")
+    blur = np.where(blurred, STACK_NOISE, NOISE).astype("f4")
     jitter = blur * rng.standard_normal((64 * BATCH, len(names)), "f4")
     sizes = itertools.pairwise([len(names), *hidden, targets.shape[1]])
     layers = [rng.normal(0, n**-0.5, (n + 1, m)).astype("f4") for n, m in sizes]

@@ -44,11 +44,21 @@ def own_colours(rng: np.random.Generator, count: int) -> np.ndarray:
 
 
 def repeating_colours(
-    rng: np.random.Generator, field: Simulation, trees: list[Tree], code: str, channels: int
+    rng: np.random.Generator,
+    field: Simulation,
+    trees: list[Tree],
+    code: str,
+    channels: int,
+    favoured: float = 0,
 ) -> np.ndarray:
-    """Colours of the `code` "on-off" or "copies", in most stacks unlike where neurons entwine."""
+    """Colours of the `code` "on-off" or "copies", in most stacks unlike where neurons entwine.
+
+    At first, the share `favoured` of the neurons has just one dye, the same for all.
+    """
     dyes = Simulation.model_validate({"colours": code, "channels": channels})
     colours = np.array([draw_colour(rng, dyes) for _ in trees])
+    if favoured:
+        colours[rng.random(len(trees)) < favoured] = rng.permutation(channels) == 0
     if rng.random() < LEFT_ENTWINED:
         return colours
     for n, entwined in enumerate(_entwined(field, trees)):

@@ -112,8 +112,8 @@ def close_up(rng: Generator, shrink: float) -> Tissue:
 
 def fly_brain(rng: Generator, shrink: float) -> Tissue:
     """Whole neurons with tracts and tufts, in on/off dyes, at times beside a packed bundle."""
-    bundled = rng.random() < 0.2
-    count = int(rng.integers(4, 9)) if bundled else round(between(rng, 8, 25))
+    bundled = rng.random() < 0.35
+    count = int(rng.integers(5, 13)) if bundled else round(between(rng, 8, 25))
     field = _fly_field(rng, shrink, between(rng, 190, 320) * (count / 12) ** 0.2)
     field = field.model_copy(update={"neurons": count})
     paths, targets = tracts.shared_tracts(rng, field), between(rng, 50, 450) * shrink**2
@@ -123,11 +123,13 @@ def fly_brain(rng: Generator, shrink: float) -> Tissue:
     # A part of a brain is also crossed by the fibres of neurons that lie elsewhere.
     for index in range(round(count * sometimes(rng, 0.45, 0.1, 0.5))):
         trees[index] = tracts.fibre(rng, field, 2)
-    colours = repeating_colours(rng, field, trees, "on-off", rng.choice([3, 3, 3, 4, 5]))
+    # Often one dye is expressed far more readily than the others.
+    channels, favoured = rng.choice([3, 3, 3, 4, 5]), sometimes(rng, 0.4, 0.3, 0.8)
+    colours = repeating_colours(rng, field, trees, "on-off", channels, favoured)
     if bundled:
-        bundle = _bundle(rng, field, round(between(rng, 4, 60)), between(rng, 4, 30))
+        bundle = _bundle(rng, field, round(between(rng, 4, 40)), between(rng, 6, 80) * shrink**2)
         trees += bundle
-        if rng.random() < 0.6:
+        if rng.random() < 0.7:
             added = shades(rng, rng.choice(colours), len(bundle))
         else:
             added = rng.choice(colours, len(bundle))

@@ -26,9 +26,8 @@ SIZE_POWER = 0.2
 # A label with a lower F1 counts as none, so that a fair chance of that lowers its confidence much.
 USELESS_F1 = 0.6
 # A fragment is lost whether it stays apart or joins the wrong neuron, but a whole neuron is lost
-# only by a wrong join. From the first of these shares of its neuron to the second, that loss rises
-# to so many times its share.
-FRAGMENT_SHARES, WHOLE_LOSS = (0.03, 0.4), 2.2
+# only by a wrong join. At these shares of its neuron, that loss is so many times the share.
+SHARES, LOSSES = (0.03, 0.5, 1.0), (0.0, 1.3, 2.2)
 # No picture could show why an unbroken neurite was cut, while a wrong join among few neurons is
 # plain to see, and a tangle in one channel is named as one. So in those cases a wrong join over a
 # gap of under NEAR voxels costs only these shares, unless it is of two somata.
@@ -128,7 +127,9 @@ class Teacher(Judge):
         self, name: str, about: Columns, pairs: np.ndarray, evidence: Evidence
     ) -> tuple[np.ndarray, np.ndarray]:
         """How far each pair is one neuron. For joins, mistakes weigh as the F1 that they cost."""
-        owned, voxels = about["owned"] @ self.merging, about["voxels"]
+        involved, pairs = np.unique(pairs, return_inverse=True)
+        about = {n: about[n][involved] for n in ("owned", "cable", "voxels", "contrast")}
+        owned, voxels, pairs = about["owned"] @ self.merging, about["voxels"], pairs.reshape(-1, 2)
         sizes = (self.totals @ self.merging).clip(LEAST_NEURON_VOXELS)
         neuron, most, debris = owned.argmax(axis=1), owned.max(axis=1), voxels - owned.sum(axis=1)
         main, real = np.maximum(most, debris), most > debris
@@ -142,13 +143,13 @@ class Teacher(Judge):
         dim = (about["contrast"] / voxels)[pairs].min(axis=1) < np.log(BRIGHT_DEBRIS)
         matters = either | dim | (evidence["contact"] <= 0)
         if name == "link":
-            same *= ~self.paths.detours(pairs) if self.paths else 1
+            same *= ~self.paths.detours(involved[pairs]) if self.paths else 1
             return same[:, None], np.sqrt(voxels[small]) * np.where(either, 1, 0.3) * matters
         own = neuron[small]
         cable = ((about["cable"] * self.totals) @ self.merging)[small, own]
         share = (cable + most[small]) / 2 / sizes[own]
         impurity = IMPURITY * (voxels[small] / sizes[neuron[large]]).clip(max=1)
-        loss = share * np.interp(share, FRAGMENT_SHARES, (0, WHOLE_LOSS))
+        loss = share * np.interp(share, SHARES, LOSSES)
         loss += impurity * np.where(real[large], 1, 0.3)
         near = real[small] & real[large] & (evidence["gap"] < np.arcsinh(NEAR / 2))
         loss *= np.where(near & (evidence["two_somata"] < 0.5), self.near_cost, 1)

@@ -28,20 +28,20 @@ from bbseg.graph.neurons.network import Network
 WEIGHTS = Path(network.__file__).with_name("weights.npz")
 # For each round, the share of the scenes that it clusters, and the networks that it then fits.
 ROUNDS = (
-    (0.15, ("link",)),
-    (0.25, ("link", "join")),
-    (0.4, ("link", "join")),
-    (1.0, ("link", "join", "quality")),
+    (0.06, ("link",)),
+    (0.1, ("link", "join")),
+    (0.2, ("link", "join")),
+    (0.5, ("link", "join", "quality")),
     (1.0, ("join", "quality")),
 )
-# Each network's hidden layers, its members, the steps of each, and the noise on its inputs.
+# Each network's hidden layers, its members, and the steps of each.
 SHAPES = {
-    "link": ((96, 48), 1, 20_000, 0.22),
-    "join": ((64, 32), 6, 16_000, 0.12),
-    "quality": ((64, 32), 4, 4000, 0.22),
+    "link": ((96, 48), 1, 30_000),
+    "join": ((64, 32), 8, 16_000),
+    "quality": ((64, 32), 4, 5000),
 }
-# A network that will be fitted again has had fewer cases, and gets this much.
-EARLY_NOISE = 0.22
+# A network that will be fitted again has at most so many members.
+EARLY_MEMBERS = 2
 SCENES_OF_A_SEED = 100_000
 # A small scene has few decisions, so it is varied until about so many supervoxels have been seen.
 MOST_VARIATIONS, SUPERVOXELS = 3, 1000
@@ -88,11 +88,11 @@ def train(options: argparse.Namespace, pool: ProcessPoolExecutor) -> dict[str, N
                 *met[name][-1:],
                 Cases.joined([each[name] for each in lessons if name in each]),
             ]
-            cases, (hidden, members, steps, noise) = Cases.joined(met[name]), SHAPES[name]
+            cases, (hidden, members, steps) = Cases.joined(met[name]), SHAPES[name]
             if turn + 1 < len(ROUNDS) and name in ROUNDS[turn + 1][1]:
-                members, steps, noise = 1, round(share * steps), EARLY_NOISE
+                members, steps = min(members, EARLY_MEMBERS), round(share**0.5 * steps)
             seeds = ([options.seed, turn, k] for k in range(members))
-            fits[name] = [pool.submit(fit, cases, hidden, steps, noise, seed) for seed in seeds]
+            fits[name] = [pool.submit(fit, cases, hidden, steps, seed) for seed in seeds]
         networks = networks | {n: averaged([f.result() for f in each]) for n, each in fits.items()}
     return networks
 
@@ -100,7 +100,7 @@ def train(options: argparse.Namespace, pool: ProcessPoolExecutor) -> dict[str, N
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--scenes", type=int, default=420)
+    parser.add_argument("--scenes", type=int, default=1200)
     parser.add_argument("--shrink", type=float, default=1.0, help="of the scenes' sides")
     parser.add_argument(
         "--cache", type=Path, help="keeps the scenes; empty it after a change to them"

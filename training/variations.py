@@ -11,14 +11,17 @@ from bbseg.graph.colour.spread import hues, log_brightness, unit
 from bbseg.graph.spectral.partitions import components_of
 from bbseg.graph.tables import AXIS_PAIRS, Graph
 from bbseg.kernels.columns import stacked
+from bbseg.kernels.groups import sums
 
 # The chances that a round sees only some of a scene's neurons, and only a window of it.
 THINNED, CROPPED = 0.45, 0.3
 WINDOW_SIDES = (45, 250)
 # The chance that a scene with somata and repeating colours is tiled, and the gap between tiles.
-WIDENED, TILE_GAP = 0.4, 10
+WIDENED, TILE_GAP = 0.6, 10
 # Tiles of up to so many neurons are added until there are so many, or so many supervoxels.
-MOST_IN_TILE, MOST_TILES, WIDE_SUPERVOXELS = 14, 6, 6000
+MOST_IN_TILE, MOST_TILES, WIDE_SUPERVOXELS = 14, 8, 7000
+# The chances that all tiles keep their dyes, and that the somata of a tile were cut away.
+SAME_DYES, NO_SOMATA = 0.6, 0.25
 # The chances that it sees a few of them in one channel, where only continuity tells them apart;
 # in two channels; and with two markers that every cell has, one of which favours thin parts.
 DYES = {"as they are": 0.71, "grey": 0.12, "two": 0.05, "markers": 0.12}
@@ -28,15 +31,16 @@ SHADED, DRIFTING, TINTED = 0.65, 0.25, 0.15
 # The chance that scattered light, up to this share of all, veils what lies in dense places.
 VEILED, MOST_VEIL, VEIL_CELL = 0.3, 1.2, 5
 # The chance that some links are less sure than the truth deserves, by whether colours repeat.
-RAGGED = {False: 0.8, True: 0.15}
+RAGGED = {False: 0.8, True: 0.4}
 # Those variations have their full size where supervoxels usually stray this far from their neuron
 # in log brightness, and in hue. So a stack's steadiness says how far to trust its colours.
 UNEVEN, UNSTEADY = 0.25, 0.04
 # Hues this near are one family.
 LIKE_HUE = 0.12
-# Two neurons are one tangle if their hues differ by no more than this, and what each usually
-# strays from its own, and if they meet in this share of the smaller one's supervoxels.
-SAME_HUE, ENTWINED = 0.02, 0.35
+# Two neurons are one tangle if they meet in so many supervoxels beyond this share of the smaller,
+# and if their colours differ by little more than stretches of this length stray within each.
+MEETINGS, ENTWINED, STRETCH = 8, 0.3, 24
+SAME_HUE, SAME_BRIGHTNESS = 0.01, 0.1
 
 
 def varied(found: Example, rng: np.random.Generator) -> Example:
@@ -62,14 +66,20 @@ def varied(found: Example, rng: np.random.Generator) -> Example:
 
 
 def _widened(found: Example, rng: np.random.Generator) -> Example:
-    """Several sparse variations side by side: a large stack, in which few like colours meet."""
-    tiles, count = [], found.owned.shape[1]
+    """Several sparse variations side by side: a large stack, in which few like colours meet.
+
+    They lie at different depths, so that many a whole neuron shows no root, as in a real brain.
+    """
+    tiles, count, dyes = [], found.owned.shape[1], np.eye(found.graph.light.shape[1])
+    same = rng.random() < SAME_DYES
     while len(tiles) < MOST_TILES and sum(len(tile.graph) for tile in tiles) < WIDE_SUPERVOXELS:
-        tile = _recoloured(_reduced(found, rng, int(np.clip(count // 2, 2, MOST_IN_TILE))), rng)
-        tiles.append(_mixed(tile, rng.permutation(np.eye(found.graph.light.shape[1]))[None]))
+        tile = _recoloured(_reduced(found, rng, int(np.clip(count * 0.7, 2, MOST_IN_TILE))), rng)
+        if rng.random() < NO_SOMATA and not tile.graph.soma.all():
+            tile = _among(tile, np.flatnonzero(tile.graph.soma == 0))
+        tiles.append(tile if same else _mixed(tile, rng.permutation(dyes)[None]))
     side, tables, first = np.ptp(found.graph.centres, axis=0) + TILE_GAP, [], 0
     for number, tile in enumerate(tiles):
-        graph, step = tile.graph, side * (0, *divmod(number, 2))
+        graph, step = tile.graph, side * (rng.random(), *divmod(number, 2))
         moved, (a, b) = graph.centres + step, AXIS_PAIRS
         squares = moved[:, a] * moved[:, b] - graph.centres[:, a] * graph.centres[:, b]
         changed = {"place": moved * graph.voxels[:, None], "edges": graph.edges + first}
@@ -125,10 +135,14 @@ def _reduced(found: Example, rng: np.random.Generator, most: int | None) -> Exam
         side = np.exp(rng.uniform(*np.log(WINDOW_SIDES)))
         low = rng.choice(graph.centres[kept & real]) - side * rng.uniform(0.3, 0.7, 3)
         kept &= ((graph.centres >= low) & (graph.centres <= low + side)).all(axis=1)
-    rows = np.flatnonzero(kept)
-    cable = found.cable[rows]
-    cable = cable * (present * found.cable.sum(axis=0) / cable.sum(axis=0).clip(1e-9))
-    return replace(found, graph=graph.among(rows), owned=found.owned[rows], cable=cable)
+    return _among(replace(found, cable=found.cable * present), np.flatnonzero(kept))
+
+
+def _among(found: Example, rows: np.ndarray) -> Example:
+    """Only these supervoxels. What is left of each neuron counts as all of it."""
+    cable = found.cable.tocsr()[rows]
+    cable = cable * (found.cable.sum(axis=0) / cable.sum(axis=0).clip(1e-9))
+    return replace(found, graph=found.graph.among(rows), owned=found.owned[rows], cable=cable)
 
 
 def _field(found: Example, rng: np.random.Generator) -> np.ndarray:
@@ -189,14 +203,10 @@ def _veil(found: Example, rng: np.random.Generator) -> np.ndarray:
     return np.minimum(light[*cells.T], own) / graph.colours.clip(0.01 * own)
 
 
-def _alike(found: Example, within: float | np.ndarray) -> np.ndarray:
-    """(neurons, neurons) whether two that are present have one colour."""
-    hue, present = hues(found.owned.T @ found.graph.colours), found.cable.sum(axis=0) > 0
-    return (cdist(hue, hue) < within) & np.outer(present, present)
-
-
 def _repeats(found: Example) -> bool:
-    alike = _alike(found, LIKE_HUE)
+    present = found.cable.sum(axis=0) > 0
+    hue = hues(found.owned.T @ found.graph.colours)[present]
+    alike = cdist(hue, hue) < LIKE_HUE
     return bool(alike.sum() > 1.3 * alike.trace())
 
 
@@ -207,12 +217,30 @@ def tangles(found: Example) -> np.ndarray:
     near = holds.copy()
     for ends in (graph.edges, graph.edges[:, ::-1]):
         np.maximum.at(near, ends[:, 0], holds[ends[:, 1]])
-    straying = (cdist(hues(graph.colours), hues(owned.T @ graph.colours)) * holds).sum(axis=0)
-    straying = (straying / holds.sum(axis=0).clip(1)).clip(max=LIKE_HUE)
-    entwined = _alike(found, SAME_HUE + (straying + straying[:, None]) / 2) & (
-        holds.T @ near > ENTWINED * holds.sum(axis=0)[:, None] + 8
-    )
+    entwined = holds.T @ near > ENTWINED * holds.sum(axis=0)[:, None] + MEETINGS
+    if entwined.any():
+        brightness = log_brightness(graph.colours)[:, None]
+        entwined &= _alike(found, hues(graph.colours), SAME_HUE, 1)
+        entwined &= _alike(found, brightness, SAME_BRIGHTNESS, 3)
     return components_of(np.array(np.nonzero(entwined)), len(entwined))
+
+
+def _alike(found: Example, values: np.ndarray, least: float, strays: float) -> np.ndarray:
+    """(neurons, neurons) whether their usual (supervoxels, k) `values` lie within `least`, beyond
+    so many times what their stretches stray. Blends with other neurons hardly count."""
+    graph, owned = found.graph, found.owned.toarray()
+    neuron, weights = owned.argmax(axis=1), graph.voxels * (owned.max(axis=1) / graph.voxels) ** 8
+    places = np.column_stack([neuron, graph.centres // STRETCH])
+    stretch = np.unique(places, axis=0, return_inverse=True)[1].ravel()
+
+    def means(groups: np.ndarray, columns: np.ndarray, count: int) -> np.ndarray:
+        total = sums(groups, weights, count)[:, None] + 1e-9
+        return sums(groups, weights[:, None] * columns, count) / total
+
+    usual, local = means(neuron, values, owned.shape[1]), means(stretch, values, len(graph))
+    apart = np.linalg.norm(local[stretch] - usual[neuron], axis=1, keepdims=True)
+    straying = means(neuron, apart, owned.shape[1])
+    return cdist(usual, usual) < least + strays * (straying + straying.T)
 
 
 def ragged(found: Example, rng: np.random.Generator) -> tuple[np.ndarray, float]:
@@ -232,4 +260,4 @@ def ragged(found: Example, rng: np.random.Generator) -> tuple[np.ndarray, float]
         somata = np.flatnonzero(graph.soma)
         reach = rng.uniform(0.5, 3) * graph.voxels[somata] ** (1 / 3)
         regions[(cdist(graph.centres, graph.centres[somata]) < reach).any(axis=1)] = -1
-    return regions, rng.uniform(0, 3)
+    return regions, rng.uniform(-0.5, 3)

@@ -31,7 +31,7 @@ USUAL_JUNCTION = {
     "flux": 4.0,
     "neck": 0.4,
     "ways": 1.5,
-    "rivalry": 0.0,
+    "followed": 0.0,
 }
 
 
@@ -57,10 +57,8 @@ class Finished:
         sizes = scale.sizes_in(scale.working(self.store), self._settings)
         if self._format >= 3:
             return Facts.of(tables.read_table("facts"), how, sizes)
-        graph, neurons = self._graph(0), self.store.parts.read("clusters", 0)["neuron"]
-        facts = learn_facts(graph, graph.voxels.sum(), False, how, sizes)
-        single = Pieces(describe(graph, facts), graph.edges, {})
-        return facts.with_census(single.joined(np.unique(neurons, return_inverse=True)[1]).table)
+        graph = self._graph(0)
+        return learn_facts(graph, graph.voxels.sum(), False, how, sizes)
 
     def part(self, part: int) -> Stored:
         kept = self._kept

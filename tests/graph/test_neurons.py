@@ -18,7 +18,7 @@ from bbseg.graph.neurons.joining import choices, joined_down_to, weighed
 from bbseg.graph.neurons.links import Stretches
 from bbseg.graph.neurons.network import Judge
 from bbseg.graph.neurons.pieces import Pieces, describe, link_sums
-from bbseg.graph.neurons.rods import Rods
+from bbseg.graph.neurons.rods import Rods, rod_sums
 from bbseg.graph.proofreading import answers, seeds
 from bbseg.graph.spectral.seams import seam_between, seams
 from bbseg.graph.supervoxels.regions import Part, joined
@@ -35,11 +35,11 @@ def linked(graph):
     facts = facts_of(graph)
     table = describe(graph, facts)
     links = weigh_links(graph, table, facts, Judge(), np.arange(len(graph)), None)
-    return Pieces(table, links["pairs"], link_sums(links)), facts.with_census(table)
+    return Pieces(table, links["pairs"], link_sums(links)), facts
 
 
 def test_the_gap_between_rods_is_measured_between_their_surfaces():
-    found = Rods(rods(DYES[:3], [(0, 0, 0), (0, 0, 27), (0, 9, 3)]).table())
+    found = Rods(rod_sums(rods(DYES[:3], [(0, 0, 0), (0, 0, 27), (0, 9, 3)]), np.ones(3)))
     steps, gaps, _, _ = found.gaps(np.array([0, 0]), np.array([1, 2]))
     np.testing.assert_allclose(steps, [(0, 0, 7), (0, 9, 0)], atol=0.2)
     # A rod of single voxels is as spread out as a cylinder of radius 1/√3.

@@ -48,26 +48,28 @@ def like_sums(
 
     Each counts by its likeness, which falls from 1 to 0 at a distance of `radius`.
     """
-    arrays = (
-        np.ascontiguousarray(each, float) for each in (hue / radius, palette.T / radius, amounts.T)
+    arrays = (hue / radius, palette.T / radius, amounts.T)
+    return np.asarray(
+        _like_sums(*(np.ascontiguousarray(each, np.float32) for each in arrays)), float
     )
-    return np.asarray(_like_sums(*arrays))
 
 
 @compiled(fastmath=True)
 def _like_sums(hue: np.ndarray, palette: np.ndarray, amounts: np.ndarray) -> np.ndarray:
-    found, likeness = np.empty((len(hue), len(amounts))), np.empty(palette.shape[1])
+    found = np.empty((len(hue), len(amounts)), np.float32)
+    likeness, zero = np.empty(palette.shape[1], np.float32), np.float32(0)
     for n in range(len(hue)):
         likeness[:] = 1
         for c in range(len(palette)):
+            own = hue[n, c]
             for k in range(len(likeness)):
-                likeness[k] -= (hue[n, c] - palette[c, k]) ** 2
+                step = own - palette[c, k]
+                likeness[k] -= step * step
         for w in range(len(amounts)):
-            total = 0.0
+            total = zero
             for k in range(len(likeness)):
-                total += max(likeness[k], 0.0) * amounts[w, k]
-            # Rounded, since processors add in different orders.
-            found[n, w] = np.float32(total)
+                total += max(likeness[k], zero) * amounts[w, k]
+            found[n, w] = total
     return found
 
 

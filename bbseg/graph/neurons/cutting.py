@@ -5,7 +5,8 @@ is held together by many sure links and tied to the other by a few doubtful ones
 seam that a normalized cut finds. The joining network then judges the two halves as wholes. Nothing
 outside a piece has a say, so pieces can be shared out among workers.
 
-Functions take `single` supervoxels with their links, and `labels` that number their pieces from 0.
+Functions take n `single` supervoxels with their links, and (n,) `labels` that number their pieces
+from 0.
 """
 
 from collections.abc import Iterator
@@ -23,7 +24,7 @@ from bbseg.graph.neurons.rods import lengths
 from bbseg.graph.spectral.partitions import components_of
 from bbseg.graph.spectral.seams import seam_between, seams
 from bbseg.kernels.columns import rows_by_group
-from bbseg.kernels.groups import best_rows, count_of, sums
+from bbseg.kernels.groups import best_rows, count_of
 
 SEAMS = 5
 # Islands of a piece that no link holds together are tied to this many of its largest, by colour.
@@ -36,7 +37,7 @@ HEAVIEST, BRACE = 90.0, 25.0
 class Cuts(NamedTuple):
     """One cut through each piece."""
 
-    smaller: np.ndarray  # marks the supervoxels of the smaller halves
+    smaller: np.ndarray  # (n,) marks the supervoxels of the smaller halves
     odds: np.ndarray  # for each piece, of being better whole; infinite if it was not cut
 
 
@@ -50,20 +51,18 @@ def seams_of(
     sides, soma = np.zeros((SEAMS + 1, len(labels)), bool), single.table["soma"]
     single = single.within(labels)
     # Odds rather than chances, since even the doubtful links within a piece are likely.
-    matrix = adjacency(single.pairs, len(single), np.exp(single.links["most_odds"].clip(-4, 7)))
-    islands = components_of(single.pairs.T, len(single))
+    affinity = adjacency(single.pairs, len(single), np.exp(single.links["most_odds"].clip(-4, 7)))
+    affinity += _ties(single, labels)
+    braced = _braced(affinity)
     for rows in rows_by_group(labels).values():
         if len(rows) > 1:
-            affinity, masses = (
-                matrix[rows][:, rows] + _ties(single, rows, islands[rows]),
-                single.voxels[rows],
-            )
-            sides[:SEAMS, rows] = seams(_braced(affinity), masses, SEAMS)
+            masses = single.voxels[rows]
+            sides[:SEAMS, rows] = seams(braced[rows][:, rows], masses, SEAMS)
             ends = (
                 np.searchsorted(rows, between) if between else np.argsort(-masses * soma[rows])[:2]
             )
             if between or soma[rows[ends]].all():
-                sides[SEAMS, rows] = seam_between(affinity, masses, *ends)
+                sides[SEAMS, rows] = seam_between(affinity[rows][:, rows], masses, *ends)
     return sides
 
 
@@ -74,16 +73,15 @@ def _braced(affinity: sparse.csr_array) -> sparse.csr_array:
     return sparse.csr_array(affinity.minimum(HEAVIEST) + tree + tree.T)
 
 
-def _ties(single: Pieces, rows: np.ndarray, islands: np.ndarray) -> sparse.csr_array:
-    islands = np.unique(islands, return_inverse=True)[1]
-    hubs = best_rows(islands, single.voxels[rows])
-    sizes, hue = (sums(islands, single.table[name][rows], len(hubs)) for name in ("voxels", "hue"))
-    a, b = (each.ravel() for each in np.meshgrid(np.arange(len(hubs)), np.argsort(-sizes)[:TIES]))
-    apart = lengths(hue[a] / sizes[a, None] - hue[b] / sizes[b, None])
-    weights = (a != b) * TIE_WEIGHT / (1 + (2 * apart / SAME_HUE) ** 2)
-    ties = adjacency(np.column_stack([hubs[a], hubs[b]]), len(rows), weights)
-    ties.eliminate_zeros()
-    return ties
+def _ties(single: Pieces, labels: np.ndarray) -> sparse.csr_array:
+    groups = components_of(single.pairs.T, len(single))
+    hubs, islands = best_rows(groups, single.voxels), single.joined(groups).rods
+    own, order = labels[hubs], np.lexsort((-islands.voxels, labels[hubs]))
+    ranks = np.searchsorted(own[order], own)[:, None] + np.arange(TIES)
+    a, b = np.nonzero(ranks < len(order))[0], order[ranks[ranks < len(order)]]
+    a, b = np.array([a, b])[:, (own[a] == own[b]) & (a != b)]
+    weights = TIE_WEIGHT / (1 + (2 * lengths(islands.hue[a] - islands.hue[b]) / SAME_HUE) ** 2)
+    return adjacency(np.column_stack([hubs[a], hubs[b]]), len(single), weights)
 
 
 def judged(

@@ -1,6 +1,6 @@
 """What is known of the whole stack: its colours, its field, and the traits of its tissue."""
 
-from dataclasses import astuple, dataclass, replace
+from dataclasses import astuple, dataclass
 
 import numpy as np
 
@@ -8,7 +8,7 @@ from bbseg.config import Clustering
 from bbseg.graph.colour.fading import fading_rates, unfaded
 from bbseg.graph.colour.spread import Spread, learn_spread, like_sums
 from bbseg.graph.neurons.network import Evidence
-from bbseg.graph.neurons.rods import Rods
+from bbseg.graph.neurons.rods import Rods, rod_sums
 from bbseg.graph.spectral.partitions import components_of
 from bbseg.graph.tables import Graph
 from bbseg.kernels.columns import Columns
@@ -27,12 +27,12 @@ BEYOND_FIELD = 0.001
 HARDLY_CUT = 0.06
 # A colour is as rare as it is within a cube of this side, however large the stack.
 VIEW = 600.0
-CENSUS_PIECES, MANY_SOMATA = 256, 10
+MANY_SOMATA = 10
 # Fading is measured in runs of so many reliable sizes, whose steps in colour cost less than this.
 FADING_SIZES, FADING_COST = 4, 1.5
 TRAITS = (
     "channels", "hue_spread", "brightness_step", "repeats", "cut_by_field", "specks", "somata",
-    "somata_repeat", "packed",
+    "somata_repeat", "greyness", "packed",
 )  # fmt: skip
 
 
@@ -46,7 +46,6 @@ class Facts:
     field: np.ndarray  # (2, 3) corners of the box in which there are neurites
     voxels: float  # of the foreground within one VIEW
     traits: np.ndarray  # the values of TRAITS
-    census: np.ndarray  # (k, 1 + c) voxels and hue of the largest pieces so far
     how: Clustering
     sizes: Sizes
 
@@ -66,12 +65,6 @@ class Facts:
         """One value for each of TRAITS, which every network sees."""
         return {f"stack_{name}": value for name, value in zip(TRAITS, self.traits, strict=True)}
 
-    def with_census(self, pieces: Columns) -> "Facts":
-        """With a census of the largest in a table of `pieces`, which needs `voxels` and `hue`."""
-        rows = np.argsort(-pieces["voxels"], kind="stable")[:CENSUS_PIECES]
-        voxels = pieces["voxels"][rows, None]
-        return replace(self, census=np.hstack([voxels, pieces["hue"][rows] / voxels]))
-
 
 def learn_facts(graph: Graph, voxels: float, packed: bool, how: Clustering, sizes: Sizes) -> Facts:
     """From a sample, not empty, of the supervoxels of a stack with so many `voxels` of foreground.
@@ -85,7 +78,7 @@ def learn_facts(graph: Graph, voxels: float, packed: bool, how: Clustering, size
         steady = touching[spread.costs(graph, touching) < FADING_COST]
         runs = graph.contracted(components_of(steady.T, len(graph)))
         fading = fading_rates(runs.among(np.flatnonzero(runs.voxels >= FADING_SIZES * least)))
-    rods = Rods(unfaded(graph, fading, middle).table())
+    rods = Rods(rod_sums(unfaded(graph, fading, middle), graph.voxels))
 
     # Specks of debris touch nothing, and are round or faint.
     neighbours = np.bincount(touching.ravel(), minlength=len(graph))
@@ -120,14 +113,12 @@ def learn_facts(graph: Graph, voxels: float, packed: bool, how: Clustering, size
         np.log1p(min(somata.sum(), MANY_SOMATA)),
         # The share of the somata that have the colour of another, from a half if there are few.
         ((alike[:, 2] - 1).clip(0, 1) @ somata + 0.5) / (somata.sum() + 1),
+        np.average(rods.greyness, weights=mass),
         packed,
     )
     voxels *= np.prod(VIEW / np.maximum(field[1] - field[0], VIEW))
-    census = np.empty((0, 1 + palette.shape[1]))
     values = np.array(traits, float)
-    return Facts(
-        spread, fading, middle, palette, amounts, field, voxels, values, census, how, sizes
-    )
+    return Facts(spread, fading, middle, palette, amounts, field, voxels, values, how, sizes)
 
 
 def depth_in(field: np.ndarray, rods: Rods) -> np.ndarray:

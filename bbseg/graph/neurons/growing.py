@@ -16,7 +16,7 @@ from bbseg.graph.neurons.network import Judge
 from bbseg.graph.neurons.pieces import Pieces, link_sums
 from bbseg.graph.tables import Graph
 from bbseg.kernels.columns import Columns, chosen, stacked
-from bbseg.kernels.groups import best_rows, greatest_of_others, sums
+from bbseg.kernels.groups import sums
 
 # For each pass, the odds down to which pieces join, and the further odds that large ones need.
 PASSES = ((2.2, 0.8), (0.6, 2.0))
@@ -27,8 +27,8 @@ FORGOTTEN = -5.0
 
 
 class Grown(NamedTuple):
-    labels: np.ndarray  # each supervoxel's piece, from 0
-    sureness: np.ndarray  # for each, the least odds of a join that led it there
+    labels: np.ndarray  # (n,) each supervoxel's piece, from 0
+    sureness: np.ndarray  # (n,) the least odds of a join that led it there
     links: Columns  # as they are stored: their `pairs`, and what `link_sums` takes
 
 
@@ -90,19 +90,5 @@ def weigh_links(
             "odds": judge("link", evidence, stretches.table, some["pairs"])[:, 0],
         }
         found.append(chosen(links, (links["odds"] > FORGOTTEN) | (links["contact"] > 0)))
-    links = stacked(found)
-    links["rivalry"] = _rivalry(
-        links, np.where(2 * sizes >= facts.sizes.reliable_voxels, labels, -1)
-    )
     within = [chosen(known, np.diff(labels[known["pairs"]])[:, 0] == 0)] if known else []
-    return stacked([links, *within])
-
-
-def _rivalry(links: Columns, labels: np.ndarray) -> np.ndarray:
-    """For each link, the best odds that either of its ends has with a third piece."""
-    ends, others = links["pairs"].ravel(), labels[links["pairs"][:, ::-1]].ravel()
-    odds = np.where(others >= 0, np.repeat(links["odds"], 2), FORGOTTEN)
-    keys, rows = np.unique(ends * np.int64(len(labels) + 1) + others + 1, return_inverse=True)
-    best = odds[best_rows(rows, odds)].astype(float)
-    rivals = greatest_of_others(keys // (len(labels) + 1), best, FORGOTTEN)
-    return np.asarray(rivals[rows].reshape(-1, 2).max(axis=1), np.float32)
+    return stacked([*found, *within])

@@ -27,14 +27,12 @@ BEYOND_LINKS, RUNNER_UP = 3.0, 1.5
 LIKEST, SIZE_STEP = 3, 8
 # When joins are forced, a piece goes sooner by these odds for each factor e that it is smaller.
 SMALL_FIRST = 1.5
-# Two somata are two neurons. A false one is rare, and is still joined if all else speaks for it.
-TWO_SOMATA = 2.0
 PAIRS_AT_ONCE = 50_000
 
 
 class Joined(NamedTuple):
-    groups: np.ndarray  # for each earlier piece, its row in `pieces`
-    sureness: np.ndarray  # for each, the least odds of a join that led it there
+    groups: np.ndarray  # (n,) for each earlier piece, its row in `pieces`
+    sureness: np.ndarray  # (n,) the least odds of a join that led it there
     pieces: Pieces
 
 
@@ -45,7 +43,7 @@ def join(
     limits: tuple[float, ...],
     caution: float | None = None,
 ) -> Joined:
-    """Join until no pair's odds exceed the first of the falling `limits`, then the next.
+    """Join n pieces until no pair's odds exceed the first of the falling `limits`, then the next.
 
     Within a part, the rest of a large piece may be out of sight. So there, give the `caution`: the
     further odds that such a piece needs. Only without it are pieces paired for their colour.
@@ -53,7 +51,6 @@ def join(
     """
     groups, sureness = np.arange(len(pieces)), np.full(len(pieces), np.inf, np.float32)
     for limit in limits if len(pieces) else ():
-        facts = facts.with_census(pieces.table)
         pieces = with_likest(pieces, facts) if caution is None else pieces
         odds = pieces.links.pop("most_join", np.full(len(pieces.pairs), -np.inf))
         if caution is None:
@@ -98,7 +95,6 @@ def weighed(
         rows = every[first : first + size]
         evidence = join_evidence(pieces, rows, facts)
         odds[rows] = judge("join", evidence, pieces.table, pieces.pairs[rows])[:, 0]
-        odds[rows] -= TWO_SOMATA * evidence["two_somata"]
         if facts.how.join_by_colour:
             large = pieces.voxels[pieces.pairs[rows]].min(axis=1) >= facts.sizes.reliable_voxels / 2
             odds[rows[large]] = np.maximum(odds[rows], colour_odds(evidence))[large]
@@ -121,14 +117,15 @@ def with_likest(pieces: Pieces, facts: Facts) -> Pieces:
 
 def _sizes(pieces: Pieces) -> np.ndarray:
     """Their voxels, with ties broken by brightness and never by the order of rows."""
-    return np.asarray(pieces.voxels + 1e-3 * pieces.table["brightness"] / pieces.voxels)
+    return np.asarray(pieces.voxels + 1e-3 * pieces.rods.brightness)
 
 
 def choices(
     pairs: np.ndarray, odds: np.ndarray, sizes: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """One round of joins among (m, 2) `pairs`: each piece's group from 0, and its join's odds.
+    """One round of joins among (m, 2) `pairs` with (m,) `odds`, of pieces with (n,) `sizes`.
 
+    Gives each piece's group from 0, and the odds of its join, both (n,).
     A piece chooses the best of its pairs with larger ones. Pieces of like size join only if neither
     has a better offer, so that they are weighed anew before the next. One that stays has infinity.
     """
@@ -150,7 +147,7 @@ def joined_down_to(count: int, pieces: Pieces, facts: Facts, judge: Judge) -> np
     """The (n,) groups from 0 that the likeliest joins give, forced until `count` are left."""
     groups = np.arange(len(pieces))
     while (excess := len(pieces) - count) > 0:
-        rows, facts = np.arange(len(pieces)), facts.with_census(pieces.table)
+        rows = np.arange(len(pieces))
         pieces = with_likest(pieces, facts).offered(nearest(pieces.rods.centre, rows, rows, LIKEST))
         smaller = pieces.voxels[pieces.pairs].min(axis=1)
         urge = weighed(pieces, facts, judge) - SMALL_FIRST * np.log(smaller)

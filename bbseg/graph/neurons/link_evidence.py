@@ -62,6 +62,7 @@ def link_evidence(
     stored = {
         "gap": gap,
         "contact": contact,
+        "followed": links["followed"],
         "size": np.minimum(rods.voxels[a], rods.voxels[b]),
         "tip": np.maximum(*ends),
         "both_tips": np.minimum(*ends),

@@ -11,10 +11,10 @@ import numpy as np
 from scipy import sparse, special
 
 from bbseg.graph.colour.fading import unfaded
-from bbseg.graph.colour.spread import like_sums
+from bbseg.graph.colour.spread import hues, like_sums
 from bbseg.graph.edges import number_edges
 from bbseg.graph.neurons.facts import HUE_FAMILY, SAME_HUE, Facts, depth_in
-from bbseg.graph.neurons.rods import Rods, lengths
+from bbseg.graph.neurons.rods import Rods, dots, lengths, rod_sums
 from bbseg.graph.tables import Graph
 from bbseg.kernels.columns import Columns, chosen, rows_of, stacked
 from bbseg.kernels.groups import count_of, extremes, sums
@@ -24,55 +24,58 @@ EDGE = 2.5
 NO_LINK = -9.0
 # No colour counts as a smaller share of the neurites.
 RAREST = 0.002
+# From this contrast on, more light makes a hue no surer.
+CLEAR = 4.0
 SHARES_AT_ONCE = 32
 # What a link says of the junction that it would make; `weigh_links` works it out.
-JUNCTION = ("tip", "both_tips", "parallel", "local_hue", "flux", "neck", "ways", "rivalry")
+JUNCTION = ("tip", "both_tips", "parallel", "local_hue", "flux", "neck", "ways", "followed")
 
 
 def describe(graph: Graph, facts: Facts) -> Columns:
-    """The table of a graph's supervoxels, each as a piece of its own, with their fading undone."""
+    """A summable row for each of a graph's n supervoxels, with their fading undone.
+
+    Beside those of `rod_sums`, its (n,) columns are sums over voxels, or greatest values.
+    """
     graph = unfaded(graph, facts.fading, facts.middle)
-    rods, voxels, (a, b) = Rods(graph.table()), graph.voxels, graph.edges.T
+    hue, voxels, (a, b) = hues(graph.colours), graph.voxels, graph.edges.T
     same, family = (
-        np.log(like_sums(rods.hue, facts.palette, facts.amounts, radius) + RAREST)
+        np.log(like_sums(hue, facts.palette, facts.amounts, radius) + RAREST)
         for radius in (SAME_HUE, HUE_FAMILY)
     )
-    alike = np.exp(-((lengths(rods.hue[a] - rods.hue[b]) / HUE_FAMILY) ** 2) * 2)
+    alike = np.exp(-((lengths(hue[a] - hue[b]) / HUE_FAMILY) ** 2) * 2)
     ways = alike * (graph.contact > 0) * np.tanh(np.minimum(voxels[a], voxels[b]) / 20)
     ways, crowding = (
         sums(graph.edges.ravel(), np.repeat(each, 2), len(graph))
         for each in (ways, graph.contact * (1 - alike))
     )
+    # Hue is noisy where the light is faint, and a blend where other colours press on it.
+    trust = graph.contrast.clip(voxels / 2, CLEAR * voxels) / (1 + crowding / voxels) ** 3
+    rods = Rods(rod_sums(graph, trust))
     contrast, depth = np.log((graph.contrast / voxels).clip(0.01)), depth_in(facts.field, rods)
     thickness = np.log(rods.extent[:, 0] * rods.extent[:, 1])
     # The light in a cross-section is greatest near a neuron's root.
     flux, neurite = contrast + np.log(voxels / rods.extent[:, 2]), graph.soma == 0
     means = {
-        "hue_square": (rods.hue**2).sum(axis=1),
-        "brightness": rods.brightness,
-        "brightness_square": rods.brightness**2,
         "uneven": lengths(graph.high - graph.low) / np.exp(rods.brightness),
         "contrast": contrast,
         "thickness": thickness,
         "flux": flux,
         "slender": np.log(rods.extent[:, 2] / rods.extent[:, 1]),
         "flat": np.log(rods.extent[:, 1] / rods.extent[:, 0]),
-        "ways": np.log1p(ways),
-        "crowded": np.log1p(crowding / voxels),
-        "common": same[:, 0],
-        "family": family[:, 0],
-        "speck_like": same[:, 1] - same[:, 0],
+        "ways": np.log1p(ways),  # touching supervoxels of its colour: 2 along a fibre
+        "crowded": np.log1p(crowding / voxels),  # contact with other colours
+        "common": same[:, 0],  # the share of all neurite that has its hue
+        "family": family[:, 0],  # and nearly its hue
+        "speck_like": same[:, 1] - same[:, 0],  # how far that hue is one of debris
         "family_somata": np.exp(family[:, 2]),
         "leaving": depth < EDGE,
         "in_soma": ~neurite,
     }
     return {
-        **{
-            name: getattr(graph, name)
-            for name in ("voxels", "light", "place", "place_square", "soma")
-        },
+        **rods.table,
         **{name: column * voxels for name, column in means.items()},
-        "hue": rods.hue * voxels[:, None],
+        "hue_square": trust * dots(hue, hue),
+        "brightness_square": trust * rods.brightness**2,
         "supervoxels": np.ones(len(graph)),
         "most_beyond": np.zeros(len(graph)),  # a region's task raises it for what it sees in part
         "most_shallow": -depth,
@@ -83,7 +86,7 @@ def describe(graph: Graph, facts: Facts) -> Columns:
 
 
 def grouped(table: Columns, groups: np.ndarray, count: int) -> Columns:
-    """A row for each of `count` groups; rows of group -1 are left out.
+    """A row for each of `count` groups, from the (n,) `groups` of the rows; -1 is left out.
 
     A group without rows has 0, and minus infinity in the `most_` columns.
     """
@@ -97,7 +100,7 @@ def grouped(table: Columns, groups: np.ndarray, count: int) -> Columns:
 
 
 def link_sums(links: Columns) -> Columns:
-    """Summable columns for stored links, which have `odds`, `contact`, `gap`, `size`, JUNCTION."""
+    """(m,) summable columns for m `links` with `odds`, `contact`, `gap`, `size` and JUNCTION."""
     chance, weight = special.expit(links["odds"]), np.exp(links["odds"].clip(NO_LINK, 7))
     return {
         "chance": chance,
@@ -138,7 +141,7 @@ class Pieces:
         return Rods(self.table)
 
     def joined(self, groups: np.ndarray) -> "Pieces":
-        """A piece for each group, numbered from 0. Pieces of group -1 are left out."""
+        """A piece for each of the (n,) `groups`, which count from 0. Group -1 is left out."""
         count = count_of(groups)
         return Pieces(
             grouped(self.table, groups, count), *_distinct(groups[self.pairs], self.links, count)
@@ -151,7 +154,7 @@ class Pieces:
         return Pieces(self.table, *_distinct(np.vstack([self.pairs, pairs]), every, len(self)))
 
     def within(self, labels: np.ndarray) -> "Pieces":
-        """With only the pairs whose ends have the same label, other than -1."""
+        """With only the pairs whose ends have the same of the (n,) `labels`, other than -1."""
         first, second = labels[self.pairs].T
         kept = (first == second) & (first >= 0)
         return replace(self, pairs=self.pairs[kept], links=chosen(self.links, kept))

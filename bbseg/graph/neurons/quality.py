@@ -8,11 +8,12 @@ from scipy import special
 from bbseg.graph.neurons.facts import Facts
 from bbseg.graph.neurons.joining import weighed, with_likest
 from bbseg.graph.neurons.network import Judge
-from bbseg.graph.neurons.piece_evidence import WEIGHTY, census_evidence, form_of
+from bbseg.graph.neurons.piece_evidence import REST, WEIGHTY, form_of
 from bbseg.graph.neurons.pieces import NO_LINK, Pieces
 from bbseg.kernels.columns import Columns
 from bbseg.kernels.groups import extremes, sums
 
+MEANS = ("thickness", "flat", "uneven", "common", "family")
 # Joins and seams with odds of about these are grave doubts, and slight ones.
 DOUBTS = {"grave_doubt": 0.5, "slight_doubt": 3.0}
 # As for size, all pieces beyond these deviations of position, and this branching, count alike.
@@ -32,19 +33,21 @@ class Quality(NamedTuple):
 
 
 def doubts(voxels: np.ndarray, sureness: np.ndarray) -> Columns:
-    """Summable columns for supervoxels, from the least odds of the joins and seams behind each."""
+    """(n,) summable columns for supervoxels with these (n,) `voxels` and `sureness`.
+
+    That is the least odds of the joins and seams behind each.
+    """
     found = {name: voxels * special.expit(2 * (odds - sureness)) for name, odds in DOUBTS.items()}
     return found | {"certainty": voxels * certainty(sureness)}
 
 
 def certainty(sureness: np.ndarray) -> np.ndarray:
-    """How confidence is spread over a neuron's supervoxels: least where joins were least sure."""
+    """From (n,) `sureness`, weights from 0 to 1 by which a neuron's confidence is spread."""
     return np.asarray(special.expit(sureness.clip(-2)))
 
 
 def quality_of(pieces: Pieces, facts: Facts, judge: Judge) -> Quality:
     """The (n,) qualities of pieces whose table includes the sums of their `doubts`."""
-    facts = facts.with_census(pieces.table)
     pieces, voxels = with_likest(pieces, facts), pieces.voxels
     ends, others = pieces.pairs.ravel(), voxels[pieces.pairs[:, ::-1]].ravel()
     odds, link_odds, contact = (
@@ -59,16 +62,18 @@ def quality_of(pieces: Pieces, facts: Facts, judge: Judge) -> Quality:
     offers = np.column_stack([odds, *np.where(weighty, [odds, link_odds], NO_LINK)])
     best = extremes(ends, offers, len(pieces))[1].clip(NO_LINK)
     amounts = {
-        "missing": sums(ends, special.expit(odds) * others, len(pieces)),
+        # A faint chance of a join with a huge bundle must not count as much that is missing.
+        "missing": sums(ends, special.expit(odds) * others.clip(max=voxels[ends]), len(pieces)),
         "open_ends": sums(ends, 30 * special.expit(link_odds), len(pieces)),
         "embedded": sums(ends, contact * weighty, len(pieces)),
         **{name: pieces.table[name] for name in DOUBTS},
     }
-    means = {name: pieces.table[name] / voxels for name in ("thickness", "flat", "uneven")}
+    means = {name: pieces.table[name] / voxels for name in MEANS}
     thin, wide, long = np.log(pieces.rods.extent).T
     evidence = {
-        **form_of(pieces.table, pieces.rods, facts),
+        **form_of(pieces.rods),
         **means,
+        "rest": np.clip(means["common"] + np.log(facts.voxels / voxels), *REST),
         "thin": thin.clip(max=np.log(THICK)),
         "wide": wide.clip(max=np.log(WIDE)),
         # A lone fibre is about as long as it is far from end to end; an arbor is far longer.
@@ -76,7 +81,6 @@ def quality_of(pieces: Pieces, facts: Facts, judge: Judge) -> Quality:
         **dict(zip(("best_offer", "best_weighty_offer", "best_weighty_link"), best.T, strict=True)),
         **{name: np.log(amount / voxels + 0.01) for name, amount in amounts.items()},
         **facts.evidence,
-        **census_evidence(facts),
     }
     rows = np.arange(len(pieces))[:, None]
     found = Quality(*special.expit(judge("quality", evidence, pieces.table, rows)).T)

@@ -7,25 +7,58 @@ import numpy as np
 from bbseg.graph.axes import principal_axes
 from bbseg.graph.colour.spread import hues, log_brightness, unit
 from bbseg.graph.neurons.network import Evidence
+from bbseg.graph.tables import Graph
 from bbseg.kernels.columns import Columns
 
 
-class Rods:
-    """A row for each row of a table with the sums `voxels`, `light`, `place` and `place_square`."""
+def rod_sums(graph: Graph, trust: np.ndarray) -> Columns:
+    """The summable table that `Rods` takes, with a row for each of the graph's n nodes.
 
-    def __init__(self, sums: Columns) -> None:
-        self.voxels = sums["voxels"]
-        self.colour, self.centre, squares = (
-            sums[name] / self.voxels[:, None] for name in ("light", "place", "place_square")
-        )
+    In the colour of a sum, each node counts by its (n,) `trust`, which is positive.
+    """
+    hue = trust[:, None] * hues(graph.colours)
+    return {
+        **{name: getattr(graph, name) for name in ("voxels", "place", "place_square", "soma")},
+        "trust": trust,
+        "hue": hue,
+        "trusted_place": trust[:, None] * graph.centres,
+        "hue_place": np.hstack([hue * each[:, None] for each in graph.centres.T]),
+        "dye": trust[:, None] * unit(graph.colours),
+        "brightness": trust * log_brightness(graph.colours),
+    }
+
+
+class Rods:
+    """A row for each row of a `table` that is, or is summed from, `rod_sums`."""
+
+    def __init__(self, table: Columns) -> None:
+        self.table, self.voxels, trust = table, table["voxels"], table["trust"]
+        self.centre = table["place"] / self.voxels[:, None]  # (n, 3)
+        squares = table["place_square"] / self.voxels[:, None]
         self.axis, variances = principal_axes(self.centre, squares)
         self.extent = np.sqrt(variances + 1 / 12)  # (n, 3) deviations of position, rising
-        self.dye, self.brightness = unit(self.colour), log_brightness(self.colour)
+        # (n, c) points whose distances say how far colours differ, whatever their brightness.
+        self.hue = table["hue"] / trust[:, None]
+        self.dye = unit(table["dye"])  # (n, c) the colour at a length of 1
+        self.brightness = table["brightness"] / trust  # (n,) the logarithm of that length
 
-    @cached_property
-    def hue(self) -> np.ndarray:
-        """(n, c) points whose distances say how far colours differ, whatever their brightness."""
-        return hues(self.colour)
+    @property
+    def colour(self) -> np.ndarray:
+        """(n, c) usual light of a voxel."""
+        return np.asarray(self.dye * np.exp(self.brightness)[:, None])
+
+    @property
+    def greyness(self) -> np.ndarray:
+        """(n,) the weakest dye over the strongest: near 0 where dyes are on or off."""
+        return np.asarray(self.dye.min(axis=1) / self.dye.max(axis=1).clip(1e-6))
+
+    @property
+    def drift(self) -> np.ndarray:
+        """(n,) how far the hue changes along the axis, from the centre to one deviation away."""
+        moments = self.table["hue_place"].reshape(-1, 3, self.hue.shape[1])
+        along = np.einsum("nkc,nk->nc", moments, self.axis)
+        along -= self.hue * dots(self.table["trusted_place"], self.axis)[:, None]
+        return np.asarray(lengths(along) / self.table["trust"] / self.extent[:, 2])
 
     @cached_property
     def half(self) -> np.ndarray:
@@ -33,8 +66,8 @@ class Rods:
         return self.axis * np.sqrt(3 * (self.extent[:, 2:] ** 2 - self.extent[:, 1:2] ** 2))
 
     def gaps(self, a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, ...]:
-        """Where rows `a` and `b` come nearest: the (m, 3) step between them, the gap between
-        their surfaces, and how far out along each that is, from 0 to 1."""
+        """Where the (m,) rows `a` and `b` come nearest: the (m, 3) step between them, the (m,) gap
+        between their surfaces, and for each (m,) how far out along it that is, from 0 to 1."""
         u, v, apart = self.half[a], self.half[b], self.centre[b] - self.centre[a]
         uu, vv, uv = dots(u, u) + 1e-3, dots(v, v) + 1e-3, dots(u, v)
         along_u, along_v, s, t = dots(apart, u), dots(apart, v), 0 * uu, 0 * uu
@@ -50,7 +83,10 @@ class Rods:
         return step, lengths(step) - 2 * (self.extent[a, 1] + self.extent[b, 1]), abs(s), abs(t)
 
     def colours_apart(self, a: np.ndarray, b: np.ndarray, tolerance: float) -> Evidence:
-        """How far the colours of rows `a` and `b` differ, in a way that is the same for both."""
+        """(m,) logarithms of how far the colours of the (m,) rows `a` and `b` differ.
+
+        A `tolerance` of 2 makes each difference count half.
+        """
         return {
             "hue": np.log(lengths(self.hue[a] - self.hue[b]) / tolerance + 0.003),
             "dye": np.log(lengths(self.dye[a] - self.dye[b]) / tolerance + 0.005),
@@ -58,7 +94,8 @@ class Rods:
         }
 
     def against(self, own: np.ndarray, other: np.ndarray) -> Evidence:
-        """How much brighter rows `own` are, and what share of them could be the others' light."""
+        """(m,) columns on the (m,) rows `own`: the logarithm of how much brighter they are than
+        the rows `other`, and what share of them could be the others' light."""
         ratios = (self.dye[own] + 0.03) / (self.dye[other] + 0.03)
         brighter = self.brightness[own] - self.brightness[other]
         return {"brighter": brighter, "holds": np.minimum.reduce(list(ratios.T))}

@@ -14,17 +14,17 @@ def seams(affinity: sparse.csr_array, masses: np.ndarray, count: int) -> np.ndar
     An arbor is nearly a tree. Its eigenvalues lie too close together for an iteration on products,
     but its matrix has cheap factors, so the eigenvectors come from shift and invert.
     """
-    size, scale = len(masses), sparse.diags_array(masses**-0.5)
-    laplacian = scale @ (sparse.diags_array(affinity.sum(axis=1)) - affinity) @ scale
+    size, scale, arcs = len(masses), masses**-0.5, affinity.tocoo()
+    (a, b), nodes = arcs.coords, np.arange(size, dtype=arcs.coords[0].dtype)
+    values = np.append(-arcs.data * scale[a] * scale[b], np.bincount(a, arcs.data, size) / masses)
+    laplacian = sparse.csc_array((values, (np.append(a, nodes), np.append(b, nodes))), arcs.shape)
     if size <= DENSE_ROWS:
         vectors = eigh(laplacian.toarray(), subset_by_index=(0, min(count, size - 1)))[1]
     else:
         start = np.random.default_rng(0).normal(size=size)
-        values, vectors = eigsh(laplacian.tocsc(), count + 1, sigma=-1e-9, v0=start, tol=1e-6)
+        values, vectors = eigsh(laplacian, count + 1, sigma=-1e-9, v0=start, tol=1e-6)
         vectors = vectors[:, np.argsort(values)]
-    upper = sparse.triu(affinity, format="coo")
-    sides = [_sweep(upper, masses, vector) for vector in (scale @ vectors).T[1:]]
-    return np.resize(sides, (count, size))
+    return np.resize([_sweep(arcs, masses, scale * v) for v in vectors.T[1:]], (count, size))
 
 
 def seam_between(affinity: sparse.csr_array, masses: np.ndarray, a: int, b: int) -> np.ndarray:
@@ -38,15 +38,15 @@ def seam_between(affinity: sparse.csr_array, masses: np.ndarray, a: int, b: int)
     potential[others] = spsolve(laplacian[others][:, others].tocsc(), current)
     # A branch that carries no current has the potential of its root, and must stay with it.
     levels = np.rint(potential / potential[a] * 1e6).clip(0, 1e6)
-    return _sweep(sparse.triu(affinity, format="coo"), masses, levels)
+    return _sweep(affinity.tocoo(), masses, levels)
 
 
-def _sweep(upper: sparse.coo_array, masses: np.ndarray, vector: np.ndarray) -> np.ndarray:
+def _sweep(arcs: sparse.coo_array, masses: np.ndarray, vector: np.ndarray) -> np.ndarray:
     """The threshold of `vector` whose cut is lightest for the masses that it parts."""
     order = np.argsort(vector, kind="stable")
     rank, size = np.argsort(order), len(masses)
-    low, high = np.sort(rank[np.array(upper.coords)], axis=0)
-    cut = (np.bincount(low, upper.data, size) - np.bincount(high, upper.data, size)).cumsum()[:-1]
+    own, other = rank[arcs.coords[0]], rank[arcs.coords[1]]
+    cut = np.bincount(own, arcs.data * np.sign(other - own), size).cumsum()[:-1]
     below = masses[order].cumsum()[:-1]
     costs = np.where(np.diff(vector[order]) > 0, cut / (below * (masses.sum() - below)), np.inf)
     return np.asarray(rank > costs.argmin())

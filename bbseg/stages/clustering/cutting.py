@@ -56,19 +56,12 @@ def _share_out(region: Block, turn: Turn, count: int | None) -> Table:
     batch, each = np.full(len(names), -1), np.clip(sizes[tried].sum() / TASKS, *TASK_SUPERVOXELS)
     numbers = (sizes[tried].cumsum() - sizes[tried]) // each
     batch[tried] = names[tried][np.searchsorted(numbers, numbers)]
-    census = facts.with_census(pieces.table).census
-    turn.tables("census").write_table(region.index, {"census": census})
     return chosen({"name": names, "size": sizes, "batch": batch}, own)
 
 
 def _batches(turn: Turn) -> list[Block]:
-    """As tasks, whose `start` is the level and the number of their region."""
-    return [
-        Block(batch, (each.level, region), ())
-        for each in turn.at_each_level()
-        for region, table in enumerate(each.tables("batches").tables())
-        for batch in _named_in(table)
-    ]
+    """As tasks, with only an index."""
+    return [Block(k, (), ()) for table in turn.all_decided("batches") for k in _named_in(table)]
 
 
 def _named_in(batches: Table) -> list[int]:
@@ -91,10 +84,7 @@ def _cut(batch: Block, turn: Turn) -> Table:
     """Returns each piece's best cut, and tells the parts which half their supervoxels are in."""
     ids, single = whole_pieces((turn.work / f"mail/{batch.index}").tables())
     names, labels = np.unique(single.table.pop("piece").astype(np.int64), return_inverse=True)
-    level, region = batch.start
-    census = replace(turn, level=level).tables("census").read_table(region)["census"]
-    facts = replace(turn.facts(), census=census)
-    smaller, odds = best_cuts(single, labels, seams_of(single, labels), facts, turn.judge)
+    smaller, odds = best_cuts(single, labels, seams_of(single, labels), turn.facts(), turn.judge)
     _, firsts, halves = np.unique(2 * labels + smaller, return_index=True, return_inverse=True)
     found = {
         "id": ids,

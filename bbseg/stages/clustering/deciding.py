@@ -65,7 +65,7 @@ def _judge_neurons(region: Block, turn: Turn) -> Table:
     f1 = share = purity = voxels = pieces.voxels
     if len(names):
         _, f1, share, purity = quality_of(pieces, turn.facts(), turn.judge)
-    found = {"name": names, "voxels": voxels, "hue": pieces.table["hue"], "purity": purity}
+    found = {"name": names, "voxels": voxels, "purity": purity}
     found |= {"confidence": f1 * voxels / pieces.table["certainty"], "share": share / voxels}
     return chosen(found, pieces.table["most_beyond"] == 0)
 
@@ -76,8 +76,6 @@ def _number(turn: Turn) -> None:
     voxels = found["voxels"]
     if count and 0 < len(voxels) < count:
         turn.store.warn("cluster", f"Only {len(voxels)} of {count} neurons could be told apart.")
-    # Questions and edits weigh rivals too.
-    turn.store.tables.write_table("facts", turn.facts().with_census(found).table())
     neurons = 1 + np.argsort(np.argsort(-voxels, kind="stable"))
     tangled = (found["purity"] < LEAST_PURITY) & (voxels > NOTABLE * voxels.sum())
     if tangled.any():
