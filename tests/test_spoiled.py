@@ -185,7 +185,7 @@ def test_the_level_of_a_quiet_medium_is_not_raised_by_the_noise_of_the_tissue(tm
     medium = np.random.default_rng(0).normal(100, 0.5, (3, 32, 96, 128))
     bbseg.segment(np.concatenate([clean.image, medium], axis=3), tmp_path / "out")
     store, box = open_store(tmp_path / "out"), Block(0, (0, 0, 128), (32, 96, 224))
-    level = calibrate.background_at(store, box, calibrate.measured(store)).level
+    level = calibrate.background_at(store, box).level
     np.testing.assert_allclose(level, 100, atol=0.5)
 
 

@@ -41,6 +41,8 @@ class View:
         if out.size:
             for first, count in self._channel_runs():
                 part = self._in_order(self.image.pixels(self._key(box, first, count)))
+                if self.channels == tuple(range(first, first + count)):
+                    return np.require(part, dtype, "W")
                 for place, channel in enumerate(self.channels):
                     if first <= channel < first + count:
                         out[place] = part[channel - first]

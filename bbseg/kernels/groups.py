@@ -10,6 +10,11 @@ def count_of(groups: np.ndarray) -> int:
     return int(groups.max()) + 1 if groups.size else 0
 
 
+def renumbered(groups: np.ndarray) -> np.ndarray:
+    """Small numbers of groups, without gaps: `np.unique`'s inverse, but with no sorting."""
+    return np.asarray(np.cumsum(np.bincount(groups) > 0, dtype=np.int32)[groups] - 1)
+
+
 def sums(groups: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
     """The float64 sum of the rows of `values`, (n,) or (n, k), in each of `count` groups."""
     if values.ndim == 1:

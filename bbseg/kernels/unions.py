@@ -5,7 +5,7 @@ import numpy as np
 from bbseg.jit import compiled
 
 
-@compiled()
+@compiled(_nrt=False)
 def find(parent: np.ndarray, item: np.int32) -> np.int32:
     while parent[item] != item:
         parent[item] = parent[parent[item]]

@@ -25,7 +25,7 @@ def _assess(store: Store) -> tuple[str, ...]:
     from bbseg.quality import assess
 
     image = store.array(IMAGE)
-    geometry, used = store.geometry, used_channels(store)
+    geometry, used = store.geometry, np.sort(used_channels(store))
     names = [geometry.channel_names[c] for c in used]
 
     def read(box: tuple[slice, ...]) -> np.ndarray:

@@ -23,7 +23,8 @@ def owned(somata: Somata, voxels: np.ndarray, size_um: np.ndarray) -> np.ndarray
     rows = []
     for row, centre in enumerate(np.rint(somata.centre / size_um)):
         # Over half of the voxels around the centre, even if the field's edge cuts a third away.
-        if (np.abs(voxels - centre).max(axis=1) <= 1).sum() >= 9:
+        near = voxels[np.abs(voxels[:, 2] - centre[2]) <= 1]
+        if (np.abs(near - centre).max(axis=1) <= 1).sum() >= 9:
             rows.append(row)
     return np.array(rows, np.int64)
 

@@ -35,7 +35,7 @@ class Field:
         found: dict[str, np.ndarray] = {}
         for name in ("scale", "calibration"):  # `shot` is wanted from the second
             found |= store.tables.read_table(name) if store.tables.exists(f"{name}.npz") else {}
-        count, channels = store.geometry.channels, used_channels(store)
+        count, channels = store.geometry.channels, np.sort(used_channels(store))
         bins = tuple(found.get("bins", np.ones(3, int)).tolist())
         level, sigma = found.get("level", np.zeros(count)), found.get("sigma", np.ones(count))
         # Where the background was cut away, the darkest light that is left is a neurite's.
@@ -100,7 +100,7 @@ class Field:
         np.fmax(light, 0, out=light)  # also where there is no data
         light *= self.gain.astype(np.float32)[:, None, None, None]
         whole = np.rint(self.shifts * [1, 1, 1, 0] / (*bins, 1))
-        return alignment.apply_shifts(light, whole, box.start[0]) if whole.any() else light
+        return alignment.apply_shifts(light, whole, box.start[0])
 
     def labelled(
         self, table: Supervoxels, box: Block, neurons: np.ndarray

@@ -182,14 +182,14 @@ def _choose(
     return kept, spines
 
 
-@compiled()
+@compiled(_nrt=False)
 def _cover(node: int, novel: np.ndarray, nodes: Nodes, index: tuple, voxel_um: float) -> None:
     """Strike from `novel` whatever `node` accounts for."""
     (cells, shape, keys, order), points, width = index, nodes.points, nodes.widths[node]
     body, spines = COVER_WIDTHS * width + voxel_um, width / 2 + SPINE_UM
     width = min(width, GLOW_VOXELS * voxel_um)
     span = int(np.ceil(max(GLOW_WIDTHS * width, body, spines) / (CELL_VOXELS * voxel_um)))
-    k, j, i = cells[node]
+    k, j, i = cells[node, 0], cells[node, 1], cells[node, 2]
     for z in range(max(k - span, 0), min(k + span + 1, shape[0])):
         for y in range(max(j - span, 0), min(j + span + 1, shape[1])):
             line = (z * shape[1] + y) * shape[2]

@@ -174,13 +174,15 @@ def _on_ridges(
     count = len(places)
     uphill, start, lower = np.arange(count), np.zeros(count, np.bool_), np.empty(26, np.bool_)
     for row in range(count):
-        steepest = -1.0
+        steepest, best = -1.0, row
         for k in range(26):
-            other = rows[places[row] + steps[k]]
-            rise = height[other] - height[row] if other >= 0 else -1.0
-            lower[k] = rise < 0 or (rise == 0 and steps[k] < 0)
-            if not lower[k] and rise / lengths[k] > steepest:
-                steepest, uphill[row] = rise / lengths[k], other
+            # Without a branch, which the noise would make unpredictable.
+            other = rows[np.uintp(places[row] + steps[k])]
+            rise = height[np.uintp(max(other, 0))] - height[row]
+            lower[k] = (other < 0) | (rise < 0) | ((rise == 0) & (steps[k] < 0))
+            slope = -1.0 if lower[k] else rise / lengths[k]
+            steepest, best = max(steepest, slope), other if slope > steepest else best
+        uphill[row] = best
         for plane in range(3 * (row < inner)):
             below = 0
             for k in range(8):

@@ -36,8 +36,10 @@ ROUGHNESS = "bbseg/work/calibrate/roughness"
 GRAIN = "bbseg/work/calibrate/grain"
 PEAK = "bbseg/work/calibrate/peak"
 NOISE = "bbseg/work/calibrate/noise"
-# The noise field looks far around each cell, so it is worked out for this many cells at once.
-FIELD_CELLS = (32, 64, 64)
+BACKGROUND = "bbseg/work/calibrate/background"
+# Both fields look far around each place, so they are worked out for so many at once.
+FIELD_CELLS, FIELD_PATCHES = (32, 64, 64), (96, 256, 256)
+FIELD_CHUNK = (32, 32, 32)
 # In deviations of the noise: the faintest neurite lifts a 2×2×2 box further, as does white noise.
 QUIET = 0.55
 SAMPLE_CELLS = 50_000
@@ -68,10 +70,15 @@ def run(runner: Runner, store: Store, settings: Settings) -> None:
     concluding = runner.submit(_conclude, store, settings, grid)
     pyramids.build_image(runner, whole)  # for the workers that would wait meanwhile
     runner.gather([concluding])
-    cells = Grid(_lattice(geometry, CELL), FIELD_CELLS)
-    coarse = replace(store, geometry=replace(geometry, block=FIELD_CELLS))
-    coarse.ensure_array(NOISE, (len(used_channels(store)), *cells.shape), np.float32, work)
-    runner.map_blocks("noise", _noise_field, cells, work / "fields", store)
+    for path, function, unit, block in (
+        (NOISE, _noise_field, CELL, FIELD_CELLS),
+        (BACKGROUND, _level_field, PATCH, FIELD_PATCHES),
+    ):
+        grid, name = Grid(_lattice(geometry, unit), block), path.rpartition("/")[2]
+        coarse = replace(store, geometry=replace(geometry, block=block))
+        shape = (len(used_channels(store)), *grid.shape)
+        coarse.ensure_array(path, shape, np.float32, work, FIELD_CHUNK)
+        runner.map_blocks(name, function, grid, work / f"fields/{name}", store)
 
 
 def measured(store: Store) -> Measured:
@@ -81,7 +88,7 @@ def measured(store: Store) -> Measured:
 
 
 def used_channels(store: Store) -> np.ndarray:
-    """The channels that are segmented; in format 1, all."""
+    """The channels that are segmented, in the order of the denoised image; in format 1, all."""
     table = store.tables.read_table("calibration") if store.tables.exists("calibration.npz") else {}
     return table.get("channels", np.arange(store.geometry.channels))
 
@@ -92,15 +99,11 @@ def noise_at(store: Store, box: Block) -> np.ndarray:
     return fields.at_patches(store.read(NOISE, cells), cells, box.coarser(PATCH))
 
 
-def background_at(store: Store, box: Block, found: Measured) -> Background:
-    geometry, patches = store.geometry, box.coarser(PATCH)
-    around = patches.grown(fields.level_reach(geometry.voxel_size_um), _lattice(geometry, PATCH))
-    dark = store.read(DARK, around)[found.channels]
-    cells = around.finer(PATCH).coarser(CELL)
-    rough = cell_noise(*(store.read(path, cells)[found.channels] for path in (ROUGHNESS, GRAIN)))
-    rough = fields.at_patches(rough, cells, around)
-    levels = fields.level_field(dark, rough, found.noise, geometry.voxel_size_um)
-    return fields.background_of(levels, around, noise_at(store, box), patches)
+def background_at(store: Store, box: Block) -> Background:
+    """At the patches that cover `box`."""
+    patches = box.coarser(PATCH)
+    near = patches.grown((0, 1, 1), _lattice(store.geometry, PATCH))
+    return fields.background_of(store.read(BACKGROUND, near), near, noise_at(store, box), patches)
 
 
 def surroundings(store: Store, background: Background, found: Measured) -> np.ndarray:
@@ -160,6 +163,15 @@ def _noise_field(cells: Block, store: Store) -> None:
     store.root.writable_array(NOISE)[:, *cells.region] = field[:, *cells.within(around)]
 
 
+def _level_field(patches: Block, store: Store) -> None:
+    size_um, found = store.geometry.voxel_size_um, measured(store)
+    around = patches.grown(fields.level_reach(size_um), _lattice(store.geometry, PATCH))
+    dark, cells = store.read(DARK, around)[found.channels], around.finer(PATCH).coarser(CELL)
+    rough = cell_noise(*(store.read(path, cells)[found.channels] for path in (ROUGHNESS, GRAIN)))
+    field = fields.level_field(dark, fields.at_patches(rough, cells, around), found.noise, size_um)
+    store.root.writable_array(BACKGROUND)[:, *patches.region] = field[:, *patches.within(around)]
+
+
 def _richest(tiles: np.ndarray, richness: np.ndarray) -> Table:
     chosen = richest_tiles(tiles, richness, RICH_TILES)
     return {"tile": tiles[chosen], "richness": richness[chosen]}
@@ -171,7 +183,8 @@ def _conclude(store: Store, settings: Settings, grid: Grid) -> None:
     columns = (
         np.concatenate([each.pop(name) for each in surveys]) for name in ("tile", "richness")
     )
-    places = [Grid(geometry.shape, TILE)[index] for index in np.sort(_richest(*columns)["tile"])]
+    richest = _richest(*columns)
+    places = [Grid(geometry.shape, TILE)[index] for index in np.sort(richest["tile"])]
     objects = np.sum([each.pop("objects") for each in surveys], axis=0)
     cells, tiles = (
         Cells.joined([Cells(**each) for each in surveys]),
@@ -189,6 +202,8 @@ def _conclude(store: Store, settings: Settings, grid: Grid) -> None:
     channels = np.setdiff1d(everything, list(others))
     if settings.correction.mixing or not len(channels):
         channels = everything
+    elif settings.preset != "paper":  # so that no label depends on the order in the file
+        channels = channels[np.argsort(-richest["richness"].sum(axis=0)[channels], kind="stable")]
 
     signals = [noise.signal(tile)[channels] for tile in tiles]
     noise.shot[channels] = shot_slopes(signals)

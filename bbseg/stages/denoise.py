@@ -76,12 +76,11 @@ def _denoise(whole_block: Block, store: Store, settings: Settings) -> Table:
     context = kept.grown(HALO, shape)
     read = context.grown(alignment.halo(whole, shape[0]), shape)
     image = store.read(store.image, read)
-    image = image[measured.channels] if len(measured.channels) < len(image) else image
     if in_noise_units:
-        background = calibrate.background_at(store, read, measured)
+        background = calibrate.background_at(store, read)
     else:
         background = fields.even_background(read, noise)
-    light = fields.light_above(image, read, background, noise.sigma)
+    light = fields.light_above([image[c] for c in measured.channels], read, background, noise.sigma)
     light = alignment.apply_shifts(light, whole, read.start[0])[:, *context.within(read)]
     light, scaled = np.ascontiguousarray(light), gain / np.float32(sigma)
     patches = context.coarser(PATCH).within(background.patches)

@@ -17,7 +17,7 @@ from bbseg.stages.foreground import WIDEST_HALO, read_foreground
 from bbseg.stages.parts import by_block, part_boxes
 from bbseg.voxels.binning import spread_out
 from bbseg.voxels.boxes import bounding, voxel_boxes
-from bbseg.voxels.neighbours import cloud_of
+from bbseg.voxels.neighbours import cloud_of, voxels_in
 from bbseg.voxels.refinement import SWEEPS, refine, second_basins
 
 
@@ -94,10 +94,7 @@ def _paint(
         shared = second_basins(cloud, basins, rows["neuron"], unit(rows["colour"]), colours)
         second = np.where(shared >= 0, rows["supervoxel"][shared], second)
 
-    labelled = (
-        np.transpose(np.unravel_index(np.flatnonzero(mask), mask.shape))[rows["neuron"][basins] > 0]
-        + context.start
-    )
+    labelled = voxels_in(mask)[rows["neuron"][basins] > 0] + context.start
     missed = unlabelled.measure(inner, part.coarser(inner.bins), labelled)
     (store.work("paint") / "unlabelled").write_table(block.index, missed)
 

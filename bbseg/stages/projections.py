@@ -13,6 +13,7 @@ from bbseg.grid import Block, Geometry
 from bbseg.io.folder import Table
 from bbseg.io.store import Store
 from bbseg.kernels.columns import chosen
+from bbseg.kernels.groups import extremes
 
 MOST_PIXELS = 1280
 VIEWS = {"z": (1, 2), "y": (0, 2), "x": (1, 0)}  # looking along an axis: (rows, columns)
@@ -80,10 +81,11 @@ def footprints(geometry: Geometry, voxels: np.ndarray, ids: np.ndarray, rgb: np.
         pixel = at[:, rows] * pixels[columns] + at[:, columns]
         keys = ids.astype(np.int64) * MOST_PIXELS**2 + pixel
         order = np.argsort(keys)
-        firsts = np.flatnonzero(np.diff(keys[order], prepend=-1))
+        fresh = np.diff(keys[order], prepend=-1) > 0
+        firsts, light = np.flatnonzero(fresh), (rgb if view == "z" else brightest)[order]
         found[f"supervoxel_{view}"] = ids[order[firsts]].astype(np.uint32)
         found[f"pixel_{view}"] = pixel[order[firsts]].astype(np.uint32)
-        shown = np.maximum.reduceat((rgb if view == "z" else brightest)[order], firsts)
+        shown = extremes(fresh.cumsum() - 1, light, len(firsts))[1]
         found[f"rgb_{view}"] = (shown.clip(0, 1000).astype("f2").view("u2") & SHOWN_BITS).view("f2")
     return found
 
@@ -160,5 +162,5 @@ def _range(plane: np.ndarray) -> tuple[float, float]:
 def to_bytes(rgb: np.ndarray) -> np.ndarray:
     """Pixels for the screen: dim ones lifted, bright ones capped without a change of hue."""
     rgb = np.maximum(rgb, 0)
-    peak = np.maximum(rgb.max(axis=-1, keepdims=True), 1e-6)
+    peak = np.maximum(np.maximum(rgb[..., :1], rgb[..., 1:2]), rgb[..., 2:]).clip(1e-6)
     return (rgb / peak * np.minimum(peak, 1) ** 0.7 * 255).round().astype(np.uint8)

@@ -16,7 +16,7 @@ from bbseg.voxels.basins import HALO, basins
 from bbseg.voxels.calibration.survey import PATCH
 from bbseg.voxels.contacts import relative_sides
 from bbseg.voxels.foreground import contrast_of
-from bbseg.voxels.neighbours import colours_at
+from bbseg.voxels.neighbours import colours_at, voxels_in
 from bbseg.voxels.somata import fill_somata
 
 
@@ -40,10 +40,10 @@ def _cut(block: Block, store: Store, threshold: float, settings: Settings) -> Ta
     contrast = contrast_of(image, np.mod(context.start, PATCH), noise)
     least_divided = sizes_in(store, settings).least_divided_voxels
     labels = basins(image, contrast, bodies, core, threshold, how, least_divided)
-    mask = labels > 0
-    voxels = np.column_stack(np.unravel_index(np.flatnonzero(mask), mask.shape))
-    colours = colours_at(image[:, *core], mask)
-    write_foreground(store, block, voxels, labels[mask], colours)
+    voxels = voxels_in(labels > 0)
+    at = voxels + np.subtract(block.start, context.start)
+    labels, colours = labels[*voxels.T], colours_at(image, at)
+    write_foreground(store, block, voxels, labels, colours)
     places = (voxels + block.start) * relative_sides(size_um)
-    shares = np.append(0, size_um.prod() / somata.volume)[bodies[core][mask]]
-    return node_table(labels[mask] - 1, colours, places, contrast[core][mask] / threshold, shares)
+    shares = np.append(0, size_um.prod() / somata.volume)[bodies[*at.T]]
+    return node_table(labels - 1, colours, places, contrast[*at.T] / threshold, shares)

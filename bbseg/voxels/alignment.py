@@ -99,36 +99,33 @@ def halo(shifts: np.ndarray, depth: int) -> Shape:
 def apply_shifts(image: np.ndarray, shifts: np.ndarray, z_start: int) -> np.ndarray:
     """Align a (c, z, y, x) block whose first slice is `z_start`; edges are continued.
 
-    The result is float32, and is `image` itself if that is float32 and nothing is shifted.
+    The result is float32. If `image` is, the result is `image` itself, which is changed.
     """
-    if not np.any(shifts):
-        return image.astype(np.float32, copy=False)
-    image, aligned = np.ascontiguousarray(image, np.float32), np.empty(image.shape, np.float32)
-    depths = z_start + np.arange(image.shape[1])
-    for channel, out, (z, y, x, growth) in zip(image, aligned, shifts, strict=True):
-        _interpolate(channel, _taps(z + growth * depths), _taps(np.array([y, x])), out)
-    return aligned
+    image, depths = image.astype(np.float32, copy=False), z_start + np.arange(image.shape[1])
+    for c in np.flatnonzero(np.any(shifts, axis=1)):
+        z, y, x, growth = shifts[c]
+        aligned, taps = np.empty(image.shape[1:], np.float32), _taps(z + growth * depths)
+        _interpolate(np.ascontiguousarray(image[c]), taps, _taps(np.array([y, x])), aligned)
+        image[c] = aligned
+    return image
 
 
 @compiled()
 def _interpolate(volume: np.ndarray, along_z: Taps, in_plane: Taps, out: np.ndarray) -> None:
     (depth, height, width), (steps, weights) = volume.shape, in_plane
-    plane, padded = np.empty((height, width), np.float32), np.empty(width + 3, np.float32)
-    line, columns = (
-        np.empty(width, np.float32),
-        (np.arange(width + 3) + steps[1]).clip(0, width - 1),
-    )
-    sources = columns.astype(np.uintp)
+    margin = abs(steps[1]) + 3
+    plane, padded = np.empty((height, width), np.float32), np.empty(width + 2 * margin, np.float32)
+    line, taps = padded[margin:-margin], padded[margin + steps[1] :]
     for k in range(depth):
         _blend(volume.reshape(depth, -1), k + along_z[0][k], along_z[1][k], plane.ravel())
         for j in range(height):
             _blend(plane, j + steps[0], weights[0], line)
-            for i in range(len(padded)):
-                padded[i] = line[sources[i]]
-            _weigh(padded, padded[1:], padded[2:], padded[3:], weights[1], out[k, j])
+            for i in range(margin):
+                padded[i], padded[margin + width + i] = line[0], line[-1]
+            _weigh(taps, taps[1:], taps[2:], taps[3:], weights[1], out[k, j])
 
 
-@compiled()
+@compiled(_nrt=False)
 def _blend(rows: np.ndarray, first: int, weights: np.ndarray, out: np.ndarray) -> None:
     """Of the four `rows` from `first` on; those at the ends are continued."""
     last = len(rows) - 1
@@ -137,11 +134,11 @@ def _blend(rows: np.ndarray, first: int, weights: np.ndarray, out: np.ndarray) -
     _weigh(a, b, c, d, weights, out)
 
 
-@compiled()
+@compiled(_nrt=False)
 def _weigh(
     a: np.ndarray, b: np.ndarray, c: np.ndarray, d: np.ndarray, weights: np.ndarray, out: np.ndarray
 ) -> None:
-    p, q, r, s = weights
+    p, q, r, s = weights[0], weights[1], weights[2], weights[3]
     for i in range(len(out)):
         out[i] = p * a[i] + q * b[i] + r * c[i] + s * d[i]
 

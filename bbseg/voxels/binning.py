@@ -7,6 +7,7 @@ import numpy as np
 from bbseg.grid import Block, Grid, Shape
 from bbseg.jit import compiled
 from bbseg.voxels.calibration.survey import for_kernels
+from bbseg.voxels.neighbours import voxels_in
 
 # A fine voxel is filled if this share of the coarse voxels around it is. Under a half, so that a
 # neurite that is one voxel wide stays in one piece where it runs diagonally.
@@ -62,7 +63,7 @@ def spread_out(mask: np.ndarray, groups: np.ndarray, bins: Shape) -> tuple[np.nd
     smoothed too. Returns the (n, 3) fine voxels, and for each the row of the coarse one that it
     takes after.
     """
-    coarse = np.column_stack(np.unravel_index(np.flatnonzero(mask), mask.shape))
+    coarse = voxels_in(mask)
     if max(bins) == 1:
         return coarse, np.arange(len(coarse))
     rows = np.full(mask.shape, -1, np.int32)

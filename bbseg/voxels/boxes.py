@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from bbseg.jit import compiled
 from bbseg.kernels.columns import Columns
 from bbseg.kernels.groups import best_rows, sums
 
@@ -9,24 +10,30 @@ from bbseg.kernels.groups import best_rows, sums
 def voxel_boxes(ids: np.ndarray, voxels: np.ndarray, light: np.ndarray) -> Columns:
     """From voxels' labels, (n, 3) places and intensities. An `anchor` is bright and central."""
     (names, rows), light = np.unique(ids, return_inverse=True), light.clip(1e-9)
-    centres = (
-        sums(rows, voxels * light[:, None], len(names)) / sums(rows, light, len(names))[:, None]
-    )
-    merit = light / (4 + np.linalg.norm(voxels - centres[rows], axis=1))
-    ones = np.ones(len(ids), np.int64)
-    table = {"id": ids, "start": voxels, "stop": voxels + 1, "anchor": voxels, "voxels": ones}
-    return bounding(table, merit)
+    centres = sums(rows, voxels * light[:, None], len(names))
+    apart = voxels - (centres / sums(rows, light, len(names))[:, None])[rows]
+    merit = light / (4 + np.sqrt(np.einsum("ij,ij->i", apart, apart)))
+    start, last = _spans(rows, voxels, voxels, len(names))
+    found = {"id": names, "start": start, "stop": last + 1, "voxels": np.bincount(rows)}
+    return found | {"anchor": voxels[best_rows(rows, merit)]}
 
 
-def bounding(boxes: Columns, merit: np.ndarray | None = None) -> Columns:
-    """A row for each `id`, in order. The anchor is that of most `merit`, or else most voxels."""
-    order = np.argsort(boxes["id"], kind="stable")
-    ids, firsts, rows = np.unique(boxes["id"][order], return_index=True, return_inverse=True)
-    best = best_rows(rows, (boxes["voxels"] if merit is None else merit)[order])
-    return {
-        "id": ids,
-        "start": np.minimum.reduceat(boxes["start"][order], firsts),
-        "stop": np.maximum.reduceat(boxes["stop"][order], firsts),
-        "voxels": np.add.reduceat(boxes["voxels"][order], firsts),
-        "anchor": boxes["anchor"][order[best]],
-    }
+def bounding(boxes: Columns) -> Columns:
+    """A row for each `id`, in order. The anchor is that of the row with most voxels."""
+    names, rows = np.unique(boxes["id"], return_inverse=True)
+    start, stop = _spans(rows, boxes["start"], boxes["stop"], len(names))
+    voxels = sums(rows, boxes["voxels"], len(names)).astype(np.int64)
+    found = {"id": names, "start": start, "stop": stop, "voxels": voxels}
+    return found | {"anchor": boxes["anchor"][best_rows(rows, boxes["voxels"])]}
+
+
+@compiled()
+def _spans(
+    rows: np.ndarray, starts: np.ndarray, stops: np.ndarray, count: int
+) -> tuple[np.ndarray, np.ndarray]:
+    least, most = np.full((count, 3), 2**62), np.zeros((count, 3), np.int64)
+    for n, row in enumerate(rows):
+        for axis in range(3):
+            least[row, axis] = min(least[row, axis], starts[n, axis])
+            most[row, axis] = max(most[row, axis], stops[n, axis])
+    return least, most

@@ -35,7 +35,7 @@ def contacts(
     touching = (np.abs(steps).max(axis=1) == 1).astype(np.int64)
     cloud, whole = cloud_of(mask, steps), np.rint(light).astype(np.int64)
     found = _contacts(cloud, labels.astype(np.int32), whole, count_of(labels), rows, touching)
-    found = found[np.lexsort((found[:, 1], found[:, 0]))]
+    found = found[np.argsort(found[:, 0] << 32 | found[:, 1])]
     return found[:, :2], found[:, 2:]
 
 

@@ -70,22 +70,23 @@ def on_crest(contrast: np.ndarray, voxels: np.ndarray) -> np.ndarray:
     The sheet of blur above a shaft is a crest too, but no summit of a cut across x or y.
     """
     found = np.zeros(len(voxels), np.bool_)
-    for n, (z, y, x) in enumerate(voxels):
+    for n in range(len(voxels)):
+        z, y, x = voxels[n, 0], voxels[n, 1], voxels[n, 2]
         count, across_x, across_y = 0, True, True
-        for dz, dy, dx in STEPS[:13]:
-            before, after = (
-                _at(contrast, z + dz, y + dy, x + dx),
-                _at(contrast, z - dz, y - dy, x - dx),
-            )
-            if contrast[z, y, x] > max(before, after):
+        for k in range(12, -1, -1):
+            dz, dy, dx = STEPS[k, 0], STEPS[k, 1], STEPS[k, 2]
+            before = _at(contrast, z + dz, y + dy, x + dx)
+            if contrast[z, y, x] > max(before, _at(contrast, z - dz, y - dy, x - dx)):
                 count += 1
             else:
                 across_x, across_y = across_x and dx != 0, across_y and dy != 0
+                if not (across_x or across_y):
+                    break
         found[n] = count >= CREST_DIRECTIONS and (across_x or across_y)
     return found
 
 
-@compiled(inline="always")
+@compiled(_nrt=False)
 def _at(contrast: np.ndarray, z: int, y: int, x: int) -> float:
     depth, height, width = contrast.shape
     return contrast[z, y, x] if 0 <= z < depth and 0 <= y < height and 0 <= x < width else 0.0

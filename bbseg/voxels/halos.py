@@ -89,7 +89,7 @@ def _opened(plane: np.ndarray, a: np.ndarray, b: np.ndarray) -> np.ndarray:
     return b[PAD : PAD + height, PAD : PAD + width]
 
 
-@compiled(fastmath={"nnan", "nsz"})
+@compiled(_nrt=False, fastmath={"nnan", "nsz"})
 def _greatest(a: np.ndarray, b: np.ndarray, c: np.ndarray, out: np.ndarray) -> None:
     for i in range(len(a)):
         out[i] = max(a[i], b[i], c[i])
@@ -99,20 +99,37 @@ def _greatest(a: np.ndarray, b: np.ndarray, c: np.ndarray, out: np.ndarray) -> N
 def _subtract(
     light: np.ndarray, smooth: np.ndarray, top: int, left: int, around: np.ndarray, shot: float
 ) -> None:
-    coarse, mean = np.empty(around.shape[1], np.float32), np.empty(light.shape[1], np.float32)
-    columns, beyond = _between_patches(left, len(mean), len(coarse))
+    columns, beyond = _between_patches(left, light.shape[1], around.shape[1])
     rows, below = _between_patches(top, len(light), len(around))
-    for j, row in enumerate(rows):
-        upper, lower = around[row[0]], around[row[1]]
-        for i in range(len(coarse)):
-            coarse[i] = upper[i] + below[j] * (lower[i] - upper[i])
-        for i in range(len(mean) * (ALL_HALO * coarse.max() > 1)):
+    widened, lit = np.empty((len(around), len(columns)), np.float32), np.empty(len(around))
+    for j, coarse in enumerate(around):
+        lit[j] = ALL_HALO * coarse.max()
+        for i in range(len(columns)):
             before = coarse[columns[i, 0]]
-            mean[i] = before + beyond[i] * (coarse[columns[i, 1]] - before)
-            if 0 < smooth[j, i] < NO_HALO * mean[i]:
-                share = min((NO_HALO - smooth[j, i] / mean[i]) / (NO_HALO - ALL_HALO), 1)
-                noise = np.sqrt(1 + shot * smooth[j, i]) - 1
-                light[j, i] -= share * (REMOVED * smooth[j, i] + NOISE_REMOVED * noise)
+            widened[j, i] = before + beyond[i] * (coarse[columns[i, 1]] - before)
+    for j in range(len(rows)):
+        a, b = rows[j, 0], rows[j, 1]
+        if lit[a] + below[j] * (lit[b] - lit[a]) > 1:
+            _subtract_row(light[j], smooth[j], widened[a], widened[b], below[j], np.float32(shot))
+
+
+@compiled(_nrt=False)
+def _subtract_row(
+    light: np.ndarray,
+    smooth: np.ndarray,
+    upper: np.ndarray,
+    lower: np.ndarray,
+    below: np.float32,
+    shot: np.float32,
+) -> None:
+    """The mean light around the row lies so far `below` the `upper` one, towards the `lower`."""
+    one, none, span = np.float32(1), np.float32(NO_HALO), np.float32(NO_HALO - ALL_HALO)
+    for i in range(len(light)):
+        mean = upper[i] + below * (lower[i] - upper[i])
+        share = min((none - smooth[i] / mean) / span, one)
+        noise = np.sqrt(one + shot * smooth[i]) - one
+        halo = share * (np.float32(REMOVED) * smooth[i] + np.float32(NOISE_REMOVED) * noise)
+        light[i] -= halo if (smooth[i] > 0) & (smooth[i] < none * mean) else np.float32(0)
 
 
 @compiled()

@@ -7,6 +7,7 @@ import numpy as np
 from bbseg.grid import Shape
 from bbseg.jit import compiled
 from bbseg.kernels.unions import find, numbered
+from bbseg.voxels.halves import RUN, widening
 
 # The first 13 steps lead to the neighbours that come earlier in C order.
 STEPS = np.array([step for step in np.ndindex(3, 3, 3) if step != (1, 1, 1)]) - 1
@@ -37,10 +38,42 @@ def cloud_of(mask: np.ndarray, steps: np.ndarray = STEPS) -> Cloud:
     return Cloud(places, rows, offsets(padded.shape, steps))
 
 
-def colours_at(image: np.ndarray, mask: np.ndarray) -> np.ndarray:
-    """The (n, c) float32 colours of (c, z, y, x) `image` in `mask`, in C order."""
-    z, y, x = np.unravel_index(np.flatnonzero(mask), mask.shape)
-    return np.ascontiguousarray(image[:, z, y, x].T, np.float32)
+def among(cloud: Cloud, rows: np.ndarray) -> Cloud:
+    """The cloud of only these rows, given in order or as flags. The given one is used up."""
+    places = cloud.places[rows]
+    cloud.rows[cloud.places] = -1
+    cloud.rows[places] = np.arange(len(places), dtype=np.int32)
+    return Cloud(places, cloud.rows, cloud.steps)
+
+
+@compiled()
+def voxels_in(mask: np.ndarray) -> np.ndarray:
+    """The (n, 3) voxels of a mask, in C order: `np.argwhere`, several times as fast."""
+    found, count = np.empty((np.count_nonzero(mask) + 1, 3), np.intp), 0
+    for z, y in np.ndindex(mask.shape[:2]):
+        line = mask[z, y]
+        for first in range(0, len(line), RUN):
+            run, lit = line[first : first + RUN], False
+            for x in range(len(run)):
+                lit |= run[x]
+            for x in range(len(run) * lit):
+                found[count, 0], found[count, 1], found[count, 2] = z, y, first + x
+                count += run[x]
+    return found[:count]
+
+
+def colours_at(image: np.ndarray, voxels: np.ndarray) -> np.ndarray:
+    """The (n, c) float32 colours of a float16 (c, z, y, x) `image` at (n, 3) `voxels`."""
+    return np.asarray(_colours_at(np.ascontiguousarray(image, "f2").view("u2"), widening(), voxels))
+
+
+@compiled()
+def _colours_at(bits: np.ndarray, values: np.ndarray, voxels: np.ndarray) -> np.ndarray:
+    colours = np.empty((len(voxels), len(bits)), np.float32)
+    for n in range(len(voxels)):
+        for c in range(len(bits)):
+            colours[n, c] = values[bits[c, voxels[n, 0], voxels[n, 1], voxels[n, 2]]]
+    return colours
 
 
 def painted(mask: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -55,8 +88,8 @@ def connected_regions(cloud: Cloud, labels: np.ndarray) -> np.ndarray:
     """Number, from 0, the 26-connected regions in which the rows' `labels` are equal."""
     parent = np.arange(len(labels)).astype(np.int32)
     for row, place in enumerate(cloud.places):
-        for step in cloud.steps[:13]:
-            other = cloud.rows[place + step]
+        for k in range(13):
+            other = cloud.rows[place + cloud.steps[k]]
             if other >= 0 and labels[other] == labels[row] and parent[other] != parent[row]:
                 a, b = find(parent, np.int32(row)), find(parent, other)
                 parent[max(a, b)] = min(a, b)

@@ -46,8 +46,11 @@ def _sweep(
     # Every voxel sees the labels from before the sweep, so that order and seams do not matter.
     moved, stirred = basins.copy(), np.zeros(len(basins), np.bool_)
     rivals, votes = np.empty(27, np.int32), np.empty(27, np.int32)
+    owners = neurons[basins]
     for row in np.flatnonzero(unsettled):
         place = cloud.places[row]
+        if _alone(cloud, place, owners, owners[row]):
+            continue
         rivals[0], votes[0], count = basins[row], 1, 1
         for step in cloud.steps:
             other = cloud.rows[place + step]
@@ -73,6 +76,16 @@ def _sweep(
     return moved, stirred
 
 
+@compiled(_nrt=False)
+def _alone(cloud: Cloud, place: int, owners: np.ndarray, own: int) -> bool:
+    """Whether no neighbour has another owner. Most voxels are so, and this has no branch."""
+    others = False
+    for k in range(26):
+        other = cloud.rows[np.uintp(place + cloud.steps[k])]
+        others |= (other >= 0) & (owners[np.uintp(max(other, 0))] != own)
+    return not others
+
+
 @compiled()
 def second_basins(
     cloud: Cloud, basins: np.ndarray, neurons: np.ndarray, dyes: np.ndarray, colours: np.ndarray
@@ -82,7 +95,10 @@ def second_basins(
     `dyes` are the unit-length colours of the basins' neurons.
     """
     seconds = np.full(len(basins), -1, np.int32)
+    owners = neurons[basins]
     for row, place in enumerate(cloud.places):
+        if _alone(cloud, place, owners, owners[row]):
+            continue
         own, tried, least = basins[row], -1, np.inf
         for step in cloud.steps:
             other = cloud.rows[place + step]

@@ -53,6 +53,7 @@ RAYS = _even_directions()
 _PAIRS = np.triu_indices(3)
 # The length of ray u is u·Au + u·b, for an ellipsoid with the `axes` A that is b off the centre.
 _TERMS = np.hstack([RAYS[:, _PAIRS[0]] * RAYS[:, _PAIRS[1]] * (1 + (_PAIRS[0] != _PAIRS[1])), RAYS])
+_PRODUCTS = _TERMS[:, :, None] * _TERMS[:, None]
 
 
 class Somata(NamedTuple):
@@ -181,13 +182,13 @@ def _peaks(coarse: np.ndarray, sides: np.ndarray, threshold: float) -> np.ndarra
 def _summits(light: np.ndarray, least: float) -> np.ndarray:
     found = [(0, 0, 0)]
     for k, j in np.ndindex(light.shape[:2]):
-        line, before = light[k, j], np.float32(0)
-        for i, value in enumerate(line):
-            if value > least and value > before and value >= line[min(i + 1, len(line) - 1)]:
+        line, above, below = light[k, j], light[k, max(j - 1, 0)], light[max(k - 1, 0), j]
+        for i in range(len(line)):
+            value, before = line[i], line[i - 1] if i else np.float32(0)
+            if value > least and value > before and value >= max(above[i], below[i]):
                 rivals = light[max(k - 1, 0) : k + 2, max(j - 1, 0) : j + 2, max(i - 1, 0) : i + 2]
-                if value >= rivals[:, :, min(i, 1)].max() and value >= rivals.max():
+                if value >= line[min(i + 1, len(line) - 1)] and value >= rivals.max():
                     found.append((k, j, i))
-            before = value
     return np.array(found)[1:]
 
 
@@ -246,50 +247,65 @@ def _cast(
     profiles: np.ndarray,
     colours: np.ndarray,
 ) -> None:
-    light = np.empty((steps.shape[0], steps.shape[1], len(bits)))
+    light = np.empty((len(bits), steps.shape[0], steps.shape[1]), np.float32)
     walls = np.empty((len(bits), len(steps)))
-    for n, (z, y, x) in enumerate(centres):
+    for n in range(len(centres)):
+        _sample(bits, values, centres[n], steps, light)
         for ray in range(len(steps)):
             most, walls[:, ray] = 0.0, 0
-            for k, (dz, dy, dx) in enumerate(steps[ray]):
-                power = _sample(bits, values, z + dz, y + dy, x + dx, light[ray, k])
+            for k in range(int(RADII[1] / RAY_STEP) + 1):
+                power = 0.0
+                for c in range(len(bits)):
+                    power += light[c, ray, k] ** 2
                 # The nearer place wins unless the further is far brighter: it may be a neighbour's.
                 power /= 1 + (k * RAY_STEP / RADII[0]) ** 2
-                if power > most and k * RAY_STEP <= RADII[1]:
-                    most, walls[:, ray] = power, light[ray, k]
+                if power > most:
+                    most = power
+                    for c in range(len(bits)):
+                        walls[c, ray] = light[c, ray, k]
         squared = 1e-9
         for c in range(len(bits)):
-            colours[n, c] = np.sort(walls[c])[len(steps) // 2]
+            colours[n, c] = np.partition(walls[c], len(steps) // 2)[len(steps) // 2]
             squared += colours[n, c] ** 2
-        for ray, k in np.ndindex(steps.shape[:2]):
-            along = power = 0.0
-            for c in range(len(bits)):
-                along += light[ray, k, c] * colours[n, c] / squared
-                power += light[ray, k, c] ** 2 / squared
-            profiles[n, ray, k] = along - np.sqrt(abs(power - along**2))
+        along, powers = np.zeros(light[0].size), np.zeros(light[0].size)
+        for c in range(len(bits)):
+            channel, share = light[c].ravel(), colours[n, c] / squared
+            for i in range(len(channel)):
+                along[i] += channel[i] * share
+                powers[i] += np.float64(channel[i]) ** 2
+        out = profiles[n].ravel()
+        for i in range(len(out)):
+            out[i] = along[i] - np.sqrt(abs(powers[i] / squared - along[i] ** 2))
 
 
-@compiled(inline="always")
+@compiled(_nrt=False)
 def _sample(
-    bits: np.ndarray, values: np.ndarray, z: float, y: float, x: float, out: np.ndarray
-) -> float:
-    """Interpolate the colour at a place, or NaN outside the image. Returns its squared norm."""
+    bits: np.ndarray, values: np.ndarray, centre: np.ndarray, steps: np.ndarray, out: np.ndarray
+) -> None:
+    """Interpolate the (c, rays, steps) light at `steps` from `centre`, or NaN outside the image."""
     depth, height, width = bits.shape[1:]
-    if not (-0.5 < z < depth - 0.5 and -0.5 < y < height - 0.5 and -0.5 < x < width - 0.5):
-        out[:] = np.nan
-        return 0.0
-    k, j, i = int(z + 1), int(y + 1), int(x + 1)
-    u, v, w, power = k - z, j - y, i - x, 0.0
-    above, top, left = max(k - 1, 0), max(j - 1, 0), max(i - 1, 0)
-    k, j, i = min(k, depth - 1), min(j, height - 1), min(i, width - 1)
-    for c in range(len(out)):
-        total = 0.0
-        for plane, share in ((above, u), (k, 1 - u)):
-            for row, weight in ((top, share * v), (j, share * (1 - v))):
-                near, far = values[bits[c, plane, row, left]], values[bits[c, plane, row, i]]
-                total += weight * (far + w * (near - far))
-        out[c], power = total, power + total**2
-    return power
+    for ray in range(len(steps)):
+        for n in range(steps.shape[1]):
+            z, y = centre[0] + steps[ray, n, 0], centre[1] + steps[ray, n, 1]
+            x = centre[2] + steps[ray, n, 2]
+            if not (-0.5 < z < depth - 0.5 and -0.5 < y < height - 0.5 and -0.5 < x < width - 0.5):
+                out[:, ray, n] = np.nan
+                continue
+            (a, b, u), (p, q, v), (i, j, w) = _pair(z, depth), _pair(y, height), _pair(x, width)
+            for c in range(len(out)):
+                total = np.float32(0)
+                for plane, share in ((a, u), (b, np.float32(1) - u)):
+                    for row, weight in ((p, share * v), (q, share - share * v)):
+                        near, far = values[bits[c, plane, row, i]], values[bits[c, plane, row, j]]
+                        total += weight * (far + w * (near - far))
+                out[c, ray, n] = total
+
+
+@compiled()
+def _pair(place: float, length: int) -> tuple[np.uintp, np.uintp, np.float32]:
+    """The voxels before and after a place along one axis, and the weight of the first."""
+    after = int(place + 1)
+    return np.uintp(max(after - 1, 0)), np.uintp(min(after, length - 1)), np.float32(after - place)
 
 
 def _ellipsoids(profiles: np.ndarray, guess: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
@@ -308,8 +324,8 @@ def _ellipsoids(profiles: np.ndarray, guess: np.ndarray | None) -> tuple[np.ndar
     sphere = radius * np.append(_PAIRS[0] == _PAIRS[1], np.zeros(3))
     fit = sphere
     for slack in (4, 2, 1.5, 1):
-        weights = 1 / (1 + ((lengths - fit @ _TERMS.T) / (slack * FIT * radius)) ** 4)
-        normal = (_TERMS.T * weights[:, None]) @ _TERMS + 0.1 * np.eye(_TERMS.shape[1])
+        weights = 1 / (1 + (((lengths - fit @ _TERMS.T) / (slack * FIT * radius)) ** 2) ** 2)
+        normal = np.tensordot(weights, _PRODUCTS, 1) + 0.1 * np.eye(_TERMS.shape[1])
         fit = np.linalg.solve(normal, ((weights * lengths) @ _TERMS + 0.1 * sphere)[..., None])[
             ..., 0
         ]

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from bbseg.kernels.groups import count_of, extremes, sums
-from bbseg.voxels.neighbours import Cloud, connected_regions
+from bbseg.jit import compiled
+from bbseg.kernels.groups import count_of, extremes, renumbered
+from bbseg.voxels.neighbours import Cloud, among, connected_regions
 
 KMEANS_ROUNDS = 3
 
@@ -13,35 +14,39 @@ def subdivide(
 ) -> np.ndarray:
     """Halve supervoxels by colour until no channel of one spans `most_range`.
 
-    Those under `least_voxels` stay whole. The result is numbered from 0, each label connected.
+    Those under `least_voxels` stay whole. Labels are numbered from 0, and each is connected.
     """
-    labels = connected_regions(cloud, labels)
-    rows = np.arange(len(labels))
+    labels, rows = labels.copy(), np.arange(len(labels))
+    cloud = cloud._replace(rows=cloud.rows.copy())
     while True:
-        known, groups = np.unique(labels[rows], return_inverse=True)
-        low, high = extremes(groups, colours[rows], len(known))
+        groups = renumbered(labels[rows])
+        low, high = extremes(groups, colours, count_of(groups))
         mixed = ((high - low).max(axis=1) >= most_range) & (np.bincount(groups) >= least_voxels)
-        rows, groups = rows[mixed[groups]], groups[mixed[groups]]
-        if not len(rows):
-            return np.asarray(np.unique(labels, return_inverse=True)[1], np.int32)
-        widest = (high - low).argmax(axis=1)[groups]
-        side = colours[rows, widest] > (low[groups, widest] + high[groups, widest]) / 2
-        halves = _two_means(groups, side, colours[rows])
-        labels[rows] = count_of(labels) + _regions_among(cloud, rows, halves)
+        if not len(left := np.flatnonzero(mixed[groups])):
+            return renumbered(labels)
+        cloud, rows, groups, colours = among(cloud, left), rows[left], groups[left], colours[left]
+        widest = (high - low).argmax(axis=1)
+        middle = (low + high)[np.arange(len(low)), widest] / 2
+        side = colours[np.arange(len(rows)), widest[groups]] > middle[groups]
+        labels[rows] = count_of(labels) + connected_regions(
+            cloud, _two_means(groups, side, colours)
+        )
 
 
+@compiled()
 def _two_means(groups: np.ndarray, side: np.ndarray, colours: np.ndarray) -> np.ndarray:
-    count = 2 * count_of(groups)
+    """Each row's half, as twice its group plus its side, starting from `side`."""
+    halves = (2 * groups + side).astype(np.int32)
     for _ in range(KMEANS_ROUNDS):
-        halves = 2 * groups + side
-        centres = sums(halves, colours, count) / np.bincount(halves, None, count).clip(1)[:, None]
-        towards, middle = centres[1::2] - centres[::2], (centres[1::2] + centres[::2]) / 2
-        side = np.einsum("ij,ij->i", colours - middle[groups], towards[groups]) > 0
-    return np.asarray(2 * groups + side, np.int32)
-
-
-def _regions_among(cloud: Cloud, rows: np.ndarray, labels: np.ndarray) -> np.ndarray:
-    places = cloud.places[rows]
-    lookup = np.full_like(cloud.rows, -1)
-    lookup[places] = np.arange(len(rows))
-    return np.asarray(connected_regions(Cloud(places, lookup, cloud.steps), labels))
+        centres = np.zeros((2 * groups.max() + 2, colours.shape[1]))
+        for row, half in enumerate(halves):
+            for c in range(colours.shape[1]):
+                centres[half, c] += colours[row, c]
+        centres /= np.maximum(np.bincount(halves, minlength=len(centres)), 1)[:, None]
+        for row, group in enumerate(groups):
+            along = 0.0
+            for c in range(colours.shape[1]):
+                first, second = centres[2 * group, c], centres[2 * group + 1, c]
+                along += (colours[row, c] - (first + second) / 2) * (second - first)
+            halves[row] = 2 * group + (along > 0)
+    return halves

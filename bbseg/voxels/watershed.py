@@ -43,37 +43,43 @@ def _flood(cloud: Cloud, levels: np.ndarray, order: np.ndarray, colours: np.ndar
     total = colours.copy()
     met = np.empty(26, np.int32)
     for row in order:
+        # Without a branch, so that the neighbours are all fetched from memory at once.
+        near = 0
+        for k in range(26):
+            other = cloud.rows[np.uintp(cloud.places[row] + cloud.steps[k])]
+            met[near] = parent[np.uintp(other if other >= 0 else row)]
+            near += met[near] >= 0
         count, last = 0, -1
-        for step in cloud.steps:
-            other = cloud.rows[cloud.places[row] + step]
-            if other >= 0 and parent[other] >= 0 and parent[other] != last:
-                last = find(parent, other)
-                met[count] = last
+        for k in range(near):
+            if met[k] != last:
+                last = met[count] = find(parent, met[k])
                 count += 1
         if count == 0:
             parent[row] = row
             continue
         shallow = np.int64(levels[row]) - LEVELS_PER_DEPTH
         best, least = met[0], np.inf
-        for basin in met[: count if count > 1 else 0]:
+        for k in range(count if count > 1 else 0):
+            basin = met[k]
             distance = 0.0 if levels[basin] <= shallow else 1e9
             for c in range(colours.shape[1]):
                 distance += (total[basin, c] / size[basin] - colours[row, c]) ** 2
             if distance < least:
                 best, least = basin, distance
         if levels[best] > shallow:
-            for basin in met[:count]:
-                best = basin if levels[basin] < levels[best] else best
+            for k in range(count):
+                best = met[k] if levels[met[k]] < levels[best] else best
         parent[row] = best
         _absorb(best, np.int32(row), size, total)
-        for basin in met[:count]:
+        for k in range(count):
+            basin = met[k]
             if basin != best and parent[basin] == basin and levels[basin] > shallow:
                 parent[basin] = best
                 _absorb(best, basin, size, total)
     return numbered(parent)
 
 
-@compiled()
+@compiled(_nrt=False)
 def _absorb(basin: np.int32, other: np.int32, size: np.ndarray, total: np.ndarray) -> None:
     size[basin] += size[other]
     for c in range(total.shape[1]):

@@ -76,27 +76,31 @@ def _spread_blocks(values: np.ndarray, lattice: Lattice, volume: np.ndarray) -> 
     """Make each voxel the sum of the `values` of the reference blocks that hold it."""
     corners_z, corners_y, corners_x = lattice
     depth, height, width = volume.shape
-    row, plane, cleared = np.empty(width, np.float32), np.empty(height * width, np.float32), 0
+    row, plane, deep = np.empty(width, np.float32), np.empty(height * width, np.float32), 0
     slices, rows = volume.reshape(depth, height * width), plane.reshape(height, width)
     for k, z in enumerate(corners_z):
-        plane[:] = 0
+        high = 0
         for j, y in enumerate(corners_y):
             row[:] = 0
             for step in range(SIDE):
-                for i, x in enumerate(corners_x):
-                    row[np.uintp(x + step)] += values[k, j, i]
-            for step in range(SIDE):
-                _add(row, rows[y + step])
-        slices[cleared : z + SIDE] = 0
-        cleared = z + SIDE
-        for step in range(SIDE):
-            _add(plane, slices[z + step])
+                for i in range(len(corners_x)):
+                    row[np.uintp(corners_x[i] + step)] += values[k, j, i]
+            high = _add(row, rows, y, high)
+        deep = _add(plane, slices, z, deep)
 
 
-@compiled()
-def _add(values: np.ndarray, sums: np.ndarray) -> None:
-    for i in range(len(sums)):
-        sums[i] += values[i]
+@compiled(_nrt=False)
+def _add(values: np.ndarray, sums: np.ndarray, first: int, begun: int) -> int:
+    """Add to SIDE rows of `sums`, of which only the first `begun` hold anything. Returns that."""
+    for at in range(first, first + SIDE):
+        out = sums[at]
+        if at < begun:
+            for i in range(len(out)):
+                out[i] += values[i]
+        else:
+            for i in range(len(out)):
+                out[i] = values[i]
+    return first + SIDE
 
 
 @compiled(_nrt=False)

@@ -151,12 +151,9 @@ def at_patches(field: np.ndarray, cells: Block, patches: Block) -> np.ndarray:
     return np.ascontiguousarray(field)
 
 
-def background_of(
-    levels: np.ndarray, around: Block, noise: np.ndarray, patches: Block
-) -> Background:
-    """At `patches`, given their `noise` and the level field of the patches `around` them."""
-    near = patches.grown((0, 1, 1), around.stop)
-    levels, window = levels[:, *near.within(around)], [1, 1, 3, 3]
+def background_of(levels: np.ndarray, near: Block, noise: np.ndarray, patches: Block) -> Background:
+    """At `patches`, given their `noise` and the level field `near` them, a patch further out."""
+    window = [1, 1, 3, 3]
     filtered = (
         ndimage.uniform_filter(levels, window),
         sliding(np.minimum, levels, window),
@@ -175,12 +172,12 @@ def even_background(box: Block, noise: Noise) -> Background:
 
 
 def light_above(
-    image: np.ndarray, box: Block, background: Background, sigma: np.ndarray
+    channels: list[np.ndarray], box: Block, background: Background, sigma: np.ndarray
 ) -> np.ndarray:
     """The float32 light in `box` above its background, in the input's units; 0 without data."""
-    light = np.empty(image.shape, np.float32)
+    light = np.empty((len(channels), *box.shape), np.float32)
     corner = np.subtract(box.start, np.multiply(background.patches.start, PATCH))
-    for c, channel in enumerate(image):
+    for c, channel in enumerate(channels):
         fields = (field[c] for field in background[1:])
         values = for_kernels(channel)
         _subtract(values, corner[1], corner[2], *fields, np.float32(sigma[c]), light[c])
@@ -199,21 +196,22 @@ def _subtract(
     sigma: np.float32,
     light: np.ndarray,
 ) -> None:
-    scratch = np.empty((2, 22, 22), np.float32)
-    under, local = np.empty((8, values.shape[2]), np.float32), np.empty(values.shape[2], np.float32)
+    scratch, under = np.empty((2, 22 * 22), np.float32), np.empty((8, values.shape[2]), np.float32)
+    local, even = np.empty(values.shape[2], np.float32), np.empty(values.shape[2], np.float32)
     for k, j in np.ndindex(level.shape[:2]):
         y = max(8 * j - top, 0)
         along_row(noise[k, j], left, local)
         local *= sigma
-        along_row(level[k, j], left, under[0])
-        for row, x in np.ndindex(7, len(local)):
-            under[row + 1, x] = under[0, x]
+        along_row(level[k, j], left, even)
+        for row in range(8):
+            for x in range(len(even)):
+                under[row, x] = even[x]
         for i in range(level.shape[2]):
             x, low, high = max(8 * i - left, 0), lowest[k, j, i], highest[k, j, i]
             if high - low > STEP * local[x]:
                 _open_around(values[k], y, x, high, scratch)
                 for row, column in np.ndindex(8, min(8 * i + 8 - left, len(local)) - x):
-                    opened = scratch[0, row, column] + local[x] / 2
+                    opened = scratch[0, 22 * row + column] + local[x] / 2
                     under[row, x + column] = min(max(opened, low), high)
         for row in range(min(8 * j + 8 - top, values.shape[1]) - y):
             line, below, out = values[k, y + row], under[row], light[k, y + row]
@@ -230,33 +228,32 @@ def along_row(patches: np.ndarray, left: int, row: np.ndarray) -> None:
         row[i] = patches[np.uintp((i + left) >> 3)]
 
 
-@compiled()
+@compiled(_nrt=False)
 def _open_around(plane: np.ndarray, y: int, x: int, fill: float, scratch: np.ndarray) -> None:
-    """Leave in `scratch[0, :8, :8]` a 6×6 opening of the 3×3 means of the patch at (y, x).
+    """Leave in `scratch[0]`, in rows of 22, a 6×6 opening of the 3×3 means of the patch at (y, x).
 
     It tells on which side of a step each voxel lies, whether or not a neurite runs there. It is
     dilated by a voxel more, since the means have blurred the step by as much.
     """
     a, b = scratch[0], scratch[1]
     for j in range(22):
+        line = plane[min(max(y + j - 7, 0), plane.shape[0] - 1)]
         for i in range(22):
-            row = min(max(y + j - 7, 0), plane.shape[0] - 1)
-            value = plane[row, min(max(x + i - 7, 0), plane.shape[1] - 1)]
-            a[j, i] = value if np.isfinite(value) else fill
-    # Each pass filters down the columns and transposes, so two make a square window.
-    for rows, columns in ((20, 22), (20, 20)):
-        for j in range(rows):
-            for i in range(columns):
-                b[i, j] = (a[j, i] + a[j + 1, i] + a[j + 2, i]) / 3
-        a, b = b, a
-    for rows, columns, sign in ((15, 20, -1), (15, 15, -1), (8, 15, 1), (8, 8, 1)):
-        for j in range(rows):
-            for i in range(columns):
-                best = sign * a[j, i]
-                for step in range(1, 7 + sign):
-                    best = max(best, sign * a[j + step, i])
-                b[i, j] = sign * best
-        a, b = b, a
+            value = line[np.uintp(min(max(x + i - 7, 0), len(line) - 1))]
+            a[22 * j + i] = value if np.isfinite(value) else fill
+    for n in range(20 * 22):
+        b[n] = (a[n] + a[n + 22] + a[n + 44]) / 3
+    for n in range(20 * 22 - 2):
+        a[n] = (b[n] + b[n + 1] + b[n + 2]) / 3
+    for n in range(15 * 22 - 2):
+        b[n] = min(a[n], a[n + 22], a[n + 44], a[n + 66], a[n + 88], a[n + 110])
+    for n in range(15 * 22 - 7):
+        a[n] = min(b[n], b[n + 1], b[n + 2], b[n + 3], b[n + 4], b[n + 5])
+    for n in range(8 * 22 - 7):
+        b[n] = max(a[n], a[n + 22], a[n + 44], a[n + 66])
+        b[n] = max(b[n], a[n + 88], a[n + 110], a[n + 132], a[n + 154])
+    for n in range(8 * 22 - 14):
+        a[n] = max(b[n], b[n + 1], b[n + 2], b[n + 3], b[n + 4], b[n + 5], b[n + 6], b[n + 7])
 
 
 @compiled()

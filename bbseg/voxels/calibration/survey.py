@@ -5,6 +5,7 @@ box of 32 patches. Voxels that are not finite, and zeros in a cell with a whole 
 are no data and enter no statistic. So are constant patches, unless rounding has flattened them.
 """
 
+import math
 from dataclasses import dataclass, fields
 
 import numpy as np
@@ -72,10 +73,21 @@ def for_kernels(channel: np.ndarray) -> np.ndarray:
 def quantiles(values: np.ndarray, shares: tuple[float, ...], fewest: int = 1) -> np.ndarray:
     """(len(shares), ...) quantiles along the last axis, of the values that are not NaN."""
     ranked = np.sort(values, axis=-1)
-    counts = values.shape[-1] - np.isnan(ranked).sum(-1, keepdims=True)
-    ranks = np.rint(np.multiply(shares, (counts - 1).clip(0))).astype(np.intp)
-    found = np.where(counts >= fewest, np.take_along_axis(ranked, ranks, -1), np.nan)
-    return np.moveaxis(found, -1, 0)
+    rows = np.ascontiguousarray(ranked).reshape(math.prod(values.shape[:-1]), values.shape[-1])
+    found = _ranked_at(rows, np.array(shares, float), fewest)
+    return np.asarray(found).reshape(len(shares), *values.shape[:-1])
+
+
+@compiled()
+def _ranked_at(rows: np.ndarray, shares: np.ndarray, fewest: int) -> np.ndarray:
+    found = np.full((len(shares), len(rows)), np.nan, rows.dtype)
+    for n in range(len(rows)):
+        count = 0
+        for i in range(rows.shape[1]):
+            count += not np.isnan(rows[n, i])
+        for k in range(len(shares) * (count >= fewest)):
+            found[k, n] = rows[n, int(np.rint(shares[k] * (count - 1)))]
+    return found
 
 
 def _tile_medians(column: np.ndarray) -> np.ndarray:
@@ -157,24 +169,33 @@ def _gather(
             continue
         if flat and _is_terrace(voxels, np.nanmin(constant)):
             constant[:], zero_is_missing = np.nan, False
-        used, total, step = 0, 0, np.float32(np.inf)
-        for k in range(len(voxels)):
-            for j in range(voxels.shape[1] // 2):
-                for i in range(voxels.shape[2] // 2):
-                    total += 1
-                    patch = j // 4 * 2 + i // 4
-                    if not np.isnan(constant[k, patch]):
-                        continue
-                    a, b = voxels[k, 2 * j, 2 * i], voxels[k, 2 * j, 2 * i + 1]
-                    c, d = voxels[k, 2 * j + 1, 2 * i], voxels[k, 2 * j + 1, 2 * i + 1]
-                    if zero_is_missing and (a == 0 or b == 0 or c == 0 or d == 0):
-                        continue
-                    if np.isfinite(a + b + c + d):
-                        used += 1
-                        means[k, patch, j % 4 * 4 + i % 4] = (a + b + c + d) / 4
-                        detail[k * 16 + j // 2 * 4 + i // 2] = abs(a - b - c + d) / 2
-                        step = min(step, abs(a - d) if a != d else step)
-        data[cell], steps[cell] = used / max(total, 1), step if np.isfinite(step) else 0
+        data[cell], steps[cell] = _quads(voxels, constant, zero_is_missing, means, detail)
+
+
+@compiled(_nrt=False)
+def _quads(
+    voxels: np.ndarray,
+    constant: np.ndarray,
+    zero_is_missing: bool,
+    means: np.ndarray,
+    detail: np.ndarray,
+) -> tuple[float, float]:
+    """Fill in a cell's `means` and `detail`. Returns its share of data, and its least step."""
+    depth, high, wide = len(voxels), voxels.shape[1] // 2, voxels.shape[2] // 2
+    used, step = 0, np.float32(np.inf)
+    for k in range(depth):
+        for j in range(high):
+            upper, lower = voxels[k, 2 * j], voxels[k, 2 * j + 1]
+            for i in range(wide):
+                patch = (j >> 2) * 2 + (i >> 2)
+                a, b, c, d = upper[2 * i], upper[2 * i + 1], lower[2 * i], lower[2 * i + 1]
+                missing = zero_is_missing & ((a == 0) | (b == 0) | (c == 0) | (d == 0))
+                if np.isnan(constant[k, patch]) & np.isfinite(a + b + c + d) & (not missing):
+                    used += 1
+                    means[k, patch, (j & 3) * 4 + (i & 3)] = (a + b + c + d) * np.float32(0.25)
+                    detail[k * 16 + (j >> 1) * 4 + (i >> 1)] = abs(a - b - c + d) * np.float32(0.5)
+                    step = min(step, abs(a - d) if a != d else np.float32(np.inf))
+    return used / max(depth * high * wide, 1), step if np.isfinite(step) else 0.0
 
 
 @compiled()
@@ -195,7 +216,7 @@ def _is_terrace(voxels: np.ndarray, value: float) -> bool:
     return gentle > GENTLE_RIM * rim and second > 1.9 * nearest
 
 
-@compiled()
+@compiled(_nrt=False)
 def _find_constants(voxels: np.ndarray, constant: np.ndarray) -> bool:
     """Note the value of each patch that has only one. Returns whether any is all zeros."""
     zeros = False
@@ -210,7 +231,7 @@ def _find_constants(voxels: np.ndarray, constant: np.ndarray) -> bool:
     return zeros
 
 
-@compiled()
+@compiled(_nrt=False)
 def _is_constant(values: np.ndarray) -> bool:
     for j in range(values.shape[0]):
         for i in range(values.shape[1]):
