@@ -99,6 +99,20 @@ def test_container_and_axis_order_do_not_matter(segment, imaged, imaged_labels, 
     np.testing.assert_array_equal(segment(imaged.image.T, axes="XYZC"), imaged_labels)
 
 
+def test_the_order_of_the_channels_changes_no_label_and_no_colour(imaged, tmp_path):
+    order = [2, 0, 3, 1]
+    plain, turned = (
+        bbseg.segment(image, tmp_path / name, voxel_size=VOXEL_SIZE)
+        for name, image in (("plain", imaged.image), ("turned", imaged.image[order]))
+    )
+    np.testing.assert_array_equal(turned.supervoxels, plain.supervoxels)
+    np.testing.assert_array_equal(turned.neurons, plain.neurons)
+    before, after = (
+        open_store(r.location).supervoxels().read(0)["colour"] for r in (plain, turned)
+    )
+    np.testing.assert_array_equal(after, before[:, order])
+
+
 def test_padding_nans_and_useless_channels_do_no_harm(segment, imaged, imaged_labels):
     image = np.pad(imaged.image.astype(np.float32), [(0, 2), (3, 0), (0, 70), (21, 0)])
     image[5] = 4095

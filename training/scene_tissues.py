@@ -138,6 +138,35 @@ def fly_brain(rng: Generator, shrink: float) -> Tissue:
     return Tissue(field, trees, colours, between(rng, 0.04, 0.3), 0.85, faults=faults)
 
 
+def commissures(rng: Generator, shrink: float) -> Tissue:
+    """Neurons with an arbor on each side, whose axons cross in a few tight bundles."""
+    field = _fly_field(rng, shrink, between(rng, 230, 310))
+    size, count, radius = np.array(field.size_um), round(between(rng, 9, 22)), field.radius_um
+    middles = rng.uniform([0.3, 0.15, 0.45], [0.7, 0.85, 0.55], (2 + count // 8, 3)) * size
+    half = size[2] * rng.uniform(0.05, 0.2) * np.array([0, 0, 1])
+    bundles = [np.linspace(m - half, m + half, 3 + round(2 * half[2])) for m in middles]
+    bundles = [path + tracts.bends(rng, path, 10, 1) for path in bundles]
+    spread, targets = radius * rng.uniform(0.4, 1.8), between(rng, 25, 150) * shrink**2
+    with_soma, trees = rng.uniform(0.5, 1), []
+    for _ in range(count):
+        shared = bundles[rng.integers(len(bundles))] + rng.normal(0, spread, 3)
+        shared = shared + tracts.bends(rng, shared, 8, spread / 2)
+        headings = rng.normal(size=(2, 3)) * [0.3, 1, 0.3] + np.outer([-1, 1], [0, 0, 1])
+        left, right = (
+            tracts.walk(rng, end, size[2] * rng.uniform(0.05, 0.22), heading, 0.08, aside=False)
+            for end, heading in zip(shared[[0, -1]], headings, strict=True)
+        )
+        path = np.concatenate([left[:0:-1], shared, right[1:]])[:: rng.choice([-1, 1])]
+        tree = tracts.chain(path, radius * rng.uniform(1, 1.5))
+        for site in (0, len(path) - 1):
+            tuft = 3 + round(targets * rng.lognormal(-0.2, 0.6))
+            tree = tracts.tufted(rng, tree, site, tuft, radius, size)
+        trees.append(_with_body_fibre(rng, field, tree) if rng.random() < with_soma else tree)
+    colours = repeating_colours(rng, field, trees, "on-off", rng.choice([3, 4, 5, 5]))
+    faults = _soma_faults(rng, hollow=0.33, brightest=6)
+    return Tissue(field, trees, colours, between(rng, 0.1, 0.4), 0.85, faults=faults)
+
+
 def tangle(rng: Generator, shrink: float) -> Tissue:
     """About ten axons of one colour, whose tracts and arbors are entwined."""
     field = _fly_field(rng, shrink, between(rng, 170, 240))

@@ -14,7 +14,8 @@ Kind = Callable[[np.random.Generator, float], tissues.Tissue]
 SHARES: dict[Kind, float] = {
     tissues.large_cells: 0.22,
     tissues.close_up: 0.13,
-    tissues.fly_brain: 0.25,
+    tissues.fly_brain: 0.19,
+    tissues.commissures: 0.06,
     tissues.tangle: 0.02,
     tissues.axons: 0.05,
     tissues.neuropil: 0.18,

@@ -26,12 +26,13 @@ SIZE_POWER = 0.2
 # A label with a lower F1 counts as none, so that a fair chance of that lowers its confidence much.
 USELESS_F1 = 0.6
 # A fragment is lost whether it stays apart or joins the wrong neuron, but a whole neuron is lost
-# only by a wrong join. At these shares of its neuron, that loss is so many times the share.
-SHARES, LOSSES = (0.03, 0.5, 1.0), (0.0, 1.3, 2.2)
+# only by a wrong join. At these shares of its neuron, that loss is so many times the share. That is
+# more than the F1 lost at once, since a piece that mixes two neurons goes on to join a third.
+SHARES, LOSSES = (0.03, 0.5, 1.0), (0.0, 2.2, 3.6)
 # No picture could show why an unbroken neurite was cut, while a wrong join among few neurons is
 # plain to see, and a tangle in one channel is named as one. So in those cases a wrong join over a
 # gap of under NEAR voxels costs only these shares, unless it is of two somata.
-FEW_COST, GREY_COST, FEW_NEURONS, NEAR = 0.3, 0.15, (3, 7), 12
+FEW_COST, GREY_COST, FEW_NEURONS, NEAR = 0.12, 0.25, (3, 7), 12
 # Debris may be joined where it touches if it has this contrast. To keep a vessel in bits would
 # teach the networks to break trunks too.
 BRIGHT_DEBRIS = 2.0

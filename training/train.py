@@ -15,7 +15,7 @@ from pathlib import Path
 
 import numpy as np
 from examples import Example, clustered, example, with_halos
-from fitting import averaged, fit
+from fitting import Member, averaged, fit
 from scenes import kind_of
 from teacher import Cases, Teacher
 from threadpoolctl import threadpool_limits
@@ -34,13 +34,15 @@ ROUNDS = (
     (0.5, ("link", "join", "quality")),
     (1.0, ("join", "quality")),
 )
-# Each network's hidden layers, its members, and the steps of each.
-SHAPES = {
-    "link": ((96, 48), 1, 30_000),
-    "join": ((64, 32), 8, 16_000),
-    "quality": ((64, 32), 4, 5000),
+# Each network is the mean of its members. Smooth ones hold up in stacks that are unlike any scene,
+# and sharp ones tell close colours apart.
+SMOOTH, SHARP = Member((64, 32), 16_000), Member((64, 32), 48_000, 0.08, 0.3, 0.1)
+MEMBERS = {
+    "link": [Member((96, 48), 30_000)],
+    "join": 4 * [SMOOTH] + 4 * [SHARP],
+    "quality": 4 * [Member((64, 32), 5000)],
 }
-# A network that will be fitted again has at most so many members.
+# A network that will be fitted again has at most so many, with fewer steps.
 EARLY_MEMBERS = 2
 SCENES_OF_A_SEED = 100_000
 # A small scene has few decisions, so it is varied until about so many supervoxels have been seen.
@@ -70,7 +72,7 @@ def lesson(
 
 
 def train(options: argparse.Namespace, pool: ProcessPoolExecutor) -> dict[str, Network]:
-    networks, met, started = {}, {name: [] for name in SHAPES}, time.monotonic()
+    networks, met, started = {}, {name: [] for name in MEMBERS}, time.monotonic()
     scenes = options.seed * SCENES_OF_A_SEED + np.arange(options.scenes)
     for turn, (share, names) in enumerate(ROUNDS):
         some = scenes[: int(np.ceil(share * len(scenes)))].tolist()
@@ -88,11 +90,14 @@ def train(options: argparse.Namespace, pool: ProcessPoolExecutor) -> dict[str, N
                 *met[name][-1:],
                 Cases.joined([each[name] for each in lessons if name in each]),
             ]
-            cases, (hidden, members, steps) = Cases.joined(met[name]), SHAPES[name]
+            cases, members = Cases.joined(met[name]), MEMBERS[name]
             if turn + 1 < len(ROUNDS) and name in ROUNDS[turn + 1][1]:
-                members, steps = min(members, EARLY_MEMBERS), round(share**0.5 * steps)
-            seeds = ([options.seed, turn, k] for k in range(members))
-            fits[name] = [pool.submit(fit, cases, hidden, steps, seed) for seed in seeds]
+                steps = round(share**0.5 * members[0].steps)
+                members = [member._replace(steps=steps) for member in members[:EARLY_MEMBERS]]
+            fits[name] = [
+                pool.submit(fit, cases, member, [options.seed, turn, k])
+                for k, member in enumerate(members)
+            ]
         networks = networks | {n: averaged([f.result() for f in each]) for n, each in fits.items()}
     return networks
 
@@ -115,7 +120,7 @@ def main() -> None:
         options.cache.mkdir(parents=True, exist_ok=True)
         networks = train(options, pool)
     made = {name: getattr(options, name) for name in ("seed", "scenes", "shrink")}
-    made |= {"version": bbseg.__version__, "rounds": ROUNDS, "shapes": SHAPES}
+    made |= {"version": bbseg.__version__, "rounds": ROUNDS, "members": MEMBERS}
     arrays = {f"{n}.{k}": a for n, each in networks.items() for k, a in each._asdict().items()}
     np.savez_compressed(options.output, training=json.dumps(made), **arrays)
 

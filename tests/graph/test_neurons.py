@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 from bbseg.config import Settings
+from bbseg.graph.colour.spread import hues
 from bbseg.graph.neurons.bundles import followed
 from bbseg.graph.neurons.cutting import best_cuts, seams_of
 from bbseg.graph.neurons.facts import learn_facts
@@ -44,6 +45,29 @@ def test_the_gap_between_rods_is_measured_between_their_surfaces():
     np.testing.assert_allclose(steps, [(0, 0, 7), (0, 9, 0)], atol=0.2)
     # A rod of single voxels is as spread out as a cylinder of radius 1/√3.
     np.testing.assert_allclose(gaps, np.array([7, 9]) - 2 / 3**0.5, atol=0.2)
+
+
+def test_blends_at_crossings_hardly_tint_a_piece():
+    # Half of a red fibre's supervoxels are blends, and a green one presses on each of those.
+    colours = np.array([DYES[0]] * 4 + [DYES[0] + DYES[1] / 2] * 4 + [DYES[1]] * 4)
+    pairs = [*((k, k + 1) for k in range(7)), *((k, k + 4) for k in range(4, 8))]
+    graph = rods(colours, np.outer(20 * np.arange(12), [0, 0, 1]), pairs=pairs)
+    graph = replace(graph, contact=np.where(graph.edges[:, 1] >= 8, 150.0, 9.0))
+    single = Pieces(describe(graph, facts_of(graph)), graph.edges, {})
+    red, blend = hues(colours[[0, 4]])
+    found = single.joined(np.repeat([0, 1], [8, 4])).rods.hue[0]
+    assert np.linalg.norm(found - red) < 0.1 * np.linalg.norm(blend - red)
+
+
+def test_drift_is_the_trend_of_hue_along_a_piece_and_not_its_scatter():
+    shares = np.linspace(0, 0.2, 12)
+    shuffled = shares[[0, 11, 9, 2, 4, 7, 6, 5, 3, 8, 10, 1]]
+    colours = np.concatenate([DYES[0] + np.outer(each, DYES[1]) for each in (shares, shuffled)])
+    graph = rods(colours, np.outer(20 * np.arange(24), [0, 0, 1]))
+    single = Pieces(rod_sums(graph, graph.voxels), graph.edges, {})
+    drifting, scattered = single.joined(np.arange(24) // 12).rods.drift
+    assert drifting == pytest.approx(np.linalg.norm(hues(colours[:12]).std(axis=0)), rel=0.03)
+    assert scattered < drifting / 10
 
 
 def test_pieces_of_like_size_join_one_pair_at_a_time_and_dwarfs_follow():

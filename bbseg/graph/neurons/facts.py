@@ -62,7 +62,7 @@ class Facts:
 
     @property
     def evidence(self) -> Evidence:
-        """One value for each of TRAITS, which every network sees."""
+        """One value for each of TRAITS."""
         return {f"stack_{name}": value for name, value in zip(TRAITS, self.traits, strict=True)}
 
 

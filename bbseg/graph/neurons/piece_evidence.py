@@ -83,7 +83,7 @@ def join_evidence(pieces: Pieces, rows: np.ndarray, facts: Facts) -> Evidence:
     between[sized] = np.log(amount + RAREST) - np.minimum(common[a], common[b])[sized]
     colours = rods.colours_apart(a, b, facts.how.tolerance)
     spread, drift = (np.logaddexp(*2 * columns[n][[a, b]]) / 2 for n in ("hue_spread", "drift"))
-    rest = table["common"][[a, b]].sum(axis=0) / both + np.log(facts.voxels / both)
+    held = np.log(both / facts.voxels)  # high only where there are few neurons
     return {
         "odds": links["most_odds"].clip(NO_LINK),
         "touching_odds": links["most_touching"].clip(NO_LINK),
@@ -94,7 +94,8 @@ def join_evidence(pieces: Pieces, rows: np.ndarray, facts: Facts) -> Evidence:
         "balance": np.abs(np.log(voxels[a] / voxels[b])).clip(max=4),
         "apart": np.log(lengths(apart) / rods.extent[[a, b], 2].sum(axis=0) + 0.1).clip(max=1.5),
         "parallel": np.abs(dots(rods.axis[a], rods.axis[b])),
-        "rest": np.clip(rest, *REST),
+        "held": held.clip(-3.5),
+        "rest": np.clip(table["common"][[a, b]].sum(axis=0) / both - held, *REST),
         "two_somata": np.minimum(somata.min(axis=0), somata.sum(axis=0) - 1).clip(0, 1),
         **colours,
         "hues_between": between,

@@ -8,12 +8,12 @@ from scipy import special
 from bbseg.graph.neurons.facts import Facts
 from bbseg.graph.neurons.joining import weighed, with_likest
 from bbseg.graph.neurons.network import Judge
-from bbseg.graph.neurons.piece_evidence import REST, WEIGHTY, form_of
+from bbseg.graph.neurons.piece_evidence import WEIGHTY, form_of
 from bbseg.graph.neurons.pieces import NO_LINK, Pieces
 from bbseg.kernels.columns import Columns
 from bbseg.kernels.groups import extremes, sums
 
-MEANS = ("thickness", "flat", "uneven", "common", "family")
+MEANS = ("thickness", "flat", "uneven")
 # Joins and seams with odds of about these are grave doubts, and slight ones.
 DOUBTS = {"grave_doubt": 0.5, "slight_doubt": 3.0}
 # As for size, all pieces beyond these deviations of position, and this branching, count alike.
@@ -61,9 +61,10 @@ def quality_of(pieces: Pieces, facts: Facts, judge: Judge) -> Quality:
     weighty = others > WEIGHTY * voxels[ends]
     offers = np.column_stack([odds, *np.where(weighty, [odds, link_odds], NO_LINK)])
     best = extremes(ends, offers, len(pieces))[1].clip(NO_LINK)
+    # Faint chances, of which a crowded stack has many, and huge neighbours must not add up to much.
+    likely = special.expit(2 * odds)
     amounts = {
-        # A faint chance of a join with a huge bundle must not count as much that is missing.
-        "missing": sums(ends, special.expit(odds) * others.clip(max=voxels[ends]), len(pieces)),
+        "missing": sums(ends, likely * others.clip(max=voxels[ends]), len(pieces)),
         "open_ends": sums(ends, 30 * special.expit(link_odds), len(pieces)),
         "embedded": sums(ends, contact * weighty, len(pieces)),
         **{name: pieces.table[name] for name in DOUBTS},
@@ -73,18 +74,18 @@ def quality_of(pieces: Pieces, facts: Facts, judge: Judge) -> Quality:
     evidence = {
         **form_of(pieces.rods),
         **means,
-        "rest": np.clip(means["common"] + np.log(facts.voxels / voxels), *REST),
         "thin": thin.clip(max=np.log(THICK)),
         "wide": wide.clip(max=np.log(WIDE)),
         # A lone fibre is about as long as it is far from end to end; an arbor is far longer.
         "branching": (np.log(voxels) - means["thickness"] - long).clip(max=np.log(BRANCHED)),
         **dict(zip(("best_offer", "best_weighty_offer", "best_weighty_link"), best.T, strict=True)),
         **{name: np.log(amount / voxels + 0.01) for name, amount in amounts.items()},
-        **facts.evidence,
+        # Other facts of the stack would make all labels of a crowded one doubtful.
+        "stack_channels": facts.evidence["stack_channels"],
     }
     rows = np.arange(len(pieces))[:, None]
     found = Quality(*special.expit(judge("quality", evidence, pieces.table, rows)).T)
-    if evidence["stack_packed"]:  # all is cell bodies, too small to be found as somata
+    if facts.evidence["stack_packed"]:  # all is cell bodies, too small to be found as somata
         return found._replace(neurite=np.ones(len(pieces)))
     rooted = (pieces.table["soma"] > 0.5) | (pieces.table["most_shallow"] > -NEAR_EDGE)
     return found._replace(share=np.where(rooted, found.share, found.share.clip(max=ROOTLESS_SHARE)))
