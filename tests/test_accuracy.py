@@ -3,7 +3,6 @@
 import numpy as np
 import pytest
 import tifffile
-from known_faults import failing
 from sklearn.metrics import adjusted_rand_score
 
 import bbseg
@@ -67,10 +66,14 @@ def test_the_papers_preset_estimates_a_count(segment):
     assert 4 <= segment(simulated.image, preset="paper").max() <= 12
 
 
-@pytest.mark.xfail(strict=True, reason="in the second stack, two hues 10° apart are joined")
+def under_a_microscope(**faults):
+    return [
+        simulate(Simulation(**SMALL | {"seed": s}, microscope=Microscope(**faults))) for s in SEEDS
+    ]
+
+
 def test_under_a_microscope(segment):
-    made = [simulate(Simulation(**SMALL | {"seed": s}, microscope=Microscope())) for s in SEEDS]
-    labels, _, f1 = mean_scores(segment, made)
+    labels, _, f1 = mean_scores(segment, under_a_microscope())
     assert labels == pytest.approx(5, abs=0.5) and f1 > 0.93
 
 
@@ -123,18 +126,11 @@ def test_padding_nans_and_useless_channels_do_no_harm(segment, imaged, imaged_la
     assert score(inside, imaged.truth).f1 > score(imaged_labels, imaged.truth).f1 - 0.02
 
 
-@pytest.mark.parametrize(
-    ("fault", "most_lost"),
-    [
-        ({"shift_voxels": 2}, 0.03),
-        ({"cross_talk": 0.25}, 0.05),
-        failing({"cross_talk": 0.25}, 0.03, because="dense arbors pass for noise"),
-    ],
-)
-def test_corrections_undo_shift_and_cross_talk(segment, imaged, imaged_labels, fault, most_lost):
-    faulty = simulate(Simulation(**SMALL, microscope=Microscope(**fault)))
-    found = score(segment(faulty.image, unmix=faulty.optics.mixing), faulty.truth)
-    assert found.f1 > score(imaged_labels, imaged.truth).f1 - most_lost
+@pytest.mark.parametrize("fault", [{"shift_voxels": 2}, {"cross_talk": 0.25}])
+def test_corrections_undo_shift_and_cross_talk(segment, fault):
+    faulty = under_a_microscope(**fault)
+    found = mean_scores(segment, faulty, unmix=faulty[0].optics.mixing)[2]
+    assert found > mean_scores(segment, under_a_microscope())[2] - 0.03
 
 
 @pytest.mark.parametrize(

@@ -94,7 +94,7 @@ def test_a_mirror_image_with_its_channels_reversed_gives_the_same_neurons(mirror
     assert mirror_agreement > least
 
 
-@pytest.mark.parametrize("aside", [0.4, failing(0, because="a fibre breaks where they coincide")])
+@pytest.mark.parametrize("aside", [0.4, 0])
 def test_a_neurite_is_followed_along_a_bundle_and_over_dark_gaps(segment, aside):
     red = path((12, 8, 5), (12, 30 - aside, 35), (12, 30 - aside, 60), (12, 8, 95))
     green = path((12, 55, 5), (12, 30 + aside, 35), (12, 30 + aside, 60), (12, 55, 95))

@@ -63,6 +63,18 @@ def test_a_piece_with_no_soma_and_no_way_out_is_a_loose_fragment(segment, seed):
     assert table["neuron"][table["fragment"]].tolist() == [labels[14, 87, 100]]
 
 
+def test_cells_whose_somata_are_sixty_voxels_wide_are_labelled(segment):
+    field = {"shape": (72, 200, 200), "voxel_size_um": (1, 1, 1)}
+    for seed in SEEDS:
+        rng = np.random.default_rng(seed)
+        trees = [
+            cortex.grow(rng, np.array([36.0, y, y]), rng.normal(size=3), 30, 110, 1.2, 0.3)
+            for y in (60, 140)
+        ]
+        _, scores, table = segment(trees, [(0.7, 0.05, 0.7), (0.05, 0.7, 0.7)], seed, **field)
+        assert scores.f1 > 0.9 and not table["fragment"][:2].any()
+
+
 @pytest.mark.parametrize("seed", SEEDS)
 def test_a_tangle_of_one_colour_is_no_sure_neuron(segment, seed, tmp_path):
     rng, size = np.random.default_rng(seed), np.array([56, 88, 88])

@@ -33,12 +33,12 @@ SHARES, LOSSES = (0.03, 0.5, 1.0), (0.0, 2.2, 3.6)
 # plain to see, and a tangle in one channel is named as one. So in those cases a wrong join over a
 # gap of under NEAR voxels costs only these shares, unless it is of two somata.
 FEW_COST, GREY_COST, FEW_NEURONS, NEAR = 0.12, 0.25, (3, 7), 12
+# With three dyes or more, a picture does show why if the hues are far apart: from the first of
+# these distances on the cost rises again, and at the second it is whole.
+PLAIN_HUES = (0.3, 0.55)
 # Debris may be joined where it touches if it has this contrast. To keep a vessel in bits would
 # teach the networks to break trunks too.
 BRIGHT_DEBRIS = 2.0
-# Debris of this size is rare. If it is this grey in three channels or more, it is a vessel and
-# weighs so much more. Otherwise it weighs nothing: it is a halo, or nothing tells it from a trunk.
-VESSEL_VOXELS, VESSEL_GREYNESS, VESSEL_WEIGHT = 1500, 0.45, 20
 
 
 class Cases(NamedTuple):
@@ -76,7 +76,7 @@ class Teacher(Judge):
         neurons = self.totals.sum() ** 2 / max(self.totals @ self.totals, 1)
         self.near_cost = np.interp(neurons, FEW_NEURONS, (FEW_COST, 1))
         self.near_cost *= GREY_COST if example.graph.light.shape[1] == 1 else 1
-        self.vessel_weight = VESSEL_WEIGHT * (example.graph.light.shape[1] >= 3)
+        self.coloured = example.graph.light.shape[1] >= 3
         self.networks, self.seen = networks, {name: [] for name in QUOTAS}
 
     def notes(self, ids: np.ndarray) -> Columns:
@@ -86,7 +86,7 @@ class Teacher(Judge):
         self, name: str, evidence: Evidence, about: Columns, rows: np.ndarray
     ) -> np.ndarray:
         if name == "quality":
-            targets, weights = self._quality(about, evidence)
+            targets, weights = self._quality(about)
         else:
             targets, weights = self._pairs(name, about, rows, evidence)
         if name in self.networks:
@@ -153,11 +153,12 @@ class Teacher(Judge):
         loss = share * np.interp(share, SHARES, LOSSES)
         loss += impurity * np.where(real[large], 1, 0.3)
         near = real[small] & real[large] & (evidence["gap"] < np.arcsinh(NEAR / 2))
-        loss *= np.where(near & (evidence["two_somata"] < 0.5), self.near_cost, 1)
+        plain = np.interp(np.exp(evidence["hue"]), PLAIN_HUES, (0, self.coloured))
+        loss *= np.where(near & (evidence["two_somata"] < 0.5), self.near_cost ** (1 - plain), 1)
         costs = same * share + (1 - same) * loss + 1e-12
         return (same * share / costs)[:, None], matters * costs / voxels[small] ** SIZE_POWER
 
-    def _quality(self, about: Columns, evidence: Evidence) -> tuple[np.ndarray, np.ndarray]:
+    def _quality(self, about: Columns) -> tuple[np.ndarray, np.ndarray]:
         owned, cable, voxels = about["owned"], about["cable"], about["voxels"]
         f1 = f1_of(owned, cable, voxels)
         share = cable[np.arange(len(f1)), f1.argmax(axis=1)]
@@ -165,9 +166,7 @@ class Teacher(Judge):
         purity = owned.max(axis=1) / owned.sum(axis=1).clip(1e-9)
         worth = f1.max(axis=1) * (f1.max(axis=1) > USELESS_F1)
         targets = np.column_stack([neurite, worth, share.clip(max=1), purity])
-        large = (neurite < 0.5) & (voxels > VESSEL_VOXELS)
-        vessel = self.vessel_weight * (evidence["greyness"] > VESSEL_GREYNESS)
-        return targets, voxels.clip(max=5000) ** 0.5 * np.where(large, vessel, 1)
+        return targets, voxels.clip(max=5000) ** 0.5
 
 
 def f1_of(owned: np.ndarray, cable: np.ndarray, voxels: np.ndarray) -> np.ndarray:

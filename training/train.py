@@ -14,12 +14,13 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+from emphasis import emphasised
 from examples import Example, clustered, example, with_halos
 from fitting import Member, averaged, fit
 from scenes import kind_of
 from teacher import Cases, Teacher
 from threadpoolctl import threadpool_limits
-from variations import varied
+from variations import hopeless, varied
 
 import bbseg
 from bbseg.graph.neurons import network
@@ -31,22 +32,25 @@ ROUNDS = (
     (0.06, ("link",)),
     (0.1, ("link", "join")),
     (0.2, ("link", "join")),
-    (0.5, ("link", "join", "quality")),
-    (1.0, ("join", "quality")),
+    (0.5, ("link", "join")),
+    (1.0, ("join",)),
+    (1.0, ("quality",)),  # it judges by the odds of the other two, which must be final
 )
 # Each network is the mean of its members. Smooth ones hold up in stacks that are unlike any scene,
 # and sharp ones tell close colours apart.
 SMOOTH, SHARP = Member((64, 32), 16_000), Member((64, 32), 48_000, 0.08, 0.3, 0.1)
 MEMBERS = {
-    "link": [Member((96, 48), 30_000)],
+    "link": 4 * [Member((96, 48), 30_000)],
     "join": 4 * [SMOOTH] + 4 * [SHARP],
-    "quality": 4 * [Member((64, 32), 5000)],
+    "quality": 8 * [Member((64, 32), 7000, 0.25)],
 }
 # A network that will be fitted again has at most so many, with fewer steps.
 EARLY_MEMBERS = 2
 SCENES_OF_A_SEED = 100_000
 # A small scene has few decisions, so it is varied until about so many supervoxels have been seen.
 MOST_VARIATIONS, SUPERVOXELS = 3, 1000
+# The share of the scenes that the quality network also sees as a tangle.
+TANGLED = 0.3
 
 
 def cached_example(scene: int, options: argparse.Namespace) -> Example:
@@ -67,6 +71,9 @@ def lesson(
         found = varied(whole, rng)
         teachers.append(Teacher(found, networks, rng, "link" in names))
         scores.append(teachers[-1].mean_f1(clustered(found, teachers[-1])))
+    if "quality" in names and whole.owned.nnz and rng.random() < TANGLED:
+        teachers.append(Teacher(found := hopeless(whole, rng), networks, rng, False))
+        clustered(found, teachers[-1])
     met = {name: [cases for t in teachers if (cases := t.cases(name))] for name in names}
     return {name: Cases.joined(some) for name, some in met.items() if some}, np.mean(scores)
 
@@ -91,6 +98,7 @@ def train(options: argparse.Namespace, pool: ProcessPoolExecutor) -> dict[str, N
                 Cases.joined([each[name] for each in lessons if name in each]),
             ]
             cases, members = Cases.joined(met[name]), MEMBERS[name]
+            cases = emphasised(cases) if name == "quality" else cases
             if turn + 1 < len(ROUNDS) and name in ROUNDS[turn + 1][1]:
                 steps = round(share**0.5 * members[0].steps)
                 members = [member._replace(steps=steps) for member in members[:EARLY_MEMBERS]]

@@ -65,6 +65,12 @@ def varied(found: Example, rng: np.random.Generator) -> Example:
     return _mixed(found, unit(graph.light)[:, :, None] * gains[:, None])
 
 
+def hopeless(found: Example, rng: np.random.Generator) -> Example:
+    """Many neurons in one channel. Nothing can be learned here but to know a tangle."""
+    found = _recoloured(_reduced(found, rng, None), rng)
+    return _mixed(found, unit(found.graph.light)[:, :, None])
+
+
 def _widened(found: Example, rng: np.random.Generator) -> Example:
     """Several sparse variations side by side: a large stack, in which few like colours meet.
 

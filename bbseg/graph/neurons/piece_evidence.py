@@ -10,7 +10,7 @@ from bbseg.graph.neurons.rods import Rods, dots, lengths
 from bbseg.kernels.columns import chosen
 from bbseg.kernels.groups import greatest_of_others, sums
 
-MEANS = ("contrast", "flux", "slender", "ways", "crowded", "speck_like", "in_soma")
+MEANS = ("contrast", "flux", "slender", "ways", "crowded", "speck_like")
 # The log of all neurite of a piece's colour over the piece. A hue that drifts seems rarer than it
 # is, and more than the second says only that the stack is large.
 REST = (-0.3, 2.5)
@@ -21,6 +21,7 @@ MANY, MOST_RIVALS = 2, 10
 # Size is no sign of wholeness: one dendrite of a large cell outdoes a whole small one. So all
 # pieces beyond so many voxels, or this deviation of position, count as just as large.
 LARGE_VOXELS, LONG = 3000, 35
+FEW_VOXELS = 5
 # This far from the field's edge, a piece has no root there. More would only tell the field's size.
 INSIDE = 10
 
@@ -33,6 +34,7 @@ def form_of(rods: Rods) -> Evidence:
     brightness_variance = table["brightness_square"] / table["trust"] - rods.brightness**2
     return {
         "voxels": np.log(voxels.clip(max=LARGE_VOXELS)),
+        "neurite_voxels": np.log((voxels - table["in_soma"]).clip(FEW_VOXELS, LARGE_VOXELS)),
         "long": np.log(rods.extent[:, 2].clip(max=LONG)),
         "slim": np.log(rods.extent[:, 1] / rods.extent[:, 2]),
         **mean,

@@ -26,6 +26,8 @@ NO_LINK = -9.0
 RAREST = 0.002
 # From this contrast on, more light makes a hue no surer.
 CLEAR = 4.0
+# Logarithms. A soma may be any number of voxels wide, so all beyond these count alike.
+THICKEST, MOST_FLUX = 2.5, 7.5
 SHARES_AT_ONCE = 32
 # What a link says of the junction that it would make; `weigh_links` works it out.
 JUNCTION = ("tip", "both_tips", "parallel", "local_hue", "flux", "neck", "ways", "followed")
@@ -52,9 +54,10 @@ def describe(graph: Graph, facts: Facts) -> Columns:
     trust = graph.contrast.clip(voxels / 2, CLEAR * voxels) / (1 + crowding / voxels) ** 3
     rods = Rods(rod_sums(graph, trust))
     contrast, depth = np.log((graph.contrast / voxels).clip(0.01)), depth_in(facts.field, rods)
-    thickness = np.log(rods.extent[:, 0] * rods.extent[:, 1])
+    thickness = np.log(rods.extent[:, 0] * rods.extent[:, 1]).clip(max=THICKEST)
     # The light in a cross-section is greatest near a neuron's root.
-    flux, neurite = contrast + np.log(voxels / rods.extent[:, 2]), graph.soma == 0
+    flux = (contrast + np.log(voxels / rods.extent[:, 2])).clip(max=MOST_FLUX)
+    neurite = graph.soma == 0
     means = {
         "uneven": lengths(graph.high - graph.low) / np.exp(rods.brightness),
         "contrast": contrast,
