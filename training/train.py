@@ -98,10 +98,11 @@ def train(options: argparse.Namespace, pool: ProcessPoolExecutor) -> dict[str, N
                 Cases.joined([each[name] for each in lessons if name in each]),
             ]
             cases, members = Cases.joined(met[name]), MEMBERS[name]
-            cases = emphasised(cases) if name == "quality" else cases
             if turn + 1 < len(ROUNDS) and name in ROUNDS[turn + 1][1]:
                 steps = round(share**0.5 * members[0].steps)
                 members = [member._replace(steps=steps) for member in members[:EARLY_MEMBERS]]
+            else:
+                cases = emphasised(name, cases)
             fits[name] = [
                 pool.submit(fit, cases, member, [options.seed, turn, k])
                 for k, member in enumerate(members)
