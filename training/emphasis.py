@@ -39,6 +39,8 @@ def _towards_large_pieces(cases: Cases, column: dict[str, np.ndarray]) -> Cases:
     grey = (column["greyness"] > VESSEL_GREYNESS) & (column["stack_channels"] > np.log(2.5))
     large = LARGE_WEIGHT * np.where(purity < TANGLE_PURITY, TANGLE_WEIGHT, 1)
     glow = column["clearest"] < np.log(GLOW_CONTRAST)
-    debris = np.select([grey, glow], [VESSEL_WEIGHT, LARGE_WEIGHT], 0)
+    # A grey body that passed for a soma weighs no more than a true one.
+    vessel = grey & (column["somata"] < 0.5)
+    debris = np.select([vessel | glow, grey], [VESSEL_WEIGHT, LARGE_WEIGHT], 0)
     factors = np.select([(neurite < 0.5) & (size > 0.5), size > 0.9], [debris, large], 1)
     return cases._replace(weights=cases.weights * factors.astype("f4"))
