@@ -195,7 +195,7 @@ def _quads(
                     means[k, patch, (j & 3) * 4 + (i & 3)] = (a + b + c + d) * np.float32(0.25)
                     detail[k * 16 + (j >> 1) * 4 + (i >> 1)] = abs(a - b - c + d) * np.float32(0.5)
                     step = min(step, abs(a - d) if a != d else np.float32(np.inf))
-    return used / max(depth * high * wide, 1), step if np.isfinite(step) else 0.0
+    return used / max(depth * high * wide, 1), float(step) if np.isfinite(step) else 0.0
 
 
 @compiled()
