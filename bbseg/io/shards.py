@@ -114,11 +114,12 @@ class Shards:
     def fill(self, voxels: np.ndarray, values: np.ndarray) -> None:
         """Write one shard of a (z, y, x) array, given its (n, 3) voxels that are not 0."""
         shard, chunks = self._grid.at(voxels[0] // self.shard), [b""] * self._count
-        homes, places = np.divmod((voxels - shard.start).T, np.array(self.chunk)[:, None])
-        numbers = np.ravel_multi_index(tuple(homes), Grid(self.shard, self.chunk).counts)
+        numbers, places = _homes(
+            voxels, shard.start, self.chunk, Grid(self.shard, self.chunk).counts
+        )
         for number, rows in rows_by_group(numbers).items():
             chunk = self._zeros()
-            chunk[*places[:, rows]] = values[rows]
+            chunk.ravel()[places[rows]] = values[rows]
             chunks[number] = self._encoded(chunk)
         self._write(shard, chunks)
 
@@ -195,6 +196,16 @@ class Shards:
         index[lengths == 0] = MISSING
         data = b"".join([*chunks, index.tobytes(), _checksum(index.tobytes())])
         self.folder.write_bytes(self._name(shard), data)
+
+
+def _homes(voxels: np.ndarray, corner: Shape, chunk: Shape, counts: Shape) -> list[np.ndarray]:
+    """For (n, 3) voxels of a shard, the number of each one's chunk, and its flat place there."""
+    number = place = np.zeros(len(voxels), np.int32)
+    for along, start, side, count in zip(voxels.T, corner, chunk, counts, strict=True):
+        along = (along - start).astype(np.int32)
+        home = along // side
+        number, place = number * count + home, place * side + along - home * side
+    return [number, place]
 
 
 def index_bytes(chunks: int) -> int:

@@ -37,15 +37,17 @@ class View:
     def read(self, region: Region, dtype: np.dtype) -> np.ndarray:
         spans = [range(r.start, r.stop)[side] for r, side in zip(self.roi, region, strict=True)]
         box = tuple(slice(span.start, span.start + len(span)) for span in spans)
+        runs = list(self._channel_runs()) if all(extent(box)) else []
+        if [tuple(range(first, first + count)) for first, count in runs] == [self.channels]:
+            return np.require(
+                self._in_order(self.image.pixels(self._key(box, *runs[0]))), dtype, "W"
+            )
         out = np.empty((len(self.channels), *extent(box)), dtype)
-        if out.size:
-            for first, count in self._channel_runs():
-                part = self._in_order(self.image.pixels(self._key(box, first, count)))
-                if self.channels == tuple(range(first, first + count)):
-                    return np.require(part, dtype, "W")
-                for place, channel in enumerate(self.channels):
-                    if first <= channel < first + count:
-                        out[place] = part[channel - first]
+        for first, count in runs:
+            part = self._in_order(self.image.pixels(self._key(box, first, count)))
+            for place, channel in enumerate(self.channels):
+                if first <= channel < first + count:
+                    out[place] = part[channel - first]
         return out
 
     def of_array(self, array: Any, dtype: np.dtype) -> Any:

@@ -72,8 +72,7 @@ def _denoise(whole_block: Block, store: Store, settings: Settings) -> Table:
     # since interpolation would colour the noise.
     whole = np.rint(measured.shifts * [1, 1, 1, 0])
     fraction = measured.shifts - whole
-    kept = block.grown(alignment.halo(fraction, shape[0]), shape)
-    context = kept.grown(HALO, shape)
+    context = block.grown(alignment.halo(fraction, shape[0]), shape).grown(HALO, shape)
     read = context.grown(alignment.halo(whole, shape[0]), shape)
     image = store.read(store.image, read)
     if in_noise_units:
@@ -96,11 +95,11 @@ def _denoise(whole_block: Block, store: Store, settings: Settings) -> Table:
         around = calibrate.surroundings(store, background, measured)[:, *patches]
         around *= scaled[:, None, None, None]
         halos.remove_halos(light, scaling[0], around, shot)
-    light = light[:, *kept.within(context)]
-    light = alignment.apply_shifts(light, fraction, kept.start[0])[:, *block.within(kept)]
+    light = alignment.apply_shifts(light, fraction, context.start[0])
     if settings.correction.mixing:
         light = np.tensordot(_unmixing(np.array(settings.correction.mixing), gain), light, 1)
-    stored = halves.compact(light, sigma, 0 if settings.needs_faint_light else LEAST_LIGHT)
+    least = 0 if settings.needs_faint_light else LEAST_LIGHT
+    stored = halves.compact(light, block.within(context), sigma, least)
     store.root.writable_array(DENOISED)[:, *block.region] = stored
     return _projections(store, block, stored) | {"channels": measured.channels}
 

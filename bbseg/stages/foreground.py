@@ -10,6 +10,8 @@ import numpy as np
 from bbseg.graph.supervoxels.regions import KEY_SHIFT
 from bbseg.grid import Block
 from bbseg.io.store import Store
+from bbseg.kernels.vectors import within
+from bbseg.voxels.neighbours import places_in
 
 WIDEST_HALO = 4
 
@@ -31,7 +33,7 @@ def write_foreground(
         "label": labels.astype(np.uint32),
         "colour": colours.astype(np.float16),
     }
-    rim = ((voxels < WIDEST_HALO) | (voxels >= np.subtract(block.shape, WIDEST_HALO))).any(axis=1)
+    rim = ~within(voxels, [WIDEST_HALO] * 3, np.subtract(block.shape, WIDEST_HALO))
     work = store.work("supervoxels")
     (work / "voxels").write_table(block.index, table)
     (work / "rims").write_table(block.index, {name: column[rim] for name, column in table.items()})
@@ -43,15 +45,15 @@ def read_foreground(store: Store, box: Block) -> Foreground:
         depths = np.minimum(np.subtract(box.stop, block.start), np.subtract(block.stop, box.start))
         folder = "voxels" if depths.min() > WIDEST_HALO else "rims"
         table = (store.work("supervoxels") / folder).read_table(block.index)
-        voxels = np.array(np.unravel_index(table["place"], block.shape))
-        voxels += np.subtract(block.start, box.start)[:, None]
-        inside = ((voxels >= 0) & (voxels < np.array(box.shape)[:, None])).all(axis=0)
-        places.append(np.ravel_multi_index(tuple(voxels[:, inside]), box.shape))
+        place = places_in(
+            table["place"], block.shape, np.subtract(block.start, box.start), box.shape
+        )
+        inside = np.flatnonzero(place >= 0)
+        places.append(place[inside])
         keys.append((block.index << KEY_SHIFT) + table["label"][inside].astype(np.int64))
-        colours.append(table["colour"][inside])
+        colours.append(table["colour"].take(inside, axis=0))
     place = np.concatenate(places)
     order, mask = np.argsort(place, kind="stable"), np.zeros(box.shape, bool)
-    mask.flat[place] = True
-    return Foreground(
-        mask, np.concatenate(keys)[order], np.concatenate(colours)[order].astype(np.float32)
-    )
+    mask.ravel()[place] = True
+    colour = np.concatenate(colours).take(order, axis=0)
+    return Foreground(mask, np.concatenate(keys)[order], colour.astype(np.float32))

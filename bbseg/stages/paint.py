@@ -11,6 +11,7 @@ from bbseg.grid import Block
 from bbseg.io.folder import Table
 from bbseg.io.store import NEURONS, SECOND_OWNERS, SUPERVOXELS, Store
 from bbseg.kernels.columns import chosen, stacked
+from bbseg.kernels.vectors import lengths, within
 from bbseg.stages import extent, projections, scale, unlabelled
 from bbseg.stages.calibrate import used_channels
 from bbseg.stages.foreground import WIDEST_HALO, read_foreground
@@ -94,21 +95,25 @@ def _paint(
         shared = second_basins(cloud, basins, rows["neuron"], unit(rows["colour"]), colours)
         second = np.where(shared >= 0, rows["supervoxel"][shared], second)
 
-    labelled = voxels_in(mask)[rows["neuron"][basins] > 0] + context.start
+    neurons = rows["neuron"][basins]
+    labelled = voxels_in(mask).compress(neurons > 0, axis=0) + context.start
     missed = unlabelled.measure(inner, part.coarser(inner.bins), labelled)
     (store.work("paint") / "unlabelled").write_table(block.index, missed)
 
-    voxels, own = spread_out(mask, rows["neuron"][basins], inner.bins)
+    voxels, own = spread_out(mask, neurons, inner.bins)
     voxels += context.finer(inner.bins).start
-    inside = ((voxels >= part.start) & (voxels < part.stop)).all(axis=1)
-    voxels, own = voxels[inside] + inner.corner, own[inside]
-    ids = rows["supervoxel"][basins[own]]
-    layers = {SECOND_OWNERS: second[own], NEURONS: rows["neuron"][basins[own]], SUPERVOXELS: ids}
-    for path, values in layers.items():
-        store.write_voxels(path, voxels[values > 0], values[values > 0])
-    prints = projections.footprints(store.geometry, voxels, ids, colours[own] @ colouring)
+    inside = within(voxels, part.start, part.stop)
+    voxels, own = voxels.compress(inside, axis=0) + inner.corner, own[inside]
+    ids, colours = rows["supervoxel"][basins[own]], colours.take(own, axis=0)
+    for path, values in {
+        SECOND_OWNERS: second[own],
+        NEURONS: neurons[own],
+        SUPERVOXELS: ids,
+    }.items():
+        store.write_voxels(path, voxels.compress(values > 0, axis=0), values[values > 0])
+    prints = projections.footprints(store.geometry, voxels, ids, colours @ colouring)
     (store.work("paint") / "footprints").write_table(block.index, prints)
-    return voxel_boxes(ids, voxels, np.linalg.norm(colours[own], axis=1))
+    return voxel_boxes(ids, voxels, lengths(colours))
 
 
 def _write_tables(box: Block, store: Store, inner: Store) -> Table:

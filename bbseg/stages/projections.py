@@ -14,6 +14,7 @@ from bbseg.io.folder import Table
 from bbseg.io.store import Store
 from bbseg.kernels.columns import chosen
 from bbseg.kernels.groups import extremes
+from bbseg.kernels.vectors import greatest
 
 MOST_PIXELS = 1280
 VIEWS = {"z": (1, 2), "y": (0, 2), "x": (1, 0)}  # looking along an axis: (rows, columns)
@@ -76,13 +77,13 @@ def footprints(geometry: Geometry, voxels: np.ndarray, ids: np.ndarray, rgb: np.
     Only the view along z shows colours. In the others, `rgb_V` has only the brightest of the three.
     """
     at, pixels, found = voxels // steps(geometry), _pixels(geometry), {}
-    brightest = np.maximum(np.maximum(rgb[:, :1], rgb[:, 1:2]), rgb[:, 2:])
+    brightest = greatest(rgb)[:, None]
     for view, (rows, columns) in VIEWS.items():
         pixel = at[:, rows] * pixels[columns] + at[:, columns]
         keys = ids.astype(np.int64) * MOST_PIXELS**2 + pixel
         order = np.argsort(keys)
         fresh = np.diff(keys[order], prepend=-1) > 0
-        firsts, light = np.flatnonzero(fresh), (rgb if view == "z" else brightest)[order]
+        firsts, light = np.flatnonzero(fresh), (rgb if view == "z" else brightest).take(order, 0)
         found[f"supervoxel_{view}"] = ids[order[firsts]].astype(np.uint32)
         found[f"pixel_{view}"] = pixel[order[firsts]].astype(np.uint32)
         shown = extremes(fresh.cumsum() - 1, light, len(firsts))[1]
@@ -162,5 +163,5 @@ def _range(plane: np.ndarray) -> tuple[float, float]:
 def to_bytes(rgb: np.ndarray) -> np.ndarray:
     """Pixels for the screen: dim ones lifted, bright ones capped without a change of hue."""
     rgb = np.maximum(rgb, 0)
-    peak = np.maximum(np.maximum(rgb[..., :1], rgb[..., 1:2]), rgb[..., 2:]).clip(1e-6)
+    peak = greatest(rgb)[..., None].clip(1e-6)
     return (rgb / peak * np.minimum(peak, 1) ** 0.7 * 255).round().astype(np.uint8)

@@ -1,16 +1,15 @@
 """Coarser copies of the image and of the labels, for viewers."""
 
-import math
 from typing import Any
 
 import numpy as np
 
 from bbseg.execution.runner import Runner
-from bbseg.grid import Block, Grid, Shape
+from bbseg.grid import Block, Grid
 from bbseg.io.folder import Folder
 from bbseg.io.ome import LABELS, level_factors, level_shape
 from bbseg.io.store import IMAGE, Store
-from bbseg.jit import compiled
+from bbseg.voxels.shrinking import commonest_label, mean_value
 
 # With the copy's, so that they last as long as the image does.
 IMAGE_MARKS = "copy/pyramid"
@@ -88,45 +87,4 @@ def shrunk(block: Block, store: Store, prefix: str, level: int) -> np.ndarray:
         sides = zip(block.start, part.start, part.stop, step, strict=True)
         region = tuple(slice((origin + a) * s, (origin + b) * s) for origin, a, b, s in sides)
         result[channels + part.region] = reduce(np.asarray(source[channels + region]), step)
-    return result
-
-
-def mean_value(image: np.ndarray, step: Shape) -> np.ndarray:
-    """Over cells whose sides, `step`, are 1 or 2. Odd edges are repeated."""
-    total, kind = image, np.result_type(image.dtype, np.float32)
-    for axis in np.flatnonzero(np.equal(step, 2)) - 3:
-        total = total.swapaxes(0, axis)
-        halved, pairs = np.empty_like(total[::2], kind), len(total) // 2
-        with np.errstate(invalid="ignore", over="ignore"):  # infinities stay what they are
-            np.add(total[: 2 * pairs : 2], total[1::2], out=halved[:pairs], dtype=kind)
-            np.multiply(total[2 * pairs :], 2, out=halved[pairs:], dtype=kind)
-        total = halved.swapaxes(0, axis)
-    total = total / kind.type(math.prod(step))
-    return (total if image.dtype.kind == "f" else np.rint(total, out=total)).astype(image.dtype)
-
-
-def commonest_label(labels: np.ndarray, step: Shape) -> np.ndarray:
-    """Background wins only a cell that holds nothing else, so a thin neurite stays whole."""
-    return np.asarray(_commonest(np.ascontiguousarray(labels), *step))
-
-
-@compiled()
-def _commonest(labels: np.ndarray, deep: int, high: int, wide: int) -> np.ndarray:
-    depth, height, width = labels.shape
-    result = np.zeros((-(-depth // deep), -(-height // high), -(-width // wide)), labels.dtype)
-    for z, y in np.ndindex(depth, height):
-        line, out = labels[z, y], result[z // deep, y // high]
-        highest = line[0]
-        for x in range(width):
-            highest = max(highest, line[x])
-        for x in range(width * (highest > 0)):
-            if line[x] and not out[x // wide]:
-                k, j, i = z - z % deep, y - y % high, x - x % wide
-                cell, most = labels[k : k + deep, j : j + high, i : i + wide], 0
-                for label in cell.flat:
-                    votes = 0
-                    for other in cell.flat:
-                        votes += other == label
-                    if label and votes > most:
-                        out[x // wide], most = label, votes
     return result

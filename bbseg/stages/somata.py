@@ -80,9 +80,8 @@ def _search(block: Block, view: Store, level: int, threshold: float, least_um: f
     box = block.grown([2 * math.ceil(REACH / side / 2) for side in sides], view.geometry.shape)
     light, step = view.read(_path(level), box), tuple(halving(sides).tolist())
     coarse, own = halved(light, sides), block.coarser(step)
-    stored = halves.compact(
-        coarse[:, *own.within(box.coarser(step))] * (8 / threshold), threshold / 8, 0
-    )
+    wanted = own.within(box.coarser(step))
+    stored = halves.compact(coarse * (8 / threshold), wanted, threshold / 8, 0)
     view.root.writable_array(_path(level + 1))[:, *own.region] = stored
     if RADII[1] * size_um[2] < least_um:
         return {}

@@ -6,6 +6,7 @@ from scipy import ndimage
 from bbseg.config import Supervoxels
 from bbseg.grid import Region
 from bbseg.kernels.groups import best_rows, count_of, renumbered, sums
+from bbseg.kernels.vectors import lengths
 from bbseg.voxels.contacts import contacts
 from bbseg.voxels.foreground import beyond_glow, on_crest
 from bbseg.voxels.neighbours import (
@@ -59,7 +60,7 @@ def basins(
     cloud, voxels, colours = among(cloud, kept), voxels[kept], colours[kept]
     regions = connected_regions(cloud, regions[kept])
     if how.hue_range:
-        hues = colours / np.sqrt(np.einsum("ij,ij->i", colours, colours))[:, None].clip(1e-9)
+        hues = colours / lengths(colours)[:, None].clip(1e-9)
         regions = subdivide(cloud, regions, hues, how.hue_range, least_divided)
     if how.channel_range:
         regions = subdivide(cloud, regions, colours, how.channel_range, least_divided)
@@ -71,7 +72,7 @@ def basins(
 
 def _peak_basins(cloud: Cloud, colours: np.ndarray, depth: float) -> np.ndarray:
     """A basin around each peak of the light, so that it spans its neurite from side to side."""
-    light = np.sqrt(np.einsum("ij,ij->i", colours, colours))
+    light = lengths(colours)
     return watershed(cloud, np.ceil(light.max(initial=0) / depth) * depth - light, colours, depth)
 
 

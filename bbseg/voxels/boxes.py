@@ -5,6 +5,7 @@ import numpy as np
 from bbseg.jit import compiled
 from bbseg.kernels.columns import Columns
 from bbseg.kernels.groups import best_rows, sums
+from bbseg.kernels.vectors import lengths
 
 
 def voxel_boxes(ids: np.ndarray, voxels: np.ndarray, light: np.ndarray) -> Columns:
@@ -12,7 +13,7 @@ def voxel_boxes(ids: np.ndarray, voxels: np.ndarray, light: np.ndarray) -> Colum
     (names, rows), light = np.unique(ids, return_inverse=True), light.clip(1e-9)
     centres = sums(rows, voxels * light[:, None], len(names))
     apart = voxels - (centres / sums(rows, light, len(names))[:, None])[rows]
-    merit = light / (4 + np.sqrt(np.einsum("ij,ij->i", apart, apart)))
+    merit = light / (4 + lengths(apart))
     start, last = _spans(rows, voxels, voxels, len(names))
     found = {"id": names, "start": start, "stop": last + 1, "voxels": np.bincount(rows)}
     return found | {"anchor": voxels[best_rows(rows, merit)]}

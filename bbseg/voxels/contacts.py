@@ -51,14 +51,18 @@ def _contacts(
     # Rows come label by label, so a pair is new if its slot dates from an earlier label.
     slot = np.full(count, -1)
     found = np.empty((16 * count + len(touching), 4), np.int64)
-    used = 0
+    used, foreign = 0, np.empty(len(touching) + 1, np.uintp)
     for row in rows:
         if used + len(touching) > len(found):
             found = np.concatenate((found, found))
-        for k in range(len(touching)):
-            other = cloud.rows[cloud.places[row] + cloud.steps[k]]
-            if other < 0 or labels[other] == labels[row]:
-                continue
+        place, met = cloud.places[row], 0
+        for k in range(len(touching)):  # without a branch
+            other = cloud.rows[np.uintp(place + cloud.steps[k])]
+            foreign[met] = k
+            met += labels[np.uintp(other if other >= 0 else row)] != labels[row]
+        for n in range(met):
+            k = foreign[n]
+            other = np.uintp(cloud.rows[np.uintp(place + cloud.steps[k])])
             at = slot[labels[other]]
             if at < 0 or found[at, 0] != labels[row]:
                 at = slot[labels[other]] = used

@@ -3,7 +3,9 @@
 import numpy as np
 
 from bbseg.jit import compiled
-from bbseg.voxels.halves import RUN, widening
+from bbseg.kernels.vectors import dots, lengths
+from bbseg.voxels.calibration.fields import along_row
+from bbseg.voxels.halves import widened
 from bbseg.voxels.neighbours import STEPS, Cloud
 
 # A ridge's claim on the light around it falls to these shares with each voxel along z, y and x, so
@@ -24,24 +26,21 @@ def contrast_of(image: np.ndarray, corner: np.ndarray, noise: np.ndarray) -> np.
     `corner` is the first voxel's place in the first patch of the field `noise`.
     """
     contrast = np.zeros(image.shape[1:], np.float32)
-    _contrast(image.view(np.uint16), widening(), corner, noise, contrast)
+    _contrast(image.view(np.uint16), corner, noise, contrast)
     return contrast
 
 
 @compiled()
-def _contrast(
-    bits: np.ndarray, values: np.ndarray, corner: np.ndarray, noise: np.ndarray, out: np.ndarray
-) -> None:
+def _contrast(bits: np.ndarray, corner: np.ndarray, noise: np.ndarray, out: np.ndarray) -> None:
+    rough = np.empty((len(bits), out.shape[2]), np.float32)
     for k, j in np.ndindex(out.shape[:2]):
         line = out[k, j]
         for c in range(len(bits)):
-            light, local = bits[c, k, j], noise[c, k, (j + corner[1]) >> 3]
-            for first in range(0, len(line), RUN):
-                run, lit = light[first : first + RUN], np.uint16(0)
-                for i in range(len(run)):
-                    lit |= run[i]
-                for i in range(first, first + len(run) * (lit > 0)):
-                    line[i] += (values[light[i]] / local[np.uintp((i + corner[2]) >> 3)]) ** 2
+            light, local = bits[c, k, j], rough[c]
+            if j == 0 or (j + corner[1]) % 8 == 0:
+                along_row(noise[c, k, (j + corner[1]) >> 3], corner[2], local)
+            for i in range(len(line)):
+                line[i] += (widened(light[i]) / local[i]) ** 2
         for i in range(len(line)):
             line[i] = np.sqrt(line[i])
 
@@ -53,11 +52,11 @@ def usual_threshold(channels: int, denoised: bool) -> float:
 
 def beyond_glow(cloud: Cloud, colours: np.ndarray, share: float, threshold: float) -> np.ndarray:
     """The rows that reach `share` of the strongest claim on them, or have a hue of their own."""
-    intensity = np.sqrt(np.einsum("ij,ij->i", colours, colours))
+    intensity = lengths(colours)
     ridge, claim = _claims(cloud, intensity, threshold / share)
     keep = intensity >= share * claim
     low = np.flatnonzero(~keep)
-    along = np.einsum("ij,ij->i", colours[low], colours[ridge[low]]) / intensity[ridge[low]]
+    along = dots(colours[low], colours[ridge[low]]) / intensity[ridge[low]]
     across = intensity[low] ** 2 - along**2
     keep[low] = across > np.maximum(threshold, OTHER_HUE * intensity[low]) ** 2
     return np.asarray(keep)
@@ -99,16 +98,19 @@ def _claims(cloud: Cloud, intensity: np.ndarray, least: float) -> tuple[np.ndarr
     Claims spread through the light, also over the dips of a noisy halo, while they exceed `least`.
     """
     ridge, claim, fresh = np.arange(len(intensity)), intensity.copy(), intensity > least
-    rows = ridge.copy()
+    rows, beaten = ridge.copy(), np.empty(27, np.uintp)
     while fresh.any():
         rows = rows[::-1]
         for row in rows:
             if fresh[row]:
-                fresh[row] = False
+                fresh[row], place, own, count = False, cloud.places[row], claim[row], 0
+                # The few that it beats are picked out first, without a branch.
                 for k in range(26):
-                    other = cloud.rows[cloud.places[row] + cloud.steps[k]]
-                    strength = claim[row] * DECAY[k]
-                    if other >= 0 and strength > claim[other]:
-                        ridge[other], claim[other] = ridge[row], strength
-                        fresh[other] = strength > least
+                    other = cloud.rows[np.uintp(place + cloud.steps[k])]
+                    beaten[count] = k
+                    count += own * DECAY[k] > claim[np.uintp(other if other >= 0 else row)]
+                for n in range(count):
+                    other = np.uintp(cloud.rows[np.uintp(place + cloud.steps[beaten[n]])])
+                    ridge[other], claim[other] = ridge[row], own * DECAY[beaten[n]]
+                    fresh[other] = claim[other] > least
     return ridge, claim

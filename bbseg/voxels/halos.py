@@ -67,7 +67,7 @@ def remove_halos(
 
 @compiled()
 def _opened(plane: np.ndarray, a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """The grey opening of a plane: the least in each window, then the greatest of those.
+    """The grey opening of a plane, padded: the least in each window, then the greatest of those.
 
     The window is nearly round. A square one would leave a frame around each round body.
     """
@@ -77,7 +77,7 @@ def _opened(plane: np.ndarray, a: np.ndarray, b: np.ndarray) -> np.ndarray:
         # Negated each time, so that the greatest serves for both.
         first[:] = -np.inf
         for j in range(height):
-            source, out = b[j + PAD, PAD:] if turn else plane[j], a[j + PAD, PAD:]
+            source, out = b[j + PAD][PAD:] if turn else plane[j], a[j + PAD][PAD:]
             for i in range(width):
                 out[i] = -source[i]
         second[: row + 1] = second[-row - 1 :] = -np.inf
@@ -85,14 +85,21 @@ def _opened(plane: np.ndarray, a: np.ndarray, b: np.ndarray) -> np.ndarray:
             _greatest(first[: -2 * there], first[there:], first[2 * there :], second[there:])
             _greatest(second[: -2 * back], second[back:], second[2 * back :], first[back:])
         _greatest(first[:-2], first[1:], first[2:], second[1:])
-        _greatest(first[: -2 * row], second[row:], first[2 * row :], second[row:])
-    return b[PAD : PAD + height, PAD : PAD + width]
+        _raise(first[: -2 * row], first[2 * row :], second[row:])
+    return b
 
 
 @compiled(_nrt=False, fastmath={"nnan", "nsz"})
 def _greatest(a: np.ndarray, b: np.ndarray, c: np.ndarray, out: np.ndarray) -> None:
     for i in range(len(a)):
         out[i] = max(a[i], b[i], c[i])
+
+
+@compiled(_nrt=False, fastmath={"nnan", "nsz"})
+def _raise(a: np.ndarray, b: np.ndarray, out: np.ndarray) -> None:
+    """Given `out` as an input too, `_greatest` would not use vector instructions."""
+    for i in range(len(a)):
+        out[i] = max(a[i], b[i], out[i])
 
 
 @compiled()
@@ -110,7 +117,8 @@ def _subtract(
     for j in range(len(rows)):
         a, b = rows[j, 0], rows[j, 1]
         if lit[a] + below[j] * (lit[b] - lit[a]) > 1:
-            _subtract_row(light[j], smooth[j], widened[a], widened[b], below[j], np.float32(shot))
+            line = smooth[j + PAD][PAD:]  # cut row by row, so that numba knows it is contiguous
+            _subtract_row(light[j], line, widened[a], widened[b], below[j], np.float32(shot))
 
 
 @compiled(_nrt=False)
@@ -138,5 +146,5 @@ def _between_patches(first: int, voxels: int, patches: int) -> tuple[np.ndarray,
     pairs, shares = np.empty((voxels, 2), np.uintp), np.empty(voxels, np.float32)
     for i in range(voxels):
         at = min(max((i + first + 0.5) / 8 - 0.5, 0), patches - 1)
-        pairs[i, 0], pairs[i, 1], shares[i] = int(at), min(int(at) + 1, patches - 1), at % 1
+        pairs[i, 0], pairs[i, 1], shares[i] = int(at), min(int(at) + 1, patches - 1), at - int(at)
     return pairs, shares

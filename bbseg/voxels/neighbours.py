@@ -7,7 +7,7 @@ import numpy as np
 from bbseg.grid import Shape
 from bbseg.jit import compiled
 from bbseg.kernels.unions import find, numbered
-from bbseg.voxels.halves import RUN, widening
+from bbseg.voxels.halves import RUN, widened
 
 # The first 13 steps lead to the neighbours that come earlier in C order.
 STEPS = np.array([step for step in np.ndindex(3, 3, 3) if step != (1, 1, 1)]) - 1
@@ -62,17 +62,30 @@ def voxels_in(mask: np.ndarray) -> np.ndarray:
     return found[:count]
 
 
+@compiled()
+def places_in(places: np.ndarray, shape: Shape, corner: np.ndarray, box: Shape) -> np.ndarray:
+    """Flat `places` in an array of `shape`, as those in a `box` where it starts at `corner`, or -1."""
+    found = np.empty(len(places), np.int64)
+    for n, place in enumerate(places):
+        line, x = divmod(np.uint32(place), np.uint32(shape[2]))
+        z, y = divmod(np.uint32(line), np.uint32(shape[1]))
+        k, j, i = z + corner[0], y + corner[1], x + corner[2]
+        inside = (0 <= k < box[0]) & (0 <= j < box[1]) & (0 <= i < box[2])
+        found[n] = (k * box[1] + j) * box[2] + i if inside else -1
+    return found
+
+
 def colours_at(image: np.ndarray, voxels: np.ndarray) -> np.ndarray:
     """The (n, c) float32 colours of a float16 (c, z, y, x) `image` at (n, 3) `voxels`."""
-    return np.asarray(_colours_at(np.ascontiguousarray(image, "f2").view("u2"), widening(), voxels))
+    return np.asarray(_colours_at(np.ascontiguousarray(image, "f2").view("u2"), voxels))
 
 
 @compiled()
-def _colours_at(bits: np.ndarray, values: np.ndarray, voxels: np.ndarray) -> np.ndarray:
+def _colours_at(bits: np.ndarray, voxels: np.ndarray) -> np.ndarray:
     colours = np.empty((len(voxels), len(bits)), np.float32)
     for n in range(len(voxels)):
         for c in range(len(bits)):
-            colours[n, c] = values[bits[c, voxels[n, 0], voxels[n, 1], voxels[n, 2]]]
+            colours[n, c] = widened(bits[c, voxels[n, 0], voxels[n, 1], voxels[n, 2]])
     return colours
 
 
@@ -88,9 +101,14 @@ def connected_regions(cloud: Cloud, labels: np.ndarray) -> np.ndarray:
     """Number, from 0, the 26-connected regions in which the rows' `labels` are equal."""
     parent = np.arange(len(labels)).astype(np.int32)
     for row, place in enumerate(cloud.places):
-        for k in range(13):
-            other = cloud.rows[place + cloud.steps[k]]
-            if other >= 0 and labels[other] == labels[row] and parent[other] != parent[row]:
+        # Along a row of one label, the voxel before has met all but the neighbours ahead.
+        follows = row > 0 and cloud.places[row - 1] == place - 1 and labels[row - 1] == labels[row]
+        if follows:
+            parent[row] = parent[row - 1]
+        for k in range(2 * follows, 13, 1 + 2 * follows):
+            other = cloud.rows[np.uintp(place + cloud.steps[k])]
+            at = np.uintp(other if other >= 0 else row)
+            if (labels[at] == labels[row]) & (parent[at] != parent[row]):
                 a, b = find(parent, np.int32(row)), find(parent, other)
                 parent[max(a, b)] = min(a, b)
     return numbered(parent)

@@ -14,7 +14,7 @@ from scipy.spatial import KDTree
 
 from bbseg.jit import compiled
 from bbseg.voxels.calibration.survey import quantiles
-from bbseg.voxels.halves import RUN, widening
+from bbseg.voxels.halves import widened
 from bbseg.voxels.windows import smoothed
 
 # An image is searched for these radii. Larger somata are found in copies of half the size.
@@ -88,24 +88,20 @@ def halved(image: np.ndarray, sides: np.ndarray) -> np.ndarray:
     """The next coarser copy of float16 (c, z, y, x) light, as float32."""
     step = halving(sides)
     means = np.zeros((len(image), *-(-np.array(image.shape[1:]) // step)), np.float32)
-    _halve(np.ascontiguousarray(image).view(np.uint16), widening(), step[0], means)
+    _halve(np.ascontiguousarray(image).view(np.uint16), step[0], means)
     return means
 
 
 @compiled()
-def _halve(bits: np.ndarray, values: np.ndarray, deep: int, means: np.ndarray) -> None:
+def _halve(bits: np.ndarray, deep: int, means: np.ndarray) -> None:
     depth, height, width = bits.shape[1:]
     for c, z, y in np.ndindex(bits.shape[:3]):
         line, out = bits[c, z, y], means[c, z // deep, y // 2]
         share = np.float32(0.5 / min(depth - z + z % deep, deep) / min(height - y + y % 2, 2))
-        for first in range(0, width, RUN):
-            run, lit = line[first : first + RUN], np.uint16(0)
-            for x in range(len(run)):
-                lit |= run[x]
-            for x in range(first, first + len(run) * (lit > 0)):
-                out[x >> 1] += share * values[line[x]]
+        for x in range(width // 2):
+            out[x] = out[x] + share * widened(line[2 * x]) + share * widened(line[2 * x + 1])
         if width % 2:
-            out[-1] += share * values[line[-1]]
+            out[-1] = out[-1] + share * widened(line[-1]) + share * widened(line[-1])
 
 
 def find_somata(
@@ -116,13 +112,13 @@ def find_somata(
     `coarse` is that light `halved`, `sides` are a voxel's, in pixels, and `threshold` is the least
     light of the foreground.
     """
-    bits, values = np.ascontiguousarray(image).view(np.uint16), widening()
+    bits = np.ascontiguousarray(image).view(np.uint16)
     centres = _peaks(coarse, sides, threshold)
-    centres = centres[_enclosed(bits, values, sides, centres, LEAST_CONTRAST * threshold)]
+    centres = centres[_enclosed(bits, sides, centres, LEAST_CONTRAST * threshold)]
     fit = np.zeros((len(centres), _TERMS.shape[1]))
     for turn in range(ROUNDS):
         centres = centres + fit[:, -3:]
-        profiles, colours = _profiles(bits, values, sides, centres)
+        profiles, colours = _profiles(bits, sides, centres)
         fit, fitting = _ellipsoids(profiles, fit[:, :-3] @ _TERMS[:, :-3].T if turn else None)
         seen = ~np.isnan(_light_at(profiles, fit, 1 + FIT))
         hopeful = fitting.sum(axis=1) > LEAST_FITTING * (turn + 1) / ROUNDS * seen.sum(axis=1)
@@ -193,9 +189,7 @@ def _summits(light: np.ndarray, least: float) -> np.ndarray:
 
 
 @compiled()
-def _enclosed(
-    bits: np.ndarray, values: np.ndarray, sides: np.ndarray, centres: np.ndarray, least: float
-) -> np.ndarray:
+def _enclosed(bits: np.ndarray, sides: np.ndarray, centres: np.ndarray, least: float) -> np.ndarray:
     """A quick first test: whether most rays within the slice meet light at a soma's distance, and
     then leave it."""
     found, peaks, fallen = np.zeros(len(centres), np.bool_), np.empty(12), np.empty(12, np.bool_)
@@ -214,7 +208,7 @@ def _enclosed(
                     break
                 power = 0.0
                 for c in range(len(bits)):
-                    power += values[bits[c, z, y, x]] ** 2
+                    power += widened(bits[c, z, y, x]) ** 2
                 if step < int(RADII[0]):
                     inner = max(inner, power)
                 elif power > peaks[ray] and step <= RADII[1] and not fallen[ray]:
@@ -225,7 +219,7 @@ def _enclosed(
 
 
 def _profiles(
-    bits: np.ndarray, values: np.ndarray, sides: np.ndarray, centres: np.ndarray
+    bits: np.ndarray, sides: np.ndarray, centres: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """(n, rays, steps) light of each wall's colour, over the wall's; and those (n, c) colours.
 
@@ -234,14 +228,13 @@ def _profiles(
     steps = RAYS[:, None] * np.arange(0, REACH, RAY_STEP)[:, None] / sides
     profiles = np.empty((len(centres), *steps.shape[:2]), np.float32)
     colours = np.empty((len(centres), len(bits)))
-    _cast(bits, values, centres / sides, steps, profiles, colours)
+    _cast(bits, centres / sides, steps, profiles, colours)
     return profiles, colours
 
 
 @compiled()
 def _cast(
     bits: np.ndarray,
-    values: np.ndarray,
     centres: np.ndarray,
     steps: np.ndarray,
     profiles: np.ndarray,
@@ -250,7 +243,7 @@ def _cast(
     light = np.empty((len(bits), steps.shape[0], steps.shape[1]), np.float32)
     walls = np.empty((len(bits), len(steps)))
     for n in range(len(centres)):
-        _sample(bits, values, centres[n], steps, light)
+        _sample(bits, centres[n], steps, light)
         for ray in range(len(steps)):
             most, walls[:, ray] = 0.0, 0
             for k in range(int(RADII[1] / RAY_STEP) + 1):
@@ -279,9 +272,7 @@ def _cast(
 
 
 @compiled(_nrt=False)
-def _sample(
-    bits: np.ndarray, values: np.ndarray, centre: np.ndarray, steps: np.ndarray, out: np.ndarray
-) -> None:
+def _sample(bits: np.ndarray, centre: np.ndarray, steps: np.ndarray, out: np.ndarray) -> None:
     """Interpolate the (c, rays, steps) light at `steps` from `centre`, or NaN outside the image."""
     depth, height, width = bits.shape[1:]
     for ray in range(len(steps)):
@@ -296,7 +287,7 @@ def _sample(
                 total = np.float32(0)
                 for plane, share in ((a, u), (b, np.float32(1) - u)):
                     for row, weight in ((p, share * v), (q, share - share * v)):
-                        near, far = values[bits[c, plane, row, i]], values[bits[c, plane, row, j]]
+                        near, far = widened(bits[c, plane, row, i]), widened(bits[c, plane, row, j])
                         total += weight * (far + w * (near - far))
                 out[c, ray, n] = total
 

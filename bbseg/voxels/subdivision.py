@@ -4,6 +4,7 @@ import numpy as np
 
 from bbseg.jit import compiled
 from bbseg.kernels.groups import count_of, extremes, renumbered
+from bbseg.kernels.vectors import greatest
 from bbseg.voxels.neighbours import Cloud, among, connected_regions
 
 KMEANS_ROUNDS = 3
@@ -21,7 +22,7 @@ def subdivide(
     while True:
         groups = renumbered(labels[rows])
         low, high = extremes(groups, colours, count_of(groups))
-        mixed = ((high - low).max(axis=1) >= most_range) & (np.bincount(groups) >= least_voxels)
+        mixed = (greatest(high - low) >= most_range) & (np.bincount(groups) >= least_voxels)
         if not len(left := np.flatnonzero(mixed[groups])):
             return renumbered(labels)
         cloud, rows, groups, colours = among(cloud, left), rows[left], groups[left], colours[left]

@@ -41,21 +41,21 @@ def _flood(cloud: Cloud, levels: np.ndarray, order: np.ndarray, colours: np.ndar
     parent = np.full(len(levels), -1, np.int32)
     size = np.ones(len(levels), np.int32)
     total = colours.copy()
-    met = np.empty(26, np.int32)
+    flooded, met = np.full(len(cloud.rows), -1, np.int32), np.empty(27, np.int32)
     for row in order:
         # Without a branch, so that the neighbours are all fetched from memory at once.
-        near = 0
+        place, near, before = cloud.places[row], 0, np.int32(-1)
         for k in range(26):
-            other = cloud.rows[np.uintp(cloud.places[row] + cloud.steps[k])]
-            met[near] = parent[np.uintp(other if other >= 0 else row)]
-            near += met[near] >= 0
+            met[near] = basin = flooded[np.uintp(place + cloud.steps[k])]
+            near += (basin >= 0) & (basin != before)
+            before = basin if basin >= 0 else before
         count, last = 0, -1
         for k in range(near):
             if met[k] != last:
                 last = met[count] = find(parent, met[k])
                 count += 1
         if count == 0:
-            parent[row] = row
+            parent[row] = flooded[place] = row
             continue
         shallow = np.int64(levels[row]) - LEVELS_PER_DEPTH
         best, least = met[0], np.inf
@@ -69,7 +69,7 @@ def _flood(cloud: Cloud, levels: np.ndarray, order: np.ndarray, colours: np.ndar
         if levels[best] > shallow:
             for k in range(count):
                 best = met[k] if levels[met[k]] < levels[best] else best
-        parent[row] = best
+        parent[row] = flooded[place] = best
         _absorb(best, np.int32(row), size, total)
         for k in range(count):
             basin = met[k]

@@ -3,8 +3,8 @@ from fake_result import paint_result
 from scipy import ndimage
 
 from bbseg.execution.runner import Runner
-from bbseg.stages.pyramids import commonest_label, mean_value
 from bbseg.stages.repaint import repaint
+from bbseg.voxels.shrinking import commonest_label, mean_value
 
 HALVE = (2, 2, 2)
 

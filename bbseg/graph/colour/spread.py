@@ -24,7 +24,12 @@ BRIGHTNESS_CAUTION = 1.5
 
 
 def unit(vectors: np.ndarray) -> np.ndarray:
-    return np.asarray(vectors / np.linalg.norm(vectors, axis=-1, keepdims=True).clip(1e-12))
+    return np.asarray(vectors / _norms(vectors)[..., None])
+
+
+def _norms(vectors: np.ndarray) -> np.ndarray:
+    """Along the last axis, and never 0. A column at a time is several times as fast."""
+    return np.asarray(np.sqrt(sum(np.square(np.moveaxis(vectors, -1, 0)))).clip(1e-12))
 
 
 def squared_distances(points: np.ndarray, rows: np.ndarray, other_rows: np.ndarray) -> np.ndarray:
@@ -74,7 +79,7 @@ def _like_sums(hue: np.ndarray, palette: np.ndarray, amounts: np.ndarray) -> np.
 
 
 def log_brightness(colours: np.ndarray) -> np.ndarray:
-    return np.asarray(np.log(np.linalg.norm(colours, axis=-1).clip(1e-12)))
+    return np.asarray(np.log(_norms(colours)))
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,9 @@ import numpy as np
 
 from bbseg.graph.neurons.links import LEAST_VOXELS, Stretches
 from bbseg.graph.neurons.pieces import adjacency
-from bbseg.graph.neurons.rods import Rods, lengths
+from bbseg.graph.neurons.rods import Rods
 from bbseg.jit import compiled
+from bbseg.kernels.vectors import lengths
 
 # A neurite is followed this many times as far as over a dark gap, through so many supervoxels.
 REACH, MOST_STEPS = 3.0, 120

@@ -20,11 +20,11 @@ from bbseg.graph.neurons.facts import SAME_HUE, Facts
 from bbseg.graph.neurons.joining import weighed
 from bbseg.graph.neurons.network import Judge
 from bbseg.graph.neurons.pieces import Pieces, adjacency
-from bbseg.graph.neurons.rods import lengths
 from bbseg.graph.spectral.partitions import components_of
 from bbseg.graph.spectral.seams import seam_between, seams
 from bbseg.kernels.columns import rows_by_group
 from bbseg.kernels.groups import best_rows, count_of
+from bbseg.kernels.vectors import lengths
 
 SEAMS = 5
 # Islands of a piece that no link holds together are tied to this many of its largest, by colour.

@@ -7,8 +7,9 @@ from bbseg.graph.neurons.facts import Facts
 from bbseg.graph.neurons.links import Stretches
 from bbseg.graph.neurons.network import Evidence, two_sides
 from bbseg.graph.neurons.pieces import Pieces
-from bbseg.graph.neurons.rods import Rods, dots, lengths
+from bbseg.graph.neurons.rods import Rods
 from bbseg.kernels.columns import Columns
+from bbseg.kernels.vectors import dots, lengths
 
 
 def link_evidence(

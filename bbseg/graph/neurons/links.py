@@ -8,9 +8,10 @@ from scipy.spatial import KDTree
 
 from bbseg.graph.neurons.facts import Facts
 from bbseg.graph.neurons.pieces import Pieces, adjacency
-from bbseg.graph.neurons.rods import Rods, lengths
+from bbseg.graph.neurons.rods import Rods
 from bbseg.jit import compiled
 from bbseg.kernels.columns import Columns
+from bbseg.kernels.vectors import lengths
 
 # A stretch reaches this far from its supervoxel, and has at most so many.
 STRETCH, MOST_IN_STRETCH = 20.0, 40

@@ -6,9 +6,10 @@ from bbseg.graph.colour.spread import hues, like_sums, unit
 from bbseg.graph.neurons.facts import SAME_HUE, Facts
 from bbseg.graph.neurons.network import Evidence, two_sides
 from bbseg.graph.neurons.pieces import JUNCTION, NO_LINK, RAREST, Pieces
-from bbseg.graph.neurons.rods import Rods, dots, lengths
+from bbseg.graph.neurons.rods import Rods
 from bbseg.kernels.columns import chosen
 from bbseg.kernels.groups import greatest_of_others, sums
+from bbseg.kernels.vectors import dots, lengths
 
 MEANS = ("contrast", "flux", "slender", "ways", "crowded", "speck_like")
 # The log of all neurite of a piece's colour over the piece. A hue that drifts seems rarer than it

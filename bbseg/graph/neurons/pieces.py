@@ -14,10 +14,11 @@ from bbseg.graph.colour.fading import unfaded
 from bbseg.graph.colour.spread import hues, like_sums
 from bbseg.graph.edges import number_edges
 from bbseg.graph.neurons.facts import HUE_FAMILY, SAME_HUE, Facts, depth_in
-from bbseg.graph.neurons.rods import Rods, dots, lengths, rod_sums
+from bbseg.graph.neurons.rods import Rods, rod_sums
 from bbseg.graph.tables import Graph
 from bbseg.kernels.columns import Columns, chosen, rows_of, stacked
 from bbseg.kernels.groups import count_of, extremes, sums
+from bbseg.kernels.vectors import dots, lengths
 
 # A supervoxel this near to the field's edge leaves the field.
 EDGE = 2.5

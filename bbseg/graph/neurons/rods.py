@@ -9,6 +9,7 @@ from bbseg.graph.colour.spread import hues, log_brightness, unit
 from bbseg.graph.neurons.network import Evidence
 from bbseg.graph.tables import Graph
 from bbseg.kernels.columns import Columns
+from bbseg.kernels.vectors import dots, lengths
 
 
 def rod_sums(graph: Graph, trust: np.ndarray) -> Columns:
@@ -99,13 +100,3 @@ class Rods:
         ratios = (self.dye[own] + 0.03) / (self.dye[other] + 0.03)
         brighter = self.brightness[own] - self.brightness[other]
         return {"brighter": brighter, "holds": np.minimum.reduce(list(ratios.T))}
-
-
-def dots(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """The (n,) scalar products of the rows of two (n, k) arrays."""
-    return np.asarray(np.einsum("ij,ij->i", a, b))
-
-
-def lengths(vectors: np.ndarray) -> np.ndarray:
-    """The (n,) lengths of (n, k) vectors."""
-    return np.sqrt(dots(vectors, vectors))

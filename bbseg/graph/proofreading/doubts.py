@@ -13,10 +13,10 @@ from bbseg.graph.neurons.facts import Facts
 from bbseg.graph.neurons.joining import weighed, with_likest
 from bbseg.graph.neurons.network import Judge
 from bbseg.graph.neurons.pieces import Pieces
-from bbseg.graph.neurons.rods import lengths
 from bbseg.graph.proofreading import answers
 from bbseg.kernels.columns import chosen, rows_by_group
 from bbseg.kernels.groups import sums
+from bbseg.kernels.vectors import lengths
 
 # The networks weigh the cost of mistakes, so breaks are likelier than they say by these log odds,
 # and seams less likely by those. They are also so many times too sure about their mistakes.

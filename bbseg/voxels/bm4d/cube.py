@@ -7,10 +7,12 @@ cubes is vectorised by construction. Lane 16z + 4y + x holds voxel (z, y, x). Cu
 Arrays must be C-contiguous float32. Positions index the flattened array and are not checked.
 """
 
+import math
 import operator
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
@@ -35,6 +37,12 @@ class Cube(types.Type):
 
 _cube = Cube()
 register_model(Cube)(lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTOR))
+
+
+def aligned(shape: tuple[int, ...]) -> np.ndarray:
+    """An empty array whose cubes start at the bounds of the processor's cache lines."""
+    spare = np.empty(math.prod(shape) + LANES, np.float32)
+    return spare[-spare.ctypes.data % 64 // 4 :][: math.prod(shape)].reshape(shape)
 
 
 def _shuffle(builder: Any, first: Any, second: Any, lanes: Iterable[int]) -> Any:

@@ -19,7 +19,9 @@ from bbseg.voxels.bm4d.cube import (
 )
 from bbseg.voxels.bm4d.matching import GROUP
 
-CHANNEL = GROUP * LANES  # the step between channels in a flattened spectrum
+# The step between channels in a flattened spectrum. Without the spare member they would lie 4 KiB
+# apart, and compete for the same places in the processor's cache.
+CHANNEL = (GROUP + 1) * LANES
 LEVELS = GROUP.bit_length() - 1
 DETAIL = (np.arange(LANES) > 0).astype(np.float32)  # every lane but the block's mean
 # The hard threshold and the Wiener filter's noise variance. The group's main colour is treated
@@ -67,10 +69,11 @@ def aggregate(
     for c in range(len(sums)):
         for level in range(LEVELS - 1, -1, -1):
             _mix_members(spectrum, c, size, level)
-        for m in range(size):
+    # Members overlap, and reading what has only just been written in other bounds stalls.
+    for m in range(size):
+        for c in range(len(sums)):
             block = inverse_haar(load(spectrum, c * CHANNEL + m * LANES))
             deposit(sums, c * weights.size + members[m], block * weight)
-    for m in range(size):
         deposit(weights, members[m], zeros() + weight)
 
 

@@ -3,7 +3,17 @@
 import numpy as np
 
 from bbseg.jit import compiled
-from bbseg.voxels.bm4d.cube import LANES, SIDE, cut, insert_sorted, load, store, total, zeros
+from bbseg.voxels.bm4d.cube import (
+    LANES,
+    SIDE,
+    aligned,
+    cut,
+    insert_sorted,
+    load,
+    store,
+    total,
+    zeros,
+)
 
 GROUP = 16  # the most blocks in a group; a power of two
 RADIUS = 2  # the furthest that a member may lie from its reference block, along each axis
@@ -23,7 +33,7 @@ def match_blocks(
     """
     groups = np.empty((len(corners), GROUP), np.uint8)
     sizes = np.empty(len(corners), np.uint8)
-    scratch = np.empty((len(image), LANES), np.float32)
+    scratch = aligned((len(image), LANES))
     _match(image, corners, radius, most, scratch, scratch.view(np.int32), groups, sizes)
     return groups, sizes
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from bbseg.jit import compiled
 from bbseg.voxels.bm4d.background import Lattice, find_background
-from bbseg.voxels.bm4d.cube import LANES, SIDE
+from bbseg.voxels.bm4d.cube import LANES, SIDE, aligned
 from bbseg.voxels.bm4d.groups import aggregate, find_mirror, reflect, shrink, transform
 from bbseg.voxels.bm4d.matching import GROUP, RADIUS, match_blocks, shifts
 
@@ -40,7 +40,7 @@ def filter_stack(image: np.ndarray, origin: Sequence[int], effort: Effort) -> np
     groups, sizes = match_blocks(image, busy, *effort)
     scratch = (
         np.empty(GROUP, np.intp),
-        np.empty((2, channels, GROUP, LANES), np.float32),
+        aligned((2, channels, GROUP + 1, LANES)),
         np.empty((min(COLOURS, channels - 1), channels)),
     )
     # Empty blocks give their level, with a weight that is the last channel here.

@@ -1,5 +1,6 @@
 """Which channels label no neurons: empty ones, transmitted light, masks and counterstains."""
 
+import functools
 from collections.abc import Iterator
 
 import numpy as np
@@ -8,7 +9,7 @@ from scipy import ndimage
 from bbseg.voxels.calibration.noise import STANDS_OUT, Noise, contrast_of
 from bbseg.voxels.calibration.survey import Cells, quantiles
 from bbseg.voxels.calibration.tiles import TILE
-from bbseg.voxels.windows import sliding
+from bbseg.voxels.windows import sliding, smoothed
 
 CONSTANT = "is constant"
 MASK = "has only two values, like a mask or an alpha channel"
@@ -124,17 +125,20 @@ def _broad(cells: Cells, noise: Noise) -> np.ndarray:
 def _nuclear(channels: list[list[np.ndarray]], voxel_size_um: tuple[float, ...]) -> Iterator[int]:
     """The channels that show several round bodies and nothing else, while another has neurites."""
     masks = [_lit(tiles, BRIGHT) for tiles in channels]
+    bodies_in = functools.cache(lambda c: _bodies(masks[c], voxel_size_um))
     for c, lit in enumerate(masks):
         side = max(round(THIN_SHARE * _width(lit)), THIN_VOXELS)
-        if any(_thin_share(m, side) > THIN_IN_NUCLEI for m in (lit, _lit(channels[c], DIM))):
+        if _thin_share(lit, side) > THIN_IN_NUCLEI:
             continue
-        bodies, tubes = _bodies(lit, voxel_size_um)
+        if _thin_share(_lit(channels[c], DIM), side) > THIN_IN_NUCLEI:
+            continue
+        bodies, tubes = bodies_in(c)
         if (
             bodies >= FEWEST_NUCLEI
             and tubes < 0.5
             and any(
-                _thin_share(other, side) > THIN_IN_NEURONS or _bodies(other, voxel_size_um)[1] > 0.5
-                for other in masks
+                _thin_share(other, side) > THIN_IN_NEURONS or bodies_in(k)[1] > 0.5
+                for k, other in enumerate(masks)
             )
         ):
             yield c
@@ -171,7 +175,7 @@ def _bodies(masks: list[np.ndarray], voxel_size_um: tuple[float, ...]) -> tuple[
     volumes, tubular, shares = [], [], []
     for mask in masks:
         axes = np.flatnonzero(np.array(mask.shape) > 1).tolist()
-        smooth = ndimage.gaussian_filter(mask.astype(np.float32), 1.5, mode="nearest")
+        smooth = smoothed(mask, (1.5, 1.5, 1.5), 4)
         normals = np.stack([np.gradient(smooth, voxel_size_um[a], axis=a) for a in axes], axis=-1)
         labels = ndimage.label(mask)[0]
         for label, box in enumerate(ndimage.find_objects(labels), 1):
