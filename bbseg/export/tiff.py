@@ -77,7 +77,8 @@ def _write(
         resolution=(1 / x_um, 1 / y_um),
         metadata=metadata,
     )
-    for block in blocks_of(store, neurons):
+    # Whole blocks, since a voxel that a neuron only shares may lie outside its boxes.
+    for block in (store.geometry.grid[part.index] for part in blocks_of(store, neurons)):
         points, found = values(block)
         points = points + block.start - box.start
         inside = ((points >= 0) & (points < box.shape)).all(axis=1)

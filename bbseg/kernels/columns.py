@@ -14,6 +14,9 @@ def stacked(tables: Iterable[Columns]) -> Columns:
 
 
 def chosen(table: Columns, rows: np.ndarray | slice | int) -> Columns:
+    if isinstance(rows, np.ndarray):  # `take` is several times as fast on short rows
+        rows = np.flatnonzero(rows) if rows.dtype == bool else rows
+        return {name: column.take(rows, axis=0) for name, column in table.items()}
     return {name: column[rows] for name, column in table.items()}
 
 
@@ -29,5 +32,5 @@ def rows_by_group(groups: np.ndarray) -> dict[int, np.ndarray]:
     """The ascending rows of each group that is not negative."""
     order = np.argsort(groups, kind="stable")
     order = order[groups[order] >= 0]
-    names, firsts = np.unique(groups[order], return_index=True)
-    return dict(zip(names.tolist(), np.split(order, firsts)[1:], strict=True))
+    firsts = np.flatnonzero(np.diff(groups[order], prepend=-1))
+    return dict(zip(groups[order[firsts]].tolist(), np.split(order, firsts)[1:], strict=True))

@@ -22,7 +22,7 @@ from bbseg.stages.finished import Finished
 from bbseg.stages.masks import points_in
 
 # Seams are sought in the least sure neurons, up to so many supervoxels.
-TRIED_SUPERVOXELS = 100_000
+TRIED_SUPERVOXELS = 40_000
 # A question that is expected to gain less of a neuron's F1 is not worth a user's time.
 LEAST_GAIN = 5e-4
 

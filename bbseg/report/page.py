@@ -33,8 +33,9 @@ from bbseg.stages.projections import palette, to_bytes
 
 MOST_NEURONS = 1000
 MOST_QUESTIONS = 12
-# In working voxels. Tracing more would hold up the end of a run. An export traces the rest.
-TRACED_VOXELS = 400_000
+# In working voxels. Tracing more would hold up the end of a run. Of a result with more, the surest
+# neurons are traced until this share of that is reached. An export traces the rest.
+TRACED_VOXELS, SAMPLED = 400_000, 0.15
 
 
 def build(runner: Runner, store: Store) -> None:
@@ -100,7 +101,10 @@ def build(runner: Runner, store: Store) -> None:
 def _trees(runner: Runner, store: Store, neurons: Table) -> Iterator[tuple[int, Skeleton]]:
     """Those of the first `neurons`, and any others that have been traced before."""
     ids, bins = neurons["neuron"].astype(np.int64), math.prod(scale.working(store).bins)
-    first = neurons["voxels"].cumsum() <= TRACED_VOXELS * bins * (not store.input_trouble)
+    most, upto = TRACED_VOXELS * bins * (not store.input_trouble), neurons["voxels"].cumsum()
+    first = upto <= most
+    if not first.all():
+        first &= upto - neurons["voxels"] < SAMPLED * most
     yield from skeletonise(runner, store, np.sort(ids[first]))
     kept = KeptTrees(store, store.supervoxels(), ids[~first])
     for neuron in ids[~first].tolist():

@@ -2,6 +2,7 @@
 
 import base64
 import io
+import zlib
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -14,13 +15,14 @@ from bbseg.io.ome import neuron_colours
 from bbseg.io.store import Store
 from bbseg.kernels.columns import rows_by_group, stacked
 from bbseg.kernels.groups import best_rows
+from bbseg.kernels.vectors import greatest
 from bbseg.stages.projections import VIEWS, read_footprints, steps, to_bytes
 
 PANEL_PIXELS, LEAST_PANEL_PIXELS = 400, 24
 # Noise does not compress without loss. Labels must stay exact.
 ENCODINGS: dict[str, dict[str, int]] = {
     "jpeg": {"quality": 92, "subsampling": 0},
-    "png": {"compress_level": 3},
+    "png": {"compress_type": zlib.Z_RLE},
 }
 
 
@@ -82,7 +84,7 @@ def _reduce(
     for view in VIEWS:
         owners = table.neurons_at(prints[f"supervoxel_{view}"]).astype(np.int64)
         pixels, rgb = prints[f"pixel_{view}"][owners > 0], prints[f"rgb_{view}"][owners > 0]
-        keys = rgb.view(np.int16).max(axis=1).clip(0).astype(np.int64) << 32 | owners[owners > 0]
+        keys = greatest(rgb.view(np.int16)).clip(0).astype(np.int64) << 32 | owners[owners > 0]
         front = best_rows(pixels, keys)
         fronts[view] = pixels[front], keys[front]
         if view == "z":
@@ -93,8 +95,8 @@ def _reduce(
 
 def _brightest(own: Table) -> Table:
     """A row for each neuron and pixel."""
-    order = np.lexsort((own["pixel"], own["neuron"]))
-    keys = own["neuron"][order] << 32 | own["pixel"][order]
+    keys = own["neuron"] << 32 | own["pixel"]
+    keys = keys[order := np.argsort(keys)]
     firsts = np.flatnonzero(np.diff(keys, prepend=-1))
     rgb = np.maximum.reduceat(own["rgb"][order].astype(np.float32), firsts)
     return {name: own[name][order[firsts]] for name in ("neuron", "pixel")} | {"rgb": rgb}
@@ -121,7 +123,7 @@ def _panels(
         y, x = (pixels + margin).T
         lit = _brightest({"neuron": 0 * y, "pixel": y * side + x, "rgb": own["rgb"][rows]})
         # Each has its own exposure, or dim neurons could not be judged.
-        exposure = max(np.percentile(lit["rgb"].max(axis=1), 90), 1e-6)
+        exposure = max(np.percentile(greatest(lit["rgb"]), 90), 1e-6)
         picture = np.zeros((side, side, 3), np.uint8)
         picture.reshape(-1, 3)[lit["pixel"]] = to_bytes(lit["rgb"] / exposure)
         corner_um = low - margin * step_um - voxel_um / 2

@@ -52,7 +52,7 @@ def skeletonise(
     if (store := with_input(store)).input_trouble:
         raise BbsegError(f"Trees are traced in the image. {store.input_trouble}")
     field = Field.of(store)
-    in_block, margin = partial(_ridges, field=field), 2 * max(field.bins)
+    in_block, margin = partial(_ridges, field=field), 4 * max(field.bins)
     for batch in gathered(runner, store, np.array(left), "ridges", in_block, margin, BATCH_VOXELS):
         # An edit that came in between must not be kept under the name of what was before it.
         sound = {n: all(share["labels"] == labels for share in shares) for n, shares in batch}

@@ -1,6 +1,8 @@
 """The voxels of chosen neurons, block by block, crossings included."""
 
 import itertools
+from collections import defaultdict
+from dataclasses import replace
 
 import numpy as np
 
@@ -14,12 +16,17 @@ MOST_BLOCKS = 4
 
 
 def blocks_of(store: Store, neurons: np.ndarray, margin: int = 0) -> list[Block]:
-    """The blocks in which these neurons may lie, or lie within `margin` voxels of."""
-    grid, found = store.geometry.grid, set()
+    """Of each block, the part in which these neurons may lie, or lie within `margin` voxels of."""
+    grid, found = store.geometry.grid, defaultdict(list)
     for table in store.supervoxels().each_of(neurons):
-        filled = table["voxels"] > 0
-        found |= grid.touched(table["start"][filled] - margin, table["stop"][filled] + margin)
-    return [grid[index] for index in sorted(found)]
+        starts, stops = (table[name][table["voxels"] > 0] for name in ("start", "stop"))
+        for index in grid.touched(starts - margin, stops + margin):
+            if part := grid[index].near(starts, stops, margin):
+                found[index] += [part.start, part.stop]
+    return [
+        replace(Block.around(np.array(corners), np.array(corners)), index=index)
+        for index, corners in sorted(found.items())
+    ]
 
 
 def voxels_of(

@@ -4,7 +4,7 @@ import numpy as np
 
 from bbseg.jit import compiled
 from bbseg.kernels.groups import count_of
-from bbseg.voxels.neighbours import Cloud, cloud_of
+from bbseg.voxels.neighbours import AHEAD, Cloud, cloud_of, foresee
 
 
 def relative_sides(voxel_size_um: np.ndarray) -> np.ndarray:
@@ -52,7 +52,8 @@ def _contacts(
     slot = np.full(count, -1)
     found = np.empty((16 * count + len(touching), 4), np.int64)
     used, foreign = 0, np.empty(len(touching) + 1, np.uintp)
-    for row in rows:
+    for turn, row in enumerate(rows):
+        foresee(cloud, cloud.rows, rows[min(turn + AHEAD, len(rows) - 1)])
         if used + len(touching) > len(found):
             found = np.concatenate((found, found))
         place, met = cloud.places[row], 0

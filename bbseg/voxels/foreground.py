@@ -6,7 +6,7 @@ from bbseg.jit import compiled
 from bbseg.kernels.vectors import dots, lengths
 from bbseg.voxels.calibration.fields import along_row
 from bbseg.voxels.halves import widened
-from bbseg.voxels.neighbours import STEPS, Cloud
+from bbseg.voxels.neighbours import AHEAD, STEPS, Cloud, foresee
 
 # A ridge's claim on the light around it falls to these shares with each voxel along z, y and x, so
 # that dim branches escape. Blur reaches furthest along z.
@@ -98,12 +98,13 @@ def _claims(cloud: Cloud, intensity: np.ndarray, least: float) -> tuple[np.ndarr
     Claims spread through the light, also over the dips of a noisy halo, while they exceed `least`.
     """
     ridge, claim, fresh = np.arange(len(intensity)), intensity.copy(), intensity > least
-    rows, beaten = ridge.copy(), np.empty(27, np.uintp)
+    step, beaten = 1, np.empty(27, np.uintp)
     while fresh.any():
-        rows = rows[::-1]
-        for row in rows:
+        step = -step
+        for row in range(len(claim) - 1, -1, -1) if step < 0 else range(0, len(claim), 1):
             if fresh[row]:
                 fresh[row], place, own, count = False, cloud.places[row], claim[row], 0
+                foresee(cloud, cloud.rows, row + step * AHEAD)
                 # The few that it beats are picked out first, without a branch.
                 for k in range(26):
                     other = cloud.rows[np.uintp(place + cloud.steps[k])]

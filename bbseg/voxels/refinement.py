@@ -4,7 +4,7 @@ import numpy as np
 
 from bbseg.jit import compiled
 from bbseg.kernels.mixing import mix_of_two
-from bbseg.voxels.neighbours import Cloud
+from bbseg.voxels.neighbours import AHEAD, Cloud, foresee
 
 SWEEPS = 3
 # What a neighbour's vote is worth, against half the squared colour distance over its variance.
@@ -49,6 +49,7 @@ def _sweep(
     owners = neurons[basins]
     for row in np.flatnonzero(unsettled):
         place = cloud.places[row]
+        foresee(cloud, cloud.rows, row + AHEAD)
         if _alone(cloud, place, owners, owners[row]):
             continue
         rivals[0], votes[0], count = basins[row], 1, 1
@@ -97,6 +98,7 @@ def second_basins(
     seconds = np.full(len(basins), -1, np.int32)
     owners = neurons[basins]
     for row, place in enumerate(cloud.places):
+        foresee(cloud, cloud.rows, row + AHEAD)
         if _alone(cloud, place, owners, owners[row]):
             continue
         own, tried, least = basins[row], -1, np.inf

@@ -3,8 +3,9 @@
 import numpy as np
 
 from bbseg.jit import compiled
+from bbseg.kernels.prefetching import prefetch
 from bbseg.kernels.unions import find, numbered
-from bbseg.voxels.neighbours import Cloud
+from bbseg.voxels.neighbours import AHEAD, Cloud, foresee
 
 # The neighbours that share a face with a voxel, as positions in STEPS. With steps to one side
 # only, a basin would leak diagonally past an object's edges.
@@ -42,7 +43,12 @@ def _flood(cloud: Cloud, levels: np.ndarray, order: np.ndarray, colours: np.ndar
     size = np.ones(len(levels), np.int32)
     total = colours.copy()
     flooded, met = np.full(len(cloud.rows), -1, np.int32), np.empty(27, np.int32)
-    for row in order:
+    for n, row in enumerate(order):
+        prefetch(cloud.places, order[min(n + 2 * AHEAD, len(order) - 1)])
+        soon = order[min(n + AHEAD, len(order) - 1)]
+        prefetch(total, soon * total.shape[1])
+        prefetch(colours, soon * total.shape[1])
+        foresee(cloud, flooded, soon)
         # Without a branch, so that the neighbours are all fetched from memory at once.
         place, near, before = cloud.places[row], 0, np.int32(-1)
         for k in range(26):

@@ -142,6 +142,7 @@ def test_the_trees_can_be_hidden(show, tmp_path):
 
 def test_a_large_result_shows_the_rest_of_its_trees_once_they_are_traced(tmp_path, monkeypatch):
     monkeypatch.setattr(page, "TRACED_VOXELS", 1000)
+    monkeypatch.setattr(page, "SAMPLED", 1)
     store = bars(tmp_path / "r")
     rebuild(store.root.url)
     text = store.root.read_bytes(REPORT).decode()
@@ -149,6 +150,13 @@ def test_a_large_result_shows_the_rest_of_its_trees_once_they_are_traced(tmp_pat
     open_result(store.root.url).skeletons()
     rebuild(store.root.url)
     assert ".n1::before" in store.root.read_bytes(REPORT).decode()
+
+
+def test_a_large_result_has_only_a_sample_traced(tmp_path, monkeypatch):
+    monkeypatch.setattr(page, "TRACED_VOXELS", 1000)
+    store = bars(tmp_path / "r")
+    rebuild(store.root.url)
+    assert "Not traced yet: 2." in store.root.read_bytes(REPORT).decode()
 
 
 def test_reduced_projections_do_not_depend_on_the_blocks(tmp_path, monkeypatch):
