@@ -22,4 +22,4 @@ def prefetch(_: Any, array: Any, at: Any) -> Any:
         function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
         builder.call(function, [pointer, flag(0), flag(3), flag(1)])  # to read data, and to keep it
 
-    return types.none(array, types.intp), lower
+    return types.none(array, at), lower

@@ -78,7 +78,7 @@ def voxels_in(mask: np.ndarray) -> np.ndarray:
 
 @compiled()
 def places_in(places: np.ndarray, shape: Shape, corner: np.ndarray, box: Shape) -> np.ndarray:
-    """Flat `places` in an array of `shape`, as those in a `box` where it starts at `corner`, or -1."""
+    """Flat `places` in an array of `shape`, in a `box` that has it at `corner`, or -1."""
     found = np.empty(len(places), np.int64)
     for n, place in enumerate(places):
         line, x = divmod(np.uint32(place), np.uint32(shape[2]))

@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 from fake_result import paint_result
 from scipy import ndimage
 
@@ -26,6 +27,19 @@ def test_a_thin_neurite_stays_in_one_piece():
 def test_means_do_not_overflow_or_darken_odd_edges():
     image = np.array([[[[255, 253, 200]]]], np.uint8)
     assert mean_value(image, (1, 1, 2)).ravel().tolist() == [254, 200]
+
+
+@pytest.mark.parametrize("step", [HALVE, (1, 2, 2), (2, 1, 1)])
+def test_each_cell_gets_its_own_mean_and_commonest_label(step):
+    rng = np.random.default_rng(0)
+    image = rng.normal(0, 50, (1, 5, 7, 71)).astype(np.float32)
+    labels = (rng.integers(1, 4, (5, 7, 71)) * (rng.random((5, 7, 71)) < 0.4)).astype(np.uint32)
+    means, commonest = mean_value(image, step)[0], commonest_label(labels, step)
+    for cell in np.ndindex(means.shape):
+        box = tuple(slice(k * side, (k + 1) * side) for k, side in zip(cell, step, strict=True))
+        votes = np.bincount(labels[box].ravel(), minlength=4) * [0, 1, 1, 1]
+        assert means[cell] == pytest.approx(image[0][box].mean(), abs=1e-4)
+        assert votes[commonest[cell]] == votes.max() and bool(commonest[cell]) == votes.any()
 
 
 def test_blockwise_levels_equal_whole_ones_before_and_after_a_change(tmp_path):
