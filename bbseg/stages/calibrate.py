@@ -37,9 +37,11 @@ GRAIN = "bbseg/work/calibrate/grain"
 PEAK = "bbseg/work/calibrate/peak"
 NOISE = "bbseg/work/calibrate/noise"
 BACKGROUND = "bbseg/work/calibrate/background"
-# Both fields look far around each place, so they are worked out for so many at once.
+# Both fields look far around each place, so they are worked out for up to so many at once.
 FIELD_CELLS, FIELD_PATCHES = (32, 64, 64), (96, 256, 256)
 FIELD_CHUNK = (32, 32, 32)
+# With their surroundings and in all channels, the patches of one task fit a block's memory.
+MOST_FIELD_VALUES = 2**24
 # In deviations of the noise: the faintest neurite lifts a 2×2×2 box further, as does white noise.
 QUIET = 0.55
 SAMPLE_CELLS = 50_000
@@ -72,13 +74,25 @@ def run(runner: Runner, store: Store, settings: Settings) -> None:
     runner.gather([concluding])
     for path, function, unit, block in (
         (NOISE, _noise_field, CELL, FIELD_CELLS),
-        (BACKGROUND, _level_field, PATCH, FIELD_PATCHES),
+        (BACKGROUND, _level_field, PATCH, patches_at_once(geometry)),
     ):
         grid, name = Grid(_lattice(geometry, unit), block), path.rpartition("/")[2]
         coarse = replace(store, geometry=replace(geometry, block=block))
         shape = (len(used_channels(store)), *grid.shape)
         coarse.ensure_array(path, shape, np.float32, work, FIELD_CHUNK)
         runner.map_blocks(name, function, grid, work / f"fields/{name}", store)
+
+
+def patches_at_once(geometry: Geometry) -> Shape:
+    """For how many one task works out the background."""
+    sides, reach = np.array(FIELD_PATCHES), np.array(fields.level_reach(geometry.voxel_size_um))
+    while (spare := sides > FIELD_CHUNK).any():
+        seen = np.minimum(sides + 2 * reach, _lattice(geometry, PATCH))
+        if geometry.channels * seen.prod() <= MOST_FIELD_VALUES:
+            break
+        axis = np.argmax(spare * sides / reach)
+        sides[axis] -= FIELD_CHUNK[axis]
+    return tuple(sides.tolist())
 
 
 def measured(store: Store) -> Measured:

@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from bbseg.grid import Block
+from bbseg.grid import Block, Geometry
+from bbseg.stages.calibrate import patches_at_once
 from bbseg.voxels.calibration import fields
 from bbseg.voxels.calibration.noise import cell_noise, measure_noise
 from bbseg.voxels.calibration.shot import shot_slopes
@@ -142,3 +143,11 @@ def test_the_noise_field_follows_a_corner_of_glowing_tissue_but_not_of_packed_ne
         image[:, 4::8, 8::16, 40:] += 300
         image[corner] += glow + 100 * texture / texture.std()
         assert least < np.median(background_of(image)[0].noise[:, :, :3, :3]) < most
+
+
+@pytest.mark.parametrize(("channels", "pixel_um"), [(3, 0.5), (4, 0.1), (18, 0.5)])
+def test_a_huge_stacks_background_is_worked_out_in_tasks_of_a_blocks_size(channels, pixel_um):
+    size_um, names = (1, pixel_um, pixel_um), ("",) * channels
+    patches = patches_at_once(Geometry((2000, 9000, 9000), size_um, (0, 0, 0), names, SHAPE))
+    seen = np.add(patches, 2 * np.array(fields.level_reach(size_um)))
+    assert 2**22 < channels * seen.prod() <= 2**24
