@@ -52,20 +52,15 @@ def test_format_1_can_be_reported_on_and_edited(format_1):
     assert len(set(zip(split.flat, unmerged.flat, strict=True))) == len(np.unique(split)) == 4
 
 
-@pytest.fixture
-def format_2(tmp_path):
+@pytest.mark.parametrize(
+    ("version", "checksums"),
+    [(2, [2258662694, 2713179659, 3465179562]), (3, [2258662694, 2713179659, 2320674332])],
+)
+def test_a_later_format_opens_whole_asks_questions_and_takes_edits(tmp_path, version, checksums):
     """Three tubes in two parts. An answer has joined 1 and 3, and 2 is marked as checked."""
-    shutil.unpack_archive(STORED / "format-2.zip", tmp_path / "old.ome.zarr")
-    return str(tmp_path / "old.ome.zarr")
-
-
-def test_format_2_opens_whole_asks_questions_and_takes_edits(format_2):
-    result = bbseg.open_result(format_2)
-    assert [checksum(a) for a in (result.image, result.neurons, result.supervoxels)] == [
-        2258662694,
-        2713179659,
-        3465179562,
-    ]
+    shutil.unpack_archive(STORED / f"format-{version}.zip", tmp_path / "old.ome.zarr")
+    result = bbseg.open_result(tmp_path / "old.ome.zarr")
+    assert [checksum(a) for a in (result.image, result.neurons, result.supervoxels)] == checksums
     table = result.table()
     assert table["neuron"].tolist() == [1, 2] and table["checked"].tolist() == [0, 1]
     result.undo()
