@@ -126,11 +126,11 @@ def test_padding_nans_and_useless_channels_do_no_harm(segment, imaged, imaged_la
     assert score(inside, imaged.truth).f1 > score(imaged_labels, imaged.truth).f1 - 0.02
 
 
-@pytest.mark.parametrize("fault", [{"shift_voxels": 2}, {"cross_talk": 0.25}])
-def test_corrections_undo_shift_and_cross_talk(segment, fault):
-    faulty = under_a_microscope(**fault)
-    found = mean_scores(segment, faulty, unmix=faulty[0].optics.mixing)[2]
-    assert found > mean_scores(segment, under_a_microscope())[2] - 0.03
+def test_corrections_undo_shift_and_cross_talk(segment):
+    clean = mean_scores(segment, under_a_microscope())[2]
+    for fault in ({"shift_voxels": 2}, {"cross_talk": 0.25}):
+        faulty = under_a_microscope(**fault)
+        assert mean_scores(segment, faulty, unmix=faulty[0].optics.mixing)[2] > clean - 0.03, fault
 
 
 @pytest.mark.parametrize(

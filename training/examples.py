@@ -4,7 +4,7 @@ import tempfile
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scenes import scene
+from scenes import Kind, scene
 from scipy import ndimage, sparse
 from scipy.spatial.distance import cdist
 
@@ -67,9 +67,9 @@ class TablesInMemory(Folder):
         self.held[f"{self.url}/{name}.npz"] = {n: np.array(column) for n, column in table.items()}
 
 
-def example(seed: int, shrink: float) -> Example:
+def example(seed: int, shrink: float, kind: Kind | None = None) -> Example:
     """One scene, taken through the product's stages up to clustering."""
-    made = scene(seed, shrink)
+    made = scene(seed, shrink, kind)
     shape, names = made.image.shape[1:], tuple(map(str, range(len(made.image))))
     settings = Settings(input=Input(channels=names))  # all are dyes, which is slow to find out
     with tempfile.TemporaryDirectory() as folder:

@@ -268,6 +268,22 @@ def no_neuron(rng: Generator, shrink: float) -> Tissue:
     return Tissue(field, [], np.empty((0, rng.integers(1, 5))), 0.2, 1, 0, faults=faults)
 
 
+def glowing_crop(rng: Generator, shrink: float) -> Tissue:
+    """A few neurons in a field so small that it may show only slivers of the glowing tissue."""
+    pixel, depth = between(rng, 0.25, 0.6), between(rng, 20, 44)
+    field = _field(rng, shrink, pixel, (1, 2.4), depth, between(rng, 64, 120), (0.8, 1.4))
+    field = field.model_copy(update={"neurons": int(rng.integers(1, 4)), "foreground": 0.015})
+    trees = arrange(field)
+    faults = {
+        "autofluorescence": between(rng, 0.04, 0.2),
+        "padding_voxels": int(sometimes(rng, 0.5, 3, 15) * shrink),
+    }
+    colours = _few_colours(rng, field, trees, 0)
+    return Tissue(
+        field, trees, colours, 0.6, 0, 0, resampled=False, faults=faults, photons=(40, 200)
+    )
+
+
 def _field(
     rng: Generator,
     shrink: float,

@@ -32,10 +32,10 @@ def kind_of(seed: int) -> Kind:
     return list(SHARES)[np.searchsorted(ends, seed * GOLDEN_RATIO % 1 * ends[-1])]
 
 
-def scene(seed: int, shrink: float = 1.0) -> Simulated:
+def scene(seed: int, shrink: float = 1.0, kind: Kind | None = None) -> Simulated:
     """One stack with its truth. `shrink` below 1 scales its sides, for a quick test."""
     rng = np.random.default_rng(seed)
-    tissue, stated = sampled(rng, kind_of(seed)(rng, shrink))
+    tissue, stated = sampled(rng, (kind or kind_of(seed))(rng, shrink))
     brightness = tissue.dimmest ** rng.random((len(tissue.trees), 1))
     made = simulate(imaged(rng, tissue), tissue.trees, tissue.colours * brightness)
     return _magnified(made, stated)

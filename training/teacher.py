@@ -36,6 +36,11 @@ FEW_COST, GREY_COST, FEW_NEURONS, NEAR = 0.12, 0.25, (3, 7), 12
 # With three dyes or more, a picture does show why if the hues are far apart: from the first of
 # these distances on the cost rises again, and at the second it is whole.
 PLAIN_HUES = (0.3, 0.55)
+# A real brain has far more neurons of each repeating colour than any scene, and a left and a right
+# one of each kind. So a wrong join of lookalikes costs so many times as much.
+LOOKALIKE_COST = 2.7
+# No picture would show a border within an unbroken neurite, so a wrong join there costs this share.
+UNBROKEN_COST = 0.25
 # Debris may be joined where it touches if it has this contrast. To keep a vessel in bits would
 # teach the networks to break trunks too.
 BRIGHT_DEBRIS = 2.0
@@ -155,6 +160,7 @@ class Teacher(Judge):
         near = real[small] & real[large] & (evidence["gap"] < np.arcsinh(NEAR / 2))
         plain = np.interp(np.exp(evidence["hue"]), PLAIN_HUES, (0, self.coloured))
         loss *= np.where(near & (evidence["two_somata"] < 0.5), self.near_cost ** (1 - plain), 1)
+        loss *= LOOKALIKE_COST ** evidence["lookalikes"] * UNBROKEN_COST ** evidence["unbroken"]
         costs = same * share + (1 - same) * loss + 1e-12
         return (same * share / costs)[:, None], matters * costs / voxels[small] ** SIZE_POWER
 

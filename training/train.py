@@ -17,6 +17,7 @@ import numpy as np
 from emphasis import emphasised
 from examples import Example, clustered, example, with_halos
 from fitting import Member, averaged, fit
+from scene_tissues import glowing_crop
 from scenes import kind_of
 from teacher import Cases, Teacher
 from threadpoolctl import threadpool_limits
@@ -49,8 +50,9 @@ EARLY_MEMBERS = 2
 SCENES_OF_A_SEED = 100_000
 # A small scene has few decisions, so it is varied until about so many supervoxels have been seen.
 MOST_VARIATIONS, SUPERVOXELS = 3, 1000
-# The share of the scenes that the quality network also sees as a tangle.
-TANGLED = 0.3
+# The share of the scenes that the quality network also sees as a tangle, and of those beside which
+# it sees a crop of glowing tissue.
+TANGLED, GLOWING = 0.3, 0.4
 
 
 def cached_example(scene: int, options: argparse.Namespace) -> Example:
@@ -71,8 +73,13 @@ def lesson(
         found = varied(whole, rng)
         teachers.append(Teacher(found, networks, rng, "link" in names))
         scores.append(teachers[-1].mean_f1(clustered(found, teachers[-1])))
+    rare = []
     if "quality" in names and whole.owned.nnz and rng.random() < TANGLED:
-        teachers.append(Teacher(found := hopeless(whole, rng), networks, rng, False))
+        rare.append(hopeless(whole, rng))
+    if "quality" in names and rng.random() < GLOWING:
+        rare.append(with_halos(example(scene, options.shrink, glowing_crop)))
+    for found in rare:
+        teachers.append(Teacher(found, networks, rng, False))
         clustered(found, teachers[-1])
     met = {name: [cases for t in teachers if (cases := t.cases(name))] for name in names}
     return {name: Cases.joined(some) for name, some in met.items() if some}, np.mean(scores)
@@ -101,8 +108,8 @@ def train(options: argparse.Namespace, pool: ProcessPoolExecutor) -> dict[str, N
             if turn + 1 < len(ROUNDS) and name in ROUNDS[turn + 1][1]:
                 steps = round(share**0.5 * members[0].steps)
                 members = [member._replace(steps=steps) for member in members[:EARLY_MEMBERS]]
-            else:
-                cases = emphasised(name, cases)
+            if name == "quality":
+                cases = emphasised(cases)
             fits[name] = [
                 pool.submit(fit, cases, member, [options.seed, turn, k])
                 for k, member in enumerate(members)

@@ -18,6 +18,7 @@ from bbseg.graph.neurons.growing import grow, weigh_links
 from bbseg.graph.neurons.joining import choices, joined_down_to, weighed
 from bbseg.graph.neurons.links import Stretches
 from bbseg.graph.neurons.network import Judge
+from bbseg.graph.neurons.piece_evidence import join_evidence
 from bbseg.graph.neurons.pieces import Pieces, describe, link_sums
 from bbseg.graph.neurons.rods import Rods, rod_sums
 from bbseg.graph.proofreading import answers, seeds
@@ -124,6 +125,19 @@ def test_a_second_soma_speaks_against_a_join():
         pieces = single.joined(halves)
         odds.append(weighed(pieces, facts, Judge())[(pieces.pairs == (0, 1)).all(axis=1)].item())
     assert odds[0] > 0 and odds[1] < odds[0] - 1
+
+
+def test_halves_of_a_fibre_are_unbroken_and_like_cells_among_many_are_lookalikes():
+    graph, _ = fibres(DYES[[1, 0, 0, 0]], nodes=80)
+    graph = replace(graph, soma=np.isin(np.arange(320), range(80, 320, 8)) * 1.0)
+    single, facts = linked(replace(graph, contact=10 * graph.contact, neck=10 * graph.neck))
+    pieces = single.joined(np.repeat(range(6), [40, 40, 40, 40, 80, 80])).offered(
+        np.array([(2, 5)])
+    )
+    rows = np.array([pieces.pairs.tolist().index(pair) for pair in ([0, 1], [2, 3], [2, 5])])
+    few, many = (join_evidence(pieces, rows, replace(facts, voxels=n)) for n in (25_600, 10**6))
+    assert few["unbroken"].tolist() == [1, 0, 0] and not few["lookalikes"].any()
+    assert many["lookalikes"][0] == 0 and many["lookalikes"][2] > 0.9
 
 
 def test_a_colour_is_no_commoner_for_what_lies_far_off_in_a_huge_stack():

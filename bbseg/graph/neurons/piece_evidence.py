@@ -5,6 +5,7 @@ import numpy as np
 from bbseg.graph.colour.spread import hues, like_sums, unit
 from bbseg.graph.neurons.facts import SAME_HUE, Facts
 from bbseg.graph.neurons.network import Evidence, two_sides
+from bbseg.graph.neurons.patterns import patterns_in
 from bbseg.graph.neurons.pieces import JUNCTION, NO_LINK, RAREST, Pieces
 from bbseg.graph.neurons.rods import Rods
 from bbseg.kernels.columns import chosen
@@ -87,7 +88,7 @@ def join_evidence(pieces: Pieces, rows: np.ndarray, facts: Facts) -> Evidence:
     colours = rods.colours_apart(a, b, facts.how.tolerance)
     spread, drift = (np.logaddexp(*2 * columns[n][[a, b]]) / 2 for n in ("hue_spread", "drift"))
     held = np.log(both / facts.voxels)  # high only where there are few neurons
-    return {
+    evidence = {
         "odds": links["most_odds"].clip(NO_LINK),
         "touching_odds": links["most_touching"].clip(NO_LINK),
         "all_odds": np.log(weight),
@@ -107,6 +108,7 @@ def join_evidence(pieces: Pieces, rows: np.ndarray, facts: Facts) -> Evidence:
         **two_sides(sides, np.log(voxels[b] / voxels[a])),
         **facts.evidence,
     }
+    return evidence | patterns_in(evidence)
 
 
 def colour_odds(evidence: Evidence) -> np.ndarray:
