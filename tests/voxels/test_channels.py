@@ -36,6 +36,15 @@ def forked_dendrite(rng):
     return 60.0 * np.any([tube(rng, 13, fork) for _ in range(3)], axis=0)
 
 
+def winding_dendrites(rng):
+    lit = np.zeros(SHAPE, bool)
+    for start in rng.random((20, 3)) * SHAPE:
+        ways = ndimage.gaussian_filter1d(rng.normal(size=(150, 3)), 10, axis=0)
+        path = start + np.cumsum(ways / np.linalg.norm(ways, axis=1)[:, None], axis=0) / [2, 1, 1]
+        lit[*path[((path >= 0) & (path < SHAPE)).all(axis=1)].astype(int).T] = True
+    return 60.0 * (ndimage.distance_transform_edt(~lit, (2, 1, 1)) < 5)
+
+
 def large_soma(rng):
     centre = rng.uniform(0.4, 0.6, 3) * SHAPE
     return np.maximum(60.0 * ball(centre, 45), 15 * tube(rng, 2, centre))
@@ -77,7 +86,8 @@ def left_out(stack, pixels_um=(0.1, 0.4), most=24):
 
 @pytest.mark.parametrize("seed", SEEDS)
 @pytest.mark.parametrize(
-    "dye", [thick_dendrite, forked_dendrite, large_soma, blurred_soma, bright_somata]
+    "dye",
+    [thick_dendrite, forked_dendrite, winding_dendrites, large_soma, blurred_soma, bright_somata],
 )
 def test_a_dye_with_little_that_is_thin_is_kept(dye, seed):
     rng = np.random.default_rng(seed)

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import ndimage
 
+from bbseg.kernels.groups import sums
 from bbseg.voxels.calibration.noise import STANDS_OUT, Noise, contrast_of
 from bbseg.voxels.calibration.survey import Cells, quantiles
 from bbseg.voxels.calibration.tiles import TILE
@@ -33,6 +34,8 @@ THIN_IN_NUCLEI, THIN_IN_NEURONS = 0.12, 0.25
 # A surface faces its rarest way this often for each time that it faces the next: a ball's 1, a
 # straight tube's 0. Above this it is round.
 ROUNDNESS = 0.25
+# The share of the lit voxels that are in tubes: at most this in nuclei, at least that in neurons.
+TUBES_IN_NUCLEI, TUBES_IN_NEURONS = 0.44, 0.65
 # Voxels are lit from these shares of the brightest. A soma can outshine its dendrites 100-fold.
 BRIGHT, DIM = 0.3, 0.005
 
@@ -135,9 +138,9 @@ def _nuclear(channels: list[list[np.ndarray]], voxel_size_um: tuple[float, ...])
         bodies, tubes = bodies_in(c)
         if (
             bodies >= FEWEST_NUCLEI
-            and tubes < 0.5
+            and tubes < TUBES_IN_NUCLEI
             and any(
-                _thin_share(other, side) > THIN_IN_NEURONS or bodies_in(k)[1] > 0.5
+                _thin_share(other, side) > THIN_IN_NEURONS or bodies_in(k)[1] > TUBES_IN_NEURONS
                 for k, other in enumerate(masks)
             )
         ):
@@ -170,22 +173,34 @@ def _thin_share(masks: list[np.ndarray], side: int) -> float:
 def _bodies(masks: list[np.ndarray], voxel_size_um: tuple[float, ...]) -> tuple[float, float]:
     """The count of round bodies, and the share of the lit voxels that are in tubes instead.
 
-    Even a piece that a tile cuts off tells which it is: no part of a tube faces along it.
+    No part of a tube faces along it. Tubes that bend or cross face all ways together, so each
+    body is judged in boxes of its width. Even a part that a box cuts off tells which it is.
     """
     volumes, tubular, shares = [], [], []
+    sides = _width(masks) * voxel_size_um[2] / np.array(voxel_size_um)
     for mask in masks:
         axes = np.flatnonzero(np.array(mask.shape) > 1).tolist()
         smooth = smoothed(mask, (1.5, 1.5, 1.5), 4)
         normals = np.stack([np.gradient(smooth, voxel_size_um[a], axis=a) for a in axes], axis=-1)
         labels = ndimage.label(mask)[0]
         for label, box in enumerate(ndimage.find_objects(labels), 1):
-            facing = normals[box][labels[box] == label]
-            ways = np.linalg.eigvalsh(facing.T @ facing)
+            body = labels[box] == label
+            volumes.append(body.sum())
+            tubular.append(_tube_voxels(body, normals[box][body], sides))
             cuts = sum(box[a].start == 0 or box[a].stop == mask.shape[a] for a in axes)
-            volumes.append(len(facing))
-            tubular.append(ways[0] < ROUNDNESS * ways[:2][-1])
-            shares.append(0.5**cuts)  # the other pieces are in other tiles
-    volume, tube = np.array(volumes), np.array(tubular, bool)
+            shares.append(0.5**cuts)  # the other parts are in other tiles
+    volume, tube = np.array(volumes), np.array(tubular)
     # Crumbs around a body are no further bodies.
-    whole = ~tube & (volume > volume @ volume / max(volume.sum(), 1) / 30)
-    return float(np.dot(shares, whole)), float(volume[tube].sum() / max(volume.sum(), 1))
+    whole = (tube < volume / 2) & (volume > volume @ volume / max(volume.sum(), 1) / 30)
+    return float(np.dot(shares, whole)), float(tube.sum() / max(volume.sum(), 1))
+
+
+def _tube_voxels(body: np.ndarray, normals: np.ndarray, sides: np.ndarray) -> int:
+    """How many voxels of a `body` lie in boxes of about these `sides` where it is not round."""
+    counts = np.rint(body.shape / sides).clip(1).astype(int)
+    boxes = np.ravel_multi_index((np.argwhere(body) * counts // body.shape).T, counts)
+    facing = sums(
+        boxes, np.einsum("ni,nj->nij", normals, normals).reshape(len(boxes), -1), counts.prod()
+    )
+    ways = np.linalg.eigvalsh(facing.reshape(-1, *2 * normals.shape[1:]))
+    return int((ways[:, 0] < ROUNDNESS * ways[:, :2][:, -1])[boxes].sum())
