@@ -34,6 +34,7 @@ def _copy_tile(box, tile, store):
         nodes["place_square"] = nodes["place_square"] + moved
         nodes["light_depth"] = nodes["light_depth"] + nodes["light"] * shift[0]
         nodes["place"] = place + voxels * shift
+        nodes["peak"] = nodes["peak"] + box.start
         store.work("supervoxels/blocks").write_table(new, nodes)
         edges = tile.work("stitch/blocks").read_table(old)
         blocks, labels = np.divmod(edges["loose"][:, 1:3], 2**KEY_SHIFT)

@@ -139,8 +139,9 @@ def test_an_alpha_channel_is_left_out_unless_it_is_asked_for(segment, clean):
     ("faults", "seed"),
     [
         ({"smoothing_voxels": 1.5}, 5),
+        (TISSUE, 5),
         (TISSUE, 7),
-        failing(TISSUE, 5, because="a glowing corner is a label"),
+        failing(TISSUE, 6, because="glowing tissue is a label"),
     ],
 )
 def test_an_empty_field_gives_no_neuron(segment, faults, seed):

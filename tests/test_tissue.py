@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from known_faults import failing
+from sklearn.metrics import adjusted_rand_score
 
 import bbseg
 from bbseg.io.store import REPORT
@@ -75,23 +75,21 @@ def test_a_shifted_crop_in_other_blocks_gives_the_same_neurons(brains, segment):
     assert np.mean(found) > 0.9
 
 
-@pytest.fixture(scope="module")
-def mirror_agreement(brains, tmp_path_factory):
-    found, out = [], tmp_path_factory.mktemp("mirrored") / "out"
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("bbseg.report.page.build", lambda *_: None)
-        for made, result in brains:
-            mirrored = made.image[::-1, :, :, ::-1]
-            after = bbseg.segment(mirrored, out, voxel_size=SIZE_UM, overwrite=True).neurons
-            found.append(agreement(np.asarray(result.neurons), np.asarray(after)[..., ::-1]))
-    return np.mean(found)
+def test_other_blocks_give_nearly_the_same_supervoxels(brains, segment):
+    image, found = brains[0][0].image[:, :, 40:160, 40:160], []
+    for block in ((48, 64, 120), (25, 33, 41)):
+        result = segment(image, block=block, denoiser="none", overwrite=True)
+        found.append(np.asarray(result.supervoxels))
+    lit = (found[0] > 0) & (found[1] > 0)
+    assert adjusted_rand_score(found[0][lit], found[1][lit]) > 0.9
 
 
-@pytest.mark.parametrize(
-    "least", [0.8, failing(0.9, because="entwined neurons of one colour are parted elsewhere")]
-)
-def test_a_mirror_image_with_its_channels_reversed_gives_the_same_neurons(mirror_agreement, least):
-    assert mirror_agreement > least
+def test_a_mirror_image_with_its_channels_reversed_gives_the_same_neurons(brains, segment):
+    found = []
+    for made, result in brains:
+        after = segment(made.image[::-1, :, :, ::-1], overwrite=True).neurons
+        found.append(agreement(np.asarray(result.neurons), np.asarray(after)[..., ::-1]))
+    assert np.mean(found) > 0.9
 
 
 @pytest.mark.parametrize("aside", [0.4, 0])

@@ -7,14 +7,13 @@ from bbseg.execution.runner import Runner
 from bbseg.graph.paper.merging import PaperMerger
 from bbseg.graph.supervoxels.division import divided
 from bbseg.graph.supervoxels.merging import LearnedMerger
-from bbseg.graph.supervoxels.regions import joined
 from bbseg.grid import Block
 from bbseg.io.folder import Table
 from bbseg.io.parts import OTHERS
 from bbseg.io.store import Store
 from bbseg.stages.parts import boxes_in
 from bbseg.stages.scale import sizes_in
-from bbseg.stages.stitch import block_part
+from bbseg.stages.stitch import block_table, whole_basins
 
 # This sets the memory of every later task on the graph. There are about three to a supervoxel.
 PART_BASINS = 100_000
@@ -49,13 +48,13 @@ def _count(first: int, store: Store) -> tuple[int, list[int]]:
 
 
 def _learn(store: Store, settings: Settings) -> LearnedMerger | PaperMerger:
-    parts, count = [], 0
+    tables, count = [], 0
     for index in np.random.default_rng(0).permutation(len(store.geometry.grid)).tolist():
-        parts.append(block_part(store, index))
-        count += len(parts[-1].graph)
+        tables.append(block_table(store, index))
+        count += len(tables[-1]["voxels"])
         if count >= SAMPLE_BASINS:
             break
-    sample = joined(parts).graph
+    sample = whole_basins(store, tables)[0].graph
     if settings.merging.rules == "paper" and len(sample.edges):
         return PaperMerger.learn(sample)
     length = sizes_in(store, settings).supervoxel_length
@@ -65,12 +64,13 @@ def _learn(store: Store, settings: Settings) -> LearnedMerger | PaperMerger:
 def _merge(part: Block, store: Store, merger: LearnedMerger | PaperMerger) -> Table:
     work = store.work("merge")
     blocks = [block.index for block in store.geometry.grid.covering(part.start, part.stop)]
-    graphs = [block_part(store, index) for index in blocks]
-    counts, whole = np.array([len(each.graph) for each in graphs]), joined(graphs)
-    del graphs
+    tables = [block_table(store, index) for index in blocks]
+    counts = np.array([len(table["voxels"]) for table in tables])
+    whole, nodes = whole_basins(store, tables)
+    del tables
     graph, groups, seconds = merger(whole.graph)
-    moves = {"groups": groups, "seconds": seconds, "counts": counts, "blocks": np.array(blocks)}
-    (work / "moves").write_table(part.index, moves)
+    moves = {"groups": groups[nodes], "seconds": seconds[nodes], "counts": counts}
+    (work / "moves").write_table(part.index, moves | {"blocks": np.array(blocks)})
     (work / "loose").write_table(part.index, {"loose": whole.regrouped(graph, groups).loose})
     store.parts.write("graph", part.index, graph.table())
     return {"count": np.array(len(graph))}

@@ -4,7 +4,7 @@ import numpy as np
 
 from bbseg.config import Settings
 from bbseg.execution.runner import Runner
-from bbseg.graph.supervoxels.regions import KEY_SHIFT, NECK_STEPS, Part
+from bbseg.graph.supervoxels.regions import KEY_SHIFT, NECK_STEPS, Part, joined
 from bbseg.grid import Block
 from bbseg.io.folder import Table
 from bbseg.io.store import Store
@@ -20,10 +20,24 @@ def run(runner: Runner, store: Store, settings: Settings) -> None:
     runner.map_blocks("stitch", _edges, store.geometry.grid, marks, store, steps)
 
 
-def block_part(store: Store, index: int) -> Part:
+def block_table(store: Store, index: int) -> Table:
     """The graph of one block's basins."""
     nodes = (store.work("supervoxels") / "blocks").read_table(index)
-    return Part.of(nodes | (store.work("stitch") / "blocks").read_table(index))
+    return nodes | (store.work("stitch") / "blocks").read_table(index)
+
+
+def whole_basins(store: Store, tables: list[Table]) -> tuple[Part, np.ndarray]:
+    """The graph of these blocks' basins, whole across their faces, and each row's node in it.
+
+    Nodes are in the order of their peaks, so that the blocks break no tie.
+    """
+    part = joined([Part.of(table) for table in tables])
+    if len(tables) == 1:
+        return part, np.arange(len(part.graph))
+    peaks = np.vstack([table["peak"] for table in tables])
+    places = np.ravel_multi_index(tuple(peaks.T), store.geometry.shape)
+    nodes = np.unique(places, return_inverse=True)[1]
+    return part.regrouped(part.graph.contracted(nodes), nodes), nodes
 
 
 def _edges(block: Block, store: Store, steps: np.ndarray) -> Table:

@@ -39,11 +39,12 @@ def _cut(block: Block, store: Store, threshold: float, settings: Settings) -> Ta
         noise = np.ones((len(image), *context.coarser(PATCH).shape), np.float32)
     contrast = contrast_of(image, np.mod(context.start, PATCH), noise)
     least_divided = sizes_in(store, settings).least_divided_voxels
-    labels = basins(image, contrast, bodies, core, threshold, how, least_divided)
+    labels, peaks = basins(image, contrast, bodies, core, threshold, how, least_divided)
     voxels = voxels_in(labels > 0)
     at = voxels + np.subtract(block.start, context.start)
     labels, colours = labels[*voxels.T], colours_at(image, at)
     write_foreground(store, block, voxels, labels, colours)
     places = (voxels + block.start) * relative_sides(size_um)
     shares = np.append(0, size_um.prod() / somata.volume)[bodies[*at.T]]
-    return node_table(labels - 1, colours, places, contrast[*at.T] / threshold, shares)
+    nodes = node_table(labels - 1, colours, places, contrast[*at.T] / threshold, shares)
+    return nodes | {"peak": (peaks + context.start).astype(np.int32)}

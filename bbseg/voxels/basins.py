@@ -1,5 +1,7 @@
 """Cutting a denoised block into basins: the first supervoxels, small and of one colour."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import ndimage
 
@@ -26,6 +28,11 @@ from bbseg.voxels.watershed import topographic_map, watershed
 HALO = 6
 
 
+class Basins(NamedTuple):
+    labels: np.ndarray  # of the core, from 1
+    peaks: np.ndarray  # (n, 3) brightest voxels in the image, which may lie beyond the core
+
+
 def basins(
     image: np.ndarray,
     contrast: np.ndarray,
@@ -34,8 +41,8 @@ def basins(
     threshold: float,
     how: Supervoxels,
     least_divided: int,
-) -> np.ndarray:
-    """Label the `core` of the (c, z, y, x) `image` from 1. Each of the labelled `somata` is one."""
+) -> Basins:
+    """Those that reach the `core` of a (c, z, y, x) `image`. Each of the `somata` is one."""
     lit = contrast > threshold
     cloud, voxels = cloud_of(lit), voxels_in(lit)
     colours, kept = colours_at(image, voxels), np.ones(len(voxels), bool)
@@ -56,7 +63,7 @@ def basins(
 
     own = np.zeros(lit.shape, bool)
     own[core] = True
-    kept = own[*voxels.T]
+    kept = (np.bincount(regions, own[*voxels.T]) > 0)[regions]
     cloud, voxels, colours = among(cloud, kept), voxels[kept], colours[kept]
     regions = connected_regions(cloud, regions[kept])
     if how.hue_range:
@@ -64,10 +71,13 @@ def basins(
         regions = subdivide(cloud, regions, hues, how.hue_range, least_divided)
     if how.channel_range:
         regions = subdivide(cloud, regions, colours, how.channel_range, least_divided)
-    labels, inside = np.zeros(lit.shape, np.int32), own & (somata > 0)
-    labels[*voxels.T] = regions + 1
-    labels[inside] = count_of(regions) + 1 + renumbered(somata[inside])
-    return labels[core]
+    peaks, kept = voxels[best_rows(regions, lengths(colours))], own[*voxels.T]
+    peaks = peaks[np.bincount(regions, kept) > 0]
+    labels, inside = np.zeros(lit.shape, np.int32), voxels_in(own & (somata > 0))
+    labels[*voxels[kept].T] = renumbered(regions[kept]) + 1
+    bodies = renumbered(somata[*inside.T])
+    labels[*inside.T] = len(peaks) + 1 + bodies
+    return Basins(labels[core], np.vstack([peaks, inside[best_rows(bodies, contrast[*inside.T])]]))
 
 
 def _peak_basins(cloud: Cloud, colours: np.ndarray, depth: float) -> np.ndarray:

@@ -14,7 +14,7 @@ from bbseg.voxels.watershed import topographic_map, watershed
 
 def cut(image, threshold, how):
     contrast, no_somata = np.linalg.norm(image, axis=0), np.zeros(image.shape[1:], np.int32)
-    return basins(image, contrast, no_somata, (slice(None),) * 3, threshold, how, 20)
+    return basins(image, contrast, no_somata, (slice(None),) * 3, threshold, how, 20).labels
 
 
 def line(length):
