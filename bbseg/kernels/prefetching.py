@@ -8,8 +8,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 
-@intrinsic
-def prefetch(_: Any, array: Any, at: Any) -> Any:
+def _prefetch(_: Any, array: Any, at: Any) -> Any:
     """Start loading the flat position `at` of a C-contiguous array. One outside it is harmless."""
 
     def lower(context: Any, builder: Any, _: Any, args: Any) -> None:
@@ -23,3 +22,7 @@ def prefetch(_: Any, array: Any, at: Any) -> Any:
         builder.call(function, [pointer, flag(0), flag(3), flag(1)])  # to read data, and to keep it
 
     return types.none(array, at), lower
+
+
+# Its callers give no first argument, which no annotation can say.
+prefetch: Any = intrinsic(_prefetch)

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from bbseg.grid import Block
+from bbseg.grid import Block, Shape
 from bbseg.io.folder import Table
 from bbseg.io.store import SECOND_OWNERS, SUPERVOXELS, Store
 from bbseg.io.supervoxels import Supervoxels
@@ -17,7 +17,8 @@ MOST_BLOCKS = 4
 
 def blocks_of(store: Store, neurons: np.ndarray, margin: int = 0) -> list[Block]:
     """Of each block, the part in which these neurons may lie, or lie within `margin` voxels of."""
-    grid, found = store.geometry.grid, defaultdict(list)
+    grid = store.geometry.grid
+    found: dict[int, list[Shape]] = defaultdict(list)
     for table in store.supervoxels().each_of(neurons):
         starts, stops = (table[name][table["voxels"] > 0] for name in ("start", "stop"))
         for index in grid.touched(starts - margin, stops + margin):

@@ -5,7 +5,7 @@ import numpy as np
 from bbseg.graph.neurons.network import Evidence
 
 # A pattern is a product. Each column's factor rises from 0 at its first bound to 1 at its second.
-PATTERNS = {
+PATTERNS: dict[str, dict[str, np.ndarray | tuple[float, float]]] = {
     # One neurite of one colour, in a stack that shows no second cell of that colour.
     "unbroken": {
         "likely_contact": np.log((10, 50)),  # voxel faces
