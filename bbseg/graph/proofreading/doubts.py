@@ -20,7 +20,7 @@ from bbseg.kernels.vectors import lengths
 
 # The networks weigh the cost of mistakes, so breaks are likelier than they say by these log odds,
 # and seams less likely by those. They are also so many times too sure about their mistakes.
-BREAK_LEAN, SEAM_LEAN, TEMPER = 1.7, 0.4, 1.5
+BREAK_LEAN, SEAM_LEAN, TEMPER = 1.7, 1.6, 1.5
 # Each answer that a neuron is whole at some seam makes its other seams this much less likely.
 REASSURED = 0.8
 # What lies right at a doubtful place is often a blend, or on the wrong side. So a witness is about
