@@ -118,4 +118,7 @@ def _witness(single: Pieces, rows: np.ndarray, exposed: np.ndarray, away: np.nda
     hue, voxels = single.rods.hue[rows], single.voxels[rows]
     usual = np.average(hue, axis=0, weights=voxels / (2 + away) ** 2)
     odd = lengths(hue - usual) / WITNESS_HUE + np.log1p(exposed)
+    # A node that touches fewer than two others may be a speck of debris.
+    touching = np.bincount(single.pairs[single.links["contact"] > 0].ravel(), minlength=len(single))
+    odd -= touching[rows].clip(max=2)
     return int(rows[(np.log(voxels.clip(max=60)) - 2 * np.abs(away - 1) - odd).argmax()])
