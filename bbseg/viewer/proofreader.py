@@ -241,7 +241,10 @@ class Proofreader(QObject):
         self._select(list(self.question.neurons), [])
         self._show_closeup(closeup)
         points = [self.question.a, self.question.b, np.mean(self.question.place, axis=0)]
-        self.scene.mark(points - first_voxel(self.store))
+        marks = points - first_voxel(self.store)
+        self.scene.mark(marks)
+        # Near a face of the stack the close-up is cut short, and its middle is not the question's.
+        self.scene.go_to((marks.min(axis=0) + marks.max(axis=0)) / 2)
         self.question_changed.emit()
 
     def _stop_asking(self, *_why: str) -> None:
