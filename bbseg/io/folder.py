@@ -6,7 +6,7 @@ import os
 import shutil
 import stat
 import uuid
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -30,6 +30,8 @@ Table = dict[str, np.ndarray]
 CHUNK_SIDES = (32, 64)
 # Chosen with benchmarks/compression.py.
 IMAGE_CODEC = BloscCodec(cname="lz4", clevel=5, shuffle="bitshuffle")
+# For other images that a run makes for itself: a fifth larger, and several times as quick.
+WORK_CODEC = BloscCodec(cname="lz4", clevel=5, shuffle="shuffle")
 # Labels and denoised light are mostly zeros. Labels are kept, so their size matters more.
 CODECS = {
     "uint32": BloscCodec(cname="zstd", clevel=1, shuffle="noshuffle"),
@@ -169,10 +171,11 @@ class Folder:
     def write_json(self, name: str, value: Any) -> None:
         self.write_bytes(name, json.dumps(value, indent=1).encode())
 
-    def read_table(self, name: str | int) -> Table:
+    def read_table(self, name: str | int, only: Collection[str] | None = None) -> Table:
+        """With all its columns, or `only` these."""
         data = self.read_bytes(f"{name}.npz")
         try:
-            return npz.decoded(data)
+            return npz.decoded(data, only)
         except MemoryError:
             raise
         except Exception as error:  # zipfile and NumPy have many
@@ -214,7 +217,7 @@ class Folder:
     ) -> None:
         """Write only the metadata of such an array."""
         leading, made = shape[:-3], dict[str, Any]()
-        codec = CODECS.get(np.dtype(dtype).name, IMAGE_CODEC)
+        codec = CODECS.get(np.dtype(dtype).name, WORK_CODEC if "/work/" in name else IMAGE_CODEC)
         zarr.create_array(
             MemoryStore(made),
             shape=shape,

@@ -17,7 +17,7 @@ import numpy as np
 from numcodecs import Blosc
 
 from bbseg.errors import DamagedError, MissingError
-from bbseg.grid import Block, Grid, Shape
+from bbseg.grid import Block, Grid, Region, Shape
 from bbseg.io.retries import patiently
 from bbseg.kernels.columns import rows_by_group
 
@@ -70,31 +70,31 @@ class Shards:
         box = self._box(key)
         # Labels and denoised light are mostly empty, and clearing all at once is far quicker.
         found = np.zeros((self._channels, *box.shape), self.dtype)
-        for channel, common, values in self._stored(box):
-            found[channel][common.within(box)] = values
+        for channel, in_box, values in self._stored(box):
+            found[channel][in_box] = values
         return found.reshape(*self.shape[:-3], *box.shape)
 
     def filled(self, box: Block) -> tuple[np.ndarray, np.ndarray]:
         """The (n, 3) voxels in `box` of a (z, y, x) array that are not 0, and their values."""
         voxels, found = [np.empty((0, 3), np.intp)], [np.empty(0, self.dtype)]
-        for _, common, values in self._stored(box):
+        for _, in_box, values in self._stored(box):
             at = np.unravel_index(np.flatnonzero(values != 0), values.shape)
-            voxels.append(np.column_stack(at) + common.start)
+            voxels.append(np.column_stack(at) + [side.start for side in in_box])
             found.append(values[at])
-        return np.concatenate(voxels), np.concatenate(found)
+        return np.concatenate(voxels) + box.start, np.concatenate(found)
 
-    def _stored(self, box: Block) -> Iterator[tuple[int, Block, np.ndarray]]:
+    def _stored(self, box: Block) -> Iterator[tuple[int, Region, np.ndarray]]:
         """For each chunk that is not empty: its channel, its part in `box`, and the values there.
 
         The next chunk overwrites those.
         """
         scratch = self._zeros()
         for shard in self._grid.covering(box.start, box.stop):
-            pieces = list(self._pieces(shard, box))
+            pieces = self._pieces(shard, box)
             stored = self._read(shard, [number for number, *_ in pieces])
-            for data, (_, channel, chunk, common) in zip(stored, pieces, strict=True):
+            for data, (_, channel, in_chunk, in_box) in zip(stored, pieces, strict=True):
                 if data:
-                    yield channel, common, self._decoded(shard, data, scratch)[common.within(chunk)]
+                    yield channel, in_box, self._decoded(shard, data, scratch)[in_chunk]
 
     def __setitem__(self, key: Any, values: Any) -> None:
         box, scratch = self._box(key), self._zeros()
@@ -103,11 +103,11 @@ class Shards:
             chunks = [b""] * self._count
             if box.common(shard).shape != shard.shape:
                 chunks = self._read(shard, range(self._count))
-            for number, channel, chunk, common in self._pieces(shard, box):
-                if common.shape != self.chunk:
+            for number, channel, in_chunk, in_box in self._pieces(shard, box):
+                if (part := values[channel][in_box]).shape != self.chunk:
                     data = chunks[number]
                     scratch[:] = self._decoded(shard, data, scratch) if data else 0
-                scratch[common.within(chunk)] = values[channel][common.within(box)]
+                scratch[in_chunk] = part
                 chunks[number] = self._encoded(scratch)
             self._write(shard, chunks)
 
@@ -148,14 +148,15 @@ class Shards:
         position = [0] * (len(self.shape) - 3) + np.floor_divide(shard.start, self.shard).tolist()
         return "/".join(map(str, ["c", *position]))
 
-    def _pieces(self, shard: Block, box: Block) -> Iterator[tuple[int, int, Block, Block]]:
-        """For each chunk of `shard` in `box`: its number, channel, place, and part in `box`."""
-        chunks, inside = Grid(self.shard, self.chunk), box.within(shard)
+    def _pieces(self, shard: Block, box: Block) -> list[tuple[int, int, Region, Region]]:
+        """For each chunk of `shard` in `box`, in the file's order: its number and channel, and
+        where their overlap lies in the chunk and in `box`."""
+        chunks, inside, found = Grid(self.shard, self.chunk), box.within(shard), []
         for own in chunks.covering((s.start for s in inside), (s.stop for s in inside)):
-            chunk = own.shifted(shard.start)
-            common = box.common(chunk)
-            for channel in range(self._channels):
-                yield channel * len(chunks) + own.index, channel, chunk, common
+            common = box.common(chunk := own.shifted(shard.start))
+            found.append((own.index, common.within(chunk), common.within(box)))
+        firsts = enumerate(range(0, self._count, len(chunks)))
+        return [(first + n, c, ours, theirs) for c, first in firsts for n, ours, theirs in found]
 
     def _encoded(self, chunk: np.ndarray) -> bytes:
         bits = chunk.view(np.uint8)
@@ -205,7 +206,8 @@ def _homes(voxels: np.ndarray, corner: Shape, chunk: Shape, counts: Shape) -> li
         along = (along - start).astype(np.int32)
         home = along // side
         number, place = number * count + home, place * side + along - home * side
-    return [number, place]
+    # NumPy sorts 16 bits in linear time.
+    return [number.astype(np.promote_types("i2", np.min_scalar_type(-math.prod(counts)))), place]
 
 
 def index_bytes(chunks: int) -> int:

@@ -26,7 +26,9 @@ class Supervoxels:
 
     def __init__(self, tables: Folder) -> None:
         self.parts = Parts(tables)
-        self._neuron_column = lru_cache(KEPT_COLUMNS)(lambda part: self.read(part)["neuron"])
+        self._neuron_column = lru_cache(KEPT_COLUMNS)(
+            lambda part: self.parts.folder(part).read_table(NAME, ["neuron"])["neuron"][1:]
+        )
         self._stored_part = lru_cache(KEPT_TABLES)(partial(self.parts.read, NAME))
 
     def read(self, part: int) -> Table:
@@ -38,12 +40,12 @@ class Supervoxels:
         """Returns the part's rows of the index, for `write_index`."""
         self.parts.write(NAME, part, _stored(table))
         self._stored_part.cache_clear()
+        self._neuron_column.cache_clear()
         return _entry(part, table)
 
     def write_index(self, entries: Iterable[Table]) -> None:
         """From the entries of all parts. One part's is quickly made, and so is not stored."""
         self.index = stacked(entries)
-        self._neuron_column.cache_clear()
         if len(self.parts) > 1:
             self.parts.tables.write_table(INDEX, self.index)
 

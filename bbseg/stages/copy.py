@@ -28,6 +28,7 @@ BUDGET_BYTES_PER_VALUE = 12
 MOST_WASTE = 1.3
 # So many more blocks a side are tried, to meet the bounds of the file's pieces.
 MORE_BLOCKS = 3
+STAGED_PLANES = 64
 DASK_BATCH = 1024
 
 
@@ -91,7 +92,7 @@ def _copy_files(runner: Runner, store: Store, stack: Stack) -> None:
     budget = max(BUDGET_BYTES_PER_VALUE * channels * math.prod(grid.block), LEAST_BUDGET_BYTES)
     most_voxels = budget // (channels * stack.dtype.itemsize)
     reads = Grid(grid.shape, read_shape(grid.shape, grid.block, stack.native_chunk, most_voxels))
-    sides = list(zip(reads.block, grid.block, grid.shape, strict=True))
+    sides = zip(reads.block, grid.block, grid.shape, strict=True)
     if all(side % b == 0 or side >= n for side, b, n in sides):
         runner.map_blocks("copy", _from_file, reads, marks / "blocks", store, stack, IMAGE)
         return
@@ -101,8 +102,15 @@ def _copy_files(runner: Runner, store: Store, stack: Stack) -> None:
     # A shard has one writer, so other reads go through an array that is sharded as they are.
     staging, path = marks / "staging", "bbseg/work/copy/staging/array"
     if not marks.exists("regrouped"):
+        # Deeper reads would only take more memory, and be harder to share out evenly.
+        depth, *rest = reads.block
+        enough = -(-STAGED_PLANES // stack.native_chunk[0]) * stack.native_chunk[0]
+        reads = Grid(grid.shape, (min(depth, enough), *rest))
         thin = replace(store, geometry=replace(store.geometry, block=reads.block))
-        chunk = tuple(chunk_side(side if side % b else b) for side, b, _ in sides)
+        chunk = tuple(
+            chunk_side(side if side % b else b)
+            for side, b in zip(reads.block, grid.block, strict=True)
+        )
         thin.ensure_array(path, stack.shape, stack.dtype, staging, chunk)
         runner.map_blocks("read", _from_file, reads, staging, thin, stack, path)
         runner.map_blocks("copy", _from_array, grid, marks / "blocks", store, store.array(path))
@@ -123,10 +131,10 @@ def _from_array(block: Block, store: Store, array: Any) -> None:
 def _write(voxels: np.ndarray, block: Block, store: Store, path: str = IMAGE) -> None:
     """The block's outline is kept too, which spares later stages decoding it."""
     target: Any = store.root.writable_array(path) if store.copied else store.source
-    voxels = np.ascontiguousarray(voxels, target.dtype)
     if store.copied:
         target[:, *block.region] = voxels
     if path == IMAGE:
+        voxels = np.ascontiguousarray(voxels, target.dtype)
         along = greatest_along_axes(voxels)
         outline = projections.maxima(store.geometry, block, along)
         outline["data"] = extent.data_corners(voxels, along) + block.start
