@@ -36,8 +36,8 @@ def divided_run(simulated, tmp_path_factory):
     """The result, and the most supervoxels that were in any one table that a task read."""
     out, read, sizes = tmp_path_factory.mktemp("parts") / "out", Folder.read_table, []
 
-    def noting(folder, name):
-        table = read(folder, name)
+    def noting(folder, *which):
+        table = read(folder, *which)
         if "/cluster/" in folder.url or "/tables" in folder.url:
             sizes.extend(
                 len(table[column]) for column in ("light", "neuron", "piece") if column in table
@@ -127,6 +127,7 @@ def test_neurons_are_whole_across_regions_and_no_task_sees_every_piece(
         return found
 
     monkeypatch.setattr(merge, "PART_BASINS", 400)
+    monkeypatch.setattr(regions, "PARTS", 2)
     monkeypatch.setattr(regions, "MEMBERS", 2)
     monkeypatch.setattr(turns.Turn, "pieces", noting)
     result = bbseg.segment(simulated.image, tmp_path / "out", **OPTIONS)

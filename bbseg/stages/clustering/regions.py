@@ -10,8 +10,9 @@ import numpy as np
 
 from bbseg.grid import Block
 
-# A region has so many parts, or regions of the level below.
-MEMBERS = 24
+# A region has so many parts, or so many regions of the level below. What crosses the borders of
+# that many is about as much as one of them holds.
+PARTS, MEMBERS = 24, 4
 
 
 @dataclass(frozen=True)
@@ -21,7 +22,7 @@ class Regions:
 
     @classmethod
     def of(cls, parts: int, undivided: bool) -> "Regions":
-        spans = [parts if undivided else MEMBERS]
+        spans = [parts if undivided else PARTS]
         while spans[-1] < parts:
             spans.append(spans[-1] * MEMBERS)
         return cls(tuple(spans), parts)

@@ -19,7 +19,7 @@ from bbseg.graph.neurons.quality import doubts
 from bbseg.grid import Block
 from bbseg.io.folder import Folder, Table
 from bbseg.io.store import Store
-from bbseg.kernels.columns import rows_of, stacked
+from bbseg.kernels.columns import chosen, rows_of, stacked
 from bbseg.kernels.groups import best_rows
 from bbseg.stages.clustering.regions import Regions
 from bbseg.stages.parts import part_boxes
@@ -92,7 +92,9 @@ class Turns:
     """The driver's side. A turn that was finished by an earlier run costs only a few listings."""
 
     def __init__(self, runner: Runner, store: Store, settings: Settings, judge: Judge) -> None:
-        self.runner, self.parts = runner, part_boxes(store)
+        counts, boxes = store.tables.read_table("parts")["count"], part_boxes(store)
+        # The fullest first, so that no worker is left with a long task at the end.
+        self.runner, self.parts = runner, [boxes[k] for k in np.argsort(-counts, kind="stable")]
         # A given count, like the paper's cut, is of the whole stack.
         undivided = bool(settings.neurons) or settings.clustering.affinity == "paper"
         self.now = Turn(store, settings, judge, Regions.of(len(self.parts), undivided))
@@ -149,14 +151,19 @@ def _sum_up(box: Block, turn: Turn) -> None:
         return np.where(state["level"] >= turn.level, state["piece"], -1)
 
     parts, state = turn.store.parts, turn.states.read_table(box.index)
+    region, first = turn.regions.holding(box.index, turn.level), parts.firsts[box.index]
+    # Ever fewer parts have a piece of a higher level. A region's first gives it its columns.
+    if not (own := seen(state) >= 0).any() and box.index % turn.regions.spans[turn.level]:
+        return
     table, links = turn.described.read_table(box.index), turn.links.read_table(box.index)
+    links = chosen(links, own[links["pairs"][:, 0] - first])
     nodes, ends = links["pairs"].ravel(), np.empty(links["pairs"].size, np.int64)
     for part, at in parts.holding(nodes + 1).items():
         ends[at] = seen(turn.states.read_table(part))[nodes[at] - parts.firsts[part]]
+    table, state = chosen(table, own), chosen(state, own)
     table |= doubts(table["voxels"], state["sureness"])
     table["most_beyond"] = state["level"] - turn.level
-    share = share_of_pieces(table, seen(state), link_sums(links), ends.reshape(-1, 2))
-    region = turn.regions.holding(box.index, turn.level)
+    share = share_of_pieces(table, state["piece"], link_sums(links), ends.reshape(-1, 2))
     (turn.tables("sums") / str(region)).write_table(box.index, share)
 
 
