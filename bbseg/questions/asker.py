@@ -120,7 +120,7 @@ class Asker:
         """Each supervoxel's contact with other neurons in its part; infinite if it is empty."""
         exposed = np.empty(len(ids))
         for part, at in table.parts.holding(ids).items():
-            rows, graph = table.read(part), self.graph.part(part).graph
+            rows, graph = table.read(part), self.graph.graph(part)
             wanted, neuron = ids[at] - rows["id"][0], rows["neuron"]
             contact = adjacency(graph.edges, len(graph), graph.contact)[wanted].tocoo()
             foreign = (neuron[contact.col] != neuron[wanted[contact.row]]) & (

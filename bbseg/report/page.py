@@ -55,16 +55,15 @@ def build(runner: Runner, store: Store) -> None:
     reduced = pictures.reduced(runner, store, ids)
     forget_others(store, summary["neuron"])
     # Long single tasks come last and together, so that no short one waits behind them.
-    with ThreadPoolExecutor(3) as pool:
+    with ThreadPoolExecutor(4) as pool:
         asking = pool.submit(_questions, runner, asker, store)
         advice = pool.submit(advice_on_image, runner, store)
         plot = pool.submit(runner.call, colour_space, store, neurons) if len(order) else None
-        drawn = pictures.draw(store, *reduced)
-        trees, shapes = {}, {}
+        drawing, trees, shapes = pool.submit(pictures.draw, store, *reduced), {}, {}
         for neuron, tree in _trees(runner, store, neurons):
             shapes[neuron] = measure(tree)
-            if neuron in drawn.panels:
-                trees[neuron] = overlay(tree, drawn.panels[neuron], geometry.origin_um)
+            if panel := drawing.result().panels.get(neuron):
+                trees[neuron] = overlay(tree, panel, geometry.origin_um)
     size_um = np.multiply(geometry.shape, geometry.voxel_size_um)
     seconds = {stage: s for stage, s in record["timings"].items() if stage != "report"}
     total = sum(seconds.values())
@@ -83,8 +82,8 @@ def build(runner: Runner, store: Store) -> None:
         count=len(order),
         fragments=int(summary["fragment"].sum()),
         warnings=[*filter(None, [trouble]), *log.warnings(), *record["warnings"], *advice.result()],
-        overviews=drawn.overviews,
-        panels=drawn.panels,
+        overviews=drawing.result().overviews,
+        panels=drawing.result().panels,
         trees=trees,
         shapes=shapes,
         neurons=list(_rows(store, neurons)),

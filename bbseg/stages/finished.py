@@ -57,7 +57,7 @@ class Finished:
         sizes = scale.sizes_in(scale.working(self.store), self._settings)
         if self._format >= 3:
             return Facts.of(tables.read_table("facts"), how, sizes)
-        graph = self._graph(0)
+        graph = self.graph(0)
         return learn_facts(graph, graph.voxels.sum(), False, how, sizes)
 
     def part(self, part: int) -> Stored:
@@ -85,7 +85,9 @@ class Finished:
         links = stacked(found)
         return Pieces(stacked(tables), links["pairs"], link_sums(links))
 
-    def _graph(self, part: int) -> Graph:
+    def graph(self, part: int) -> Graph:
+        if kept := self._kept.get(part):
+            return kept.graph
         table = self.store.parts.read("graph", part)
         if self._format == 1:
             intensity = np.linalg.norm(table["light"], axis=1) / table["voxels"]
@@ -94,7 +96,7 @@ class Finished:
         return Graph.of({"soma": 0 * table["voxels"]} | table)
 
     def _read(self, part: int) -> Stored:
-        graph = self._graph(part)
+        graph = self.graph(part)
         table = describe(graph, self.facts)
         if self._format == 1:
             links = weigh_links(graph, table, self.facts, Judge(), np.arange(len(graph)), None)

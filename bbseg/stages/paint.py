@@ -11,6 +11,7 @@ from bbseg.grid import Block
 from bbseg.io.folder import Table
 from bbseg.io.store import NEURONS, SECOND_OWNERS, SUPERVOXELS, Store
 from bbseg.kernels.columns import chosen, stacked
+from bbseg.kernels.groups import distinct
 from bbseg.kernels.vectors import lengths, within
 from bbseg.stages import extent, projections, scale, unlabelled
 from bbseg.stages.calibrate import used_channels
@@ -84,8 +85,8 @@ def _paint(
     margin = (SWEEPS + 1 if spread else 0) + (max(inner.bins) > 1)
     context = part.coarser(inner.bins).grown(margin, inner.geometry.shape)
     mask, voxel_keys, colours = read_foreground(inner, context)
-    keys, basins = np.unique(voxel_keys, return_inverse=True)
-    rows, basins = _basin_rows(inner, context, keys), basins.astype(np.int32)
+    keys, basins = distinct(voxel_keys)
+    rows = _basin_rows(inner, context, keys)
     second = rows["second"][basins].clip(0)
     if spread and colours.shape[1] > 1 and len(basins):
         cloud, voxel = cloud_of(mask), spread.of_voxels()

@@ -13,8 +13,9 @@ from bbseg.grid import Block, Geometry
 from bbseg.io.folder import Table
 from bbseg.io.store import Store
 from bbseg.kernels.columns import chosen
-from bbseg.kernels.groups import extremes
+from bbseg.kernels.groups import distinct, in_order
 from bbseg.kernels.vectors import greatest
+from bbseg.voxels.boxes import brightest_at
 
 MOST_PIXELS = 1280
 VIEWS = {"z": (1, 2), "y": (0, 2), "x": (1, 0)}  # looking along an axis: (rows, columns)
@@ -76,17 +77,14 @@ def footprints(geometry: Geometry, voxels: np.ndarray, ids: np.ndarray, rgb: np.
 
     Only the view along z shows colours. In the others, `rgb_V` has only the brightest of the three.
     """
-    at, pixels, found = voxels // steps(geometry), _pixels(geometry), {}
+    at = [along // step for along, step in zip(voxels.T, steps(geometry).tolist(), strict=True)]
+    order, pixels, found = in_order(distinct(ids)[1]), _pixels(geometry), {}
     brightest = greatest(rgb)[:, None]
     for view, (rows, columns) in VIEWS.items():
-        pixel = at[:, rows] * pixels[columns] + at[:, columns]
-        keys = ids.astype(np.int64) * MOST_PIXELS**2 + pixel
-        order = np.argsort(keys)
-        fresh = np.diff(keys[order], prepend=-1) > 0
-        firsts, light = np.flatnonzero(fresh), (rgb if view == "z" else brightest).take(order, 0)
-        found[f"supervoxel_{view}"] = ids[order[firsts]].astype(np.uint32)
-        found[f"pixel_{view}"] = pixel[order[firsts]].astype(np.uint32)
-        shown = extremes(fresh.cumsum() - 1, light, len(firsts))[1]
+        pixel = at[rows] * pixels[columns] + at[columns]
+        firsts, shown = brightest_at(order, ids, pixel, rgb if view == "z" else brightest)
+        found[f"supervoxel_{view}"] = ids[firsts].astype(np.uint32)
+        found[f"pixel_{view}"] = pixel[firsts].astype(np.uint32)
         found[f"rgb_{view}"] = (shown.clip(0, 1000).astype("f2").view("u2") & SHOWN_BITS).view("f2")
     return found
 

@@ -8,6 +8,7 @@ from bbseg.graph.supervoxels.regions import KEY_SHIFT, NECK_STEPS, Part, joined
 from bbseg.grid import Block
 from bbseg.io.folder import Table
 from bbseg.io.store import Store
+from bbseg.kernels.groups import distinct
 from bbseg.stages.foreground import read_foreground
 from bbseg.stages.scale import sizes_in
 from bbseg.voxels.contacts import contacts, steps_within
@@ -43,7 +44,7 @@ def whole_basins(store: Store, tables: list[Table]) -> tuple[Part, np.ndarray]:
 def _edges(block: Block, store: Store, steps: np.ndarray) -> Table:
     context = block.grown(np.abs(steps).max(axis=0).tolist(), store.geometry.shape)
     mask, voxel_keys, colours = read_foreground(store, context)
-    keys, labels = np.unique(voxel_keys, return_inverse=True)
+    keys, labels = distinct(voxel_keys)
     light, sources = np.linalg.norm(colours, axis=1), voxel_keys >> KEY_SHIFT == block.index
     pairs, touch = contacts(mask, labels, light * NECK_STEPS, sources, steps)
     own, other = keys[pairs].T

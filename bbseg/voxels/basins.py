@@ -8,7 +8,7 @@ from scipy import ndimage
 from bbseg.config import Supervoxels
 from bbseg.grid import Region
 from bbseg.kernels.groups import best_rows, count_of, renumbered, sums
-from bbseg.kernels.vectors import lengths
+from bbseg.kernels.vectors import lengths, within
 from bbseg.voxels.contacts import contacts
 from bbseg.voxels.foreground import beyond_glow, on_crest
 from bbseg.voxels.neighbours import (
@@ -48,10 +48,10 @@ def basins(
     colours, kept = colours_at(image, voxels), np.ones(len(voxels), bool)
     if how.glow:
         kept = beyond_glow(cloud, colours, how.glow, threshold)
-        kept[~kept] = on_crest(contrast, voxels[~kept])
+        kept[~kept] = on_crest(contrast, voxels.compress(~kept, axis=0))
     if how.basins == "foreground":
         kept &= somata[lit] == 0
-        cloud, voxels, colours = among(cloud, kept), voxels[kept], colours[kept]
+        cloud, voxels, colours = _only(kept, cloud, voxels, colours)
         regions = _peak_basins(cloud, colours, how.flooding)
     else:
         labels, foreground = _basins(image, lit, how.flooding), painted(lit, kept)
@@ -61,23 +61,28 @@ def basins(
         cloud, voxels, regions = cloud_of(mask), voxels_in(mask), labels[mask]
         colours = colours_at(image, voxels)
 
-    own = np.zeros(lit.shape, bool)
-    own[core] = True
-    kept = (np.bincount(regions, own[*voxels.T]) > 0)[regions]
-    cloud, voxels, colours = among(cloud, kept), voxels[kept], colours[kept]
-    regions = connected_regions(cloud, regions[kept])
+    start, stop, _ = np.transpose([*map(slice.indices, core, lit.shape)])
+    own = within(voxels, start, stop)
+    kept = (np.bincount(regions, own) > 0)[regions]
+    cloud, voxels, colours = _only(kept, cloud, voxels, colours)
+    regions, own = connected_regions(cloud, regions[kept]), own[kept]
     if how.hue_range:
         hues = colours / lengths(colours)[:, None].clip(1e-9)
         regions = subdivide(cloud, regions, hues, how.hue_range, least_divided)
     if how.channel_range:
         regions = subdivide(cloud, regions, colours, how.channel_range, least_divided)
-    peaks, kept = voxels[best_rows(regions, lengths(colours))], own[*voxels.T]
-    peaks = peaks[np.bincount(regions, kept) > 0]
-    labels, inside = np.zeros(lit.shape, np.int32), voxels_in(own & (somata > 0))
-    labels[*voxels[kept].T] = renumbered(regions[kept]) + 1
+    peaks = voxels[best_rows(regions, lengths(colours))][np.bincount(regions, own) > 0]
+    labels, inside = np.zeros(lit.shape, np.int32), voxels_in(somata[core] > 0) + start
+    labels[*voxels.compress(own, axis=0).T] = renumbered(regions[own]) + 1
     bodies = renumbered(somata[*inside.T])
     labels[*inside.T] = len(peaks) + 1 + bodies
     return Basins(labels[core], np.vstack([peaks, inside[best_rows(bodies, contrast[*inside.T])]]))
+
+
+def _only(
+    kept: np.ndarray, cloud: Cloud, voxels: np.ndarray, colours: np.ndarray
+) -> tuple[Cloud, np.ndarray, np.ndarray]:
+    return among(cloud, kept), voxels.compress(kept, axis=0), colours.compress(kept, axis=0)
 
 
 def _peak_basins(cloud: Cloud, colours: np.ndarray, depth: float) -> np.ndarray:

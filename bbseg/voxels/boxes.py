@@ -1,18 +1,18 @@
-"""Where each label lies: its voxel count, its bounding box, and one voxel that stands for it."""
+"""Where each label lies: its bounding box, its footprint, and one voxel that stands for it."""
 
 import numpy as np
 
 from bbseg.jit import compiled
 from bbseg.kernels.columns import Columns
-from bbseg.kernels.groups import best_rows, sums
+from bbseg.kernels.groups import best_rows, distinct, sums
 from bbseg.kernels.vectors import lengths
 
 
 def voxel_boxes(ids: np.ndarray, voxels: np.ndarray, light: np.ndarray) -> Columns:
     """From voxels' labels, (n, 3) places and intensities. An `anchor` is bright and central."""
-    (names, rows), light = np.unique(ids, return_inverse=True), light.clip(1e-9)
+    (names, rows), light = distinct(ids), light.clip(1e-9)
     centres = sums(rows, voxels * light[:, None], len(names))
-    apart = voxels - (centres / sums(rows, light, len(names))[:, None])[rows]
+    apart = voxels - (centres / sums(rows, light, len(names))[:, None]).take(rows, axis=0)
     merit = light / (4 + lengths(apart))
     start, last = _spans(rows, voxels, voxels, len(names))
     found = {"id": names, "start": start, "stop": last + 1, "voxels": np.bincount(rows)}
@@ -21,11 +21,33 @@ def voxel_boxes(ids: np.ndarray, voxels: np.ndarray, light: np.ndarray) -> Colum
 
 def bounding(boxes: Columns) -> Columns:
     """A row for each `id`, in order. The anchor is that of the row with most voxels."""
-    names, rows = np.unique(boxes["id"], return_inverse=True)
+    names, rows = distinct(boxes["id"])
     start, stop = _spans(rows, boxes["start"], boxes["stop"], len(names))
     voxels = sums(rows, boxes["voxels"], len(names)).astype(np.int64)
     found = {"id": names, "start": start, "stop": stop, "voxels": voxels}
     return found | {"anchor": boxes["anchor"][best_rows(rows, boxes["voxels"])]}
+
+
+@compiled()
+def brightest_at(
+    order: np.ndarray, ids: np.ndarray, pixels: np.ndarray, light: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """A row for each label and pixel: its first voxel, and the greatest of their (n, k) `light`.
+
+    `order` sorts the voxels by their `ids`.
+    """
+    slots, used, first = np.full(pixels.max() + 1 if len(pixels) else 0, -1, np.int32), 0, 0
+    voxels, most = np.empty(len(ids), np.int64), np.full_like(light, -np.inf)
+    for n, voxel in enumerate(order):
+        if n and ids[voxel] != ids[order[n - 1]]:
+            first = used
+        if slots[pixels[voxel]] < first:
+            slots[pixels[voxel]], voxels[used] = used, voxel
+            used += 1
+        row = slots[pixels[voxel]]
+        for k in range(light.shape[1]):
+            most[row, k] = max(most[row, k], light[voxel, k])
+    return voxels[:used], most[:used]
 
 
 @compiled()

@@ -3,7 +3,7 @@
 import numpy as np
 
 from bbseg.jit import compiled
-from bbseg.kernels.groups import count_of
+from bbseg.kernels.groups import count_of, in_order
 from bbseg.voxels.neighbours import AHEAD, Cloud, cloud_of, foresee
 
 
@@ -31,7 +31,7 @@ def contacts(
     of their voxel pairs are 26-neighbours, and the sum over those of the dimmer one's light.
     """
     rows = np.flatnonzero(sources)
-    rows = rows[np.argsort(labels[rows])]
+    rows = rows[in_order(labels[rows])]
     touching = (np.abs(steps).max(axis=1) == 1).astype(np.int64)
     cloud, whole = cloud_of(mask, steps), np.rint(light).astype(np.int64)
     found = _contacts(cloud, labels.astype(np.int32), whole, count_of(labels), rows, touching)

@@ -21,7 +21,7 @@ from bbseg.graph.neurons.joining import weighed
 from bbseg.graph.neurons.network import Judge
 from bbseg.graph.neurons.pieces import Pieces, adjacency
 from bbseg.graph.spectral.partitions import components_of
-from bbseg.graph.spectral.seams import seam_between, seams
+from bbseg.graph.spectral.seams import Arcs, seam_between, seams
 from bbseg.kernels.columns import rows_by_group
 from bbseg.kernels.groups import best_rows, count_of
 from bbseg.kernels.vectors import lengths
@@ -53,11 +53,13 @@ def seams_of(
     # Odds rather than chances, since even the doubtful links within a piece are likely.
     affinity = adjacency(single.pairs, len(single), np.exp(single.links["most_odds"].clip(-4, 7)))
     affinity += _ties(single, labels)
-    braced = _braced(affinity)
-    for rows in rows_by_group(labels).values():
-        if len(rows) > 1:
-            masses = single.voxels[rows]
-            sides[:SEAMS, rows] = seams(braced[rows][:, rows], masses, SEAMS)
+    braced, places = _braced(affinity).tocoo(), np.empty(len(labels), np.int32)
+    (a, b), members = braced.coords, rows_by_group(labels)
+    for piece, arcs in rows_by_group(labels[a]).items():
+        if len(rows := members[piece]) > 1:
+            masses, places[rows] = single.voxels[rows], np.arange(len(rows))
+            own = Arcs(places[a[arcs]], places[b[arcs]], braced.data[arcs])
+            sides[:SEAMS, rows] = seams(own, masses, SEAMS)
             ends = (
                 np.searchsorted(rows, between) if between else np.argsort(-masses * soma[rows])[:2]
             )

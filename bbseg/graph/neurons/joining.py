@@ -10,7 +10,7 @@ from bbseg.graph.neurons.facts import VIEW, Facts
 from bbseg.graph.neurons.network import Judge
 from bbseg.graph.neurons.piece_evidence import colour_odds, join_evidence
 from bbseg.graph.neurons.pieces import Pieces
-from bbseg.kernels.groups import best_rows, greatest_of_others
+from bbseg.kernels.groups import best_rows, greatest_of_others, renumbered
 
 MOST_ROUNDS = 8
 # After a round, a pair is weighed again if a piece has grown by this factor, and if it came within
@@ -59,15 +59,16 @@ def join(
             stale = _promising(pieces, limit)
         for _ in range(MOST_ROUNDS):
             odds = np.where(stale, weighed(pieces, facts, judge, stale), odds)
-            large = pieces.voxels[pieces.pairs].min(axis=1) / facts.sizes.reliable_voxels
+            ends, beyond = pieces.pairs.T.copy(), pieces.table["most_beyond"] > 0
+            large = pieces.voxels[ends].min(axis=0) / facts.sizes.reliable_voxels
             over = odds - limit - (caution or 0) * (large - 1).clip(0, 2) / 2
-            over[(pieces.table["most_beyond"][pieces.pairs] > 0).all(axis=1)] = -np.inf
+            over[beyond[ends].all(axis=0)] = -np.inf
             if not (over > 0).any():
                 break
             step, least = choices(pieces.pairs[over > 0], odds[over > 0], _sizes(pieces))
             groups, sureness = step[groups], np.minimum(sureness, least[groups])
             grown = np.bincount(step, pieces.voxels)[step] > GROWN * pieces.voxels
-            stale = grown[pieces.pairs].any(axis=1) & (over > -NEARLY)
+            stale = grown[ends].any(axis=0) & (over > -NEARLY)
             pieces = replace(pieces, links=pieces.links | {"most_join": odds, "stale": stale})
             pieces = pieces.joined(step)
             odds, stale = pieces.links.pop("most_join"), pieces.links.pop("stale") > 0
@@ -140,7 +141,7 @@ def choices(
     target[small[goes]], sureness[small[goes]] = large[goes], odds[goes]
     while (target[target] != target).any():
         target, sureness = target[target], np.minimum(sureness, sureness[target])
-    return np.unique(target, return_inverse=True)[1], sureness
+    return renumbered(target), sureness
 
 
 def joined_down_to(count: int, pieces: Pieces, facts: Facts, judge: Judge) -> np.ndarray:

@@ -86,7 +86,7 @@ def continuations(
         np.cov(facts.palette.T, ddof=0, aweights=facts.amounts[:, 0]).reshape(rods.hue.shape[1], -1)
     )[1]
     colours = HUE_DISTANCE * stretches.rods.hue @ axes[:, -HUE_DIMENSIONS:]
-    tree = KDTree(np.hstack([places, colours[owners]]), balanced_tree=False)
+    tree = KDTree(np.hstack([places, colours[owners]]), 2 * SEARCHED, balanced_tree=False)
 
     askers, sides = np.tile(tips, 2), np.repeat([[-1], [1]], len(tips), axis=0)
     ends = sides * rods.half[askers]

@@ -11,7 +11,7 @@ from bbseg.kernels.columns import Columns
 # A named column for each kind of evidence, with a row for each case; one value stands for all.
 Evidence = dict[str, np.ndarray | float]
 # So many cases fit the processor's cache.
-BATCH = 512
+BATCH = 128
 
 
 class Network(NamedTuple):

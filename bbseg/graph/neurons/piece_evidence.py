@@ -9,7 +9,7 @@ from bbseg.graph.neurons.patterns import patterns_in
 from bbseg.graph.neurons.pieces import JUNCTION, NO_LINK, RAREST, Pieces
 from bbseg.graph.neurons.rods import Rods
 from bbseg.kernels.columns import chosen
-from bbseg.kernels.groups import greatest_of_others, sums
+from bbseg.kernels.groups import distinct, greatest_of_others, sums
 from bbseg.kernels.vectors import dots, lengths
 
 MEANS = ("contrast", "flux", "slender", "ways", "crowded", "speck_like")
@@ -57,7 +57,7 @@ def form_of(rods: Rods) -> Evidence:
 
 def join_evidence(pieces: Pieces, rows: np.ndarray, facts: Facts) -> Evidence:
     """(m,) columns of evidence on m `rows` of the pieces' pairs, the same for either order."""
-    involved, ends = np.unique(pieces.pairs[rows], return_inverse=True)
+    involved, ends = distinct(pieces.pairs[rows].ravel())
     rods, (a, b) = Rods(chosen(pieces.table, involved)), ends.reshape(-1, 2).T
     table, voxels, links = rods.table, rods.voxels, chosen(pieces.links, rows)
     common, apart = table["common"] / voxels, rods.centre[b] - rods.centre[a]
@@ -68,7 +68,7 @@ def join_evidence(pieces: Pieces, rows: np.ndarray, facts: Facts) -> Evidence:
         "other_somata": (table["family_somata"] / voxels - table["soma"]).clip(0, MANY),
     }
     columns = {name: np.asarray(column, np.float32) for name, column in form.items()}
-    rivals = chosen(_rivals(pieces, facts), rows)
+    rivals = _rivals(pieces, rows, facts)
     sides = [
         {
             **chosen(columns, own),
@@ -116,10 +116,15 @@ def colour_odds(evidence: Evidence) -> np.ndarray:
     return np.asarray(3 * (np.log(SAME_HUE / 2) - evidence["hue"]))
 
 
-def _rivals(pieces: Pieces, facts: Facts) -> dict[str, np.ndarray]:
-    """(pairs, 2) columns on what else each end of each pair is offered."""
-    pairs, hue, links = pieces.pairs, pieces.rods.hue, pieces.links
-    apart = lengths(hue[pairs[:, 0]] - hue[pairs[:, 1]])[:, None] / facts.how.tolerance
+def _rivals(pieces: Pieces, rows: np.ndarray, facts: Facts) -> dict[str, np.ndarray]:
+    """(m, 2) columns on what else each end of m `rows` of the pairs is offered."""
+    involved = np.zeros(len(pieces), bool)
+    involved[pieces.pairs[rows]] = True
+    near = involved[pieces.pairs[:, 0]] | involved[pieces.pairs[:, 1]]
+    links = {name: pieces.links[name][near] for name in ("most_odds", "contact")}
+    pairs = pieces.pairs.compress(near, axis=0)
+    apart = lengths(np.subtract(*pieces.rods.hue.take(pairs.T, axis=0)))[:, None]
+    apart = apart / facts.how.tolerance
     own, other = pieces.voxels[pairs], pieces.voxels[pairs[:, ::-1]]
     weighty, like = other > WEIGHTY * own, other * np.exp(-((apart / SAME_HUE) ** 2))
     odds = np.repeat(links["most_odds"][:, None], 2, axis=1)
@@ -131,10 +136,11 @@ def _rivals(pieces: Pieces, facts: Facts) -> dict[str, np.ndarray]:
         found = greatest_of_others(pairs.ravel(), values.ravel().astype(float), least)
         return np.asarray(found).reshape(-1, 2)
 
-    return {
+    found = {
         "rival_odds": best_other(odds, NO_LINK),
         "rival_weighty": best_other(np.where(weighty, odds, NO_LINK), NO_LINK),
         "rival_hue": best_other(-np.log(apart + 0.003) * weighty, 0.0),
         "rival_voxels": np.log(((total(like) - like) / (own + other)).clip(0, MOST_RIVALS) + 0.1),
         "contact_share": links["contact"][:, None] / (total(links["contact"][:, None]) + 1),
     }
+    return chosen(found, near.cumsum()[rows] - 1)

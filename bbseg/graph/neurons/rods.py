@@ -35,13 +35,26 @@ class Rods:
     def __init__(self, table: Columns) -> None:
         self.table, self.voxels, trust = table, table["voxels"], table["trust"]
         self.centre = table["place"] / self.voxels[:, None]  # (n, 3)
-        squares = table["place_square"] / self.voxels[:, None]
-        self.axis, variances = principal_axes(self.centre, squares)
-        self.extent = np.sqrt(variances + 1 / 12)  # (n, 3) deviations of position, rising
         # (n, c) points whose distances say how far colours differ, whatever their brightness.
         self.hue = table["hue"] / trust[:, None]
         self.dye = unit(table["dye"])  # (n, c) the colour at a length of 1
         self.brightness = table["brightness"] / trust  # (n,) the logarithm of that length
+
+    @cached_property
+    def _axes(self) -> tuple[np.ndarray, np.ndarray]:
+        squares = self.table["place_square"] / self.voxels[:, None]
+        axis, variances = principal_axes(self.centre, squares)
+        return axis, np.sqrt(variances + 1 / 12)
+
+    @property
+    def axis(self) -> np.ndarray:
+        """(n, 3) main direction."""
+        return self._axes[0]
+
+    @property
+    def extent(self) -> np.ndarray:
+        """(n, 3) deviations of position, rising."""
+        return self._axes[1]
 
     @property
     def colour(self) -> np.ndarray:
