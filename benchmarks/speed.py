@@ -20,7 +20,7 @@ from skimage.segmentation import watershed
 from bbseg.config import Supervoxels
 from bbseg.execution.cluster import connect
 from bbseg.io.folder import Folder
-from bbseg.io.store import DENOISED, IMAGE, open_store
+from bbseg.io.store import DENOISED, IMAGE, NEURONS, open_store
 from bbseg.simulation.memory import simulate
 from bbseg.simulation.settings import Microscope, Simulation
 from bbseg.stages import scale
@@ -108,6 +108,18 @@ def full_size(shape, package_rate):
     print(f"F1 {found.f1:.3f}, stray {found.stray:.3f}, {found.labels} of {found.neurons} neurons")
     print(f"supervoxels: {store.tables.read_table('parts')['count'].sum():,}")
     supervoxels(store)
+    in_place(stack, store, 2 * values)
+
+
+def in_place(stack, copied, input_bytes):
+    out = SCRATCH / "in-place.ome.zarr"
+    run, store = segment(stack, out, *WORKERS, "--no-copy", "--drop-intermediates"), open_store(out)
+    blocks = store.geometry.grid
+    same = all(np.array_equal(store.read(NEURONS, b), copied.read(NEURONS, b)) for b in blocks)
+    print(
+        f"--no-copy --drop-intermediates: {run.seconds:.0f} s, "
+        f"{bytes_in(out) / input_bytes:.3f}× the input, {'the same' if same else 'OTHER'} labels"
+    )
 
 
 def main():

@@ -22,7 +22,7 @@ from bbseg.graph.neurons.piece_evidence import join_evidence
 from bbseg.graph.neurons.pieces import Pieces, describe, link_sums
 from bbseg.graph.neurons.rods import Rods, rod_sums
 from bbseg.graph.proofreading import answers, seeds
-from bbseg.graph.spectral.seams import seam_between, seams
+from bbseg.graph.spectral.seams import Arcs, seam_between, seams
 from bbseg.graph.supervoxels.regions import Part, joined
 from bbseg.sizes import Sizes
 
@@ -155,7 +155,8 @@ def test_the_first_seam_is_the_weak_link_between_two_trees(size):
     child = np.arange(1, size)
     parent = np.array([rng.integers(first * (k > first), k) for k in child])
     upper = sparse.csr_array((np.where(child == first, 0.05, 1), (parent, child)), (size, size))
-    assert same_partition(seams(upper + upper.T, np.ones(size), 3)[0], np.arange(size) < first)
+    arcs = Arcs(*sparse.find(upper + upper.T))
+    assert same_partition(seams(arcs, np.ones(size), 3)[0], np.arange(size) < first)
 
 
 def test_a_given_count_joins_the_likest_and_the_best_cut_parts_them_again():
