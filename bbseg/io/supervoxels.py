@@ -17,7 +17,7 @@ INDEX = f"{OTHERS}/neurons"
 # What an edit can change.
 EDITED = ("neuron", "confidence")
 # So many parts' tables are kept in memory, and so many more of their neuron columns.
-KEPT_TABLES, KEPT_COLUMNS = 4, 32
+KEPT_TABLES, KEPT_COLUMNS = 16, 32
 
 
 class Supervoxels:

@@ -5,7 +5,7 @@ import numpy as np
 from bbseg.jit import compiled
 
 
-@compiled()
+@compiled(_nrt=False)
 def mix_of_two(target: np.ndarray, a: np.ndarray, b: np.ndarray) -> tuple[float, float, float]:
     """Non-negative weights of `a` and `b` that best give `target`, and the squared residual."""
     aa = ab = bb = at = bt = tt = 0.0

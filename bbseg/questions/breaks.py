@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from bbseg.execution.runner import Runner
-from bbseg.graph.neurons.pieces import Pieces, link_sums, share_of_pieces, whole_pieces
+from bbseg.graph.neurons.pieces import Pieces, describe, link_sums, share_of_pieces, whole_pieces
 from bbseg.io.folder import Table
 from bbseg.io.supervoxels import Supervoxels
 from bbseg.kernels.groups import count_of, sums
@@ -71,7 +71,7 @@ def _names_at(graph: Finished, table: Supervoxels, ids: np.ndarray) -> np.ndarra
 
 
 def _sum_up(part: int, graph: Finished) -> tuple[int, list[int], Table]:
-    table, (_, described, links) = graph.store.supervoxels(), graph.part(part)
-    ends = _names_at(graph, table, links["pairs"] + 1)
+    table, (nodes, links) = graph.store.supervoxels(), graph.part(part)
+    ends, described = _names_at(graph, table, links["pairs"] + 1), describe(nodes, graph.facts)
     share = share_of_pieces(described, _names(graph, table, part), link_sums(links), ends)
     return part, [part, *table.parts.holding(links["pairs"][:, 1] + 1)], share

@@ -13,10 +13,11 @@ from bbseg.execution.runner import Runner
 from bbseg.io.folder import Table
 from bbseg.io.ome import neuron_colours
 from bbseg.io.store import Store
-from bbseg.kernels.columns import rows_by_group, stacked
-from bbseg.kernels.groups import best_rows
+from bbseg.kernels.columns import chosen, rows_by_group, stacked
+from bbseg.kernels.groups import best_rows, distinct, in_order
 from bbseg.kernels.vectors import greatest
 from bbseg.stages.projections import VIEWS, read_footprints, steps, to_bytes
+from bbseg.voxels.boxes import brightest_at
 
 PANEL_PIXELS, LEAST_PANEL_PIXELS = 400, 24
 # Noise does not compress without loss. Labels must stay exact.
@@ -83,23 +84,21 @@ def _reduce(
     prints, table, fronts = read_footprints(store, part), store.supervoxels(), {}
     for view in VIEWS:
         owners = table.neurons_at(prints[f"supervoxel_{view}"]).astype(np.int64)
-        pixels, rgb = prints[f"pixel_{view}"][owners > 0], prints[f"rgb_{view}"][owners > 0]
-        keys = greatest(rgb.view(np.int16)).clip(0).astype(np.int64) << 32 | owners[owners > 0]
-        front = best_rows(pixels, keys)
-        fronts[view] = pixels[front], keys[front]
+        own = {"neuron": owners, "pixel": prints[f"pixel_{view}"], "rgb": prints[f"rgb_{view}"]}
+        keys = greatest(own["rgb"].view(np.int16)).clip(0).astype(np.int64) << 32 | owners
+        front = best_rows(own["pixel"], keys * (owners > 0))
+        front = front[owners[front] > 0]
+        fronts[view] = own["pixel"][front], keys[front]
         if view == "z":
-            rows = np.isin(owners[owners > 0], shown)
-            own = {"neuron": owners[owners > 0][rows], "pixel": pixels[rows], "rgb": rgb[rows]}
-    return fronts, _brightest(own)
+            alone = _brightest(chosen(own, np.isin(owners, shown)))
+    return fronts, alone
 
 
 def _brightest(own: Table) -> Table:
     """A row for each neuron and pixel."""
-    keys = own["neuron"] << 32 | own["pixel"]
-    keys = keys[order := np.argsort(keys)]
-    firsts = np.flatnonzero(np.diff(keys, prepend=-1))
-    rgb = np.maximum.reduceat(own["rgb"][order].astype(np.float32), firsts)
-    return {name: own[name][order[firsts]] for name in ("neuron", "pixel")} | {"rgb": rgb}
+    order, pixels = in_order(distinct(own["neuron"])[1]), own["pixel"].astype(np.int64)
+    firsts, rgb = brightest_at(order, own["neuron"], pixels, own["rgb"].astype(np.float32))
+    return {"neuron": own["neuron"][firsts], "pixel": own["pixel"][firsts], "rgb": rgb}
 
 
 def _labelled(keys: np.ndarray) -> np.ndarray:
@@ -114,7 +113,7 @@ def _panels(
 ) -> Iterator[tuple[int, Panel]]:
     """Each neuron in a square around it, in its own colours."""
     for neuron, rows in rows_by_group(own["neuron"]).items():
-        at_um = np.column_stack(np.divmod(own["pixel"][rows], shape[1])) * pixel_um
+        at_um = np.array(np.divmod(own["pixel"][rows], shape[1])).T * pixel_um
         low, high = at_um.min(axis=0), at_um.max(axis=0)
         step_um = max(pixel_um.max(), (high - low).max() / (PANEL_PIXELS - 8))
         side = max(int((high - low).max() / step_um) + 8, LEAST_PANEL_PIXELS)

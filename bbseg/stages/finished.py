@@ -19,7 +19,8 @@ from bbseg.io.store import Store
 from bbseg.kernels.columns import chosen, rows_of, stacked
 from bbseg.stages import scale
 
-KEPT_PARTS = 4
+# Of some 15 MB each. A neuron that crosses no more of them is read once for all its questions.
+KEPT_PARTS = 16
 # Format 1 kept neither contrast nor necks. These are usual, over the threshold and the intensity.
 USUAL_CONTRAST, USUAL_NECK = 3.0, 0.8
 # Format 2's links say nothing of their junctions.
@@ -39,7 +40,6 @@ class Stored(NamedTuple):
     """One part."""
 
     graph: Graph
-    table: Table  # of its supervoxels
     links: Table  # whose `pairs` are rows of the whole stack
 
 
@@ -78,10 +78,13 @@ class Finished:
         """These sorted supervoxels, each as a piece of its own, with the links among them."""
         parts, tables, found = self.store.parts, [], []
         for part, at in parts.holding(ids).items():
-            _, table, links = self.part(part)
-            tables.append(chosen(table, ids[at] - 1 - parts.firsts[part]))
+            (graph, links), first = self.part(part), parts.firsts[part]
+            wanted = np.zeros(len(graph), bool)
+            wanted[ids[at] - 1 - first] = True
+            tables.append(self._described(graph, wanted))
+            links = chosen(links, np.flatnonzero(wanted[links["pairs"][:, 0] - first]))
             pairs = rows_of(ids - 1, links["pairs"])
-            found.append(chosen(links | {"pairs": pairs}, pairs.min(axis=1) >= 0))
+            found.append(chosen(links | {"pairs": pairs}, pairs[:, 1] >= 0))
         links = stacked(found)
         return Pieces(stacked(tables), links["pairs"], link_sums(links))
 
@@ -95,12 +98,18 @@ class Finished:
             table["neck"] = USUAL_NECK * table["contact"] * intensity[table["edges"]].min(axis=1)
         return Graph.of({"soma": 0 * table["voxels"]} | table)
 
+    def _described(self, graph: Graph, wanted: np.ndarray) -> Table:
+        """A supervoxel's row depends on its neighbours, and on no others."""
+        near = wanted.copy()
+        near[graph.edges[wanted[graph.edges[:, 0]] | wanted[graph.edges[:, 1]]]] = True
+        return chosen(describe(graph.among(np.flatnonzero(near)), self.facts), wanted[near])
+
     def _read(self, part: int) -> Stored:
         graph = self.graph(part)
-        table = describe(graph, self.facts)
         if self._format == 1:
+            table = describe(graph, self.facts)
             links = weigh_links(graph, table, self.facts, Judge(), np.arange(len(graph)), None)
         else:
             links = self.store.parts.read("links", part)
         usual = {name: np.full(len(links["odds"]), value) for name, value in USUAL_JUNCTION.items()}
-        return Stored(graph, table, usual | links)
+        return Stored(graph, usual | links)

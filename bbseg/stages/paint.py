@@ -90,9 +90,9 @@ def _paint(
     second = rows["second"][basins].clip(0)
     if spread and colours.shape[1] > 1 and len(basins):
         cloud, voxel = cloud_of(mask), spread.of_voxels()
-        basins = refine(
-            cloud, basins, rows["neuron"], voxel.features(rows["colour"]), voxel.features(colours)
-        )
+        # NumPy is slow along short rows.
+        features = np.ascontiguousarray(voxel.features(np.asfortranarray(colours)))
+        basins = refine(cloud, basins, rows["neuron"], voxel.features(rows["colour"]), features)
         shared = second_basins(cloud, basins, rows["neuron"], unit(rows["colour"]), colours)
         second = np.where(shared >= 0, rows["supervoxel"][shared], second)
 

@@ -40,7 +40,11 @@ def measure(inner: Store, box: Block, labelled: np.ndarray) -> Table:
     light = np.nan_to_num((mean - dark) * gain).max(axis=0)
     light = np.where(light > LIT, light.clip(max=BRIGHT), 0)
     covered = np.zeros(patches.shape, bool)
-    covered[*(labelled // PATCH - patches.start).clip(0, np.subtract(patches.shape, 1)).T] = True
+    at = [
+        along // side - start
+        for along, side, start in zip(labelled.T, PATCH, patches.start, strict=True)
+    ]
+    covered.put(np.ravel_multi_index(at, patches.shape, "clip"), True)
     missed = light * ~sliding(np.maximum, covered, (5, 3, 3))
     densest = ndimage.uniform_filter(missed, (9, 5, 5), mode="constant") * (missed > 0)
     place = np.add(np.unravel_index(densest.argmax(), densest.shape), patches.start) + 0.5

@@ -4,7 +4,7 @@ import numpy as np
 
 from bbseg.jit import compiled
 from bbseg.kernels.mixing import mix_of_two
-from bbseg.voxels.neighbours import AHEAD, Cloud, foresee
+from bbseg.voxels.neighbours import Cloud
 
 SWEEPS = 3
 # What a neighbour's vote is worth, against half the squared colour distance over its variance.
@@ -27,7 +27,7 @@ def refine(
     `basins` has each voxel's row in `neurons` (0 for none) and in `references`, its neuron's
     features. Voxel `features` stray by about 1 from their neuron's.
     """
-    unsettled = np.ones(len(basins), bool)
+    unsettled = _contested(cloud, neurons[basins])
     for _ in range(SWEEPS):
         basins, unsettled = _sweep(cloud, basins, neurons, references, features, unsettled)
     return basins
@@ -46,21 +46,19 @@ def _sweep(
     # Every voxel sees the labels from before the sweep, so that order and seams do not matter.
     moved, stirred = basins.copy(), np.zeros(len(basins), np.bool_)
     rivals, votes = np.empty(27, np.int32), np.empty(27, np.int32)
-    owners = neurons[basins]
+    names, met, owners = np.empty(27, neurons.dtype), np.empty(27, np.uintp), neurons[basins]
     for row in np.flatnonzero(unsettled):
-        place = cloud.places[row]
-        foresee(cloud, cloud.rows, row + AHEAD)
-        if _alone(cloud, place, owners, owners[row]):
-            continue
-        rivals[0], votes[0], count = basins[row], 1, 1
-        for step in cloud.steps:
-            other = cloud.rows[place + step]
-            if other >= 0 and neurons[basins[other]]:
-                k = 0
-                while k < count and neurons[rivals[k]] != neurons[basins[other]]:
+        place, own = cloud.places[row], owners[row]
+        others, alike = _others(cloud, row, owners, met)
+        rivals[0], names[0], votes[0], count = basins[row], own, 1 + alike * (own > 0), 1
+        for n in range(others):
+            owner = owners[met[n]]
+            if owner:
+                k = 1
+                while k < count and names[k] != owner:
                     k += 1
                 if k == count:
-                    rivals[k], votes[k] = basins[other], 0
+                    rivals[k], names[k], votes[k] = basins[met[n]], owner, 0
                     count += 1
                 votes[k] += 1
         least = np.inf
@@ -68,7 +66,7 @@ def _sweep(
             cost = -VOTE * votes[k]
             for c in range(features.shape[1]):
                 cost += (features[row, c] - references[rivals[k], c]) ** 2 / 2
-            if cost < least and neurons[rivals[k]]:
+            if cost < least and names[k]:
                 moved[row], least = rivals[k], cost
         if moved[row] != basins[row]:
             stirred[row] = True
@@ -78,13 +76,30 @@ def _sweep(
 
 
 @compiled(_nrt=False)
-def _alone(cloud: Cloud, place: int, owners: np.ndarray, own: int) -> bool:
-    """Whether no neighbour has another owner. Most voxels are so, and this has no branch."""
-    others = False
-    for k in range(26):
+def _others(cloud: Cloud, row: int, owners: np.ndarray, met: np.ndarray) -> tuple[int, int]:
+    """List in `met` the neighbours with another owner. Counts them, and the rest."""
+    place, others, present = cloud.places[row], 0, 0
+    for k in range(26):  # without a branch
         other = cloud.rows[np.uintp(place + cloud.steps[k])]
-        others |= (other >= 0) & (owners[np.uintp(max(other, 0))] != own)
-    return not others
+        met[others] = np.uintp(other if other >= 0 else row)
+        others += owners[met[others]] != owners[row]
+        present += other >= 0
+    return others, present - others
+
+
+@compiled()
+def _contested(cloud: Cloud, owners: np.ndarray) -> np.ndarray:
+    """Which voxels have a neighbour with another owner. Most have none, and this has no branch."""
+    volume, found = np.zeros(len(cloud.rows), np.uint32), np.empty(len(owners), np.bool_)
+    for row, place in enumerate(cloud.places):
+        volume[np.uintp(place)] = owners[row] + 1
+    for row, place in enumerate(cloud.places):
+        own, others = volume[np.uintp(place)], False
+        for k in range(26):
+            other = volume[np.uintp(place + cloud.steps[k])]
+            others |= (other != 0) & (other != own)
+        found[row] = others
+    return found
 
 
 @compiled()
@@ -96,17 +111,14 @@ def second_basins(
     `dyes` are the unit-length colours of the basins' neurons.
     """
     seconds = np.full(len(basins), -1, np.int32)
-    owners = neurons[basins]
-    for row, place in enumerate(cloud.places):
-        foresee(cloud, cloud.rows, row + AHEAD)
-        if _alone(cloud, place, owners, owners[row]):
-            continue
-        own, tried, least = basins[row], -1, np.inf
-        for step in cloud.steps:
-            other = cloud.rows[place + step]
-            if other < 0 or basins[other] == tried or neurons[basins[other]] == neurons[own]:
+    owners, met, tried_for = neurons[basins], np.empty(27, np.uintp), np.full(len(neurons), -1)
+    for row in np.flatnonzero(_contested(cloud, owners)):
+        own, least = basins[row], np.inf
+        for n in range(_others(cloud, row, owners, met)[0]):
+            tried = basins[met[n]]
+            if tried_for[tried] == row:
                 continue
-            tried = basins[other]
+            tried_for[tried] = row
             mine, theirs, left = mix_of_two(colours[row], dyes[own], dyes[tried])
             if left < least and min(mine, theirs) > LEAST_SHARE * (mine + theirs):
                 alone = mix_of_two(colours[row], dyes[own], dyes[own])[2]

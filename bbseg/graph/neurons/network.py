@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bbseg.jit import compiled
 from bbseg.kernels.columns import Columns
 
 # A named column for each kind of evidence, with a row for each case; one value stands for all.
@@ -30,10 +31,19 @@ class Network(NamedTuple):
         for values in np.split(cases, range(BATCH, len(cases), BATCH)):
             for layer in (self.first, self.second):
                 values = values @ layer[:, :-1]
-                values += layer[:, -1:]
-                np.maximum(values, np.zeros_like(layer[:, -1:]), out=values)
+                _rectify(values, layer)
             found.append((values @ self.last[:, :-1] + self.last[:, -1:]).mean(axis=0))
         return np.concatenate(found)
+
+
+@compiled()
+def _rectify(values: np.ndarray, layer: np.ndarray) -> None:
+    """Add the layer's biases to (members, cases, outputs) `values`, and make negative ones 0."""
+    for member, case in np.ndindex(values.shape[:2]):
+        for k in range(values.shape[2]):
+            values[member, case, k] = max(
+                values[member, case, k] + layer[member, -1, k], np.float32(0)
+            )
 
 
 class Judge:
