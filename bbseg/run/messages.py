@@ -59,13 +59,14 @@ def dry_run(
         where = f"those of {scheduler}"
     else:
         where = f"{worker_count(workers, task_bytes)} on this machine"
+    likely, most = map(format_bytes, needs.disk_bytes(stack, store))
     lines = [
         plan.note,
         f"Output:  {store.root.url}",
         f"Stages:  {', '.join(stage.name for stage in plan.left) or 'none'}",
         f"Blocks:  {len(geometry.grid):,} of {_by(geometry.block)} voxels",
         f"Memory:  about {format_bytes(task_bytes)} for each worker",
-        f"Disk:    up to {format_bytes(needs.disk_bytes(stack, store))}"
+        f"Disk:    about {likely}, and perhaps up to {most}"
         + (f", with {format_bytes(free)} free" if free is not None else ""),
         f"Workers: {where}",
     ]

@@ -112,7 +112,7 @@ def test_a_large_run_says_what_disk_it_needs_and_refuses_too_little(
     made, tmp_path, monkeypatch, capsys
 ):
     monkeypatch.setattr(needs, "LARGE_BYTES", 1000)
-    monkeypatch.setattr(needs, "free_bytes", lambda _: made[1].nbytes * 0.6)
+    monkeypatch.setattr(needs, "free_bytes", lambda _: made[1].nbytes)
     with pytest.raises(bbseg.BbsegError, match=r"needs about.*less with --no-copy"):
         bbseg.segment(made[0] / "in", tmp_path / "out", **OPTIONS)
     bbseg.segment(made[0] / "in", tmp_path / "out", copy_input=False, **OPTIONS)
