@@ -73,7 +73,7 @@ def paint_result(
     store.tables.write_table("parts", {"first": np.array(firsts)})
     entries = []
     for part, (start, stop) in enumerate(pairwise([*np.add(firsts, 1), count])):
-        store.parts.write("footprints", part, projections.among(prints, range(start, stop)))
+        projections.write_footprints(store, part, projections.among(prints, range(start, stop)))
         entries.append(
             store.supervoxels().write(part, {n: c[start:stop] for n, c in table.items()})
         )

@@ -19,6 +19,8 @@ from bbseg.simulation.memory import simulate
 from bbseg.simulation.settings import Microscope, Simulation
 from bbseg.stages import merge
 from bbseg.stages.clustering import cutting, growing, regions, turns
+from bbseg.stages.finished import Finished
+from bbseg.stages.projections import VIEWS, read_footprints
 
 SCENE = Simulation(
     shape=(32, 200, 200), neurons=6, foreground=0.03, seed=7001, microscope=Microscope(photons=400)
@@ -158,3 +160,26 @@ def test_many_shares_are_summed_as_they_come():
     assert names.tolist() == [0, 1, 2] and pieces.voxels.tolist() == [100] * 3
     assert pieces.pairs.tolist() == [[0, 2], [1, 2]]
     assert pieces.links["contact"].tolist() == [100, 100]
+
+
+def test_some_supervoxels_are_described_as_among_all(divided_run):
+    store = open_store(divided_run[0])
+    every = np.arange(store.tables.read_table("parts")["count"].sum()) + 1
+    some = np.sort(np.random.default_rng(0).choice(every, len(every) // 4, replace=False))
+    whole, few = (Finished(store).among(ids) for ids in (every, some))
+    for name, column in few.table.items():
+        np.testing.assert_array_equal(column, whole.table[name][some - 1], name)
+    inside = np.isin(every[whole.pairs], some).all(axis=1)
+    assert inside.any()
+    np.testing.assert_array_equal(some[few.pairs], every[whole.pairs[inside]])
+
+
+def test_footprints_cover_what_each_supervoxel_does(divided_run):
+    store = open_store(divided_run[0])
+    ids = labels(store, SUPERVOXELS)
+    voxels, prints = np.nonzero(ids), [read_footprints(store, k) for k in range(len(store.parts))]
+    for view, (rows, columns) in VIEWS.items():
+        pixels = voxels[rows] * ids.shape[columns] + voxels[columns]
+        kept = [np.column_stack([p[f"supervoxel_{view}"], p[f"pixel_{view}"]]) for p in prints]
+        due = np.column_stack([ids[voxels], pixels])
+        np.testing.assert_array_equal(*(np.unique(a, axis=0) for a in (np.vstack(kept), due)))

@@ -34,7 +34,7 @@ IMAGE_CODEC = BloscCodec(cname="lz4", clevel=5, shuffle="bitshuffle")
 WORK_CODEC = BloscCodec(cname="lz4", clevel=5, shuffle="shuffle")
 # Labels and denoised light are mostly zeros. Labels are kept, so their size matters more.
 CODECS = {
-    "uint32": BloscCodec(cname="zstd", clevel=1, shuffle="noshuffle"),
+    "uint32": BloscCodec(cname="zstd", clevel=2, shuffle="noshuffle"),
     "float16": BloscCodec(cname="lz4", clevel=5, shuffle="noshuffle"),
 }
 DRAFT = ".partial"

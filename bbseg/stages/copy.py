@@ -42,6 +42,7 @@ def copy(runner: Runner, store: Store, stack: Stack) -> None:
         _copy_dask_array(runner, store, stack.array)
     else:
         _copy_files(runner, store, stack)
+    runner.call(projections.gather_raw, store)
 
 
 def copy_array(store: Store, image: np.ndarray) -> None:
@@ -49,6 +50,7 @@ def copy_array(store: Store, image: np.ndarray) -> None:
     marks = store.work("copy")
     store.ensure_array(IMAGE, image.shape, image.dtype.newbyteorder("="), marks)
     Runner().map_blocks("copy", _from_array, store.geometry.grid, marks / "blocks", store, image)
+    projections.gather_raw(store)
 
 
 def read_shape(shape: Shape, block: Shape, native: Shape, most_voxels: int) -> Shape:
@@ -129,15 +131,16 @@ def _from_array(block: Block, store: Store, array: Any) -> None:
 
 
 def _write(voxels: np.ndarray, block: Block, store: Store, path: str = IMAGE) -> None:
-    """The block's outline is kept too, which spares later stages decoding it."""
+    """The block's outline and maxima are kept too, which spares later stages decoding it."""
     target: Any = store.root.writable_array(path) if store.copied else store.source
     if store.copied:
         target[:, *block.region] = voxels
     if path == IMAGE:
         voxels = np.ascontiguousarray(voxels, target.dtype)
         along = greatest_along_axes(voxels)
-        outline = projections.maxima(store.geometry, block, along)
-        outline["data"] = extent.data_corners(voxels, along) + block.start
+        maxima = projections.maxima(store.geometry, block, along)
+        (store.work("copy") / "maxima").write_table(block.index, maxima)
+        outline = {"data": extent.data_corners(voxels, along) + block.start}
         if not store.copied:
             outline["checksum"] = np.array(checksum(voxels))
         (store.work("copy") / "outlines").write_table(block.index, outline)

@@ -111,5 +111,6 @@ class Finished:
             links = weigh_links(graph, table, self.facts, Judge(), np.arange(len(graph)), None)
         else:
             links = self.store.parts.read("links", part)
+            links |= {n: c.astype(np.float32) for n, c in links.items() if c.dtype == np.float16}
         usual = {name: np.full(len(links["odds"]), value) for name, value in USUAL_JUNCTION.items()}
         return Stored(graph, usual | links)

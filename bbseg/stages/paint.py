@@ -125,7 +125,7 @@ def _write_tables(box: Block, store: Store, inner: Store) -> Table:
     blocks = [block.index for block in store.geometry.grid.covering(near.start, near.stop)]
     span = range(first, first + count)
     prints = (projections.among((work / "footprints").read_table(k), span) for k in blocks)
-    store.parts.write("footprints", box.index, stacked(prints))
+    projections.write_footprints(store, box.index, stacked(prints))
 
     marks = map((work / "blocks").read_table, blocks)
     boxes = bounding(

@@ -20,8 +20,9 @@ from bbseg.voxels.boxes import brightest_at
 MOST_PIXELS = 1280
 VIEWS = {"z": (1, 2), "y": (0, 2), "x": (1, 0)}  # looking along an axis: (rows, columns)
 FOOTPRINT = ("supervoxel", "pixel", "rgb")
-# Of a half float. A screen shows no more, and the rest is noise that would not compress.
-SHOWN_BITS = 0xFFC0
+# Of a half float. A screen shows no more, and the rest is noise that would not compress. From the
+# sides, brightness only decides which neuron is in front.
+KEPT_BITS = {"z": 0xFF80, "y": 0xFE00, "x": 0xFE00}
 # Pure blue is too dark to follow on black.
 FEW_CHANNELS = {1: [(1, 1, 1)], 2: [(1, 0, 1), (0, 1, 0)], 3: [(1, 0, 0), (0, 1, 0), (0.1, 0.3, 1)]}
 
@@ -85,7 +86,8 @@ def footprints(geometry: Geometry, voxels: np.ndarray, ids: np.ndarray, rgb: np.
         firsts, shown = brightest_at(order, ids, pixel, rgb if view == "z" else brightest)
         found[f"supervoxel_{view}"] = ids[firsts].astype(np.uint32)
         found[f"pixel_{view}"] = pixel[firsts].astype(np.uint32)
-        found[f"rgb_{view}"] = (shown.clip(0, 1000).astype("f2").view("u2") & SHOWN_BITS).view("f2")
+        bits = shown.clip(0, 1000).astype("f2").view("u2") & KEPT_BITS[view]
+        found[f"rgb_{view}"] = bits.view("f2")
     return found
 
 
@@ -98,17 +100,41 @@ def among(prints: Table, ids: range) -> Table:
     return found
 
 
+def write_footprints(store: Store, part: int, prints: Table) -> None:
+    """Sorted, and with each pixel as a step from the last: that compresses three times as well."""
+    table: Table = {}
+    for view in VIEWS:
+        ids, pixels, rgb = (prints[f"{name}_{view}"] for name in FOOTPRINT)
+        order = np.argsort(ids.astype(np.int64) << 32 | pixels)
+        table[f"supervoxel_{view}"], table[f"rgb_{view}"] = ids[order], rgb.take(order, axis=0)
+        table[f"step_{view}"] = np.diff(pixels[order].astype(np.int32), prepend=np.int32(0))
+    store.parts.write("footprints", part, table)
+
+
 def read_footprints(store: Store, part: int) -> Table:
-    """Format 1 keeps them with the pictures."""
+    """Format 1 keeps them with the pictures, and format 2 has no steps."""
     old = store.record()["format_version"] == 1
-    return store.parts.read("projections" if old else "footprints", part)
+    table = store.parts.read("projections" if old else "footprints", part)
+    for view in VIEWS:
+        if f"step_{view}" in table:
+            table[f"pixel_{view}"] = table.pop(f"step_{view}").cumsum()
+    return table
+
+
+def gather_raw(store: Store) -> None:
+    """Replace the blocks' projections of the input by whole ones, which are of a bounded size."""
+    work = store.work("copy")
+    if not work.exists("projections.npz"):
+        planes = _gathered(store.geometry, (work / "maxima").tables())
+        work.write_table("projections", planes, compress=True)
+    work.remove("maxima")
 
 
 def write_pictures(store: Store) -> None:
     """For each view V, the RGB pictures `raw_V` and `denoised_V`."""
-    pictures = {}
-    for name, marks in (("raw", "copy/outlines"), ("denoised", "denoise/blocks")):
-        planes = _gathered(store.geometry, store.work(marks).tables())
+    pictures, raw = {}, store.work("copy").read_table("projections")
+    denoised = _gathered(store.geometry, store.work("denoise/blocks").tables())
+    for name, planes in (("raw", raw), ("denoised", denoised)):
         dark, bright = np.transpose([_range(channel) for channel in planes["z"]])
         for view, plane in planes.items():
             lit = np.nan_to_num(np.moveaxis(plane, 0, -1) - dark, posinf=0, neginf=0)
@@ -118,10 +144,7 @@ def write_pictures(store: Store) -> None:
 
 def light_in(store: Store, boxes: list[Block]) -> np.ndarray:
     """For each box of the image, how bright it is in the view that shows it darkest."""
-    planes, step = (
-        _gathered(store.geometry, store.work("copy/outlines").tables()),
-        steps(store.geometry),
-    )
+    planes, step = store.work("copy").read_table("projections"), steps(store.geometry)
     corners = np.array([(box.start, box.stop) for box in boxes])
     low, high, means = corners[:, 0] // step, -(-corners[:, 1] // step), []
     for view, (rows, columns) in VIEWS.items():

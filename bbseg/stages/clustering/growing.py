@@ -6,7 +6,7 @@ import numpy as np
 
 from bbseg.graph.neurons.facts import learn_facts
 from bbseg.graph.neurons.growing import grow, weigh_links
-from bbseg.graph.neurons.pieces import describe
+from bbseg.graph.neurons.pieces import JUNCTION, describe
 from bbseg.graph.supervoxels.regions import Part, joined
 from bbseg.graph.tables import Graph
 from bbseg.grid import Block
@@ -26,6 +26,8 @@ STRIDES = (0.8191725134, 0.6710436067, 0.5497004779)
 MARGIN = 40
 # No join between regions is considered for a link with lower odds.
 FAIR_LINK = -2.0
+# These columns of the links are kept coarsely. Only edits and questions read them so.
+ROUNDED = ("odds", "gap", *JUNCTION)
 
 
 class View(NamedTuple):
@@ -114,12 +116,17 @@ def _view(box: Block, turn: Turn) -> View:
     return View(graph, ids, table, slice(len(parts[0].graph)))
 
 
+def _coarse(values: np.ndarray) -> np.ndarray:
+    """As half floats with three bits fewer, to within 0.4%."""
+    return np.asarray(((values.astype("f2").view("u2") + 4) & 0xFFF8).view("f2"))
+
+
 def _keep(box: Block, turn: Turn, view: View, links: Table, labels: np.ndarray) -> None:
     """A link is stored by the part of its lower supervoxel."""
     parts, (_, ids, table, own) = turn.store.parts, view
     pairs = np.sort(ids[links["pairs"]], axis=1)
     links = chosen(links | {"pairs": pairs}, np.isin(pairs[:, 0], ids[own]))
-    parts.write("links", box.index, links)
+    parts.write("links", box.index, links | {name: _coarse(links[name]) for name in ROUNDED})
     turn.links.write_table(box.index, links)
     pieces = np.unique(labels[own], return_inverse=True)[1]
     parts.write("pieces", box.index, {"piece": pieces.astype(np.int32)})
