@@ -176,7 +176,7 @@ def test_some_supervoxels_are_described_as_among_all(divided_run):
 
 def test_footprints_cover_what_each_supervoxel_does(divided_run):
     store = open_store(divided_run[0])
-    ids = labels(store, SUPERVOXELS)
+    ids = store.root.array(SUPERVOXELS)[...]
     voxels, prints = np.nonzero(ids), [read_footprints(store, k) for k in range(len(store.parts))]
     for view, (rows, columns) in VIEWS.items():
         pixels = voxels[rows] * ids.shape[columns] + voxels[columns]
