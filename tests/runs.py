@@ -2,6 +2,7 @@
 
 import os
 import re
+import signal
 import socket
 import subprocess
 import sys
@@ -80,6 +81,9 @@ def alive(processes):
 @contextmanager
 def background(*command, env=None, **options):
     """A process in a group of its own, like a shell's job. Whatever is left of it is killed."""
+    # Tests that run in a script's background ignore Ctrl-C, and the process would inherit that.
+    if signal.getsignal(signal.SIGINT) is signal.SIG_IGN:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
     with subprocess.Popen(
         list(map(str, command)),
         env=os.environ | (env or {}),
