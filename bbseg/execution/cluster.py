@@ -93,6 +93,8 @@ def _quiet_dask() -> Iterator[None]:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", VersionMismatchWarning)
+            # A large neuron's pieces are sent to one task on purpose, for its tree or its mesh.
+            warnings.filterwarnings("ignore", "Sending large graph")
             yield
     finally:
         logger.setLevel(level)

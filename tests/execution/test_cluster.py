@@ -188,3 +188,9 @@ def test_the_block_map_keeps_to_its_window_and_skips_what_is_done(tmp_path, monk
     assert firsts == [-1 if block.index == 7 else block.start[0] for block in grid]
     assert len(known) == 40 and max(known) <= 16
     assert "test: 2 of 36" in capsys.readouterr().err
+
+
+def test_a_task_with_a_large_argument_draws_no_advice_from_dask(recwarn):
+    with connect(1, embedded=True) as runner:
+        assert runner.call(len, bytes(2**25)) == 2**25
+    assert not [warning for warning in recwarn if "large graph" in str(warning.message)]
