@@ -9,17 +9,18 @@ from typing import TYPE_CHECKING, Any
 from bbseg.errors import BbsegError
 
 if TYPE_CHECKING:
-    from bbseg.api import segment
+    from bbseg.api import restore, segment
     from bbseg.questions.question import Question
     from bbseg.result import Result, open_result
     from bbseg.voxels.denoise import denoise
 
-__version__ = "3.0.0"
-__all__ = ["BbsegError", "Question", "Result", "denoise", "open_result", "segment"]
+__version__ = "4.0.0"
+__all__ = ["BbsegError", "Question", "Result", "denoise", "open_result", "restore", "segment"]
 
 # Imported on first use, so that `bbseg --help` does not wait for Dask and numba.
 _HOMES = {
     "segment": "bbseg.api",
+    "restore": "bbseg.api",
     "denoise": "bbseg.voxels.denoise",
     "Question": "bbseg.questions.question",
     "Result": "bbseg.result",

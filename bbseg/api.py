@@ -1,4 +1,4 @@
-"""`bbseg.segment`: the `segment` command for Python programs."""
+"""The `segment` and `restore` commands for Python programs."""
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from bbseg.errors import BbsegError
 from bbseg.result import Result, open_result
+from bbseg.run import versions
 from bbseg.run.life import Run
 from bbseg.run.settings import resolve_settings
 
@@ -82,7 +83,7 @@ def segment(
     copy_input : bool, optional
         False reads a Zarr input where it lies, and stores no copy of it in the result.
     overwrite : bool
-        Start afresh on an existing bbseg result. Nothing else is ever overwritten.
+        Start afresh on a bbseg result, without its edits. Nothing else is ever overwritten.
 
     Returns
     -------
@@ -117,6 +118,20 @@ def segment(
     run = Run.prepare(image_or_path, out, settings, overwrite)
     run.execute(workers, scheduler, slurm, embedded=True)
     return open_result(out)
+
+
+def restore(location: str | Path, version: int | None = None) -> Result:
+    """Bring back proofread labels that a rerun has replaced, with their edits.
+
+    Parameters
+    ----------
+    location : str or Path
+        Path or URL of the result. If its present labels are proofread, they are kept in turn.
+    version : int, optional
+        Which, if it keeps several. The error lists them.
+    """
+    versions.restore(location, version)
+    return open_result(location)
 
 
 def _span(side: Any) -> Any:

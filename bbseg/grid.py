@@ -122,6 +122,22 @@ class Geometry:
     origin_um: tuple[float, ...]
     channel_names: tuple[str, ...]
     block: Shape
+    # These two are given only if they have been corrected since the labels were made.
+    segmented_size_um: tuple[float, ...] = ()
+    segmented_origin_um: tuple[float, ...] = ()
+
+    @property
+    def as_segmented(self) -> "Geometry":
+        """The pyramids and the tables follow this."""
+        size_um, origin_um = self.segmented_size_um, self.segmented_origin_um
+        if not size_um:
+            return self
+        return Geometry(self.shape, size_um, origin_um, self.channel_names, self.block)
+
+    @property
+    def correction(self) -> np.ndarray:
+        """The factors for lengths in the tables along z, y and x."""
+        return np.divide(self.voxel_size_um, self.as_segmented.voxel_size_um)
 
     @property
     def channels(self) -> int:

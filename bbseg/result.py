@@ -9,14 +9,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from distributed import default_client
 
+from bbseg.editing.opening import Snapshot, SnapshotArray, open_settled, open_whole
 from bbseg.editing.request import Action, Request, answer, command_for, on_neurons
-from bbseg.editing.session import editing, open_settled, settle
+from bbseg.editing.session import editing
 from bbseg.errors import BbsegError
 from bbseg.execution.runner import Runner
 from bbseg.export.table import neuron_table
 from bbseg.io.frame import first_voxel
 from bbseg.io.in_place import with_input
-from bbseg.io.store import IMAGE, NEURONS, SUPERVOXELS, Store
+from bbseg.io.store import IMAGE, NEURONS, SUPERVOXELS, Store, open_store
 from bbseg.questions.asker import Asker
 from bbseg.questions.question import Question
 from bbseg.report import page
@@ -30,13 +31,19 @@ if TYPE_CHECKING:
 class Result:
     """A segmentation on disk, from `segment` or `open_result`.
 
-    Each call sees the edits made so far. Each edit is logged before it returns, says what it did,
-    and raises `BbsegError` if it cannot be made.
+    Each call sees the result as it is then, with any edit or rerun. Each edit is on the disk before
+    it returns, says what it did, and raises `BbsegError` if it cannot be made.
     """
 
     def __init__(self, store: Store) -> None:
-        self._store = store
-        self._asking: tuple[Any, Asker] | None = None
+        self._opened = store
+        self._asker: Asker | None = None
+
+    @property
+    def _store(self) -> Store:
+        if open_store(self.location) != self._opened:
+            self._opened, self._asker = open_whole(self.location), None
+        return self._opened
 
     def __repr__(self) -> str:
         return f"<bbseg.Result at {self.location}>"
@@ -44,7 +51,7 @@ class Result:
     @property
     def location(self) -> str:
         """The path or URL of the OME-Zarr image."""
-        return self._store.root.url
+        return self._opened.root.url
 
     @property
     def voxel_size_um(self) -> tuple[float, ...]:
@@ -67,18 +74,17 @@ class Result:
         store = with_input(self._store)
         if store.input_trouble:
             raise BbsegError(store.input_trouble)
-        return _lazy(store.zarr(IMAGE))
+        return _lazy(Snapshot(store, 0), IMAGE)
 
     @property
     def neurons(self) -> "dask.array.Array":
-        """The (z, y, x) neuron labels; 0 is background."""
-        settle(self._store)
-        return _lazy(self._store.zarr(NEURONS))
+        """The (z, y, x) neuron labels; 0 is background. Later edits do not change this array."""
+        return _lazy(Snapshot.of(self._store), NEURONS)
 
     @property
     def supervoxels(self) -> "dask.array.Array":
         """The (z, y, x) labels of the bits of neurite that neurons are made of; 0 is background."""
-        return _lazy(self._store.zarr(SUPERVOXELS))
+        return _lazy(Snapshot(self._store, 0), SUPERVOXELS)
 
     def table(self, *, skeletons: bool = True) -> dict[str, np.ndarray]:
         """Columns with a row for each neuron, as in the exported CSV; `pandas.DataFrame` takes it.
@@ -89,10 +95,11 @@ class Result:
             Whether to include the columns that are measured on the trees, such as cable length.
             Neurons that have changed since they were last traced take a pass over their voxels.
         """
-        neurons = self._ids(None)
-        trees = skeletonise(_current_runner(), self._store, neurons)
-        shapes = {neuron: measure(tree) for neuron, tree in trees} if skeletons else None
-        return neuron_table(self._store, neurons, shapes)
+        with Snapshot.of(self._store).reading() as store:
+            neurons = store.supervoxels().checked_ids()
+            trees = skeletonise(_current_runner(), store, neurons)
+            shapes = {neuron: measure(tree) for neuron, tree in trees} if skeletons else None
+            return neuron_table(store, neurons, shapes)
 
     def skeletons(self, neurons: Iterable[int] | None = None) -> dict[int, Skeleton]:
         """The skeleton of each neuron. Any tracing runs on the current Dask client, if any.
@@ -110,17 +117,18 @@ class Result:
             If its `soma` is true, row 0 is the soma. `bridged` marks the nodes that were added
             between pieces of the label.
         """
-        trees = dict(skeletonise(_current_runner(), self._store, self._ids(neurons)))
+        with Snapshot.of(self._store).reading() as store:
+            ids = store.supervoxels().checked_ids(neurons)
+            trees = dict(skeletonise(_current_runner(), store, ids))
         return {neuron: trees[neuron] for neuron in sorted(trees)}
 
     def questions(self, most: int = 20) -> list[Question]:
         """Up to `most` pairs of points whose `answer` is expected to mend most, the best first."""
         if (count := _whole(most, "The number of questions")) < 0:
             raise BbsegError(f"The number of questions must not be negative, but it is {most}.")
-        stages = settle(self._store).record().get("stages")
-        if self._asking is None or self._asking[0] != stages:
-            self._asking = stages, Asker(self._store)
-        return self._asking[1].questions(count)
+        with Snapshot.of(self._store).reading() as store:
+            self._asker = self._asker or Asker(store)
+            return self._asker.questions(count)
 
     def answer(self, a: Sequence[float], b: Sequence[float], same: bool) -> str:
         """Say whether two (z, y, x) voxels lie on the same neuron.
@@ -155,8 +163,8 @@ class Result:
 
     def update_report(self) -> None:
         """Draw report.html anew. After an edit from Python, it says that it is out of date."""
-        with editing(self._store):
-            page.build(_current_runner(), self._store)
+        with editing(self._store) as session:
+            page.build(_current_runner(), session.store)
 
     def _edit_neurons(self, action: Action, ids: Iterable[int] | int) -> str:
         listed = ids if isinstance(ids, Iterable) else [ids]
@@ -166,13 +174,11 @@ class Result:
         with editing(self._store) as session:
             return session.apply(request, command_for(request))
 
-    def _ids(self, wanted: Iterable[int] | None) -> np.ndarray:
-        return settle(self._store).supervoxels().checked_ids(wanted)
 
-
-def _lazy(array: Any) -> "dask.array.Array":
+def _lazy(snapshot: Snapshot, path: str) -> "dask.array.Array":
     import dask.array
 
+    array = SnapshotArray(snapshot, path)
     # A new name each time, or Dask could serve blocks that it computed before an edit.
     return dask.array.from_array(array, chunks=array.shards, name=False, fancy=False)
 

@@ -12,8 +12,8 @@ from bbseg.execution.runner import Runner
 from bbseg.grid import Geometry
 from bbseg.io import ome
 from bbseg.io.folder import Folder
+from bbseg.io.header import FORMAT_VERSION, write_header
 from bbseg.io.store import (
-    FORMAT_VERSION,
     NEURONS,
     SECOND_OWNERS,
     SUPERVOXELS,
@@ -86,12 +86,12 @@ def paint_result(
         "finished": True,
         "geometry": asdict(geometry),
         "settings": Settings(input={"roi": roi}).model_dump(mode="json"),
-        "input": {"source": "painted"},
+        "input": {"source": "painted", "image": "ZYX 12×64×160 uint16"},
         "timings": {"paint": 0.1},
         "warnings": [],
     }
     image_metadata = ome.image_metadata(geometry, pyramids.display_windows(store))
-    ome.write_group(store.root, {"ome": image_metadata, "bbseg": record})
+    write_header(store.root, {"ome": image_metadata, "bbseg": record})
     return store
 
 

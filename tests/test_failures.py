@@ -90,18 +90,11 @@ def test_a_driver_killed_in_every_stage_resumes_from_its_blocks(stack, expected,
     validate(out)
 
 
-def test_a_new_count_does_not_denoise_again_but_a_changed_input_does(stack, expected, out):
+def test_a_new_count_does_not_denoise_again(stack, expected, out):
     shutil.copytree(stack.with_name("undisturbed.ome.zarr"), out)
     text = segment(stack, out, "--neurons", "2")
     assert "cluster: done" in text and "merge: done" not in text and "denoise: done" not in text
     assert labels(out)[0].max() == 2 and (labels(out)[1] > 0).sum() > (expected[1] > 0).sum() / 2
-    before = stack.stat()
-    try:
-        stack.touch()
-        text = segment(stack, out, "--dry-run")
-    finally:
-        os.utime(stack, ns=(before.st_atime_ns, before.st_mtime_ns))
-    assert "input has changed" in text and "Stages:  copy, scale, calibrate, denoise" in text
 
 
 def test_a_driver_killed_at_each_write_of_an_edit_loses_nothing(stack, expected, tmp_path):

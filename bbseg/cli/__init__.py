@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 from cyclopts import App
 
 import bbseg
-from bbseg.cli import edit, export, info, report, segment, simulate, verify, view
+from bbseg.cli import edit, export, info, report, restore, segment, simulate, verify, view
 from bbseg.errors import BbsegError
 from bbseg.execution.interrupts import interruptible
 from bbseg.execution.launch import collect_seldom
@@ -30,6 +30,7 @@ COMMANDS: tuple[Callable[..., None], ...] = (
     report.report,
     view.view,
     edit.edit,
+    restore.restore,
     export.export,
     verify.verify,
     simulate.simulate,

@@ -73,7 +73,8 @@ def edit(
     """
     from contextlib import nullcontext
 
-    from bbseg.editing.session import editing, open_settled
+    from bbseg.editing.opening import open_settled
+    from bbseg.editing.session import editing
     from bbseg.execution.cluster import connect
     from bbseg.execution.runner import Runner
     from bbseg.io.shell import quote
@@ -108,7 +109,8 @@ def edit(
         command = " ".join(map(quote, words))
         print(session.undo() if request is None else session.apply(request, command), flush=True)
         session.paint()
-        build(runner, store)
+        with session.after_edit():
+            build(runner, store)
 
 
 def _log_lines(store: "Store") -> list[str]:

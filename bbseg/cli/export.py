@@ -57,7 +57,7 @@ def export(
     """
     from contextlib import nullcontext
 
-    from bbseg.editing.session import open_settled
+    from bbseg.editing.opening import open_settled
     from bbseg.execution.cluster import connect
     from bbseg.execution.runner import Runner
     from bbseg.execution.tasks import known_causes

@@ -9,7 +9,7 @@ def report(result: str, /) -> None:
     result
         The output of `bbseg segment`.
     """
-    from bbseg.editing.session import open_settled
+    from bbseg.editing.opening import open_settled
     from bbseg.execution.runner import Runner
     from bbseg.execution.tasks import known_causes
     from bbseg.io.lock import locked
@@ -18,5 +18,6 @@ def report(result: str, /) -> None:
 
     store = open_settled(result)
     with known_causes(), locked(store.root):
+        store.check_current()
         build(Runner(), store)
     print(f"{store.root.url}/{REPORT}")

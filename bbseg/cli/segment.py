@@ -72,7 +72,7 @@ def segment(
     no_copy
         Read an OME-Zarr input where it lies, and store no copy of it.
     overwrite
-        Start afresh on an existing bbseg result. Nothing else is ever overwritten.
+        Start afresh on a bbseg result, without its edits. Nothing else is ever overwritten.
     dry_run
         Print the stages, blocks, memory, disk and job script, and write nothing.
     """
@@ -82,6 +82,7 @@ def segment(
         warm_up("bbseg.run.life")
 
     from bbseg.execution.cluster import check_choice
+    from bbseg.io.store import open_store
     from bbseg.run import messages
     from bbseg.run.life import Run
     from bbseg.run.settings import resolve_settings
@@ -105,4 +106,4 @@ def segment(
         print(messages.dry_run(run.stack, run.store, run.plan(), workers, scheduler, slurm))
         return
     run.execute(workers, scheduler, slurm)
-    print(messages.summary(run.store))
+    print(messages.summary(open_store(output)))

@@ -1,32 +1,36 @@
-"""For each applied edit, by its row in the log, the table's rows before and after it."""
+"""For each edit that changed the table of supervoxels, those rows before and after it."""
 
 import numpy as np
 
 from bbseg.editing.actions import Plan
-from bbseg.errors import BbsegError
-from bbseg.io.edit_log import CHANGES
+from bbseg.errors import MissingError
+from bbseg.io.edit_log import CHANGES, Step
 from bbseg.io.folder import Table
 from bbseg.io.store import Store
 from bbseg.io.supervoxels import EDITED
 
 
-def save(store: Store, row: int, plan: Plan) -> None:
+def of_plan(plan: Plan) -> Table:
     before = plan.rows
     after = {name: getattr(plan, name).astype(before[name].dtype) for name in EDITED}
     differs = np.any([after[name] != before[name] for name in EDITED], axis=0)
     change = {"supervoxel": before["id"][differs]}
     for name in EDITED:
         change |= {f"{name}_before": before[name][differs], f"{name}_after": after[name][differs]}
-    (store.root / CHANGES).write_table(row, change)
+    return change
 
 
-def read(store: Store, row: int, side: str) -> Table:
-    """The rows as they were "before" or "after"."""
+def rows(change: Table, side: str) -> Table:
+    """As they were "before" or "after"."""
+    return {"id": change["supervoxel"]} | {name: change[f"{name}_{side}"] for name in EDITED}
+
+
+def read(store: Store, step: Step) -> Table:
+    """The rows as this step leaves them."""
     folder = store.root / CHANGES
-    if not folder.exists(f"{row}.npz"):
-        raise BbsegError(
-            f"{folder.url}/{row}.npz, the record of edit {row + 1}, is missing. "
+    if not folder.exists(f"{step.change}.npz"):
+        raise MissingError(
+            f"{folder.url}/{step.change}.npz, the record of what the edit changed, is missing. "
             "Restore it from a copy of the result."
         )
-    change = folder.read_table(row)
-    return {"id": change["supervoxel"]} | {name: change[f"{name}_{side}"] for name in EDITED}
+    return rows(folder.read_table(step.change), step.side)

@@ -5,11 +5,12 @@ from typing import Any
 import numpy as np
 
 from bbseg.editing.actions import Plan
-from bbseg.editing.places import supervoxel_at, supervoxels_at
-from bbseg.editing.request import Request, Seed
+from bbseg.editing.places import look_up, supervoxel_at, supervoxels_at
+from bbseg.editing.request import MARKS, Request, Seed
 from bbseg.errors import BbsegError
 from bbseg.io.edit_log import Entry
 from bbseg.io.folder import Table
+from bbseg.io.frame import conversion, frame_of
 from bbseg.io.store import Store
 from bbseg.kernels.columns import chosen
 from bbseg.stages.masks import points_in
@@ -32,9 +33,20 @@ def remember(store: Store, request: Request, plan: Plan) -> list[Landmark]:
 
 def translate(store: Store, entry: Entry) -> Request:
     """The logged request in the ids that there are now. Raises if it has no meaning there."""
-    seeds = [Seed(**seed) for seed in entry.request["seeds"]]
-    request = Request(entry.request["action"], entry.request["neurons"], seeds)
-    marks = entry.landmarks
+    asked = entry.asked
+    factors, offsets = conversion(asked["frame"], frame_of(store.record()))
+
+    def moved_over(place: dict[str, Any]) -> dict[str, Any]:
+        return place | {"points_um": (place["points_um"] * factors + offsets).tolist()}
+
+    seeds = [Seed(**moved_over(seed)) for seed in asked["request"]["seeds"]]
+    request = Request(asked["request"]["action"], asked["request"]["neurons"], seeds)
+    marks = [
+        moved_over(mark) | {"volume_um3": mark["volume_um3"] * factors.prod()}
+        for mark in asked["landmarks"]
+    ]
+    if request.action in MARKS:
+        return Request(request.action, _unchanged(store, marks))
     if request.action in ("merge", "split"):  # the parts may now be one neuron or several
         whole = {"volume_um3": sum(mark["volume_um3"] for mark in marks)}
         marks = [mark | whole for mark in marks]
@@ -52,6 +64,20 @@ def translate(store: Store, entry: Entry) -> Request:
         if not moved or moved != supervoxel_at(store, seeds[0]):
             raise BbsegError("No supervoxel now matches the one that was moved.")
     return Request(request.action, found or request.neurons, seeds)
+
+
+def _unchanged(store: Store, marks: list[Landmark]) -> list[int]:
+    """The neurons that have every point of a landmark, and its size to the voxel."""
+    table, voxel_um3, found = store.supervoxels(), np.prod(store.geometry.voxel_size_um), []
+    for mark in marks:
+        under = look_up(store, mark["points_um"])
+        neuron, *others = np.unique(table.neurons_at(under.nearest * under.exact)).tolist()
+        voxels = table.index["voxels"][table.index["neuron"] == neuron].sum()
+        if neuron and not others and voxels == round(mark["volume_um3"] / voxel_um3):
+            found.append(neuron)
+    if not found:
+        raise BbsegError("Each neuron that it names has changed.")
+    return found
 
 
 def _sides(store: Store, marks: list[Landmark]) -> list[Seed]:

@@ -2,28 +2,36 @@
 
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import asdict
 from datetime import UTC, datetime
 from functools import cached_property
-from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from bbseg.editing import changes, staleness
 from bbseg.editing.actions import Plan, Planner
-from bbseg.editing.damage import check_repairable, find_damage, repair, without_painting
+from bbseg.editing.damage import find_damage, repair
 from bbseg.editing.replay import remember, translate
 from bbseg.editing.request import ANSWERS, MARKS, Request
-from bbseg.errors import BbsegError, StorageError
+from bbseg.errors import BbsegError, DamagedError, MissingError, StorageError
 from bbseg.execution.runner import Runner
 from bbseg.execution.tasks import known_causes
 from bbseg.io import contents
-from bbseg.io.edit_log import LOG, Entry, Log
+from bbseg.io.edit_log import CHANGES, LOG, Log, Step
+from bbseg.io.frame import frame_of
 from bbseg.io.lock import locked
-from bbseg.io.store import REPORT, Store, open_store
+from bbseg.io.retries import RESUME
+from bbseg.io.store import Store
 from bbseg.stages.finished import Finished
 from bbseg.stages.repaint import repaint
+
+Line = dict[str, Any]
+
+
+class AfterEditError(StorageError):
+    """Something failed after an edit had been logged, and the user must not make it twice."""
 
 
 class Session:
@@ -32,6 +40,7 @@ class Session:
     def __init__(self, store: Store, runner: Runner | None = None) -> None:
         self.store, self.runner = store, runner or Runner()
         self._writing, self._table = threading.RLock(), store.supervoxels()
+        self._logged = ""  # what to say of the user's last edit, from when it may be in the log
 
     @cached_property
     def graph(self) -> Finished:
@@ -39,114 +48,145 @@ class Session:
 
     def apply(self, request: Request, command: str) -> str:
         """Make an edit in the table, log it under the name `command`, and say what it did."""
-        log = self.recover()
+        self._logged, log = "", self.recover()
         self._table.checked_ids(request.named)
         plan = self._plan(log, request)
         if not (plan.moved.any() or request.action in ("seeds", *ANSWERS, *MARKS)):
             raise BbsegError(f"Nothing to do: the labels are already as {command} asks.")
-        landmarks = remember(self.store, request, plan)
+        asked = {"request": asdict(request), "landmarks": remember(self.store, request, plan)}
+        asked["frame"] = frame_of(self.store.record())
         time = datetime.now(UTC).strftime("%Y-%m-%d %H:%M UTC")
-        log.entries.append(Entry(command, time, asdict(request), landmarks))
-        self._make(log, len(log.entries) - 1, plan)
-        return plan.outcome
+        entry = {"command": command, "time": time, "action": request.action}
+        if not self.store.root.exists(LOG):  # from here on, a result without one has lost it
+            self.store.root.write_json(LOG, {})
+        return self._confirm(log, {"add": entry, "asked": asked} | self._line(plan), plan.outcome)
 
     def undo(self) -> str:
         """Take the last edit out of the table and the log."""
-        log = self.recover()
+        self._logged, log = "", self.recover()
         if not log.entries:
             raise BbsegError("There is no edit to undo.")
-        entry = log.entries.pop()
-        if entry.state == "applied":
-            self._write(log, len(log.entries), "before")
-            return f"Undid {entry.command}."
-        staleness.flag_report(self.store)
-        log.write()
-        return f"Dropped {entry.command}, which had been set aside. The labels are unchanged."
+        entry, line = log.entries[-1], {"undo": True, "labels": log.labels}
+        if entry.state != "applied":
+            said = f"Dropped {entry.command}, which had been set aside. The labels are unchanged."
+            return self._confirm(log, line, said)
+        if entry.change:
+            step = Step(log.labels, entry.change, "before")
+            labels = self._table.fingerprint(changes.read(self.store, step))
+            line |= {"step": step, "labels": labels}
+        return self._confirm(log, line, f"Undid {entry.command}.")
 
-    def recover(self) -> Log:
-        """Bring the table into line with the log, whatever was interrupted or run again."""
+    def recover(self, rerun: bool = False) -> Log:
+        """Bring the table into line with the log. Only after a `rerun` may the labels be new."""
         log = Log.read(self.store.root)
-        if not log.entries and not log.pending:
+        if not log.labels:
             return log
-        labels = self._table.fingerprint()
-        if log.pending and labels in (log.labels, log.pending["labels"]):
-            self._write(log, log.pending["row"], log.pending["side"])
-        elif labels != log.labels:
-            for entry in log.entries:
-                entry.state, entry.highest_id = "waiting", 0
-            log.labels, log.pending = labels, None
-            log.write()
+        if not log.fits(labels := self._table.fingerprint()):
+            if not rerun:
+                raise log.misfit()
+            self._write(log, {"restart": True, "labels": labels})
+        elif step := log.step_from(labels):
+            with self._writing:
+                change = changes.read(self.store, step)
+                staleness.flag_labels(self.store, self._table.rows(change["id"]))
+                self._table.change(change)
+                log.confirm()
         for row, entry in enumerate(log.entries):
             if entry.state == "waiting":
-                self._replay(log, row)
+                self._write(log, self._replayed(log, row) | {"row": row})
         return log
 
     def paint(self) -> None:
         """Bring the label images into line with the table."""
-        with self._writing:
-            names, start, stop = staleness.unpainted(self.store)
-        if names:
-            written = repaint(self.runner, self.store, start, stop)
+        with self.after_edit():
             with self._writing:
-                contents.refresh(self.store.root, written)
-                staleness.painted(self.store, names)
+                names, start, stop = staleness.unpainted(self.store)
+                # An edit that is logged, but has not reached the table, must keep its note.
+                if names and Log.read(self.store.root).step_from(self._table.fingerprint()):
+                    self.recover()
+            if names:
+                written = repaint(self.runner, self.store, start, stop)
+                with self._writing:
+                    contents.refresh(self.store.root, written)
+                    staleness.painted(self.store, names)
 
-    def _replay(self, log: Log, row: int) -> None:
-        entry = log.entries[row]
+    @contextmanager
+    def after_edit(self) -> Iterator[None]:
+        """An error in here says so if the last edit is in the log."""
         try:
-            plan = self._plan(log, translate(self.store, entry))
+            with known_causes():
+                yield
+        except BbsegError as error:
+            if not self._logged or isinstance(error, AfterEditError):
+                raise
+            cause = str(error).replace(RESUME, "`bbseg report` or any other command completes it")
+            raise AfterEditError(f"{self._logged} Then this went wrong: {cause}") from error
+
+    def _replayed(self, log: Log, row: int) -> Line:
+        entry = log.entries[row]
+        # On the very labels that it has been made on, an edit does exactly what it did.
+        if line := entry.history.get(log.labels):
+            with suppress(MissingError, DamagedError):
+                if "step" in line:
+                    changes.read(self.store, Step(*line["step"]))
+                return {name: line[name] for name in ("labels", "made", "step") if name in line}
+        try:
+            return self._line(self._plan(log, translate(self.store, entry)))
         except StorageError:
             raise
         except BbsegError as error:
-            entry.state, entry.outcome = "set aside", str(error)
-            staleness.flag_report(self.store)
-            log.write()
-            return
-        self._make(log, row, plan)
+            return {"labels": log.labels, "made": {"state": "set aside", "outcome": str(error)}}
 
     def _plan(self, log: Log, request: Request) -> Plan:
-        table = self._table
-        highest = max([table.highest_neuron, *(entry.highest_id for entry in log.entries)])
+        table, used = self._table, (max(each.changed, default=0) for each in log.applied)
+        highest = max([table.highest_neuron, *used])
         return Planner(self.store, table, self.graph, log.answers(), highest + 1).plan(request)
 
-    def _make(self, log: Log, row: int, plan: Plan) -> None:
-        with self._writing:  # from here on, a result without a log has lost it
-            if not self.store.root.exists(LOG):
-                Log(self.store.root).write()
-            contents.refresh(self.store.root, [LOG])
-        changes.save(self.store, row, plan)
-        entry, changed = (
-            log.entries[row],
-            np.append(plan.rows["neuron"][plan.moved], plan.neuron[plan.moved]),
-        )
-        entry.state, entry.outcome, entry.subjects = "applied", plan.outcome, list(plan.subjects)
-        entry.changed = np.setdiff1d(changed, [0]).tolist()
-        entry.highest_id = max(entry.changed, default=0)
-        self._write(log, row, "after")
+    def _line(self, plan: Plan) -> Line:
+        """For the log. The rows that change are stored on the way."""
+        change, before = changes.of_plan(plan), self._table.fingerprint()
+        changed = np.append(plan.rows["neuron"][plan.moved], plan.neuron[plan.moved])
+        made = {"state": "applied", "outcome": plan.outcome, "subjects": list(plan.subjects)}
+        made |= {"changed": np.setdiff1d(changed, [0]).tolist(), "change": ""}
+        if not len(change["supervoxel"]):
+            return {"labels": before, "made": made}
+        after = self._table.fingerprint(changes.rows(change, "after"))
+        name = made["change"] = f"{before}-{after}"
+        (self.store.root / CHANGES).write_table(name, change)
+        return {"labels": after, "made": made, "step": Step(before, name, "after")}
 
-    def _write(self, log: Log, row: int, side: str) -> None:
-        """Make the table as it was "before" or "after" the edit in `row`.
+    def _confirm(self, log: Log, line: Line, outcome: str) -> str:
+        """`_write`, for an edit that a user is waiting for."""
+        earlier, made = len(log.data), f"The edit was made, so do not repeat it. {outcome}"
+        with self.after_edit():
+            try:
+                self._write(log, line)
+            finally:
+                if len(log.data) == earlier:  # a write that has failed may still have left its line
+                    self._logged = "The edit may have been made: `bbseg edit RESULT` lists all."
+                    log = Log.read(self.store.root)
+                self._logged = made if len(log.data) > earlier else ""
+        return outcome
 
-        The log names the change before any of it is written, and writing it twice does no harm,
-        so whichever command comes next can finish the work of one that was killed.
-        """
-        table, change = self._table, changes.read(self.store, row, side)
+    def _write(self, log: Log, line: Line) -> None:
+        """The log names a change before any of it is written, and writing it twice does no harm,
+        so whichever command comes next can finish the work of one that was killed."""
+        change = changes.read(self.store, Step(*line["step"])) if "step" in line else None
         with self._writing:
             staleness.flag_report(self.store)
-            staleness.flag_labels(self.store, table.rows(change["id"]))
-            log.pending = {"row": row, "side": side, "labels": table.fingerprint()}
-            log.labels = table.fingerprint(change)
-            log.write()
-            table.change(change)
-            log.pending = None
-            log.write()
+            if change:
+                staleness.flag_labels(self.store, self._table.rows(change["id"]))
+            log.append(line)
+            if change:
+                self._table.change(change)
+            log.confirm()
 
 
 @contextmanager
 def editing(store: Store, runner: Runner | None = None) -> Iterator[Session]:
     """Hold the lock for some edits, and then paint them."""
     with known_causes(), locked(store.root):
-        open_store(store.root.url)  # a rerun may have begun since it was opened
+        store.check_current()
         repair(store, find_damage(store))
         session = Session(store, runner)
         session.recover()
@@ -160,46 +200,9 @@ def editing(store: Store, runner: Runner | None = None) -> Iterator[Session]:
         session.paint()
 
 
-def settle(store: Store) -> Store:
-    """Complete any edit that was cut short. Takes the lock if there is one."""
-    if Log.read(store.root).unfinished:
-        try:
-            with editing(store):
-                pass
-        except BbsegError as error:
-            raise BbsegError(f"The labels do not show the last edit yet. {error}") from error
-    return store
-
-
-def open_settled(location: str | Path) -> Store:
-    """A finished result that is whole, and whose labels show every edit."""
-    return settle(open_whole(location))
-
-
-def open_whole(location: str | Path) -> Store:
-    """A finished result, with any lost file made again. Raises if one cannot be."""
-    store = open_store(location)
-    # The second look is for an edit that another process finished during the first.
-    if _lost(store) and (damage := _lost(store)):
-        check_repairable(store, damage)
-        try:
-            with editing(store):
-                pass
-        except BbsegError as error:
-            found = contents.described(store.root, damage)
-            raise BbsegError(f"{found} That could not be repaired. {error}") from error
-    return store
-
-
-def _lost(store: Store) -> contents.Damage:
-    """Nothing needs the report."""
-    damage = without_painting(store, find_damage(store))
-    return {name: fault for name, fault in damage.items() if name != REPORT}
-
-
 def after_rerun(runner: Runner, store: Store) -> list[str]:
     """Make the logged edits again if the labels are new. Warn of each that no longer fits."""
     session = Session(store, runner)
-    log = session.recover()
+    log = session.recover(rerun=True)
     session.paint()
     return log.warnings()

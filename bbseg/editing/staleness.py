@@ -5,6 +5,7 @@ import uuid
 
 import numpy as np
 
+from bbseg.errors import DamagedError
 from bbseg.io import ome
 from bbseg.io.edit_log import UNPAINTED
 from bbseg.io.folder import Table
@@ -39,7 +40,10 @@ def unpainted(store: Store) -> tuple[list[str], np.ndarray, np.ndarray]:
     """The names of the notes, and the corners of all their boxes."""
     folder, none = store.root / UNPAINTED, [np.empty((0, 3), np.int64)]
     names = [name for name in folder.names() if name.endswith(".npz")]
-    notes = [folder.read_table(name.removesuffix(".npz")) for name in names]
+    try:
+        notes = [folder.read_table(name.removesuffix(".npz")) for name in names]
+    except DamagedError:
+        notes = [{"start": np.zeros((1, 3), int), "stop": np.array([store.geometry.shape])}]
     start, stop = (np.concatenate(none + [n[end] for n in notes]) for end in ("start", "stop"))
     return names, start, stop
 

@@ -9,7 +9,6 @@ import numpy as np
 from bbseg.errors import DamagedError, MissingError
 from bbseg.grid import Block
 from bbseg.io.contents import Damage, compare
-from bbseg.io.edit_log import CHANGES, LOG
 from bbseg.io.folder import Table
 from bbseg.io.ome import LABELS
 from bbseg.io.store import IMAGE, SECOND_OWNERS, SUPERVOXELS, Store
@@ -24,7 +23,6 @@ def lost_files(store: Store) -> Damage:
     root, arrays = store.root, remake.pyramid_arrays(store)
     groups = ["labels", *(f"labels/{name}" for name in LABELS)]
     expected = [f"{each}/zarr.json" for each in (*arrays, SECOND_OWNERS, *groups)]
-    expected += [LOG] * any(name.endswith(".npz") for name in (root / CHANGES).names())
     shards = {
         f"{array}/c/{name}"
         for array in (*arrays, SECOND_OWNERS)

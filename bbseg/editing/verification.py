@@ -1,17 +1,24 @@
 """Reading every file of a finished result, to find damage that its size and ending do not show."""
 
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from itertools import compress
+from typing import Any
 
 import numpy as np
 
 from bbseg.editing.damage import find_damage, repair
 from bbseg.editing.session import Session
-from bbseg.errors import MissingError
+from bbseg.errors import DamagedError, MissingError
 from bbseg.execution.progress import counting, say
 from bbseg.execution.runner import Runner
+from bbseg.io import ome, seals
+from bbseg.io.checksums import CHECKSUMS
 from bbseg.io.contents import SHARD, Damage, described
-from bbseg.io.edit_log import CHANGES, LOG, Log
+from bbseg.io.edit_log import CHANGES, LOG, LOGGED, Log, read_logged
+from bbseg.io.folder import Folder
+from bbseg.io.header import HEADER, SPARE, group, read_header, whole_copy
 from bbseg.io.lock import locked
 from bbseg.io.store import REPORT, SECOND_OWNERS, Store
 from bbseg.report import page
@@ -22,7 +29,12 @@ from bbseg.stages.repaint import THREADS
 def verify(store: Store) -> Damage:
     """Changes nothing. Intermediates are left out: a run checks those that it needs."""
     damage = find_damage(store)
-    names = [f"bbseg/tables/{name}" for name in store.tables.sizes() if name.endswith(".npz")]
+    names = [
+        f"{folder}/{name}"
+        for folder in ("bbseg/tables", CHECKSUMS)
+        for name in (store.root / folder).sizes()
+        if name.endswith(".npz")
+    ]
     names += [
         store.shard_name(array, block)
         for array in (*remake.pyramid_arrays(store), SECOND_OWNERS)
@@ -30,7 +42,12 @@ def verify(store: Store) -> Damage:
         for block in remake.array_grid(store, array)
     ]
     damage |= _unreadable(store, [name for name in names if name not in damage])
-    if not (_lacks_sources(damage) or Log.read(store.root).unfinished):
+    if _lacks_sources(damage):
+        return damage
+    if not (log := Log.read(store.root)).fits(store.supervoxels().fingerprint()):
+        return damage | {LOG: "damaged"}
+    if not log.unfinished:
+        damage |= {name: "damaged" for name in _wrong_metadata(store) if name not in damage}
         names = [n for n in names if n.startswith("labels/neurons/") and n not in damage]
         damage |= dict.fromkeys(_mispainted(store, names), "damaged")
     return damage
@@ -39,6 +56,7 @@ def verify(store: Store) -> Damage:
 def mend(store: Store) -> None:
     """Make again all that `verify` finds; or, if anything cannot be, raise and change nothing."""
     with locked(store.root):
+        store.check_current()
         repair(store, damage := verify(store))
         session = Session(store)
         session.recover()
@@ -50,9 +68,44 @@ def mend(store: Store) -> None:
 
 def lost_undo_records(store: Store) -> Damage:
     """Without one, an edit stays in the labels but cannot be undone."""
-    entries = Log.read(store.root).entries
-    names = [f"{CHANGES}/{row}.npz" for row, each in enumerate(entries) if each.state == "applied"]
-    return _unreadable(store, names)
+    changes = {each.change for each in Log.read(store.root).applied if each.change}
+    return _unreadable(store, [f"{CHANGES}/{name}.npz" for name in changes])
+
+
+def _wrong_metadata(store: Store) -> Iterator[str]:
+    """The files of metadata that do not say what the record and the table do."""
+    root, header = store.root, read_header(store.root) or {}
+    wanted = ome.groups(store, store.supervoxels().checked_ids())
+    wrong = [f"{path}/{HEADER}" for path, each in wanted.items() if _lacks(root / path, each)]
+    spare = whole_copy(root, SPARE)
+    if spare and spare["bbseg"] == header["bbseg"]:
+        wrong += [HEADER] * _lacks(root, spare) + [SPARE] * _lacks(root, header, SPARE)
+        if {HEADER, SPARE} <= set(wrong):  # in the display settings, and either may be right
+            wrong.remove(SPARE)
+    elif seals.SEAL in header["bbseg"]:
+        wrong.append(SPARE)
+    else:  # without a checksum, the record can only be held against what was made from it
+        placed = {"ome": {"multiscales": [ome.multiscale(store.geometry, "image")]}}
+        outvoted = all(f"labels/{name}/{HEADER}" in wrong for name in ome.LABELS)
+        wrong += [HEADER] * (_lacks(root, placed) if store.copied else outvoted)
+    yield from wrong
+    if root.exists(LOGGED) and not read_logged(root):
+        yield LOGGED
+
+
+def _lacks(folder: Folder, attributes: dict[str, Any], name: str = HEADER) -> bool:
+    """Other programs may have added to it."""
+
+    def holds(found: Any, wanted: Any) -> bool:
+        if isinstance(wanted, dict):
+            return all(holds(found[key], value) for key, value in wanted.items())
+        if isinstance(wanted, list):
+            return all(holds(found[at], value) for at, value in enumerate(wanted))
+        return bool(found == wanted)
+
+    with suppress(MissingError, DamagedError, LookupError, TypeError):
+        return not holds(folder.read_json(name), group(attributes))
+    return True
 
 
 def _lacks_sources(damage: Damage) -> bool:

@@ -13,24 +13,27 @@ from functools import cache
 from typing import Literal
 
 from bbseg.errors import DamagedError, MissingError
-from bbseg.io import objects
+from bbseg.io import objects, seals
+from bbseg.io.checksums import CHECKSUMS
+from bbseg.io.edit_log import LOG
 from bbseg.io.folder import Folder
 from bbseg.io.shards import index_bytes, without_checksum
 
 CONTENTS = "bbseg/contents.json"
-# Each file's bytes by its path, or None where they may change.
-Sizes = dict[str, int | None]
+# Each file's bytes by its path, the checksum of an array's metadata, or None where they may change.
+Sizes = dict[str, int | str | None]
 Damage = dict[str, Literal["missing", "damaged"]]
 
 SHARD = re.compile(r"(?P<array>.+)/c/(?P<position>\d+(/\d+)+)")
 _LOOSE_FILES = (
-    *("report.html", "bbseg/edits.json", "bbseg/zarr.json"),
+    *("report.html", "bbseg/zarr.json"),
     *("labels/zarr.json", "labels/neurons/zarr.json", "labels/supervoxels/zarr.json"),
 )
-_FOLDERS = ("labels/neurons", "labels/supervoxels", "bbseg/second_owners", "bbseg/tables")
+FOLDERS = ("labels/neurons", "labels/supervoxels", "bbseg/second_owners", "bbseg/tables", CHECKSUMS)
+ARRAY_HEADER = re.compile(r"(\d+|labels/\w+/\d+|bbseg/second_owners)/zarr\.json")
 _OWN = re.compile(
     r"(\d+|labels/\w+/\d+|bbseg/second_owners)/(zarr\.json|c(/\d+)+)"
-    r"|bbseg/tables/(parts/(\d+/)?)?\w+\.npz"
+    r"|bbseg/(checksums|tables(/parts(/\d+)?)?)/\w+\.npz"
 )
 _REWRITTEN = re.compile(r".*\.(json|html)|.*/(supervoxels|neurons)\.npz")
 # A zip file ends in a record of this length, and a page in its last tag and some white space.
@@ -38,21 +41,30 @@ _ZIP_END, _ZIP_END_BYTES = b"PK\5\6", 22
 _PAGE_END, _PAGE_END_BYTES = b"</html>", 64
 
 
-def take_stock(root: Folder, levels: int) -> None:
-    """Record what the result holds now. `levels` counts the image's."""
-    sizes = {
-        f"{folder}/{name}": size
-        for folder in (*map(str, range(levels)), *_FOLDERS)
+def take_stock(root: Folder) -> None:
+    """Record what the result holds now."""
+    own = {name: _fixed(root, name, size) for name, size in own_files(root).items()}
+    root.write_json(CONTENTS, seals.sealed(own | dict.fromkeys(filter(root.exists, _LOOSE_FILES))))
+
+
+def own_files(root: Folder) -> dict[str, int]:
+    """The bytes of each file of an array or a table, by its path."""
+    return {
+        path: size
+        for folder in (*image_levels(root), *FOLDERS)
         for name, size in (root / folder).sizes().items()
+        if _OWN.fullmatch(path := f"{folder}/{name}")
     }
-    own = {name: _fixed(name, size) for name, size in sizes.items() if _OWN.fullmatch(name)}
-    root.write_json(CONTENTS, own | dict.fromkeys(filter(root.exists, _LOOSE_FILES)))
+
+
+def image_levels(root: Folder) -> list[str]:
+    return [name for name in root.names() if name.isdecimal() and root.exists(f"{name}/zarr.json")]
 
 
 def refresh(root: Folder, names: Iterable[str]) -> None:
     """Record these files as they are now, if the result has a record."""
     try:
-        before = root.read_json(CONTENTS)
+        before = _read(root, CONTENTS)
     except MissingError:
         return
     after = dict(before)
@@ -60,19 +72,29 @@ def refresh(root: Folder, names: Iterable[str]) -> None:
         if (size := root.file_size(name)) is None:
             after.pop(name, None)
         else:
-            after[name] = _fixed(name, size)
+            after[name] = _fixed(root, name, size)
     if after != before:
-        root.write_json(CONTENTS, after)
+        root.write_json(CONTENTS, seals.sealed(after))
 
 
-def _fixed(name: str, size: int) -> int | None:
+def _read(root: Folder, record: str) -> Sizes:
+    sizes = root.read_json(record)
+    if seals.SEAL in sizes and not seals.is_intact(sizes):
+        raise DamagedError.at((root / record).url)
+    # Format 3 lists the edit log, which now has checks of its own.
+    return {name: size for name, size in sizes.items() if name not in (seals.SEAL, LOG)}
+
+
+def _fixed(root: Folder, name: str, size: int) -> int | str | None:
+    if ARRAY_HEADER.fullmatch(name):
+        return seals.checksum(root.read_bytes(name))
     return None if _REWRITTEN.fullmatch(name) else size
 
 
 def against_record(root: Folder, record: str = CONTENTS) -> Damage:
     """The damage to the files that the JSON file `record` lists, or to that file itself."""
     try:
-        return compare(root, root.read_json(record))
+        return compare(root, _read(root, record))
     except MissingError:
         return {record: "missing"}
     except DamagedError:
@@ -107,6 +129,8 @@ def compare(root: Folder, expected: Sizes) -> Damage:
         size, wanted = listed[name] if name in listed else root.file_size(name), expected[name]
         if size is None:
             return "missing"
+        if isinstance(wanted, str):
+            return None if seals.checksum(root.read_bytes(name)) == wanted else "damaged"
         if wanted is None:
             return None if size and ends_well(name) else "damaged"
         # A copy may set aside a file's whole room before it fills it.

@@ -6,17 +6,42 @@ a file that is absent. These try again, and then raise.
 
 import os
 import stat
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any, TypeVar
 
-from bbseg.errors import MissingError
+from bbseg.errors import MissingError, StorageError
 from bbseg.io.retries import patiently
+
+Result = TypeVar("Result")
+
+
+def look(path: str | Path, call: Callable[..., Result], *arguments: Any) -> Result:
+    """`patiently`, for a call that needs a file which another machine may have just made.
+
+    An NFS client believes "no such file" for up to a minute, or until it lists the folder.
+    """
+    try:
+        return patiently(path, call, *arguments)
+    except MissingError:
+        if not _is_listed(Path(path).absolute()):
+            raise
+    return patiently(path, call, *arguments)
+
+
+def _is_listed(path: Path) -> bool:
+    try:
+        return path.parent != path and path.name in look(path.parent, os.listdir, path.parent)
+    except StorageError as error:
+        if isinstance(error, MissingError) or isinstance(error.__cause__, PermissionError):
+            return False
+        raise
 
 
 def status(path: str | Path, follow: bool = True) -> os.stat_result | None:
     """None if there is no such file. `follow` is for symbolic links."""
     try:
-        return patiently(path, os.stat if follow else os.lstat, path)
+        return look(path, os.stat if follow else os.lstat, path)
     except MissingError:
         return None
 
@@ -28,7 +53,7 @@ def is_folder(path: str | Path, follow: bool = True) -> bool:
 def names(folder: str | Path) -> list[str]:
     """The entries, without those that macOS adds, as it does to every file on exFAT."""
     try:
-        found = patiently(folder, os.listdir, folder)
+        found = look(folder, os.listdir, folder)
     except MissingError:
         return []
     return sorted(name for name in found if not is_macos_file(name))

@@ -1,11 +1,8 @@
 """A folder, local or behind an fsspec URL, that holds JSON, tables and Zarr arrays."""
 
-import errno
 import json
 import os
-import shutil
 import stat
-import uuid
 from collections.abc import Callable, Collection, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
@@ -20,7 +17,7 @@ from zarr.storage import MemoryStore, StorePath
 
 from bbseg.errors import DamagedError, MissingError, StorageError
 from bbseg.grid import Shape
-from bbseg.io import disk, npz, objects, retries
+from bbseg.io import disk, npz, objects, retries, writes
 from bbseg.io.retries import patiently
 from bbseg.io.shards import Shards
 from bbseg.io.zarr_bridge import Bridge
@@ -37,7 +34,6 @@ CODECS = {
     "uint32": BloscCodec(cname="zstd", clevel=2, shuffle="noshuffle"),
     "float16": BloscCodec(cname="lz4", clevel=5, shuffle="noshuffle"),
 }
-DRAFT = ".partial"
 
 
 @dataclass(frozen=True)
@@ -138,29 +134,40 @@ class Folder:
         return sum(self.sizes().values())
 
     def remove(self, name: str = "") -> None:
-        url = (self / name).url
         with suppress(MissingError):
-            if not self.local:
-                self._remotely(name, objects.remove)
-            elif disk.is_folder(url, follow=False):
-                patiently(url, _remove_tree, url)
+            if self.local:
+                patiently(url := (self / name).url, writes.remove, Path(url))
             else:
-                patiently(url, os.unlink, url)
+                self._remotely(name, objects.remove)
 
     def read_bytes(self, name: str, start: int = 0, stop: int | None = None) -> bytes:
         """A negative `start` counts from the file's end."""
         if self.local:
-            return patiently(url := (self / name).url, _read, Path(url), start, stop)
+            return disk.look(url := (self / name).url, _read, Path(url), start, stop)
         span = {"start": start, "end": stop} if start or stop else {}
         data = self._remotely(name, lambda system, path: system.cat_file(path, **span))
         return bytes(data[min(start, 0) :])  # a web server may send it all
 
     def write_bytes(self, name: str, data: bytes) -> None:
-        """Write all of `data` or nothing: a file that exists is whole."""
+        """Write all of `data` or nothing: a file that exists is whole, after a power cut too."""
         if self.local:
-            patiently(url := (self / name).url, _write, Path(url), data)
+            patiently(url := (self / name).url, writes.write, Path(url), data)
         else:
             self._remotely(name, lambda system, path: system.pipe_file(path, data))
+
+    def append(self, name: str, before: bytes, data: bytes) -> None:
+        """Add `data` to a file that begins with `before`. An object is written anew."""
+        if self.local and before:
+            patiently(url := (self / name).url, writes.write_end, Path(url), len(before), data)
+        else:
+            self.write_bytes(name, before + data)
+
+    def copy_to(self, other: "Folder", name: str, link: bool = False) -> None:
+        """With `link`, both share the file's room where the file system has hard links."""
+        if link and self.local:
+            with suppress(OSError):
+                return writes.link(Path(self.url, name), Path(other.url, name))
+        return other.write_bytes(name, self.read_bytes(name))
 
     def read_json(self, name: str) -> Any:
         try:
@@ -236,39 +243,6 @@ def _read(path: Path, start: int, stop: int | None) -> bytes:
         if start:
             file.seek(start if start > 0 else max(file.seek(0, os.SEEK_END) + start, 0))
         return file.read(-1 if stop is None else stop - start)
-
-
-def _write(path: Path, data: bytes) -> None:
-    _make_folder(path.parent)
-    draft = Path(f"{path}.{uuid.uuid4().hex}{DRAFT}")
-    try:
-        draft.write_bytes(data)
-        draft.replace(path)
-    except BaseException:
-        with suppress(OSError):
-            draft.unlink()
-        raise
-
-
-def _make_folder(path: Path) -> None:
-    """With `exist_ok`, a failed look at the folder would be reported as "File exists"."""
-    with suppress(FileExistsError):
-        try:
-            path.mkdir()
-        except FileNotFoundError:
-            if path.parent != path:
-                _make_folder(path.parent)
-            path.mkdir()
-
-
-def _remove_tree(path: str) -> None:
-    # macOS removes ._NAME along with NAME, so a listed file may be gone by its turn.
-    shutil.rmtree(path, ignore_errors=True)
-    if disk.status(path):
-        try:
-            shutil.rmtree(path)
-        except FileNotFoundError as error:  # of a file within, so the rest is still there
-            raise OSError(errno.EAGAIN, "its files are changing") from error
 
 
 def chunk_side(block_side: int) -> int:

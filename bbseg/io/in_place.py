@@ -3,12 +3,13 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
-import google_crc32c
 import numpy as np
 
 from bbseg.config import Input
-from bbseg.errors import BbsegError, MissingError, StorageError
+from bbseg.errors import BbsegError, DamagedError, MissingError, StorageError
 from bbseg.grid import Block, Grid, Shape
+from bbseg.io import checksums
+from bbseg.io.folder import Folder
 from bbseg.io.ome import level_factors
 from bbseg.io.readers import zarr_store
 from bbseg.io.shell import quote
@@ -16,7 +17,7 @@ from bbseg.io.stack import Stack, open_stack
 from bbseg.io.store import Store
 from bbseg.voxels.binning import binned_box
 
-# Where the input was last seen, and its fingerprint then.
+# Where format 3 notes that the input has moved.
 LINK = "bbseg/input.json"
 
 
@@ -24,6 +25,7 @@ LINK = "bbseg/input.json"
 class InPlace:
     """One level of the image's pyramid. It is indexed like a (c, z, y, x) Zarr array."""
 
+    root: Folder
     stack: Stack | None
     fine: Grid  # the blocks of the full-size image
     channels: int
@@ -37,7 +39,7 @@ class InPlace:
     @classmethod
     def of(cls, store: Store, dtype: np.dtype, stack: Stack | None, trouble: str = "") -> "InPlace":
         geometry, levels = store.geometry, tuple(level_factors(store.geometry))
-        return cls(stack, geometry.grid, geometry.channels, dtype, levels, trouble=trouble)
+        return cls(store.root, stack, geometry.grid, geometry.channels, dtype, levels, 0, trouble)
 
     def at(self, level: int) -> "InPlace":
         return replace(self, level=level)
@@ -69,7 +71,15 @@ class InPlace:
         if self.stack is None:
             raise BbsegError(self.trouble)
         if not self.level:
-            return self.stack.read(box.region)
+            if not checksums.are_kept(self.root):
+                return self.stack.read(box.region)
+            voxels = checksums.checked(self.root, self.fine, box, self.stack.read)
+            if voxels is None:
+                raise DamagedError(
+                    f"The voxels of {self.stack.name} have changed since {self.root.url} was made "
+                    "from them. Restore the input from a copy, or segment it with --overwrite."
+                )
+            return voxels
         means = binned_box(self.at(0)._read, self.channels, self.fine, box, self.levels[self.level])
         return (means if self.dtype.kind == "f" else np.rint(means)).astype(self.dtype)
 
@@ -82,25 +92,14 @@ def check_input(stack: Stack) -> None:
         )
 
 
-def link(store: Store) -> None:
-    """Note where the input is now, if the result has no copy of it."""
-    if not (stack := store.source and store.source.stack):
-        return
-    now = {"source": stack.name, "identity": stack.identity}
-    if _link(store) != now:
-        store.root.write_json(LINK, now)
-
-
-def is_linked_to(store: Store, stack: Stack) -> bool:
-    """Whether these are the very files that the result was last linked to, wherever they lie."""
-    return _link(store).get("identity", {}).get("digest") == stack.identity["digest"]
-
-
-def _link(store: Store) -> dict[str, Any]:
+def _last_seen(store: Store) -> tuple[str, str]:
+    """The input's place and its digest."""
     try:
-        return dict(store.root.read_json(LINK))
+        link = store.root.read_json(LINK)
+        return link["source"], link["identity"]["digest"]
     except MissingError:
-        return {}
+        seen = store.record()["input"]
+        return seen["source"], seen["digest"]
 
 
 def with_input(store: Store) -> Store:
@@ -108,10 +107,11 @@ def with_input(store: Store) -> Store:
     if store.source or store.copied:
         return store
     record, stack, trouble = store.record(), None, ""
-    source = _link(store).get("source", record["input"]["source"])
+    source, digest = _last_seen(store)
     try:
         stack = open_stack(source, Input(**record["settings"]["input"]))
-        trouble = "" if is_linked_to(store, stack) else f"{source} has changed since it was read."
+        if stack.identity["digest"] != digest:
+            trouble = f"{source} has changed since it was read."
     except BbsegError as error:
         passing = isinstance(error, StorageError) and not isinstance(error, MissingError)
         trouble = str(error) if passing else f"{source} has moved, or cannot be read."
@@ -123,7 +123,3 @@ def with_input(store: Store) -> Store:
         )
     dtype = np.dtype(record["input"]["dtype"])
     return replace(store, source=InPlace.of(store, dtype, None if trouble else stack, trouble))
-
-
-def checksum(voxels: np.ndarray) -> int:
-    return int(google_crc32c.value(voxels.tobytes()))

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from bbseg.grid import Geometry, Shape
 from bbseg.io.folder import Folder
+from bbseg.io.header import group
 from bbseg.io.store import Store
 
 LABELS = ("neurons", "supervoxels")
@@ -22,6 +23,7 @@ def level_factors(geometry: Geometry) -> list[Shape]:
     An axis is halved only while it is among the finest, so levels tend towards cubic voxels.
     """
     levels: list[Shape] = [(1, 1, 1)]
+    geometry = geometry.as_segmented
     while max(shape := level_shape(geometry, levels[-1])) > COARSEST_SIDE:
         sizes = [f * size for f, size in zip(levels[-1], geometry.voxel_size_um, strict=True)]
         finest = min(size for size, n in zip(sizes, shape, strict=True) if n > 1)
@@ -48,24 +50,30 @@ def neuron_colours(ids: ArrayLike) -> np.ndarray:
 
 
 def write_group(folder: Folder, attributes: dict[str, Any]) -> None:
-    folder.write_json(
-        "zarr.json", {"zarr_format": 3, "node_type": "group", "attributes": attributes}
-    )
+    folder.write_json("zarr.json", group(attributes))
 
 
-def write_label_colours(store: Store, ids: ArrayLike) -> None:
-    """Describe labels/neurons to viewers, with a colour for each of `ids`."""
+def groups(store: Store, ids: ArrayLike) -> dict[str, dict[str, Any]]:
+    """The attributes of each group below the root, with a colour for each of the neurons `ids`."""
     neurons = np.setdiff1d(np.asarray(ids, dtype=np.int64), [0])
     pairs = zip(neurons.tolist(), neuron_colours(neurons).tolist(), strict=True)
     colours = [{"label-value": neuron, "rgba": [*rgb, 255]} for neuron, rgb in pairs]
-    write_label(store, "neurons", {"colors": colours} if colours else {})
+    return {
+        "bbseg": {},
+        "labels/neurons": label_group(store, "neurons", {"colors": colours} if colours else {}),
+        "labels/supervoxels": label_group(store, "supervoxels", {}),
+        "labels": {"ome": {"version": "0.5", "labels": list(LABELS)}},
+    }
+
+
+def write_label_colours(store: Store, ids: ArrayLike) -> None:
+    write_group(store.root / "labels/neurons", groups(store, ids)["labels/neurons"])
 
 
 def show_labels(store: Store, neuron_ids: ArrayLike) -> None:
     """Write the metadata without which no viewer finds the labels."""
-    write_label_colours(store, neuron_ids)
-    write_label(store, "supervoxels", {})
-    write_group(store.root / "labels", {"ome": {"version": "0.5", "labels": list(LABELS)}})
+    for path, attributes in groups(store, neuron_ids).items():
+        write_group(store.root / path, attributes)
 
 
 def hide_labels(root: Folder) -> None:
@@ -87,21 +95,22 @@ def image_metadata(geometry: Geometry, windows: Sequence[dict[str, float]]) -> d
     ]
     return {
         "version": "0.5",
-        "multiscales": [_multiscale(geometry, "image", "mean")],
+        "multiscales": [multiscale(geometry, "image")],
         "omero": {"channels": channels, "rdefs": {"model": "color"}},
     }
 
 
-def write_label(store: Store, name: str, display: dict[str, Any]) -> None:
+def label_group(store: Store, name: str, display: dict[str, Any]) -> dict[str, Any]:
     ome = {
         "version": "0.5",
-        "multiscales": [_multiscale(store.geometry, name, "commonest non-zero label")],
+        "multiscales": [multiscale(store.geometry, name)],
         "image-label": display | ({"source": {"image": "../../"}} if store.copied else {}),
     }
-    write_group(store.root / f"labels/{name}", {"ome": ome})
+    return {"ome": ome}
 
 
-def _multiscale(geometry: Geometry, name: str, method: str) -> dict[str, Any]:
+def multiscale(geometry: Geometry, name: str) -> dict[str, Any]:
+    method = "mean" if name == "image" else "commonest non-zero label"
     channel = [{"name": "c", "type": "channel"}] if name == "image" else []
     space = [{"name": axis, "type": "space", "unit": "micrometer"} for axis in "zyx"]
     size_um = np.array(geometry.voxel_size_um, dtype=float)

@@ -18,7 +18,7 @@ from numcodecs import Blosc
 
 from bbseg.errors import DamagedError, MissingError
 from bbseg.grid import Block, Grid, Region, Shape
-from bbseg.io.retries import patiently
+from bbseg.io import disk
 from bbseg.kernels.columns import rows_by_group
 
 if TYPE_CHECKING:
@@ -184,7 +184,7 @@ class Shards:
                 return [_read_chunk(file, *spans[number].tolist()) for number in numbers]
 
         try:
-            return patiently(path, read)
+            return disk.look(path, read)
         except MissingError:
             return [b""] * len(numbers)
 

@@ -3,16 +3,17 @@
 import hashlib
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from bbseg.errors import BbsegError, MissingError, StorageError
+from bbseg.errors import BbsegError, MissingError
 from bbseg.grid import Block, Geometry, Shape
 from bbseg.io.folder import Folder
+from bbseg.io.header import read_record
 from bbseg.io.parts import Parts
 from bbseg.io.shards import Shards
 from bbseg.io.supervoxels import Supervoxels
@@ -21,7 +22,6 @@ from bbseg.io.tiles import read_tiles
 if TYPE_CHECKING:
     from bbseg.io.in_place import InPlace
 
-FORMAT_VERSION = 3
 REPORT = "report.html"
 
 # Arrays, as paths below the root. Those with a pyramid end in their level.
@@ -44,6 +44,7 @@ class Store:
     image: str = IMAGE  # the array that holds the image on that grid
     copied: bool = True  # whether the result holds the full-size image
     source: "InPlace | None" = None  # if it does not, the input, once that is needed
+    run: str | None = None  # names the run whose finished result was opened
 
     @property
     def input_trouble(self) -> str:
@@ -69,7 +70,19 @@ class Store:
 
     def record(self) -> dict[str, Any]:
         """Format version, whether finished, settings, input, geometry, timings and warnings."""
-        return dict(self.root.read_json("zarr.json")["attributes"]["bbseg"])
+        if (record := read_record(self.root)) is None:
+            raise MissingError(f"The result {self.root.url} is no longer there.")
+        return record
+
+    def check_current(self) -> None:
+        """Raise if the result that was opened is being replaced, or has been."""
+        if self.run is not None:
+            record = self.record()
+            if not record["finished"] or record.get("run", "") != self.run:
+                raise BbsegError(
+                    f"Another bbseg command has begun to replace {self.root.url} since it was "
+                    "opened. When that has ended, open it again or repeat this command."
+                )
 
     def ensure_array(
         self, path: str, shape: Shape, dtype: DTypeLike, marks: Folder, chunk: Shape | None = None
@@ -155,27 +168,6 @@ class Store:
         return sorted(folder.read_json(name) for name in folder.names() if name.endswith(".json"))
 
 
-def read_record(root: Folder) -> dict[str, Any] | None:
-    """The record of the result at `root`, finished or not; None if `root` is no result."""
-    try:
-        record = dict(root.read_json("zarr.json")["attributes"]["bbseg"])
-        newer = record["format_version"] > FORMAT_VERSION
-    except (MissingError, ValueError, KeyError, TypeError) as error:
-        if isinstance(error, StorageError) and root.exists("bbseg/tables"):
-            fault = "missing" if isinstance(error, MissingError) else "damaged"
-            raise StorageError(
-                f"In {root.url}, zarr.json is {fault}. Copy the result again."
-            ) from error
-        return None
-    if newer:
-        raise BbsegError(
-            f"{root.url} was written by bbseg {record.get('version', 'of a later version')} in "
-            f"format {record['format_version']}, and this bbseg knows formats up to "
-            f"{FORMAT_VERSION}. Update bbseg to use it."
-        )
-    return record
-
-
 def open_store(location: str | Path) -> Store:
     """The finished result at a path or URL."""
     root = Folder.at(location)
@@ -184,11 +176,20 @@ def open_store(location: str | Path) -> Store:
     record = read_record(root)
     if record is None:
         raise BbsegError(f"{location} is not a bbseg result. Give the output of `bbseg segment`.")
+    if number := record.get("restoring"):
+        raise BbsegError(
+            f"{location} is unfinished: version {number} is being restored, or that was "
+            "interrupted. The same `bbseg restore` command completes it."
+        )
     if not record["finished"]:
         raise BbsegError(
             f"{location} is unfinished: its run is still going, or was interrupted. "
             "The same `bbseg segment` command resumes it."
         )
+    return replace(store_of(root, record), run=record.get("run", ""))
+
+
+def store_of(root: Folder, record: dict[str, Any]) -> Store:
     return Store(root, geometry_of(record), copied=is_copied(record))
 
 

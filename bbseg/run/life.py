@@ -10,7 +10,7 @@ from bbseg import pipeline
 from bbseg.config import Settings
 from bbseg.editing.damage import repair
 from bbseg.editing.session import after_rerun
-from bbseg.errors import BbsegError, StorageError
+from bbseg.errors import BbsegError, DamagedError, StorageError
 from bbseg.execution.cluster import check_choice, connect
 from bbseg.execution.progress import duration, say
 from bbseg.execution.runner import Runner
@@ -20,15 +20,15 @@ from bbseg.execution.workers import Needs
 from bbseg.grid import Geometry, default_block
 from bbseg.io import contents, in_place, ome
 from bbseg.io.edit_log import Log
-from bbseg.io.folder import DRAFT, Folder
+from bbseg.io.folder import Folder
 from bbseg.io.in_place import InPlace
 from bbseg.io.lock import locked
 from bbseg.io.stack import Stack, open_stack
 from bbseg.io.store import REPORT, Store
-from bbseg.run import messages, needs, output
+from bbseg.io.writes import DRAFT
+from bbseg.run import messages, needs, output, versions
 from bbseg.run.plan import INTACT, Plan, make_plan
-from bbseg.run.record import Record
-from bbseg.run.relinking import as_recorded
+from bbseg.run.record import Record, describe_input, note_input
 from bbseg.stages import pyramids
 from bbseg.stages.copy import copy
 
@@ -57,24 +57,26 @@ class Run:
         pipeline.check(settings, geometry)
         with known_causes():
             output.check_apart(root, stack)
-            output.previous_record(root)
+            with suppress(DamagedError):  # a result without a record is made again
+                output.previous_record(root)
         store = Store(root, geometry, copied=settings.copy_input)
         if not store.copied:
             in_place.check_input(stack)
             store = replace(store, source=InPlace.of(store, stack.dtype, stack))
-            with known_causes():
-                stack = stack if overwrite else as_recorded(store, stack)
         return cls(stack, store, settings, overwrite)
 
     def plan(self) -> Plan:
         results_depend_on = tuple(set(Settings.model_fields) - {"keep_intermediates"})
         chain = (
-            Stage("copy", self._copy, ("input", "copy_input"), rf"^\d+/|{contents.CONTENTS}"),
+            Stage("copy", self._copy, ("copy_input",), rf"^\d+/|checksums|{contents.CONTENTS}"),
             *pipeline.STAGES,
             Stage("pyramids", _pyramids, (), r"^labels/\w+/[1-9]\d*/"),
             Stage("report", _finish, results_depend_on, rf"{REPORT}|^(bbseg|labels\D*)/zarr\.json"),
         )
-        return make_plan(self.store, self.stack, self.settings, chain, self.overwrite)
+        plan = make_plan(self.store, self.stack, self.settings, chain, self.overwrite)
+        if plan.replaces_labels and versions.at_risk(self.store.root):
+            return replace(plan, note=f"{plan.note}\n{versions.promise(self.store.root)}".strip())
+        return plan
 
     def _copy(self, runner: Runner, store: Store, _: Settings) -> None:
         copy(runner, store, self.stack)
@@ -96,7 +98,7 @@ class Run:
                 if plan.note:
                     say(plan.note)
                 if plan.remade:
-                    repair(self.store, plan.remade, self.stack)
+                    repair(plan.store, plan.remade, self.stack)
                 if plan.left:
                     wanted = self._needs(plan, claim)
                     # An earlier result stays as it is until there are workers to replace it.
@@ -104,7 +106,8 @@ class Run:
                         workers, scheduler, slurm, needs=wanted, embedded=embedded
                     ) as runner:
                         self._run(runner, plan)
-                in_place.link(self.store)
+                else:
+                    note_input(plan.store, describe_input(self.stack, self.settings, plan.voxels))
                 if not self.settings.keep_intermediates:
                     self._drop_intermediates()
         finally:
@@ -122,31 +125,34 @@ class Run:
         return Needs(needs.block_bytes(geometry), tuple(paths))
 
     def _run(self, runner: Runner, plan: Plan) -> None:
-        store, root = self.store, self.store.root
-        record = Record(store, self.stack, self.settings, dict(plan.kept))
+        store, root = plan.store, plan.store.root
+        at_risk = versions.at_risk(root)
+        if at_risk and plan.replaces_labels:
+            versions.keep(root)
         if not self.overwrite:
-            output.move_edits(store, self.stack, self.settings)
-        if plan.copied:  # before the record takes this place for its own
+            Log.read(root).migrate()
+        found = describe_input(self.stack, self.settings, plan.voxels)
+        replacing = plan.replaces_labels or not at_risk
+        record = Record(store, found, self.settings, dict(plan.kept), replacing)
+        if "copy" in plan.kept:
+            record.stages["copy"]["warnings"] = list(self.stack.warnings)
+        if plan.doubt_marks:  # before the record takes this place for its own
             store.work(pyramids.IMAGE_MARKS).remove()
         # The record disowns files before they are removed, so a kill at any point is safe.
         record.save()
         ome.hide_labels(root)
         root.remove(REPORT)
         ome.write_group(root / "bbseg", {})
-        notes = {"copy": list(self.stack.warnings)}
-        if self.overwrite and (shelved := output.shelve_edits(root)):
-            say(f"Warning: {shelved}")
-            notes["copy"].append(shelved)
-        Log.read(root)  # a damaged log is better found before the long work
+        if self.overwrite:
+            output.remove_edits(root)
         if not plan.kept:
             output.clear(root)
-        in_place.link(store)
         for stage in plan.left:
             if stage.name not in plan.kept:
                 store.work(stage.name).remove()
 
         for stage in plan.left:
-            warnings = notes.get(stage.name, [])
+            warnings = list(self.stack.warnings) if stage.name == "copy" else []
             fresh = {"key": plan.keys[stage.name], "seconds": 0.0, "warnings": warnings}
             record.stages.setdefault(stage.name, fresh)["complete"] = False
             self._run_stage(runner, stage, record)
@@ -154,20 +160,20 @@ class Run:
         neuron_ids, windows = runner.call(_for_viewers, store)
         output.remove_drafts(root)
         ome.show_labels(store, neuron_ids)
-        self._take_stock()
+        contents.take_stock(root)
         record.save(ome.image_metadata(store.geometry, windows))
 
     def _run_stage(self, runner: Runner, stage: Stage, record: Record) -> None:
         entry, started = record.stages[stage.name], time.monotonic()
         record.save()
         try:
-            stage.run(runner, self.store, self.settings)
+            stage.run(runner, record.store, self.settings)
             work = self.store.work(stage.name)
             made = {name: size for name, size in work.sizes().items() if not name.endswith(DRAFT)}
             made.pop(INTACT, None)
             work.write_json(INTACT, made)
             if stage.makes:
-                self._take_stock()
+                contents.take_stock(self.store.root)
             new = [
                 text for text in self.store.warnings(stage.name) if text not in entry["warnings"]
             ]
@@ -179,9 +185,6 @@ class Run:
         say(f"{stage.name}: done in {duration(entry['seconds'])}")
         for text in new:
             say(f"Warning: {text}")
-
-    def _take_stock(self) -> None:
-        contents.take_stock(self.store.root, len(ome.level_factors(self.store.geometry)))
 
     def _drop_intermediates(self) -> None:
         for stage in pipeline.STAGES:

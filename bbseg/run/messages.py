@@ -14,7 +14,7 @@ from bbseg.io.edit_log import Log
 from bbseg.io.stack import Stack
 from bbseg.io.store import DENOISED, REPORT, Store
 from bbseg.report.advice import advice_on_image
-from bbseg.run import needs
+from bbseg.run import needs, versions
 from bbseg.run.plan import Plan
 from bbseg.stages import scale
 
@@ -91,6 +91,7 @@ def summary(store: Store) -> str:
         *(f"  {name:<12}{duration(seconds):>12}" for name, seconds in times.items()),
         *(f"Warning: {text}" for text in warnings),
         *(f"Advice: {text}" for text in advice_on_image(Runner(), store)),
+        *(f"Kept:   proofread {text}" for text in versions.described(store.root)),
         f"Size:   {size}",
         f"Result: {store.root.url}",
         f"Report: {store.root.url}/{REPORT}",

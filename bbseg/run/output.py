@@ -1,23 +1,18 @@
 """What a run may write over, and clearing it. Only bbseg's own files are ever removed."""
 
 from contextlib import suppress
-from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from bbseg.config import Settings
 from bbseg.errors import BbsegError, StorageError
-from bbseg.io.contents import CONTENTS
-from bbseg.io.edit_log import CHANGES, LOG, Log
-from bbseg.io.folder import DRAFT, Folder
-from bbseg.io.frame import voxels_to_um
+from bbseg.io.contents import CONTENTS, FOLDERS, image_levels
+from bbseg.io.edit_log import CHANGES, LOG, LOGGED
+from bbseg.io.folder import Folder
+from bbseg.io.header import read_record
 from bbseg.io.in_place import LINK
 from bbseg.io.lock import CLAIMS
-from bbseg.io.ome import LABELS
 from bbseg.io.stack import Stack
-from bbseg.io.store import SECOND_OWNERS, Store, geometry_of, read_record
+from bbseg.io.writes import DRAFT
 
 ZARR_MARKERS = ("zarr.json", ".zgroup", ".zarray")
 
@@ -51,51 +46,23 @@ def previous_record(root: Folder) -> dict[str, Any] | None:
 
 def _vacant(root: Folder) -> bool:
     """Empty, but for what a run leaves that is killed before its first record."""
-    names = {name for name in root.names() if not name.endswith(DRAFT)}
-    if "bbseg" in names and (root / "bbseg").names() in ([], ["locks"]):
-        names.remove("bbseg")
-    return not names and root.file_size() is None
+
+    def names(folder: Folder) -> set[str]:
+        return {name for name in folder.names() if not name.endswith(DRAFT)}
+
+    empty = names(root) <= {"bbseg"} and names(root / "bbseg") <= {"locks"}
+    return empty and root.file_size() is None
 
 
 def clear(root: Folder) -> None:
     """Remove the arrays, tables and intermediates."""
-    levels = [
-        name for name in root.names() if name.isdecimal() and root.exists(f"{name}/zarr.json")
-    ]
-    labels = [f"labels/{name}" for name in LABELS]
-    for path in [*levels, *labels, SECOND_OWNERS, "bbseg/tables", "bbseg/work", LINK]:
+    for path in [CONTENTS, *image_levels(root), *FOLDERS, "bbseg/work", LINK]:
         root.remove(path)
 
 
-def shelve_edits(root: Folder) -> str | None:
-    """Take the edit log out of use. Returns what the user must be told, if there was one."""
-    if not root.exists(LOG):
-        return None
-    shelved = f"bbseg/edits-until-{datetime.now(UTC):%Y%m%dT%H%M%S}.json"
-    root.write_bytes(shelved, root.read_bytes(LOG))
-    for name in (CONTENTS, CHANGES, LOG):  # first those that would miss the log
+def remove_edits(root: Folder) -> None:
+    for name in (LOGGED, CHANGES, LOG):  # first those that would miss the log
         root.remove(name)
-    return (
-        "--overwrite set the earlier proofreading edits aside, and saved their log as "
-        f"{shelved}. To make them again, rename it to {LOG} and run without --overwrite."
-    )
-
-
-def move_edits(store: Store, stack: Stack, settings: Settings) -> None:
-    """Formats 1 and 2 dropped most files' origins, so their edits count from the stack's corner."""
-    before = read_record(store.root)
-    if (
-        not before
-        or before["format_version"] > 2
-        or before["input"]["name"] != stack.identity["name"]
-    ):
-        return
-    old = Store(store.root, geometry_of(before))
-    starts = [start or 0 for start, _ in settings.input.roi or [(0, 0)] * 3]
-    origin_um = stack.origin_um - np.multiply(starts, stack.voxel_size_um)
-    dropped = np.allclose(voxels_to_um(old, np.zeros(3)), 0)
-    if dropped and origin_um.round(4).any() and (log := Log.read(store.root)).entries:
-        log.move_to(origin_um)
 
 
 def remove_drafts(root: Folder) -> None:

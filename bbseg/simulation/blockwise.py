@@ -83,7 +83,7 @@ def _write_arrays(
     pyramids.build_levels(runner, store, "", store.work("pyramids") / "image")
     for name in stored.LABELS:
         pyramids.build_levels(runner, store, f"labels/{name}/", store.work("pyramids") / name)
-        ome.write_label(store, name, {})
+        ome.write_group(store.root / f"labels/{name}", ome.label_group(store, name, {}))
     ome.write_group(root / "labels", {"ome": {"version": "0.5", "labels": list(stored.LABELS)}})
     shares = {name: count / float(np.prod(shape, dtype=float)) for name, count in voxels.items()}
     return {"neurons_present": present, **shares}

@@ -6,11 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from bbseg.editing.opening import Snapshot, SnapshotArray, open_whole
 from bbseg.errors import BbsegError
 from bbseg.grid import Region, Shape
 from bbseg.io.folder import Folder
+from bbseg.io.header import read_record
 from bbseg.io.stack import Stack, open_stack
-from bbseg.io.store import NEURONS, open_store, read_record
+from bbseg.io.store import NEURONS
 
 
 @dataclass(frozen=True)
@@ -38,7 +40,7 @@ def open_labels(location: str | Path) -> Any:
     """The neurons of a result, or an image with one channel, as a lazy (z, y, x) array."""
     root = Folder.at(location)
     if root.reachable() and read_record(root) is not None:
-        return open_store(location).root.array(NEURONS)
+        return SnapshotArray(Snapshot.of(open_whole(location)), NEURONS)
     stack = open_stack(location)
     if stack.shape[0] != 1:
         raise BbsegError(

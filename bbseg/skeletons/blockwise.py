@@ -60,6 +60,7 @@ def skeletonise(
         yield from ((n, _speck(store, table.of_neurons(np.array([n])))) for n in sorted(specks))
         traced = [item for item in batch if item[0] not in specks]
         for neuron, tree in runner.map("skeletons", _tree, traced, field):
+            store.check_current()
             if sound[neuron]:
                 kept.write(neuron, tree)
             yield neuron, tree

@@ -45,7 +45,7 @@ class Field:
         shifts = np.zeros((count, 4))
         if "shifts" in found:
             shifts[:, : found["shifts"].shape[1]] = found["shifts"]
-        thin_um = found.get("width_um", np.zeros(3))[[0, 2]]
+        thin_um = (found.get("width_um", 0) * store.geometry.correction)[[0, 2]]
         if not thin_um.all():
             thin_um = LEAST_WIDTH * np.multiply(bins, store.geometry.voxel_size_um)[[0, 2]]
         # Around a masked neuron, the zeros are background, and their border no edge of the field.
@@ -72,8 +72,10 @@ class Field:
         """Those that the run has found, in µm from the first working voxel."""
         if not self.store.tables.exists("somata.npz"):
             return Somata(np.empty((0, 3)), np.empty((0, 3, 3)), np.empty((0, 1)))
-        table = self.store.tables.read_table("somata")
-        return Somata(table["centre_um"] - self.origin_um, table["axes_um"], table["colour"])
+        table, geometry = self.store.tables.read_table("somata"), self.store.geometry
+        centre = (table["centre_um"] - geometry.as_segmented.origin_um) * geometry.correction
+        axes = table["axes_um"] * np.sqrt(np.outer(geometry.correction, geometry.correction))
+        return Somata(centre + geometry.origin_um - self.origin_um, axes, table["colour"])
 
     def within(self, block: Block) -> Block:
         """The working voxels that begin in a block of the whole stack. There may be none."""

@@ -1,6 +1,6 @@
 """Copying the input into the result, once, so that no later stage depends on its format.
 
-An input that stays where it is is read once all the same, for its outlines.
+An input that stays where it is is read once all the same, for its outlines and checksums.
 """
 
 import itertools
@@ -14,8 +14,8 @@ import numpy as np
 from bbseg.execution.progress import counting
 from bbseg.execution.runner import Runner, cluster_failures
 from bbseg.grid import Block, Grid, Shape
+from bbseg.io import checksums
 from bbseg.io.folder import chunk_side
-from bbseg.io.in_place import checksum
 from bbseg.io.stack import Stack
 from bbseg.io.store import IMAGE, Store
 from bbseg.stages import extent, projections
@@ -51,6 +51,14 @@ def copy_array(store: Store, image: np.ndarray) -> None:
     store.ensure_array(IMAGE, image.shape, image.dtype.newbyteorder("="), marks)
     Runner().map_blocks("copy", _from_array, store.geometry.grid, marks / "blocks", store, image)
     projections.gather_raw(store)
+
+
+def read_grid(stack: Stack, grid: Grid) -> Grid:
+    """The boxes in which to read all of `stack`, in about the memory of one of these blocks."""
+    channels = stack.shape[0]
+    budget = max(BUDGET_BYTES_PER_VALUE * channels * math.prod(grid.block), LEAST_BUDGET_BYTES)
+    most_voxels = budget // (channels * stack.dtype.itemsize)
+    return Grid(grid.shape, read_shape(grid.shape, grid.block, stack.native_chunk, most_voxels))
 
 
 def read_shape(shape: Shape, block: Shape, native: Shape, most_voxels: int) -> Shape:
@@ -90,10 +98,8 @@ def _times_decoded(length: int, piece: int, side: int) -> float:
 
 
 def _copy_files(runner: Runner, store: Store, stack: Stack) -> None:
-    marks, grid, channels = store.work("copy"), store.geometry.grid, stack.shape[0]
-    budget = max(BUDGET_BYTES_PER_VALUE * channels * math.prod(grid.block), LEAST_BUDGET_BYTES)
-    most_voxels = budget // (channels * stack.dtype.itemsize)
-    reads = Grid(grid.shape, read_shape(grid.shape, grid.block, stack.native_chunk, most_voxels))
+    marks, grid = store.work("copy"), store.geometry.grid
+    reads = read_grid(stack, grid)
     sides = zip(reads.block, grid.block, grid.shape, strict=True)
     if all(side % b == 0 or side >= n for side, b, n in sides):
         runner.map_blocks("copy", _from_file, reads, marks / "blocks", store, stack, IMAGE)
@@ -124,6 +130,10 @@ def _from_file(tile: Block, store: Store, stack: Stack, path: str) -> None:
     voxels = stack.read(tile.region)
     for block in store.geometry.grid.covering(tile.start, tile.stop):
         _write(voxels[:, *block.within(tile)], block, store, path)
+        if not store.copied:
+            first = tuple(side.start for side in stack.view.roi)
+            part = voxels[:, *block.within(tile)]
+            checksums.write(store.root, block, part, stack.native_chunk, first)
 
 
 def _from_array(block: Block, store: Store, array: Any) -> None:
@@ -141,8 +151,6 @@ def _write(voxels: np.ndarray, block: Block, store: Store, path: str = IMAGE) ->
         maxima = projections.maxima(store.geometry, block, along)
         (store.work("copy") / "maxima").write_table(block.index, maxima)
         outline = {"data": extent.data_corners(voxels, along) + block.start}
-        if not store.copied:
-            outline["checksum"] = np.array(checksum(voxels))
         (store.work("copy") / "outlines").write_table(block.index, outline)
 
 

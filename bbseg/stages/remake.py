@@ -1,6 +1,5 @@
 """Making single files of a result again: those that follow from its others, or from its input."""
 
-import re
 from collections.abc import Collection
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
@@ -10,18 +9,16 @@ from typing import Any
 import numpy as np
 
 from bbseg.grid import Block, Grid
-from bbseg.io.contents import SHARD
+from bbseg.io.contents import ARRAY_HEADER, SHARD
 from bbseg.io.ome import LABELS, level_factors, level_shape
 from bbseg.io.stack import Stack
 from bbseg.io.store import IMAGE, Store
 from bbseg.stages import pyramids
 from bbseg.stages.repaint import THREADS
 
-_HEADER = re.compile(r"(\d+|labels/\w+/\d+|bbseg/second_owners)/zarr\.json")
-
 
 def can_remake(store: Store, name: str, with_input: bool = False) -> bool:
-    if _HEADER.fullmatch(name):
+    if ARRAY_HEADER.fullmatch(name):
         return "contents" in store.record()  # earlier arrays have other codecs
     if not (shard := SHARD.fullmatch(name)):
         return False
@@ -36,7 +33,7 @@ def follows_from_others(array: str) -> bool:
 
 def remake(store: Store, names: Collection[str], stack: Stack | None = None) -> None:
     """Those that are of arrays. All others must be whole. `stack` is for the full-size image."""
-    for array in (found[1] for found in map(_HEADER.fullmatch, names) if found):
+    for array in (found[1] for found in map(ARRAY_HEADER.fullmatch, names) if found):
         shape, dtype = array_grid(store, array).shape, "uint32"
         if array.isdecimal():
             shape, dtype = (store.geometry.channels, *shape), store.record()["input"]["dtype"]

@@ -69,7 +69,7 @@ def described(store: Store) -> str:
     if not store.tables.exists("scale.npz"):
         return ""
     table, size_um = store.tables.read_table("scale"), working(store).geometry.voxel_size_um
-    deep, _, wide = table["width_um"]
+    deep, _, wide = table["width_um"] * store.geometry.correction
     seen = f"Thin neurites are {wide:.2g} µm wide and {deep:.2g} µm deep. " if wide else ""
     grid = "the input's voxels"
     if table["bins"].max() > 1:

@@ -20,6 +20,7 @@ class Chunks:
     """Reads boxes of arrays, and keeps the chunks: the next slice mostly lies in the same."""
 
     def __init__(self, store: Store) -> None:
+        self._store = store
         self.array = functools.cache(store.zarr)
         self._chunk = functools.lru_cache(KEPT_CHUNKS)(self._decode)
 
@@ -36,6 +37,7 @@ class Chunks:
 
         with ThreadPoolExecutor(THREADS) as pool:
             list(pool.map(fill, chunks))
+        self._store.check_current()
         return voxels
 
     def _decode(self, path: str, leading: tuple[int, ...], chunk: Block) -> np.ndarray:

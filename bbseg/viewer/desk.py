@@ -39,9 +39,8 @@ class Desk:
             self._session = self._held.enter_context(editing(self.store))
         except BbsegError as error:
             self.refusal = f"This result cannot be edited. {error}"
-            if (log := Log.read(self.store.root)).pending or any(
-                entry.state == "waiting" for entry in log.entries
-            ):
+            log, labels = Log.read(self.store.root), self.store.supervoxels().fingerprint()
+            if log.step_from(labels) or any(entry.state == "waiting" for entry in log.entries):
                 self.refusal += " Its last edit is unfinished, and may not be shown."
         return self._news("")
 
@@ -59,7 +58,8 @@ class Desk:
         with self._held:
             self.paint()
             if self._session and report_is_stale(self.store):
-                page.build(Runner(), self.store)
+                with self._session.after_edit():
+                    page.build(Runner(), self.store)
 
     def _editor(self) -> Session:
         if self._session is None:

@@ -8,9 +8,10 @@ import napari
 from napari.qt import get_qapp
 from qtpy.QtCore import QTimer
 
-from bbseg.editing.session import open_whole
+from bbseg.editing.opening import open_whole
 from bbseg.io.folder import Folder
-from bbseg.io.store import Store, read_record
+from bbseg.io.header import read_record
+from bbseg.io.store import Store
 from bbseg.viewer.source import LayerData, Source
 
 SIGNAL_CHECK_MS = 200

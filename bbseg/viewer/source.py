@@ -9,6 +9,7 @@ from napari.utils import Colormap, CyclicLabelColormap
 from napari.utils.notifications import show_warning
 
 from bbseg.grid import Block
+from bbseg.io.header import read_header
 from bbseg.io.in_place import with_input
 from bbseg.io.ome import level_factors, neuron_colours
 from bbseg.io.store import Store
@@ -31,7 +32,7 @@ class Source:
             show_warning(f"Only the labels and a coarse image are shown. {store.input_trouble}")
         self.store, self.table, self.chunks = store, store.supervoxels(), Chunks(store)
         self.factors = np.array(level_factors(store.geometry))
-        attributes = store.root.read_json("zarr.json")["attributes"]
+        attributes = read_header(store.root) or {}
         channels = attributes["ome" if store.copied else "bbseg"]["omero"]["channels"]
         self.windows = [channel["window"] for channel in channels]
 

@@ -1,5 +1,7 @@
 """Edits that need no clustering, on results whose every voxel is known."""
 
+import errno
+import os
 from pathlib import Path
 
 import numpy as np
@@ -133,7 +135,7 @@ def test_an_edit_cut_short_at_any_write_ends_up_whole_or_not_at_all(store, monke
 
         return write
 
-    for name in ("write_bytes", "writable_array"):
+    for name in ("write_bytes", "append", "writable_array"):
         monkeypatch.setattr(Folder, name, fragile(getattr(Folder, name)))
     steps = [{"merge": "1,2"}, {"undo": True}]
     edit(store.root.url, remove="3")  # so that there is a report
@@ -176,9 +178,8 @@ def test_edits_are_made_again_on_new_ids_supervoxels_and_origin(store):
     expected = labels(store)[:, 2:] > 0
     supervoxels = np.array([0, 5, 4, 3, 2, 1])[store.root.array(SUPERVOXELS)[:, 2:]]
     supervoxels[:, 40:, 40:43] *= 2
-    store = paint_result(
-        store.root.url, supervoxels, [0, 7, 7, 8, 9, 9, 8], origin_um=(0.0, 2.0, 0.0)
-    )
+    place = {"origin_um": (0.0, 2.0, 0.0), "roi": ((0, None), (2, None), (0, None))}
+    store = paint_result(store.root.url, supervoxels, [0, 7, 7, 8, 9, 9, 8], **place)
     assert after_rerun(Runner(), store) == []
     assert neurons(store) == [8, 0, 8, 9, 9, 8]
     np.testing.assert_array_equal(labels(store) > 0, expected)
@@ -195,7 +196,7 @@ def test_an_edit_that_no_longer_fits_is_set_aside_and_tried_again_later(store):
     assert "--remove 2" in warning
     assert neurons(store) == [1] * 5
     bars(store.root.url, (0, 2, 2, 1, 2, 2))
-    open_result(store.root.url)  # any command notices that the labels are new
+    assert after_rerun(Runner(), store) == []
     assert neurons(store) == [2, 2, 0, 2, 2]
     assert Log.read(store.root).warnings() == []
 
@@ -203,7 +204,7 @@ def test_an_edit_that_no_longer_fits_is_set_aside_and_tried_again_later(store):
 def test_a_missing_undo_record_is_explained(store):
     edit(store.root.url, remove="2")
     store.root.remove(CHANGES)
-    with pytest.raises(BbsegError, match="record of edit 1"):
+    with pytest.raises(BbsegError, match="record of what the edit changed"):
         edit(store.root.url, undo=True)
     assert len(Log.read(store.root).entries) == 1
 
@@ -268,8 +269,12 @@ def test_a_mark_lasts_until_its_neuron_changes_and_survives_a_rerun(store):
     result.merge([2, 3])
     assert checked() == [1]
     result.undo()
-    bars(store.root.url, (0, 7, 7, 8, 9, 9))
+    after_rerun(Runner(), bars(store.root.url, (0, 7, 7, 8, 9, 9)))
     assert checked() == [7, 8]
+    supervoxels = store.root.array(SUPERVOXELS)[...]
+    supervoxels[4, 4, 120] = 2
+    after_rerun(Runner(), paint_result(store.root.url, supervoxels, (0, 7, 7, 8, 9, 9)))
+    assert checked() == [8]
 
 
 def test_a_reader_is_told_of_an_edit_that_another_process_has_not_painted(store):
@@ -279,3 +284,59 @@ def test_a_reader_is_told_of_an_edit_that_another_process_has_not_painted(store)
         with pytest.raises(BbsegError, match=r"do not show the last edit yet\. Another bbseg"):
             result.table()
     assert np.unique(np.asarray(result.neurons)).tolist() == [0, 2, 3]
+
+
+def test_the_log_is_only_added_to(store):
+    result, path = open_result(store.root.url), Path(store.root.url, LOG)
+    result.merge([1, 2])
+    before, inode = path.read_bytes(), path.stat().st_ino
+    result.check(1)
+    result.undo()
+    assert path.read_bytes().startswith(before) and path.stat().st_ino == inode
+
+
+@pytest.mark.parametrize(
+    "ask", [lambda url: edit(url, remove="2"), lambda url: edit(url, undo=True)]
+)
+def test_when_the_disk_fills_the_message_says_whether_the_edit_was_made(store, monkeypatch, ask):
+    def flush(_):
+        room[0] -= 1
+        if room[0] < 0:
+            raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr("bbseg.io.retries.WAITS_S", (0,))
+    monkeypatch.setattr(os, "fsync", flush)
+    room, told = [np.inf], []
+    edit(store.root.url, remove="3")
+    for flushes in range(0, 200, 3):
+        before, room[0] = len(Log.read(store.root).entries), flushes
+        try:
+            ask(store.root.url)
+            break
+        except BbsegError as error:
+            room[0] = np.inf
+            told.append("was made, so do not repeat" in str(error))
+        result = open_result(store.root.url)
+        made = len(Log.read(store.root).entries) - before
+        assert told[-1] == bool(made)
+        if made:
+            result.undo() if made > 0 else result.remove(3)
+    assert set(told) == {False, True}
+
+
+def test_an_array_keeps_the_labels_that_it_was_asked_for(store):
+    result, before = open_result(store.root.url), labels(store)
+    first = result.neurons
+    result.merge([1, 2])
+    second, merged = result.neurons, labels(store)
+    result.undo()
+    result.remove(3)
+    assert np.array_equal(first, before) and np.array_equal(second, merged)
+
+
+def test_a_table_that_an_edit_overtakes_is_refused(store, monkeypatch):
+    monkeypatch.setattr(
+        "bbseg.result.neuron_table", lambda *_: open_result(store.root.url).remove(1)
+    )
+    with pytest.raises(BbsegError, match="edited while it was being read"):
+        open_result(store.root.url).table(skeletons=False)

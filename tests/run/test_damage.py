@@ -16,8 +16,9 @@ from bbseg.cli.verify import verify
 from bbseg.editing.request import Request
 from bbseg.editing.session import Session
 from bbseg.io.contents import CONTENTS
-from bbseg.io.edit_log import LOG, UNPAINTED, Log
+from bbseg.io.edit_log import LOG, LOGGED, UNPAINTED, Log
 from bbseg.io.folder import Folder
+from bbseg.io.header import SPARE
 from bbseg.io.store import open_store
 
 pytestmark = pytest.mark.usefixtures("no_cluster")
@@ -49,18 +50,21 @@ def out(whole, tmp_path):
 def files(folder):
     """Of the result itself, with what they hold."""
     found = {path.relative_to(folder).as_posix(): path for path in sorted(folder.rglob("*"))}
-    return {
-        n: path.read_bytes() for n, path in found.items() if path.is_file() and "/work/" not in n
-    }
+    own = (name for name in found if not name.startswith(("bbseg/work/", "bbseg/proofread/")))
+    return {name: found[name].read_bytes() for name in own if found[name].is_file()}
 
 
 def voxels(folder):
     return {name: data for name, data in files(folder).items() if "/c/" in name}
 
 
+def undo_record(out):
+    return next(out.glob("bbseg/edits/*.npz")).relative_to(out).as_posix()
+
+
 def can_be_remade(name):
     follows = name.startswith(("1/", "labels/neurons/", "labels/supervoxels/1/"))
-    return follows or name.endswith("/zarr.json")
+    return follows or name.endswith("zarr.json")
 
 
 @pytest.mark.parametrize("spoil", SPOILERS)
@@ -69,7 +73,8 @@ def test_each_file_is_made_again_or_else_named_and_nothing_changes(out, spoil, c
     assert len(before) > 30
     # Trees are traced again whenever they are not there.
     trees = {name for name in before if name.startswith("bbseg/tables/trees/")}
-    for name in set(before) - {"report.html", "bbseg/edits/0.npz", *trees}:
+    # The spare and the note on the log only stand by, and `verify` finds their damage.
+    for name in set(before) - {"report.html", undo_record(out), SPARE, LOGGED, *trees}:
         SPOILERS[spoil](out / name)
         if can_be_remade(name):
             bbseg.open_result(out)
@@ -166,22 +171,53 @@ def test_verify_reads_everything_and_changes_nothing(whole, out, capsys):
     spoilt = ["0/c/0/0/0/0", "1/c/0/0/0/0", "bbseg/tables/projections.npz"]
     for name in spoilt:
         flip_a_bit(out / name)
-    (out / "bbseg/edits/0.npz").unlink()
+    (out / undo_record(whole)).unlink()
     before = files(out)
     for repair in (False, True):
         with pytest.raises(BbsegError, match="Nothing was changed"):
             verify(str(out), repair=repair)
         assert files(out) == before
-    listed = [f"damaged: {name}" for name in spoilt] + ["missing: bbseg/edits/0.npz"]
+    listed = [f"damaged: {name}" for name in spoilt] + [f"missing: {undo_record(whole)}"]
     assert capsys.readouterr().out.splitlines() == listed
 
-    for name in (spoilt[0], spoilt[2], "bbseg/edits/0.npz"):
+    for name in (spoilt[0], spoilt[2], undo_record(whole)):
         shutil.copy(whole / name, out / name)
     (out / "report.html").unlink()
     with pytest.raises(BbsegError, match="--repair"):
         verify(str(out))
     verify(str(out), repair=True)
     assert voxels(out) == voxels(whole) and (out / "report.html").exists()
+
+
+def test_verify_notices_a_flipped_bit_anywhere_in_the_metadata_or_the_log(out):
+    before, rng = files(out), np.random.default_rng(0)
+    for name in (name for name in before if name.endswith(".json")):
+        places = [at for at, byte in enumerate(before[name]) if chr(byte).isalnum()]
+        for at in rng.choice(places, 6).tolist():
+            data = bytearray(before[name])
+            data[at] ^= 1
+            (out / name).write_bytes(data)
+            with pytest.raises(BbsegError):
+                verify(str(out))
+        (out / name).write_bytes(before[name])
+
+
+def flip_the_voxel_size(out):
+    header = json.loads((out / "zarr.json").read_text())
+    header["attributes"]["bbseg"]["geometry"]["voxel_size_um"][0] = 0.7
+    (out / "zarr.json").write_text(json.dumps(header))
+
+
+def test_a_damaged_record_is_repaired_from_its_spare(out):
+    before = files(out)
+    flip_the_voxel_size(out)
+    assert bbseg.open_result(out).voxel_size_um == (0.5, 0.5, 0.5) and files(out) == before
+
+
+def test_verify_holds_an_older_record_against_the_metadata(old):
+    flip_the_voxel_size(old)
+    with pytest.raises(BbsegError, match=r" zarr\.json is damaged.*Nothing was changed"):
+        verify(str(old), repair=True)
 
 
 def test_a_result_with_a_gap_is_no_input(out, tmp_path):

@@ -1,5 +1,6 @@
 """With --no-copy, the result holds no image and reads the input where it lies."""
 
+import os
 import shutil
 
 import numpy as np
@@ -99,6 +100,23 @@ def test_a_changed_input_is_noticed_and_is_not_taken_for_the_same(own):
         np.asarray(bbseg.open_result(out).image)
     with pytest.raises(bbseg.BbsegError, match="a different input"):
         bbseg.segment(source.rename(out.with_name("other")), out, copy_input=False, **OPTIONS)
+
+
+def test_what_is_read_is_held_against_its_checksums_though_no_size_or_date_has_changed(
+    made, tmp_path
+):
+    source, image = shutil.copytree(made[0] / "in", tmp_path / "in"), made[1]
+    layout = {"chunks": (1, 20, 20, 50), "compressors": None, "overwrite": True}
+    zarr.open_group(source).create_array("s0", data=image, **layout)
+    roi = [(1, None), (3, None), (7, None)]
+    result = bbseg.segment(source, tmp_path / "out", copy_input=False, roi=roi, **OPTIONS)
+    held, chunk = with_input(open_store(result.location)).zarr("0"), source / "s0/c/1/0/1/1"
+    status = chunk.stat()
+    chunk.write_bytes(bytes(status.st_size))
+    os.utime(chunk, ns=(status.st_atime_ns, status.st_mtime_ns))
+    assert np.array_equal(held[:, :, :17, :], image[:, 1:, 3:20, 7:])
+    with pytest.raises(bbseg.BbsegError, match=r"voxels of .* have changed"):
+        held[:, 5, 17, 43]
 
 
 def test_only_a_zarr_store_is_read_in_place(made, tmp_path):

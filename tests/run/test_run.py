@@ -13,7 +13,6 @@ from runs import labels, validate
 
 import bbseg
 from bbseg import BbsegError, cli
-from bbseg.io.edit_log import LOG, Log
 from bbseg.io.folder import Folder
 from bbseg.io.store import open_store
 from bbseg.run.life import Run, messages, needs
@@ -139,14 +138,10 @@ def test_a_changed_input_is_noticed_and_another_needs_overwrite(stack, out, tmp_
     assert run(other, out, overwrite=True) == STAGES
 
 
-def test_overwrite_keeps_the_edit_log_and_the_users_files(stack, out):
+def test_overwrite_keeps_the_users_files(stack, out):
     run(stack, out)
-    Log(Folder.at(out), labels="edited").write()
     (out / "notes.txt").write_text("mine")
     assert run(stack, out, overwrite=True) == STAGES
-    (shelved,) = out.glob("bbseg/edits-until-*.json")
-    assert "edited" in shelved.read_text() and not (out / LOG).exists()
-    assert shelved.name in messages.summary(open_store(out))
     assert (out / "notes.txt").read_text() == "mine"
 
 

@@ -8,7 +8,9 @@ from stumbling import Disk, in_turn, stops
 
 import bbseg
 from bbseg import cli
+from bbseg.editing.session import after_rerun
 from bbseg.editing.verification import verify
+from bbseg.execution.runner import Runner
 from bbseg.io.edit_log import Log
 from bbseg.io.folder import Folder
 from bbseg.io.store import NEURONS, SUPERVOXELS, open_store
@@ -91,5 +93,5 @@ def test_no_edit_is_set_aside_because_the_storage_failed_as_it_was_made_again(fo
     out = shutil.copytree(folder / "plain", folder / "replayed")
     shutil.copy(folder / "edited/bbseg/edits.json", out / "bbseg")
     disk = Disk(folder, lasting=True, share=0.5)
-    assert stops(disk, lambda: bbseg.open_result(out)) > 50 * disk.share
+    assert stops(disk, lambda: after_rerun(Runner(), open_store(out))) > 50 * disk.share
     assert_same(out, folder / "edited")
