@@ -159,7 +159,9 @@ class Log:
     def step_from(self, labels: str) -> Step | None:
         """The last step, if a table with this fingerprint has yet to take it, and can."""
         if self.steps and labels == (step := self.steps[-1]).before != self.labels:
-            return step if self.root.exists(f"{CHANGES}/{step.change}.npz") else None
+            with suppress(MissingError, DamagedError):
+                (self.root / CHANGES).read_table(step.change)
+                return step
         return None
 
     def fits(self, labels: str) -> bool:
