@@ -129,6 +129,8 @@ def test_a_plain_tiffs_position_and_that_of_the_first_slice(tmp_path):
 SCALE = {"type": "scale", "scale": [1, 2, 0.5, 0.5]}
 SHIFT = {"type": "translation", "translation": [0, *ORIGIN]}
 TURN = {"type": "rotation", "rotation": np.eye(4)[[0, 1, 3, 2]].tolist()}
+HALF = {"type": "scale", "scale": [1, 1, 0.5, 0.5]}
+LABELS = {"path": "labels/cells"}
 
 
 @pytest.mark.parametrize(
@@ -136,7 +138,14 @@ TURN = {"type": "rotation", "rotation": np.eye(4)[[0, 1, 3, 2]].tolist()}
     [
         (SCALE, TURN, (0, 0, 0)),
         (SCALE, SHIFT, ORIGIN),
+        (SCALE, SHIFT | {"output": {"name": "atlas", "path": None}}, ORIGIN),
         ({"type": "sequence", "transformations": [SCALE, SHIFT]}, TURN, ORIGIN),
+        (SCALE, HALF | {"output": LABELS | {"name": "own"}}, (0, 0, 0)),
+        (SCALE, SHIFT | {"output": LABELS | {"name": "atlas"}}, (0, 0, 0)),
+        (SCALE, HALF | {"input": LABELS | {"name": "own"}}, (0, 0, 0)),
+        (SCALE, HALF | {"input": "atlas", "output": "own"}, (0, 0, 0)),
+        (SCALE, HALF | {"output": "own"}, (0, 0, 0)),
+        (SCALE, {"type": "byDimension", "transformations": [{"transformation": HALF}]}, (0, 0, 0)),
     ],
 )
 def test_ome_zarr_0_6(tmp_path, own, onward, origin):
@@ -146,7 +155,7 @@ def test_ome_zarr_0_6(tmp_path, own, onward, origin):
     image = {
         "coordinateSystems": [{"name": name, "axes": axes} for name in ("atlas", "own")],
         "datasets": [{"path": "s0", "coordinateTransformations": [own | ends]}],
-        "coordinateTransformations": [onward | {"input": {"name": "own"}, "output": "atlas"}],
+        "coordinateTransformations": [{"input": {"name": "own"}, "output": "atlas"} | onward],
     }
     notes = {"ome": {"version": "0.6", "multiscales": [image]}}
     zarr.create_group(tmp_path / "a.zarr", attributes=notes).create_array("s0", data=STACK)

@@ -175,6 +175,8 @@ def _axis_letter(axis: dict[str, Any]) -> str:
 def _placement(multiscale: Any, dataset: Any) -> tuple[list[dict[str, Any]], list[Any]]:
     """The axes of a level, and the scales and translations that place it, in their order."""
     own, shared = (holder.get("coordinateTransformations", []) for holder in (dataset, multiscale))
+    shared = [step for step in shared if not _is_link(step, "input", "output")]
+    own = [step for step in own if not _is_link(step, "output")]  # its input is the array's path
     if not (systems := {s["name"]: s["axes"] for s in multiscale.get("coordinateSystems", ())}):
         # Before version 0.4, axes were bare names, or always these five.
         axes = [a if isinstance(a, dict) else {"name": a} for a in multiscale.get("axes", "tczyx")]
@@ -185,18 +187,26 @@ def _placement(multiscale: Any, dataset: Any) -> tuple[list[dict[str, Any]], lis
 
     # From version 0.6, each step leads to a system of its own. bbseg's frame cannot turn or warp.
     first = next((system(step, "output") for step in own), None)
+    own = [step for step in own if system(step, "output") in (first, None)]
     axes = systems.get(first) or next(iter(systems.values()))
     for step in shared:
         onward = systems.get(system(step, "output"), [])
         plain = {each["type"] for each in _unfolded([step])} <= {"scale", "translation"}
         alike = [axis["name"] for axis in onward] == [axis["name"] for axis in axes]
-        if system(step, "input") == first and plain and alike and any("unit" in a for a in onward):
+        leads_on = system(step, "input") == first != system(step, "output")
+        if leads_on and plain and alike and any("unit" in axis for axis in onward):
             return onward, _unfolded([*own, step])
     return axes, _unfolded(own)
 
 
+def _is_link(step: Any, *ends: str) -> bool:
+    """Whether an end lies in another image, whose systems may have the names of this one's."""
+    paths = (end.get("path") for end in map(step.get, ends) if isinstance(end, dict))
+    return any(path not in (None, "", ".", "./") for path in paths)
+
+
 def _unfolded(steps: list[Any]) -> list[Any]:
-    parts = (_unfolded(s["transformations"]) if "transformations" in s else [s] for s in steps)
+    parts = (_unfolded(s["transformations"]) if s["type"] == "sequence" else [s] for s in steps)
     return list(itertools.chain.from_iterable(parts))
 
 
