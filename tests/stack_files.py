@@ -77,7 +77,7 @@ def write_ome_zarr(path, version="0.5", unit="micrometer"):
     return path
 
 
-def write_lif(path, held=(17,), outer=3):
+def write_lif(path, held=(17,), outer=3, attachments=""):
     """STACK as Leica stores it, with steps of -2, 0.5 and 0.5 µm.
 
     There is a series for each number in `held`, which stops after that many slices. `outer` is the
@@ -101,8 +101,8 @@ def write_lif(path, held=(17,), outer=3):
         voxels = data.tobytes()[: round(slices * data.strides[0])]
         series += (
             f'<Element Name="Series{n}"><Data><Image><ImageDescription><Channels>{channels}'
-            f"</Channels><Dimensions>{dimensions}</Dimensions></ImageDescription></Image></Data>"
-            f'<Memory Size="{len(voxels)}" MemoryBlockID="MemBlock_{n}"/></Element>'
+            f"</Channels><Dimensions>{dimensions}</Dimensions></ImageDescription>{attachments}"
+            f'</Image></Data><Memory Size="{len(voxels)}" MemoryBlockID="MemBlock_{n}"/></Element>'
         )
         blocks += struct.pack("<IIBQBI", 0x70, 34, 0x2A, len(voxels), 0x2A, 10)
         blocks += f"MemBlock_{n}".encode("utf-16-le") + voxels

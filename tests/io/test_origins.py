@@ -3,6 +3,8 @@
 import re
 import shutil
 import zipfile
+from contextlib import nullcontext
+from unittest.mock import MagicMock
 
 import h5py
 import numpy as np
@@ -124,6 +126,40 @@ def test_a_plain_tiffs_position_and_that_of_the_first_slice(tmp_path):
         size = {"resolution": (2e4, 2e4), "resolutionunit": "centimeter"}
         tifffile.imwrite(tmp_path / f"z{z}.tif", plane, extratags=place, **size)
     assert opened(tmp_path).origin_um == pytest.approx((0, 20, 50))
+
+
+@pytest.mark.parametrize(
+    ("flags", "settings", "origin"),
+    [
+        ('FlipX="0" FlipY="0" SwapXY="0"', "", (6, 20, 50)),
+        ('FlipX="1" FlipY="0" SwapXY="0"', "", (6, 20, -50)),
+        ('FlipX="0" FlipY="1" SwapXY="1"', "", (6, -50, 20)),
+        ("", 'FlipX="1" FlipY="1" SwapXY="1"', (6, -50, -20)),
+    ],
+)
+def test_a_lif_tiles_position_is_put_on_the_images_axes(tmp_path, flags, settings, origin):
+    attachments = (
+        f'<Attachment Name="TileScanInfo" {flags}><Tile PosX="5e-5" PosY="2e-5" PosZ="6e-6"/>'
+        f'</Attachment><Attachment Name="HardwareSetting"><ATLConfocalSettingDefinition {settings}/>'
+        "</Attachment>"
+    )
+    assert opened(write_lif(tmp_path / "a.lif", attachments=attachments)).origin_um == origin
+
+
+@pytest.mark.parametrize(
+    ("whole", "origin"), [(None, (10, -30, 20)), ((0, 0.5, -9, 0.5, 0, -9), (10, 30, 20))]
+)
+def test_an_nd2s_position_is_put_on_the_images_axes(tmp_path, monkeypatch, whole, origin):
+    file, channel = MagicMock(sizes={"Y": 1, "X": 1}, dtype="u2"), MagicMock()  # none writes ND2
+    file.metadata.channels = file.frame_metadata().channels = [channel]
+    file.voxel_size.return_value, file.read_frame.return_value = (1, 1, 1), np.ones(1)
+    channel.position.stagePositionUm = (30, 20, 10)
+    channel.volume.axesCalibrated = (True,) * 3
+    channel.volume.cameraTransformationMatrix = (0, -1, 1, 0)
+    channel.volume.pixelToStageTransformationMatrix = whole
+    monkeypatch.setattr("nd2.ND2File", lambda _: nullcontext(file))
+    (tmp_path / "a.nd2").write_bytes(b"stands in")
+    assert opened(tmp_path / "a.nd2").origin_um == origin
 
 
 SCALE = {"type": "scale", "scale": [1, 2, 0.5, 0.5]}

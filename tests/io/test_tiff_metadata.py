@@ -88,10 +88,10 @@ def test_imagej_leaves_out_a_step_of_one(tmp_path):
     assert "no z step" in opened(tmp_path / "slices").warnings[0]
 
 
-def write_micromanager(path, planes, description=""):
+def write_micromanager(path, planes, description="", **notes):
     """The (c, z, position) `planes` of STACK, each plus its position."""
     summary = json.dumps(SUMMARY | {"MicroManagerVersion": "2.0"}).encode()
-    notes = json.dumps({"PixelSizeUm": 0.25}).encode() + b"\0"
+    notes = json.dumps({"PixelSizeUm": 0.25} | notes).encode() + b"\0"
     text = (description or "no XML").encode() + b"\0"
     notes_at = 40 + len(summary)
     index_at = notes_at + len(notes) + len(text)
@@ -115,6 +115,21 @@ def test_micromanager_prefers_its_xml_for_the_voxel_size(tmp_path):
     xml = ome_xml(ome_image("<TiffData/>", size=0.5))
     path = write_micromanager(tmp_path / "a_MMStack.ome.tif", list(np.ndindex(3, 17, 1)), xml)
     assert assert_reads(path).voxel_size_um == (4, 0.5, 0.5)
+
+
+@pytest.mark.parametrize(
+    ("affine", "origin"),
+    [
+        ("0.0;0.0;0.0;0.0;0.0;0.0", (5, 20, 30)),
+        ("-0.25;0.0;0.0;0.0;0.25;0.0", (5, 20, -30)),
+        ("0.0;-0.25;0.0;0.25;0.0;0.0", (5, -30, 20)),
+    ],
+)
+def test_micromanagers_stage_position_is_put_on_the_cameras_axes(tmp_path, affine, origin):
+    xml = ome_xml(ome_image('<TiffData/><Plane PositionX="30" PositionXUnit="um"/>'))
+    notes = {"XPositionUm": 30, "YPositionUm": 20, "ZPositionUm": 5, "PixelSizeAffine": affine}
+    path = write_micromanager(tmp_path / "a_MMStack.ome.tif", [(0, 0, 0)], xml, **notes)
+    assert opened(path).origin_um == origin
 
 
 def test_micromanager_positions_in_several_files_of_which_the_last_stopped(tmp_path):

@@ -1,5 +1,7 @@
 """Leica LIF files. liffile finds the images; their voxels are stored uncompressed."""
 
+from collections import ChainMap
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,8 +12,9 @@ from bbseg.grid import Shape
 from bbseg.io.readers import files
 from bbseg.io.readers.failures import damaged, optional_library
 from bbseg.io.readers.gaps import no_planes
-from bbseg.io.readers.image import Image, Stacked, unreadable
+from bbseg.io.readers.image import Image, Sizes, Stacked, unreadable
 from bbseg.io.readers.raw import RawPixels
+from bbseg.io.readers.stage import on_image_axes
 from bbseg.io.units import length_um
 
 # By Leica's DimID. 5 and 9 are scans of emission and of excitation.
@@ -78,10 +81,7 @@ def _image(path: str, image: Any, dimensions: list[Dimension]) -> Image:
         recorded[channel] = _plane_ends(part, leading) <= start + size
     steps = {dimension.axis: dimension.step_um for dimension in dimensions}
     origins = {dimension.axis: dimension.origin_um for dimension in dimensions}
-    tiles = tuple(
-        tuple(length_um(tile.get(f"Pos{a}"), "m") or origins.get(a) for a in "ZYX")
-        for tile in image.xml_element.iterfind("./Data/Image/Attachment[@Name='TileScanInfo']/Tile")
-    )
+    tiles = tuple(_tile_positions_um(image.xml_element, origins))
     return Image(
         "C" + axes,
         (len(channels), *shape),
@@ -97,6 +97,19 @@ def _image(path: str, image: Any, dimensions: list[Dimension]) -> Image:
         other_axis="rotations or the steps of a loop",
         recorded=recorded,
     )
+
+
+def _tile_positions_um(element: Any, origins: dict[str, float]) -> Iterator[Sizes]:
+    for scan in element.iterfind("./Data/Image/Attachment[@Name='TileScanInfo']"):
+        # The scanner's settings repeat the stage's orientation, which a scan may lack.
+        holders = [scan, *element.iterfind("./Data/Image/Attachment/*[@SwapXY]")]
+        flags = ChainMap(*(holder.attrib for holder in holders))
+        # As in Bio-Formats, the flips are those of the image's axes, after the swap.
+        flips = np.diag([-1 if flags.get(f"Flip{axis}") == "1" else 1 for axis in "XY"])
+        to_stage = flips[::-1] if flags.get("SwapXY") == "1" else flips
+        for tile in scan.iterfind("Tile"):
+            stage = tuple(length_um(tile.get(f"Pos{a}"), "m") or origins.get(a) for a in "ZYX")
+            yield on_image_axes(stage, to_stage)
 
 
 def _dtype(channel: Any) -> np.dtype:

@@ -13,6 +13,7 @@ from bbseg.io.readers import files
 from bbseg.io.readers.failures import optional_library
 from bbseg.io.readers.gaps import no_planes
 from bbseg.io.readers.image import NO_ORIGIN, Image, Sizes, gather, lossy
+from bbseg.io.readers.stage import on_image_axes
 
 
 @contextmanager
@@ -51,6 +52,12 @@ def images(path: str) -> list[Image]:
             s if known else None for s, known in zip(file.voxel_size(), calibrated, strict=True)
         ]
         positions = _positions_um(file, axes[:leading], recorded)
+        if channels:
+            # Unlike the camera's matrix, this one also says which way the stage counts.
+            volume = channels[0].volume
+            known = volume.pixelToStageTransformationMatrix or ()
+            to_stage = known if any(known) else volume.cameraTransformationMatrix
+            positions = tuple(on_image_axes(position, to_stage) for position in positions)
         image = Image(
             axes,
             shape,

@@ -3,6 +3,8 @@
 from typing import Any, NamedTuple
 
 from bbseg.io.readers.image import NO_ORIGIN, Sizes
+from bbseg.io.readers.stage import on_image_axes
+from bbseg.io.rows import as_number
 from bbseg.io.units import length_um
 
 
@@ -92,5 +94,8 @@ def from_micromanager(summary: dict[str, Any], page: Any = None) -> Calibration:
     notes = notes if isinstance(notes, dict) else {}
     lateral = summary.get("PixelSize_um") or notes.get("PixelSizeUm")
     sizes = (length_um(size, "um") or None for size in (summary.get("z-step_um"), lateral, lateral))
-    origin = (length_um(notes.get(f"{axis}PositionUm"), "um") for axis in "ZYX")
-    return Calibration(tuple(sizes), tuple(summary.get("ChNames", ())), tuple(origin))
+    origin = tuple(length_um(notes.get(f"{axis}PositionUm"), "um") for axis in "ZYX")
+    affine = str(notes.get("PixelSizeAffine") or summary.get("PixelSizeAffine")).split(";")
+    if len(affine) == 6:
+        origin = on_image_axes(origin, list(map(as_number, affine)))
+    return Calibration(tuple(sizes), tuple(summary.get("ChNames", ())), origin)

@@ -55,6 +55,8 @@ def images(path: str, tiff: Any, header: Header | None) -> list[Image]:
             own = tiff_calibration.from_micromanager(
                 summary, holder.pages[int(held[0, 5])].aspage()
             )
+        if any(own.origin_um):  # the XML has it along the stage's axes
+            sources = [source._replace(origin_um=own.origin_um) for source in sources]
         name = f"position {position}" * (len(np.unique(rows[:, 3])) > 1)
         found.append(replace(image, name=name, **tiff_calibration.merged(*sources, own)))
     return found
