@@ -218,6 +218,10 @@ def _voxel_size(
 
 def _origin_um(image: Image, roi: Region, size_um: tuple[float, ...]) -> tuple[float, ...]:
     given = np.array([image.origin_um, image.origin_voxels], float)
+    if NO_UNIT in image.warnings:  # the origin is in the unit of the voxel size, whatever that is
+        given[0] *= [
+            used / abs(own or used) for used, own in zip(size_um, image.voxel_size_um, strict=True)
+        ]
     in_um, in_voxels = np.where(np.isfinite(given), given, 0)
     return tuple((in_um + (in_voxels + [side.start for side in roi]) * size_um).tolist())
 

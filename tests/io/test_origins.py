@@ -40,8 +40,8 @@ def imagej(path):
 
 def ome_tiff(path):
     planes = "".join(
-        f'<Plane TheZ="{z}" TheC="0" TheT="0" PositionZ="{6 + 2 * z}" PositionY="-0.02" '
-        'PositionYUnit="mm" PositionX="50" PositionXUnit="um"/>'
+        f'<Plane TheZ="{z}" TheC="0" TheT="0" PositionZ="{6 + 2 * z}" PositionZUnit="um" '
+        'PositionY="-0.02" PositionYUnit="mm" PositionX="50" PositionXUnit="um"/>'
         for z in (1, 0)
     )
     return write_pages(path / "a.ome.tif", STACK, ome_xml(ome_image(f"<TiffData/>{planes}")))
@@ -118,6 +118,18 @@ def test_the_origin_is_kept(tmp_path, write):
 def test_an_origin_in_pixels_follows_the_voxel_size_and_the_roi(tmp_path):
     stack = opened(imagej(tmp_path), voxel_size_um=(1, 2, 3), roi=[(1, None), (2, None), (3, None)])
     assert stack.origin_um == (Z + 1, 2 * (Y + 2), 3 * (X + 3))
+
+
+def test_an_ome_position_without_a_unit_is_no_length(tmp_path):
+    plane = '<TiffData/><Plane PositionZ="6" PositionY="0.02" PositionX="50" PositionXUnit="um"/>'
+    path = write_pages(tmp_path / "a.ome.tif", STACK, ome_xml(ome_image(plane)))
+    assert opened(path).origin_um == (0, 0, 50)
+
+
+def test_an_origin_without_a_unit_follows_the_voxel_size(tmp_path):
+    path = write_ome_zarr(tmp_path / "a.zarr", unit=None)
+    assert opened(path).origin_um == (10, 0, 0)
+    assert opened(path, voxel_size_um=(0.2, 0.05, 0.05)).origin_um == (1, 0, 0)
 
 
 def test_a_plain_tiffs_position_and_that_of_the_first_slice(tmp_path):

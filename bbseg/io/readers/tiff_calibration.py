@@ -82,9 +82,8 @@ def from_ome(pixels: Any) -> Calibration:
     first: Any = min(
         planes, key=lambda plane: [int(plane.get(f"The{a}", 0)) for a in "ZTC"], default={}
     )
-    origin = (
-        length_um(first.get(f"Position{a}"), first.get(f"Position{a}Unit", "µm")) for a in "ZYX"
-    )
+    # Unlike a size, a position without a unit is in a "reference frame" of unknown scale.
+    origin = (length_um(first.get(f"Position{a}"), first.get(f"Position{a}Unit")) for a in "ZYX")
     return Calibration(sizes, names, tuple(origin))
 
 
