@@ -86,6 +86,57 @@ def test_one_file_for_each_channel(tmp_path):
     assert "Alexa488, GFP, mCherry" in stack.warnings[0]
 
 
+def write_stacks(folder, pattern, names):
+    for name, stack in zip(names.split(), STACK, strict=True):
+        path = folder / pattern.replace("*", name)
+        if "{z}" in pattern:
+            write_slices(folder, pattern.replace("*", name), stack[None])
+        elif path.suffix == ".npy":
+            np.save(path, stack)
+        else:
+            write_imagej(path, stack, "ZYX")
+    return folder
+
+
+@pytest.mark.parametrize(
+    ("pattern", "names"),
+    [
+        ("wt_*.tif", "01 02 03"),
+        ("GFP_mouse*.npy", "411 412 415"),
+        ("fly_*.tif", "a b c"),
+        ("*.tif", "control_GFP injured_left_GFP sham_GFP"),
+        ("animal*/{z}.tif", "1 2 3"),
+        ("*/z{z}.tif", "het ko wt"),
+        ("wt*_z{z}.tif", "1 2 3"),
+    ],
+)
+def test_whole_stacks_are_channels_only_if_the_user_says_so(tmp_path, pattern, names):
+    write_stacks(tmp_path, pattern, names)
+    with pytest.raises(BbsegError, match=r"3 separate stacks.*on its own.*--axes CZYX"):
+        opened(tmp_path)
+    assert_reads(tmp_path, axes="CZYX")
+
+
+@pytest.mark.parametrize(
+    "names", ["405 488 561", "Cy3 Cy5 Cy7", "ChanA ChanB ChanC", "DAPI GFAP NeuN", "b g r"]
+)
+def test_whole_stacks_that_are_named_as_channels(tmp_path, names):
+    assert_reads(write_stacks(tmp_path, "brain_*.tif", names))
+
+
+def test_whole_stacks_whose_metadata_names_their_channels(tmp_path):
+    for number, dye in enumerate(DYES):
+        metadata = {"axes": "ZYX", "Channel": {"Name": dye}}
+        tifffile.imwrite(tmp_path / f"a_{number}.ome.tif", STACK[number], metadata=metadata)
+    assert assert_reads(tmp_path).channel_names == DYES
+
+
+def test_whole_stacks_of_unlike_depth_are_scenes(tmp_path):
+    for name, depth in (("ko", 17), ("wt", 12)):
+        write_slices(tmp_path, name + "/z{z}.tif", STACK[:1, :depth])
+    assert_reads(tmp_path, STACK[:1, :12], scene=1)
+
+
 def test_colour_png_slices(tmp_path):
     for z in range(STACK.shape[1]):
         plane = np.ascontiguousarray(np.moveaxis(STACK[:, z], 0, -1))

@@ -1,6 +1,7 @@
 """What each axis of an image means: as recorded, as the user says, or as is beyond doubt."""
 
 import itertools
+from pathlib import PurePath
 
 from bbseg.errors import BbsegError
 from bbseg.io.readers.image import Image
@@ -31,6 +32,8 @@ def resolve_axes(image: Image, given: str | None, source: str) -> tuple[str, tup
     ]
     if "O" in letters:
         raise _other_axis(image, letters, source)
+    if "N" in letters:
+        raise _whole_stacks(image, letters, source)
     unknown = [i for i, letter in enumerate(letters) if letter == "Q"]
     lacking = "Z" * ("Z" not in letters) + "C" * (not {"C", "S"} & set(letters))
     reading = _only_reading([image.shape[i] for i in unknown], lacking)
@@ -61,6 +64,18 @@ def _other_axis(image: Image, letters: list[str], source: str) -> BbsegError:
         f"{source} is {image.outline()}, where O counts neither slices nor channels but "
         f"{image.other_axis or 'something else'}. Combine them in the microscope's software "
         f"first.{choice}"
+    )
+
+
+def _whole_stacks(image: Image, letters: list[str], source: str) -> BbsegError:
+    as_channels = "".join(letters).replace("-", "").replace("N", "C").replace("Q", "Z")
+    first, last = ("/".join(PurePath(image.paths[end]).parts[-2:]) for end in (0, -1))
+    return AmbiguousAxesError(
+        f"{source} holds {image.shape[letters.index('N')]} separate stacks, from {first} to "
+        f"{last}, and nothing says that they are channels of one specimen. Segment each on its "
+        "own, by giving its file, its folder or a pattern in quotes."
+        + f" If they are channels, give --axes {as_channels}."
+        * _is_sound(as_channels)
     )
 
 

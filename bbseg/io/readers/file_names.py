@@ -4,6 +4,7 @@ import itertools
 import math
 import re
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -17,7 +18,7 @@ _TOKEN = re.compile(r"\d+|[^\W\d_]+")
 # The word before a number in a file's name tells which axis the number counts.
 _WORDS = {
     "Z": ("z", "slice", "plane", "section", "sec"),
-    "C": ("c", "ch", "chan", "channel", "w", "wl", "wavelength", "lambda"),
+    "C": ("c", "ch", "chan", "channel", "w", "wl", "wavelength", "lambda", "cy", "dye", "laser"),
     "T": ("t", "time", "tp", "tl", "timepoint"),
     "P": ("p", "pos", "position", "scene", "series", "tile", "m", "xy", "fov", "mosaic"),
     "O": ("angle", "view", "illumination", "phase", "detector"),
@@ -36,6 +37,14 @@ _PLACE_WORDS = (
     "grid",
     "region",
 )
+# In lower case, with a space between the words of a name such as mOrange.
+_DYE = re.compile(
+    r"[bcgiry] ?fp|cherry|tomato|scarlet|kate|venus|citrine|cerulean|turquoise|neon|ruby|dapi|"
+    r"hoechst|fitc|tritc|rhodamine|nc82|(?:alexa|atto)\D*\d*|(?<![a-z])(?:af|cy)\d+|\d{3} ?nm|"
+    r"(?<![a-z])(?:red|green|blue|cyan|magenta|yellow|orange|ch(?:an|annel)? ?[a-f])(?![a-z])"
+)
+_VISIBLE_NM = range(350, 851)
+_LINES_APART_NM = 15
 # Names that do not say what their numbers count, and how they would.
 _RESPELLINGS = {
     r"img_(\d{9}_.+_)(\d{3})$": r"img_t\1z\2",  # Micro-Manager 1: time point, channel and slice
@@ -87,14 +96,39 @@ def varying_fields(paths: list[str], first: Image) -> list[Field]:
             axis = next((a for a, words in _WORDS.items() if word in words), "QP"[is_place])
             field = Field(axis, before[0] * (axis != "Q"), tuple(map(int, column)))
         else:
-            field = Field("C", "", column)
+            field = _worded(column, before[0])
         if len(field.levels) > 1:
             fields = _with_field(fields, field)
     # A running number, or a time of day, says nothing that the other fields do not.
     named = [field for field in fields if field.axis != "Q"]
     if named and math.prod(len(field.levels) for field in named) == len(paths):
         return named
-    return fields or [_unpatterned(stems)]
+    return _with_whole_stacks(fields, first) or [_unpatterned(stems)]
+
+
+def _with_whole_stacks(fields: list[Field], first: Image) -> list[Field]:
+    """A bare number may count slices. If something else does, it counts whole stacks."""
+    sides = [*zip(first.axes, first.shape, strict=True), *((f.axis, len(f.levels)) for f in fields)]
+    has_slices = any(axis == "Z" and n > 1 for axis, n in sides)
+    longest = max((n for axis, n in sides if axis == "Q"), default=0)
+    return [
+        replace(field, axis="C" if _are_wavelengths(field.levels) else "N")
+        if field.axis == "Q" and (has_slices or len(field.levels) < longest)
+        else field
+        for field in fields
+    ]
+
+
+def _are_wavelengths(levels: list[Any]) -> bool:
+    return all(n in _VISIBLE_NM for n in levels) and np.diff(levels).min() >= _LINES_APART_NM
+
+
+def _worded(values: tuple[str, ...], before: str = "") -> Field:
+    """Words are channels if they name different dyes or colours, and else may be any stacks."""
+    words = {re.sub(r"(?<=[a-z])(?=[A-Z])", " ", value).lower() for value in values}
+    dyes = {tuple(_DYE.findall(word)) for word in words}
+    is_announced = len(before) > 1 and before.lower() in _WORDS["C"]
+    return Field("NC"[len(dyes) > 1 or is_announced or words <= set("rgb")], "", values)
 
 
 def _columns(stems: list[str]) -> list[tuple[str, ...]] | None:
@@ -132,7 +166,7 @@ def _unpatterned(stems: list[str]) -> Field:
             f"The name of {odd} does not follow the pattern of the other {len(stems) - 1} files. "
             "Select the stack's files with a pattern in quotes, such as 'folder/stack_*.tif'."
         )
-    return Field("Q", "", names)
+    return _worded(names)
 
 
 def _with_field(fields: list[Field], new: Field) -> list[Field]:
@@ -140,8 +174,9 @@ def _with_field(fields: list[Field], new: Field) -> list[Field]:
     for place, old in enumerate(fields):
         pairs = set(zip(old.values, new.values, strict=True))
         if len(pairs) == len(old.levels) == len(new.levels):
-            if old.axis == "Q" and new.axis != "Q":
-                merged = replace(old, axis="C") if isinstance(new.values[0], str) else new
+            if old.axis in "QN" and new.axis not in "QN":
+                is_worded = any(isinstance(field.values[0], str) for field in (old, new))
+                merged = replace(old, axis="C") if is_worded and new.axis == "C" else new
                 return [*fields[:place], merged, *fields[place + 1 :]]
             return fields
     return [*fields, new]

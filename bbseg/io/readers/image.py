@@ -22,8 +22,8 @@ class Image:
 
     `axes` has a letter for each dimension: T, C, Z, Y, X, S for the samples of an RGB pixel, P for
     stage positions, E for wavelengths, O for whatever else the file names, Q where it does not say,
-    or - for a spare one of length 1. `pixels` takes a slice with explicit bounds for each
-    dimension; it must be picklable, and open the file itself.
+    N for whole stacks in files of their own, or - for a spare one of length 1. `pixels` takes a
+    slice with explicit bounds for each dimension; it must be picklable, and open the file itself.
     """
 
     axes: str

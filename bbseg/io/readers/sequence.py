@@ -65,11 +65,16 @@ def images(paths: list[str]) -> list[Image]:
     if len(fields) == 1 and _is_whole_stack(found[0]) and fields[0].axis not in "TZ":
         fields = [replace(fields[0], axis="P")]
     positions = [field for field in fields if field.axis == "P"]
-    return (
-        _scenes(paths, positions, found[0])
-        if positions
-        else [_stack(paths, fields, _FILES_CHECKED)]
-    )
+    if positions:
+        return _scenes(paths, positions, found[0])
+    try:
+        return [_stack(paths, fields, _FILES_CHECKED)]
+    except BbsegError as error:
+        # Whole stacks that do not fit together are certainly no channels.
+        stacks = [field for field in fields if field.axis == "N"]
+        if not stacks or isinstance(error, StorageError):
+            raise
+        return _scenes(paths, stacks, found[0])
 
 
 def _scenes(paths: list[str], positions: list[Field], first: Image) -> list[Image]:
@@ -107,13 +112,19 @@ def _stack(paths: list[str], fields: list[Field], files_checked: int) -> Image:
     by_size = sorted(paths, key=files.size) if files.is_local(paths[0]) else paths
     checked = dict.fromkeys([*by_size[:4], by_size[-1], *files.spread(paths, files_checked)])
     warnings = dict.fromkeys(note for path in checked for note in pixels.member(path).warnings)
+    summary = tiff_calibration.from_micromanager(tiff_micromanager.summary_beside(paths[0]))
+    known = tiff_calibration.merged(summary, tiff_calibration.Calibration(first.voxel_size_um, ()))
+    size_um, listed = known["voxel_size_um"], known["channel_names"]
+    if len(stacks := [field for field in fields if field.axis == "N"]) == 1:
+        holders = dict(zip(stacks[0].values, paths, strict=True))
+        own = (pixels.member(holders[level]).channel_names for level in stacks[0].levels)
+        listed = listed or tuple(names[0] for names in own if len(names) == 1)
+        if len(set(filter(None, listed))) == len(holders):  # the metadata names a channel for each
+            fields = [replace(f, axis="C") if f.axis == "N" else f for f in fields]
     worded = [field for field in fields if isinstance(field.values[0], str)]
     channels = [field for field in fields if field.axis == "C"] or worded
     names = tuple(f"{field.word}{level}" for field in channels[:1] for level in field.levels)
     note = f"Reading the files as channels, in this order: {', '.join(names)}."
-    summary = tiff_calibration.from_micromanager(tiff_micromanager.summary_beside(paths[0]))
-    known = tiff_calibration.merged(summary, tiff_calibration.Calibration(first.voxel_size_um, ()))
-    size_um, listed = known["voxel_size_um"], known["channel_names"]
     if not worded and len(listed) == len(names):
         names = listed
     sides = zip(first.axes, first.shape, strict=True)
