@@ -10,7 +10,7 @@ from bbseg.config import Input
 from bbseg.errors import BbsegError
 from bbseg.grid import Region, Shape
 from bbseg.io.readers import arrays, files, find_images, is_path, selection
-from bbseg.io.readers.axes import resolve_axes
+from bbseg.io.readers.axes import check_channels, resolve_axes
 from bbseg.io.readers.failures import damaged, reading
 from bbseg.io.readers.identity import fingerprint
 from bbseg.io.readers.image import NO_UNIT, Image, extent
@@ -132,6 +132,8 @@ def select_stack(images: list[Image], settings: Input, name: str) -> Stack:
     image, scene_notes = selection.choose_scene(images, settings.scene, label)
     dtype = _check_image(image, name)
     axes, axis_notes = resolve_axes(image, settings.axes, label)
+    if settings.axes is None and settings.channels is None:
+        check_channels(image, axes, label)
     lengths = dict(zip(axes, image.shape, strict=True))
     names = selection.channel_names(image, axes)
     if settings.channels is None:

@@ -100,3 +100,42 @@ def test_what_ome_folds_into_z(tmp_path, kind):
     else:
         with pytest.raises(BbsegError, match="but angle"):
             opened(path)
+
+
+@pytest.mark.parametrize(
+    ("name", "data", "options", "axes"),
+    [
+        ("a.tif", STACK[0], {"imagej": True}, "ZYX"),
+        ("a.tif", STACK[0, :6], {"imagej": True}, "ZYX"),
+        ("a.tif", STACK, {"imagej": True}, "CZYX"),
+        (
+            "a.tif",
+            STACK[0],
+            {"photometric": "minisblack", "planarconfig": "separate", "metadata": None},
+            "ZYX",
+        ),
+        ("a.tif", ZCYX, {"imagej": True, "metadata": {"axes": "TZYX"}}, "ZCYX"),
+        (
+            "a.ome.tif",
+            STACK[0],
+            {"metadata": {"axes": "CYX", "Channel": {"Name": [f"Ch {n}" for n in range(17)]}}},
+            "ZYX",
+        ),
+    ],
+)
+def test_slices_that_are_tagged_as_something_else(tmp_path, name, data, options, axes):
+    tifffile.imwrite(tmp_path / name, data, **options)
+    with pytest.raises(BbsegError, match=f"are slices, .* --axes {axes}"):
+        opened(tmp_path / name)
+    assert_reads(tmp_path / name, STACK if data.ndim == 4 else data[None], axes=axes)
+
+
+def test_many_channels_of_one_slice_need_names_or_the_users_word(tmp_path):
+    path = write(tmp_path, "zarr", "channel")
+    with pytest.raises(BbsegError, match="if they are channels, --axes CYX"):
+        opened(path)
+    assert_reads(path, BANDS, axes="CYX")
+    metadata = {"axes": "CYX", "Channel": {"Name": [str(400 + 9 * n) for n in range(17)]}}
+    tifffile.imwrite(tmp_path / "a.ome.tif", STACK[0], metadata=metadata)
+    assert_reads(tmp_path / "a.ome.tif", BANDS)
+    assert_reads(BANDS[:5], BANDS[:5])

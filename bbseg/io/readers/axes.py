@@ -1,6 +1,7 @@
 """What each axis of an image means: as recorded, as the user says, or as is beyond doubt."""
 
 import itertools
+import re
 from pathlib import PurePath
 
 from bbseg.errors import BbsegError
@@ -10,6 +11,9 @@ from bbseg.io.readers.image import Image
 _FEW = 8
 _MANY = 16
 _LETTERS = "TCZYXS"
+_MOST_DYES = 5
+# What programs call a channel that has no name.
+_NUMBERED = re.compile(r"(c|ch|channel)?([\W_]*\d\d?(?!\d))*\W*", re.IGNORECASE)
 
 
 class AmbiguousAxesError(BbsegError):
@@ -54,6 +58,23 @@ def resolve_axes(image: Image, given: str | None, source: str) -> tuple[str, tup
     raise AmbiguousAxesError(
         f"The axes of {source} are ambiguous: found {image.outline()}, where Q is unnamed. "
         f"Give their order with {' or '.join(flags) or '--axes, such as --axes TZCYX'}."
+    )
+
+
+def check_channels(image: Image, axes: str, source: str) -> None:
+    """Refuse slices that pass for channels, as many programs tag them unless told otherwise."""
+    lengths = dict(zip(axes, image.shape, strict=True))
+    letter = max("CS", key=lambda letter: lengths.get(letter, 1))
+    count, slices = lengths.get(letter, 1), lengths.get("Z", 1)
+    is_named = image.is_spectral or not all(map(_NUMBERED.fullmatch, image.channel_names))
+    if is_named or count <= (_MOST_DYES if slices == 1 else max(slices, _FEW)):
+        return
+    as_tagged = axes.replace("-", "")
+    as_slices = as_tagged.translate({ord(letter): "Z", ord("Z"): letter})
+    raise AmbiguousAxesError(
+        f"{source} is {image.outline()}: {count} unnamed channels of {slices} "
+        f"slice{'s' * (slices > 1)}, as when slices are saved as channels. If they are slices, "
+        f"give --axes {as_slices}; if they are channels, --axes {as_tagged}."
     )
 
 

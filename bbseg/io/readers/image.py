@@ -40,6 +40,7 @@ class Image:
     positions_um: tuple[Sizes, ...] = ()
     channel_names: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    is_spectral: bool = False  # whether the channels are the bands of a wavelength scan
     reference_channels: tuple[int, ...] = ()  # counterstains, which are read only on request
     other_axis: str = ""  # what O counts
     # Which planes the file holds, along the first axes, or None for all. No others are asked for.

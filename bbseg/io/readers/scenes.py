@@ -64,4 +64,4 @@ def _wavelengths_as_channels(image: Image) -> Image:
         if letter not in axes:
             axes = axes.replace("E", letter, 1)
     other = image.other_axis or "wavelengths"
-    return replace(image, axes=axes.replace("E", "O"), other_axis=other)
+    return replace(image, axes=axes.replace("E", "O"), other_axis=other, is_spectral=True)

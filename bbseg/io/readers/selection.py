@@ -60,8 +60,10 @@ def choose_time(image: Image, axes: str, time: int | None, source: str) -> int:
         return time or 0
     found = f"{source} is {image.outline()}, with {count} time point{'s' * (count > 1)}"
     remedy = f"Choose one with --time 0{f' to {count - 1}' * (count > 1)}"
-    if count > 1 and "Z" not in axes:
-        remedy += f"; if they are slices, use --axes {axes.replace('T', 'Z').replace('-', '')}"
+    if count > 1:
+        # Then what passes for slices must be the channels, or else the time points.
+        swap = str.maketrans("TZ", "ZT" if {"C", "S"} & set(axes) else "ZC", "-")
+        remedy += f"; if they are slices, use --axes {axes.translate(swap)}"
     raise BbsegError(
         f"{'' if time is None else f'There is no time point {time}: '}{found}. {remedy}."
     )
