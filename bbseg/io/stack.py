@@ -9,7 +9,7 @@ import numpy as np
 from bbseg.config import Input
 from bbseg.errors import BbsegError
 from bbseg.grid import Region, Shape
-from bbseg.io.readers import arrays, files, find_images, is_path, selection
+from bbseg.io.readers import arrays, files, find_images, is_path, selection, wrapped
 from bbseg.io.readers.axes import check_channels, resolve_axes
 from bbseg.io.readers.failures import damaged, reading
 from bbseg.io.readers.identity import fingerprint
@@ -113,7 +113,7 @@ class Stack:
 
     def read(self, region: Region) -> np.ndarray:
         """All channels of a (z, y, x) region."""
-        return reading(self.name, self.view.read, region, self.dtype)
+        return wrapped.checked(reading(self.name, self.view.read, region, self.dtype), self.name)
 
 
 def open_stack(source: Any, settings: Input | None = None, *, labels: bool = False) -> Stack:
@@ -169,7 +169,7 @@ def select_stack(images: list[Image], settings: Input, name: str) -> Stack:
         paths=image.paths,
         warnings=(*scene_notes, *axis_notes, *channel_notes, *image_notes, *size_notes),
         native_chunk=tuple(min(chunk.get(a, 1), n) for a, n in zip("ZYX", whole, strict=True)),
-        array=None if array is None else view.of_array(array, dtype),
+        array=None if array is None else wrapped.checked_array(view.of_array(array, dtype), name),
         view=view,
     )
 
