@@ -152,8 +152,8 @@ def test_a_plain_tiffs_position_and_that_of_the_first_slice(tmp_path):
 def test_a_lif_tiles_position_is_put_on_the_images_axes(tmp_path, flags, settings, origin):
     attachments = (
         f'<Attachment Name="TileScanInfo" {flags}><Tile PosX="5e-5" PosY="2e-5" PosZ="6e-6"/>'
-        f'</Attachment><Attachment Name="HardwareSetting"><ATLConfocalSettingDefinition {settings}/>'
-        "</Attachment>"
+        '</Attachment><Attachment Name="HardwareSetting">'
+        f"<ATLConfocalSettingDefinition {settings}/></Attachment>"
     )
     assert opened(write_lif(tmp_path / "a.lif", attachments=attachments)).origin_um == origin
 
@@ -165,7 +165,7 @@ def test_an_nd2s_position_is_put_on_the_images_axes(tmp_path, monkeypatch, whole
     file, channel = MagicMock(sizes={"Y": 1, "X": 1}, dtype="u2"), MagicMock()  # none writes ND2
     file.metadata.channels = file.frame_metadata().channels = [channel]
     file.voxel_size.return_value, file.read_frame.return_value = (1, 1, 1), np.ones(1)
-    channel.position.stagePositionUm = (30, 20, 10)
+    channel.channel.name, channel.position.stagePositionUm = "GFP", (30, 20, 10)
     channel.volume.axesCalibrated = (True,) * 3
     channel.volume.cameraTransformationMatrix = (0, -1, 1, 0)
     channel.volume.pixelToStageTransformationMatrix = whole

@@ -7,7 +7,7 @@ from bbseg.io.readers.image import Sizes
 
 
 def on_image_axes(position_um: Sizes, to_stage: ArrayLike) -> Sizes:
-    """A (z, y, x) position, such that the tiles of a scan lie side by side as they do in the tissue.
+    """A (z, y, x) position, such that a scan's tiles lie side by side as in the tissue.
 
     `to_stage` has a row for the stage's x and one for its y, which begin with what a step along the
     image's x and y adds to them. Its scale does not matter. It is all zeros if it was not measured.
