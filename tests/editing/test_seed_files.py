@@ -92,6 +92,47 @@ def test_swapped_axes_show_where_every_place_is_near_a_neurite(tmp_path):
         read_seeds([tracing(tmp_path / "a.swc", line[:, [0, 2, 1]])], dense, False)
 
 
+@pytest.fixture(scope="module")
+def tangle(tmp_path_factory):
+    """Wavy fibres, near which most places lie, and the path of the last."""
+    rng, x = np.random.default_rng(0), np.arange(64.0)
+    supervoxels = np.zeros((24, 64, 64), np.uint32)
+    for number in range(1, 91):
+        z, y = (
+            n / 2 + n * 0.45 * np.sin(x / rng.uniform(9, 30) + rng.uniform(0, 7)) for n in (23, 63)
+        )
+        path = np.column_stack([z, y, x] if number % 2 else [z, x, y])
+        for step in np.ndindex(2, 2, 2):
+            supervoxels[*np.minimum(path + step, [23, 63, 63]).astype(int).T] = number
+    return paint_result(tmp_path_factory.mktemp("tangle") / "r", supervoxels, block=(64,) * 3), path
+
+
+@pytest.mark.parametrize("kind", ["tracing", "table"])
+@pytest.mark.parametrize(
+    ("move", "message"),
+    [
+        (lambda p: p * [1, -1, 1] + [0, 63, 0], "mirrored in y about .* middle"),
+        (lambda p: p * [-1, 1, -1] + [23, 0, 63], "mirrored in x and z about the stack's middle"),
+        (lambda p: p * [1, -1, 1], "mirrored in y about zero"),
+        (lambda p: p[:, [0, 2, 1]] * [1, 1, -1] + [0, 0, 63], "columns .* mirrored in y"),
+        (lambda p: p - [0, 0, 4], "shifted by about 4 voxels in x"),
+        (lambda p: p - [2, 13, 11], "where chance gives"),
+    ],
+)
+def test_misplaced_seeds_are_refused_in_a_tangle(tangle, tmp_path, kind, move, message):
+    store, path = tangle
+
+    def write(points):
+        if kind == "tracing":
+            return tracing(tmp_path / "a.swc", points)
+        np.savetxt(tmp_path / "a.txt", np.column_stack([points, np.ones(len(points))])[::3])
+        return tmp_path / "a.txt"
+
+    assert owners(store, write(path))[-1] == owners(store, write(path + 0.6))[-1] == 1
+    with pytest.raises(BbsegError, match=message):
+        read_seeds([write(move(path))], store, False)
+
+
 def test_too_many_seeds(store, tmp_path, monkeypatch):
     monkeypatch.setattr(seed_files, "MOST_SEEDS", 2)
     (tmp_path / "a.csv").write_text("5,5,9,1\n5,5,80,2\n5,30,41,3\n")
