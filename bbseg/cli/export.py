@@ -37,7 +37,7 @@ def export(
     result
         The output of `bbseg segment`.
     swc
-        Folder for the skeletons, neuron_ID.swc, in µm.
+        Folder for the skeletons, neuron_ID.swc, in µm; with --masked, from that file's corner.
     meshes
         Folder for the closed surfaces, neuron_ID.ply, in µm.
     tiff

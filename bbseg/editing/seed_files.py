@@ -8,17 +8,19 @@ import numpy as np
 
 from bbseg.editing.places import look_up
 from bbseg.editing.request import Seed, typed_seed
-from bbseg.editing.seed_fit import CLEARLY_BETTER, SAMPLE_POINTS, Source, check_fit
+from bbseg.editing.seed_fit import SAMPLE_POINTS, Source, check_fit, is_clear_gain
 from bbseg.errors import BbsegError
 from bbseg.io import disk
 from bbseg.io.frame import voxels_to_um
 from bbseg.io.points import Points, read_points
 from bbseg.io.store import Store
-from bbseg.io.swc import SUFFIXES, Tree, read_swc
+from bbseg.io.swc import SUFFIXES, Tree, noted_corner_um, read_swc
 from bbseg.skeletons.trees import cable_length, points_along
 
 MOST_SAMPLES = 10**6
 MOST_SEEDS = 10_000
+CROPS_TRIED = 50
+LEAST_NEAR_IN_EXPORT, LEAST_ON_OWN_NEURON = 0.8, 0.3
 
 
 def read_seeds(paths: Sequence[Path], store: Store, in_um: bool) -> list[Seed]:
@@ -29,7 +31,7 @@ def read_seeds(paths: Sequence[Path], store: Store, in_um: bool) -> list[Seed]:
     _check_count(len(files))
     read = [read_swc(f) if f.suffix.lower() in SUFFIXES else read_points(f) for f in files]
     _check_count(sum(len(set(r.groups or "1")) if isinstance(r, Points) else 1 for r in read))
-    read = [_placed(found, store, in_um) for found in read]
+    read = [_placed(file, found, store, in_um) for file, found in zip(files, read, strict=True)]
     sources = [_source(file, found, in_um) for file, found in zip(files, read, strict=True)]
     check_fit(store, sources)
     seeds = []
@@ -57,14 +59,41 @@ def _check_count(seeds: int) -> None:
         )
 
 
-def _placed(found: Tree | Points, store: Store, in_um: bool) -> Tree | Points:
-    """Many tools ignore a file's origin, and count µm from the corner of the stack."""
-    corner = voxels_to_um(store, np.zeros(3))
-    if np.allclose(corner, 0) or not _source(Path(), found, in_um).in_um:
+def _placed(path: Path, found: Tree | Points, store: Store, in_um: bool) -> Tree | Points:
+    """Many tools ignore a file's origin, and count µm from the corner of what they show."""
+    if isinstance(found, Tree):
+        found = replace(found, points=found.points + noted_corner_um(path))
+    source = _source(path, found, in_um)
+    if not source.in_um:
         return found
-    sample = found.points[:: len(found.points) // SAMPLE_POINTS + 1]
-    given, moved = (look_up(store, sample + step).exact.sum() for step in (0, corner))
-    return replace(found, points=found.points + corner) if moved > CLEARLY_BETTER * given else found
+    sample = source.points[:: len(source.points) // SAMPLE_POINTS + 1]
+    given = look_up(store, sample).exact.sum()
+    if not is_clear_gain(given, len(sample), len(sample)):
+        return found
+    neurons, starts = _crops_around(store, sample)
+    corners = [voxels_to_um(store, np.zeros(3)), store.geometry.origin_um, *starts]
+    there = look_up(store, np.concatenate([sample + corner for corner in corners]))
+    nearest = there.nearest.reshape(len(corners), -1)
+    hits = there.exact.reshape(nearest.shape).sum(axis=1)
+    # What lies outside a --roi must not be moved into it for a few chance hits.
+    hits[1:] *= source.traced & (hits[1:] > len(sample) / 2)
+    hits[1:] *= (nearest[1:] > 0).mean(axis=1) > LEAST_NEAR_IN_EXPORT
+    # A masked crop shows only its own neuron, and the voxels that this shares.
+    owners = store.supervoxels().neurons_at(nearest[2:])
+    hits[2:] *= (owners == neurons[:, None]).mean(axis=1) > LEAST_ON_OWN_NEURON
+    best = hits.argmax()
+    is_moved = is_clear_gain(given, hits[best], len(sample))
+    return replace(found, points=found.points + corners[best]) if is_moved else found
+
+
+def _crops_around(store: Store, points_um: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The neurons with the smallest crops in which these points may lie, and the crops' corners."""
+    boxes, size_um = store.supervoxels().summary(), store.geometry.voxel_size_um
+    sides, voxels = boxes["stop"] - boxes["start"], points_um / size_um
+    low, high = np.percentile(voxels, [10, 90], axis=0)
+    rows = np.flatnonzero(((low > -1) & (high < sides)).all(axis=1))
+    rows = rows[np.argsort(sides[rows].prod(axis=1))[:CROPS_TRIED]]
+    return boxes["neuron"][rows], boxes["start"][rows] * size_um + store.geometry.origin_um
 
 
 def _source(path: Path, found: Tree | Points, in_um: bool) -> Source:

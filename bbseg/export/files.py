@@ -4,7 +4,7 @@ import re
 import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -18,7 +18,7 @@ from bbseg.grid import Block
 from bbseg.io import disk
 from bbseg.io.folder import Folder
 from bbseg.io.store import Store
-from bbseg.io.swc import DENDRITE, write_swc
+from bbseg.io.swc import DENDRITE, corner_note, write_swc
 from bbseg.skeletons.blockwise import skeletonise
 from bbseg.skeletons.kept import KeptTrees
 from bbseg.skeletons.trees import Skeleton, measure, separate
@@ -87,21 +87,29 @@ class Export:
         """Write each export, and say so when it is done."""
         neurons = store.supervoxels().checked_ids(self.neurons)
         count = f"{len(neurons)} neuron{'s' * (len(neurons) != 1)}"
-        for path, write in ((self.tiff, write_labels), (self.masked, write_masked)):
+        box, geometry = self._box(store), store.geometry
+        corner_um = geometry.origin_um + np.multiply(box.start, geometry.voxel_size_um)
+        # SNT takes no origin from a TIFF, so a pair for tracing counts from the TIFF's corner.
+        zero_um = corner_um * bool(self.masked and self.swc)
+        for path, write, origin_um in (
+            (self.tiff, write_labels, corner_um),
+            (self.masked, write_masked, corner_um - zero_um),
+        ):
             if path:
                 with _drafts(path.parent) as drafts:
-                    write(drafts / path.name, store, neurons, self._box(store))
+                    write(drafts / path.name, store, neurons, box, origin_um)
                 yield f"Wrote {count} to {path}"
         shapes = {}
         if self.swc:
             with _drafts(self.swc) as drafts:
                 for neuron, tree in skeletonise(runner, store, neurons):
-                    self._write_skeleton(drafts, neuron, tree)
+                    self._write_skeleton(drafts, neuron, tree, zero_um)
                     shapes[neuron] = measure(tree)
                 # A neuron that has since been merged away must not linger among the new files.
                 for path in self._old(self.swc, SWC_NAME):
                     path.unlink()
-            yield f"Wrote {count} to {self.swc}"
+            frame = f", counted from the corner of {self.masked}" * bool(zero_um.any())
+            yield f"Wrote {count} to {self.swc}{frame}"
         if self.meshes:
             with _drafts(self.meshes) as drafts:
                 for neuron, mesh in meshes(runner, store, neurons):
@@ -121,9 +129,14 @@ class Export:
         named = [(path, int(found[1])) for path in paths if (found := name.fullmatch(path.name))]
         return [path for path, neuron in named if self.neurons is None or neuron in self.neurons]
 
-    def _write_skeleton(self, folder: Path, neuron: int, tree: Skeleton) -> None:
+    def _write_skeleton(
+        self, folder: Path, neuron: int, tree: Skeleton, zero_um: np.ndarray
+    ) -> None:
         header = [f"Neuron {neuron}, segmented by bbseg", "Units: micrometres (um)"]
         header.append("Axon and dendrites are not told apart: every neurite has type 3")
+        if zero_um.any():
+            tree = replace(tree, points=tree.points - zero_um)
+            header.append(corner_note(zero_um))
         if not self.one_tree_per_file:
             write_swc(folder / f"neuron_{neuron}.swc", tree, header, DENDRITE, tree.soma)
             return

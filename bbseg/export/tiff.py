@@ -17,7 +17,9 @@ from bbseg.stages.masks import blocks_of, voxels_of
 EXACT_IN_FLOAT32 = 2**24
 
 
-def write_labels(path: Path, store: Store, neurons: np.ndarray, box: Block) -> None:
+def write_labels(
+    path: Path, store: Store, neurons: np.ndarray, box: Block, origin_um: np.ndarray
+) -> None:
     """The labels of `neurons` within `box`. ImageJ has no 32-bit integers, so those are floats."""
     highest = neurons.max(initial=0)
     if highest > EXACT_IN_FLOAT32:
@@ -28,10 +30,12 @@ def write_labels(path: Path, store: Store, neurons: np.ndarray, box: Block) -> N
         points, owners = voxels_of(store, neurons, block, shared=False)
         return points, owners[:, None]
 
-    _write(path, store, neurons, box, 1, dtype, labels)
+    _write(path, store, neurons, box, origin_um, 1, dtype, labels)
 
 
-def write_masked(path: Path, store: Store, neurons: np.ndarray, box: Block) -> None:
+def write_masked(
+    path: Path, store: Store, neurons: np.ndarray, box: Block, origin_um: np.ndarray
+) -> None:
     """The raw image within `box`, with zero wherever none of `neurons` is."""
     image = with_input(store).zarr(IMAGE)
     dtype = np.dtype(image.dtype if image.dtype in (np.uint8, np.uint16) else np.float32)
@@ -40,7 +44,7 @@ def write_masked(path: Path, store: Store, neurons: np.ndarray, box: Block) -> N
         points, _ = voxels_of(store, neurons, block)
         return points, np.nan_to_num(np.asarray(image[:, *block.region])[:, *points.T].T)
 
-    _write(path, store, neurons, box, store.geometry.channels, dtype, colours)
+    _write(path, store, neurons, box, origin_um, store.geometry.channels, dtype, colours)
 
 
 def _write(
@@ -48,6 +52,7 @@ def _write(
     store: Store,
     neurons: np.ndarray,
     box: Block,
+    origin_um: np.ndarray,
     channels: int,
     dtype: np.dtype,
     values: Callable[[Block], tuple[np.ndarray, np.ndarray]],
@@ -61,7 +66,7 @@ def _write(
             "Write it elsewhere, or cut it down with --neurons and --crop."
         )
     z_um, y_um, x_um = geometry.voxel_size_um
-    corner = np.divide(geometry.origin_um, geometry.voxel_size_um).round(6) + box.start
+    corner = (origin_um / geometry.voxel_size_um).round(6)
     metadata = {"axes": "ZCYX", "unit": "um", "spacing": z_um}
     metadata |= {
         f"{axis}origin": -at for axis, at in zip("zyx", corner.tolist(), strict=True) if at

@@ -1,5 +1,6 @@
 """SWC files: neurons as trees of points."""
 
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,7 +10,7 @@ import numpy as np
 from bbseg.errors import BbsegError
 from bbseg.io.columns import axis_columns, role_column
 from bbseg.io.rows import read_rows
-from bbseg.io.text import Limit
+from bbseg.io.text import Limit, read_text
 
 SUFFIXES = (".swc", ".eswc")  # Vaa3D's extended SWC only adds columns
 LIMIT = Limit(128, 1_000_000, "Resample the tracing, or save each neuron in a file of its own.")
@@ -17,6 +18,7 @@ UNDEFINED, SOMA, DENDRITE = 0, 1, 3  # types of node
 # MorphIO wants a soma's points exactly a radius apart. Multiples of this survive text and float32.
 EXACT_UM = 1 / 16
 _COLUMNS = "id, type, x, y, z, radius, parent"
+_CORNER = "Counted from this point of the whole stack:"
 
 
 @dataclass(frozen=True)
@@ -42,6 +44,16 @@ def read_swc(path: str | Path) -> Tree:
     order = np.array(_parents_first(parents, lines, path))
     new_rows = np.append(np.argsort(order), -1)  # the extra entry keeps a root's -1
     return Tree(table[order, :3], table[order, 3], new_rows[np.array(parents)[order]])
+
+
+def corner_note(corner_um: np.ndarray) -> str:
+    """For the header of a file whose nodes count from this (z, y, x)."""
+    return " ".join([_CORNER, *(f"{length:.4f}" for length in corner_um[::-1])])
+
+
+def noted_corner_um(path: str | Path) -> np.ndarray:
+    found = re.search(_CORNER + r" (-?\d+\.\d+)" * 3, read_text(path, LIMIT))
+    return np.array(found.groups()[::-1], float) if found else np.zeros(3)
 
 
 def _columns(header: list[str]) -> list[int]:

@@ -7,7 +7,11 @@ from fake_result import bars, labels
 
 from bbseg import BbsegError, open_result
 from bbseg.cli.export import export
+from bbseg.editing.places import claims
+from bbseg.editing.seed_files import read_seeds
+from bbseg.io.stack import open_stack
 from bbseg.io.store import IMAGE
+from bbseg.io.swc import read_swc, write_swc
 
 FRAME = {"voxel_size_um": (2.0, 0.5, 0.25), "origin_um": (20.0, 10.0, 5.0)}
 NAMES = ("=1+1", 'a,"b";=2\n@c', "=1+1")
@@ -100,6 +104,20 @@ def test_a_masked_image_holds_one_neuron_and_may_be_cropped(store, tmp_path):
     with tifffile.TiffFile(tmp_path / "m.tif") as file:
         np.testing.assert_array_equal(file.asarray(), expected[4:7, :, 12:60, 40:43])
         assert file.series[0].axes == "ZCYX" and file.imagej_metadata["xorigin"] == -60
+
+
+@pytest.mark.parametrize(("neurons", "crop"), [("2", False), ("2", True), ("2,3", True)])
+def test_the_pair_for_tracing_lines_up_and_seeds_the_result(tmp_path, neurons, crop):
+    store = bars(tmp_path / "r", roi=[(3, 15), (9, 73), (7, 167)], **FRAME)
+    export(store.root.url, masked=tmp_path / "m.tif", swc=tmp_path, neurons=neurons, crop=crop)
+    path, masked = tmp_path / "neuron_2.swc", open_stack(tmp_path / "m.tif")
+    voxels = np.rint(read_swc(path).points / masked.voxel_size_um).astype(int)
+    assert masked.read((slice(None),) * 3)[0, *voxels.T].all() and not any(masked.origin_um)
+    if neurons == "2":  # as a tracing tool saves it, without the header
+        write_swc(path, read_swc(path))
+    (seed,) = read_seeds([path], store, False)
+    assert np.median(seed.points_um, axis=0)[[0, 2]].tolist() == [30, 15.25]
+    assert claims(store, [seed])[0].tolist() == [3]
 
 
 def test_a_result_without_neurons_exports_empty_files(tmp_path):
