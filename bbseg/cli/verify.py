@@ -24,6 +24,7 @@ def verify(result: str, /, *, repair: Switch = False) -> None:
     if repair:
         verification.mend(store)
     found = {} if repair else damage.without_painting(store, verification.verify(store))
+    store.check_current()
     undo = {} if LOG in found else verification.lost_undo_records(store)
     for name, fault in (found | undo).items():
         print(f"{fault}: {name}")

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
+from bbseg.editing.opening import Snapshot
 from bbseg.errors import BbsegError
 from bbseg.execution.runner import Runner
 from bbseg.export.meshes import meshes
@@ -84,10 +85,11 @@ class Export:
         return not all(map(KeptTrees(store, table, neurons).read, neurons.tolist()))
 
     def write(self, runner: Runner, store: Store) -> Iterator[str]:
-        """Write each export, and say so when it is done."""
-        neurons = store.supervoxels().checked_ids(self.neurons)
+        """Write each export, and say so when it is done. All are of one state of the labels."""
+        reading, geometry = Snapshot.of(store).reading, store.geometry
+        with reading():
+            neurons, box = store.supervoxels().checked_ids(self.neurons), self._box(store)
         count = f"{len(neurons)} neuron{'s' * (len(neurons) != 1)}"
-        box, geometry = self._box(store), store.geometry
         corner_um = geometry.origin_um + np.multiply(box.start, geometry.voxel_size_um)
         # SNT takes no origin from a TIFF, so a pair for tracing counts from the TIFF's corner.
         zero_um = corner_um * bool(self.masked and self.swc)
@@ -96,30 +98,26 @@ class Export:
             (self.masked, write_masked, corner_um - zero_um),
         ):
             if path:
-                with _drafts(path.parent) as drafts:
+                with _drafts(path.parent) as drafts, reading():
                     write(drafts / path.name, store, neurons, box, origin_um)
                 yield f"Wrote {count} to {path}"
         shapes = {}
         if self.swc:
-            with _drafts(self.swc) as drafts:
+            # A neuron that has since been merged away must not linger among the new files.
+            with _drafts(self.swc, self._old(self.swc, SWC_NAME)) as drafts, reading():
                 for neuron, tree in skeletonise(runner, store, neurons):
                     self._write_skeleton(drafts, neuron, tree, zero_um)
                     shapes[neuron] = measure(tree)
-                # A neuron that has since been merged away must not linger among the new files.
-                for path in self._old(self.swc, SWC_NAME):
-                    path.unlink()
             frame = f", counted from the corner of {self.masked}" * bool(zero_um.any())
             yield f"Wrote {count} to {self.swc}{frame}"
         if self.meshes:
-            with _drafts(self.meshes) as drafts:
+            with _drafts(self.meshes, self._old(self.meshes, MESH_NAME)) as drafts, reading():
                 for neuron, mesh in meshes(runner, store, neurons):
                     (drafts / f"neuron_{neuron}.ply").write_bytes(mesh)
-                for path in self._old(self.meshes, MESH_NAME):
-                    path.unlink()
             yield f"Wrote {count} to {self.meshes}"
         if self.csv:
-            shapes = shapes or {n: measure(tree) for n, tree in skeletonise(runner, store, neurons)}
-            with _drafts(self.csv.parent) as drafts:
+            with _drafts(self.csv.parent) as drafts, reading():
+                shapes = shapes or {n: measure(t) for n, t in skeletonise(runner, store, neurons)}
                 write_csv(drafts / self.csv.name, neuron_table(store, neurons, shapes))
             yield f"Wrote {count} to {self.csv}"
 
@@ -152,9 +150,11 @@ class Export:
 
 
 @contextmanager
-def _drafts(folder: Path) -> Iterator[Path]:
+def _drafts(folder: Path, replaced: Sequence[Path] = ()) -> Iterator[Path]:
     """A place to write files that then move into `folder`, so none is ever seen half written."""
     with tempfile.TemporaryDirectory(prefix=".bbseg-export-", dir=folder) as name:
         yield Path(name)
+        for path in replaced:
+            path.unlink()
         for draft in Folder.at(name).names():
             Path(name, draft).replace(folder / draft)

@@ -44,6 +44,8 @@ class Folder:
     """
 
     url: str
+    # Nothing writes to an input, whose folders may be too large to list for each absent chunk.
+    is_input: bool = False
 
     @classmethod
     def at(cls, location: str | Path) -> "Folder":
@@ -55,7 +57,7 @@ class Folder:
         return "://" not in self.url
 
     def __truediv__(self, name: str) -> "Folder":
-        return Folder(f"{self.url}/{name}") if name else self
+        return Folder(f"{self.url}/{name}", self.is_input) if name else self
 
     def _remotely(self, name: str, call: Callable[[Any, str], Result]) -> Result:
         """`call` takes the file system and the path within it."""
@@ -143,7 +145,8 @@ class Folder:
     def read_bytes(self, name: str, start: int = 0, stop: int | None = None) -> bytes:
         """A negative `start` counts from the file's end."""
         if self.local:
-            return disk.look(url := (self / name).url, _read, Path(url), start, stop)
+            look = patiently if self.is_input else disk.look
+            return look(url := (self / name).url, _read, Path(url), start, stop)
         span = {"start": start, "end": stop} if start or stop else {}
         data = self._remotely(name, lambda system, path: system.cat_file(path, **span))
         return bytes(data[min(start, 0) :])  # a web server may send it all

@@ -17,6 +17,7 @@ import bbseg
 from bbseg import BbsegError
 from bbseg.cli import main
 from bbseg.editing.verification import verify
+from bbseg.export import files
 from bbseg.io.edit_log import LOG, Log
 from bbseg.io.folder import Folder
 from bbseg.io.store import open_store
@@ -201,3 +202,19 @@ def test_a_result_that_is_held_over_a_rerun_is_in_one_state(stack, out):
     for stale in (neurons, image):
         with pytest.raises(BbsegError, match="begun to replace"):
             stale.compute()
+
+
+@pytest.mark.parametrize("overtaking", ["edit", "rerun"])
+def test_an_export_that_is_overtaken_writes_nothing(stack, out, overtaking, monkeypatch, capsys):
+    def write_labels(*arguments, plain=files.write_labels):
+        if overtaking == "edit":
+            bbseg.open_result(out).remove(1)
+        else:
+            bbseg.segment(stack, out, **SMALL, neurons=1)
+        plain(*arguments)
+
+    monkeypatch.setattr(files, "write_labels", write_labels)
+    with pytest.raises(SystemExit):
+        main(["export", str(out), "--tiff", str(out.with_name("labels.tif"))])
+    assert re.search("begun to replace|edited while", capsys.readouterr().err)
+    assert not out.with_name("labels.tif").exists()

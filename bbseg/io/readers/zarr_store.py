@@ -51,7 +51,7 @@ def _register_image_codecs() -> None:
 def _open(path: str) -> Any:
     _register_image_codecs()
     if (archive := Archive.at(path)) or files.is_local(path):
-        return zarr.open(Bridge(archive or Folder(path)), mode="r")
+        return zarr.open(Bridge(archive or Folder(path, is_input=True)), mode="r")
     return zarr.open(_PatientStore(FsspecStore.from_url(path, read_only=True)), mode="r")
 
 
