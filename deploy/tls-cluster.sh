@@ -15,7 +15,10 @@ usage() {
 action=$1
 keys=$(realpath -m -- "$2")
 export DASK_CONFIG=$keys
-# Dask always serves a status page, without TLS: keep it on loopback.
+# Before TLS 1.3, there are ciphers that ask for no key.
+export DASK_DISTRIBUTED__COMM__TLS__{MIN,MAX}_VERSION=1.3
+# Dask's own commands always open an HTTP port, which takes no key: keep it empty and on loopback.
+export DASK_DISTRIBUTED__{SCHEDULER,WORKER}__HTTP__ROUTES='[]'
 no_pages=(--no-dashboard --dashboard-address 127.0.0.1:0)
 
 case $action in

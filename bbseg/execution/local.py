@@ -1,21 +1,23 @@
-"""A cluster on this machine, on loopback, within the cores and memory that it is allowed."""
+"""A cluster on this machine, for this run alone, within the cores and memory that it is allowed."""
 
 import logging
 import tempfile
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from typing import Any
 
 import dask
 import psutil
 from dask.system import CPU_COUNT
-from distributed import LocalCluster
+from distributed import Nanny, Security, SpecCluster
+from distributed.comm import inproc
 from distributed.core import Status
 from distributed.system import MEMORY_LIMIT
 
 from bbseg.execution.launch import START_METHOD, warm_up
+from bbseg.execution.ports import LOOPBACK, STRICT_TLS, Scheduler, Worker
 
-LOOPBACK = "127.0.0.1"
 # The interpreter with its libraries, before any voxel is read.
 WORKER_BYTES = 300 * 2**20
 RESTART_S = 5.0
@@ -30,6 +32,7 @@ CONFIG = {
     # Workers share one pool of memory, so one of them may use more than its even part.
     "distributed.worker.memory.pause": False,
     "distributed.worker.memory.terminate": False,
+    # No page is served, so none need be imported.
     "distributed.scheduler.http.routes": [],
     "distributed.worker.http.routes": [],
 }
@@ -41,24 +44,32 @@ def worker_count(asked: int | None, task_bytes: int) -> int:
 
 
 @contextmanager
-def local_cluster(workers: int, processes: bool) -> Iterator[LocalCluster]:
-    if processes:
-        warm_up()
+def local_cluster(workers: int, processes: bool) -> Iterator[SpecCluster]:
+    """Processes talk over loopback, with a key made for them. Threads open no port."""
     with (
-        dask.config.set(CONFIG),
+        dask.config.set(CONFIG | STRICT_TLS if processes else CONFIG),
         tempfile.TemporaryDirectory(prefix="bbseg-", ignore_cleanup_errors=True) as scratch,
     ):
-        cluster = LocalCluster(
-            n_workers=workers if processes else 1,
-            threads_per_worker=1 if processes else workers,
-            processes=processes,
-            memory_limit=MEMORY_LIMIT // workers if processes else MEMORY_LIMIT,
-            # Dask's in-process transport looks up this machine's public address.
-            protocol="tcp://",
-            host=LOOPBACK,
-            dashboard_address=None,
-            scheduler_kwargs={"dashboard": False, "dashboard_address": f"{LOOPBACK}:0"},
-            local_directory=scratch,
+        count = workers if processes else 1
+        worker: dict[str, Any] = {
+            "nthreads": workers // count,
+            "memory_limit": MEMORY_LIMIT // count,
+            "local_directory": scratch,
+            "silence_logs": logging.CRITICAL,
+        }
+        if processes:
+            warm_up()
+            link = {"protocol": "tls://", "host": LOOPBACK, "security": Security.temporary()}
+            spec = {"cls": Nanny, "options": link | worker | {"worker_class": Worker}}
+        else:
+            # Only a part of names, for which Dask would look up this machine's public address.
+            inproc.global_manager._ip = inproc.global_manager._ip or LOOPBACK
+            link = {"protocol": "inproc://"}
+            spec = {"cls": Worker, "options": link | worker}
+        cluster = SpecCluster(
+            workers=dict.fromkeys(range(count), spec),
+            scheduler={"cls": Scheduler, "options": link | {"port": 0, "dashboard": False}},
+            security=link.get("security"),
             silence_logs=logging.CRITICAL,
         )
         try:
@@ -70,7 +81,7 @@ def local_cluster(workers: int, processes: bool) -> Iterator[LocalCluster]:
                 cluster.close()
 
 
-def _kill_workers(cluster: LocalCluster) -> None:
+def _kill_workers(cluster: SpecCluster) -> None:
     """Asked politely, a worker would first finish its block. Every write is atomic."""
     for nanny in list(cluster.workers.values()):
         nanny.status = Status.closing_gracefully  # or it would start another

@@ -15,7 +15,7 @@ from dask.utils import parse_timedelta
 from distributed import Client, Security
 
 from bbseg.errors import BbsegError
-from bbseg.execution.local import LOOPBACK
+from bbseg.execution.ports import STRICT_TLS, Scheduler
 from bbseg.execution.progress import say
 from bbseg.execution.runner import cluster_failures
 from bbseg.execution.slurm_cluster import JobCluster, QueuedJob, WholeJobs
@@ -32,7 +32,6 @@ RESUBMIT_S = 60.0
 CONFIG = {
     # Jobs end in the ordinary course of things, and each time their tasks take the blame.
     "distributed.scheduler.allowed-failures": 5,
-    "distributed.scheduler.http.routes": [],
 }
 
 
@@ -44,7 +43,7 @@ def slurm_workers(path: Path, needs: Needs) -> Iterator[Watch]:
     _check_site(settings, path, queue)
     try:
         with (
-            dask.config.set(CONFIG),
+            dask.config.set(CONFIG | STRICT_TLS if settings.tls else CONFIG),
             _keys(settings.logs) if settings.tls else nullcontext() as security,
             _cluster(settings, queue, security) as cluster,
             Client(cluster, set_as_default=False) as client,
@@ -97,6 +96,7 @@ def _keys(logs: Path) -> Iterator[Security]:
     with tempfile.TemporaryDirectory(prefix=".keys-", dir=logs) as folder:
         cert, key = Path(folder, "cert.pem"), Path(folder, "key.pem")
         cert.write_text(made.tls_worker_cert)
+        key.touch(0o600)
         key.write_text(made.tls_worker_key)
         files = {
             f"tls_{role}_{path.stem}": str(path)
@@ -112,7 +112,8 @@ def _cluster(settings: SlurmSettings, queue: Queue, security: Security | None) -
     return JobCluster(
         run_queue=queue,
         security=security,
-        scheduler_options={**place, "dashboard": False, "dashboard_address": f"{LOOPBACK}:0"},
+        scheduler_cls=Scheduler,
+        scheduler_options={**place, "dashboard": False},
         silence_logs=logging.CRITICAL,
         **job_options(settings, queue.name),
     )

@@ -14,7 +14,7 @@ from bbseg.config import Section
 from bbseg.errors import BbsegError
 from bbseg.execution.jobqueue import SLURMJob
 from bbseg.execution.launch import ONE_THREAD
-from bbseg.execution.local import LOOPBACK
+from bbseg.execution.ports import STRICT_TLS
 from bbseg.io.settings_file import read_toml, validated
 
 # The short options among the directives that dask-jobqueue and bbseg write.
@@ -133,7 +133,7 @@ def _long_option(directive: str) -> str:
 
 def job_options(settings: SlurmSettings, job_name: str) -> dict[str, Any]:
     """Arguments for `Job`: one single-threaded worker process for each core."""
-    arguments = ["--no-dashboard", "--dashboard-address", f"{LOOPBACK}:0"]
+    arguments = ["--no-dashboard", "--worker-class", "bbseg.execution.ports.Worker"]
     if settings.worker_lifetime:
         arguments += ["--lifetime", settings.worker_lifetime]
     environment = {
@@ -143,6 +143,9 @@ def job_options(settings: SlurmSettings, job_name: str) -> dict[str, Any]:
         # Workers share the job's memory, so one of them may use more than its even part.
         "DASK_DISTRIBUTED__WORKER__MEMORY__TERMINATE": "False",
     }
+    if settings.tls:
+        for name, value in STRICT_TLS.items():
+            environment[f"DASK_{name.upper().replace('.', '__').replace('-', '_')}"] = str(value)
     logs = str(settings.logs).replace("%", "%%")
     return {
         "job_name": job_name,
