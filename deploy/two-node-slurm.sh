@@ -2,9 +2,9 @@
 # Runs a command beside a real SLURM with two node daemons on loopback, then stops all that it
 # started. Each node has a scratch folder and a cache of compiled code of its own.
 #
-#     deploy/two-node-slurm.sh                  the SLURM tests: results equal local ones, a job
-#                                               is cancelled mid-run, Ctrl-C leaves no job
-#     deploy/two-node-slurm.sh COMMAND ...      anything else, such as `bash`
+#     deploy/two-node-slurm.sh                  the SLURM tests, as the user nobody: root would
+#                                               see the jobs in the partition called hidden
+#     deploy/two-node-slurm.sh COMMAND ...      anything else, such as `bash`, as root
 #
 # Needs root, and installs Debian's slurm-wlm and munge if they are missing. Its settings, keys
 # and state live in a temporary folder: a SLURM already on the machine is not touched.
@@ -24,13 +24,47 @@ if ! command -v slurmctld >/dev/null || ! command -v munged >/dev/null; then
     DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends slurm-wlm munge
 fi
 
-state=$(mktemp -d)
+# Lets every user reach these paths, by covering each closed folder above them with an open one
+# that holds nothing else. Only processes in this script's own mount namespace see that.
+expose() {
+    local -A handles
+    for path; do exec {handle}<"$path" && handles[$path]=$handle; done
+    for path; do
+        folder=$path
+        while folder=$(dirname "$folder") && [ "$folder" != / ]; do
+            if [ -d "$folder" ] && [ -z "$(find -H "$folder" -maxdepth 0 -perm -o=x)" ]; then
+                mount -t tmpfs -o mode=755 tmpfs "$folder"
+            fi
+        done
+    done
+    for path; do
+        [ ! -e "$path" ] || continue
+        source=/proc/self/fd/${handles[$path]}
+        mkdir -p "$(dirname "$path")"
+        if [ -d "$source" ]; then mkdir "$path"; else touch "$path"; fi
+        mount --no-canonicalize --bind "$source" "$path"
+    done
+}
+if [ $# -eq 0 ]; then
+    [ -n "${BBSEG_OWN_MOUNTS:-}" ] || BBSEG_OWN_MOUNTS=1 exec unshare --mount bash "$0"
+    umask 022
+    checkout=$(realpath "$(dirname "$0")/..")
+    python=$(python -c 'import sys; print(sys.executable)')
+    mapfile -t needed < <("$python" -c '
+import os, sys
+for prefix in (sys.base_prefix, sys.prefix):
+    print(os.path.realpath(prefix), prefix, sep="\n")')
+    expose "$checkout"/{bbseg,deploy,tests,pyproject.toml} "${needed[@]}"
+fi
+
+state=$(mktemp -d -p /tmp)
 chmod 755 "$state"
 export SLURM_CONF=$state/slurm.conf
 daemons=()
 stop() {
     if [ ${#daemons[@]} -eq 4 ]; then
         scancel --partition=debug || true
+        scancel --partition=hidden || true
         for _ in $(seq 50); do
             [ -n "$(squeue --noheader)" ] || break
             sleep 0.2
@@ -43,7 +77,7 @@ stop() {
 }
 trap stop EXIT
 
-read -r controller_port first_port second_port < <(python3 -c '
+read -r controller_port first_port second_port < <("${python:-python3}" -c '
 import socket
 held = [socket.create_server(("127.0.0.1", 0)) for _ in range(3)]
 print(*(server.getsockname()[1] for server in held))')
@@ -78,6 +112,7 @@ NodeName=DEFAULT CPUs=4 RealMemory=16000
 NodeName=node1 NodeHostname=$host NodeAddr=127.0.0.1 Port=$first_port
 NodeName=node2 NodeHostname=$host NodeAddr=127.0.0.1 Port=$second_port
 PartitionName=debug Nodes=ALL Default=YES State=UP
+PartitionName=hidden Nodes=ALL Hidden=YES State=UP
 END
 
 start() {
@@ -103,5 +138,13 @@ start slurmd -D -N node1
 start slurmd -D -N node2
 await nodes_are_idle
 
-[ $# -gt 0 ] || set -- python -m pytest "$(dirname "$0")/../tests/execution/test_slurm.py"
-BBSEG_TEST_SLURM=$state "$@"
+export BBSEG_TEST_SLURM=$state
+if [ $# -eq 0 ]; then
+    mkdir "$state/home"
+    chown nobody "$state/home" "$state"/node?/{scratch,compiled}
+    set -- setpriv --reuid=nobody --regid=nogroup --clear-groups \
+        env --chdir="$state/home" HOME="$state/home" TMPDIR="$state/home" \
+        USER=nobody LOGNAME=nobody NUMBA_CACHE_DIR="$state/home/compiled" \
+        "$python" -m pytest -p no:cacheprovider "$checkout/tests/execution/test_slurm.py"
+fi
+"$@"

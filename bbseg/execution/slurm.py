@@ -159,6 +159,7 @@ class _JobWatch(Watch):
     def _replace_ended_jobs(self, hopeful: bool) -> None:
         jobs = dict(self.cluster.workers)
         if (states := self.queue.states()) is None:
+            self._states = "in a state that squeue fails to tell"
             return
         self._states = ", ".join(sorted(set(states.values()))).replace(" (None)", "") or "gone"
         ended = [key for key, job in jobs.items() if job.job_id and job.job_id not in states]

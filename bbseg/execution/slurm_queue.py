@@ -3,12 +3,23 @@
 import os
 import re
 import subprocess
+import time
 import uuid
+from pathlib import Path
+
+from bbseg.execution.progress import say
+from bbseg.execution.slurm_script import long_option
 
 # A site may print anything around sbatch's own line, which --parsable cuts down to the id.
 SUBMITTED = re.compile(r"Submitted batch job (\d+)(?: on cluster (\S+))?")
 PARSABLE = re.compile(r"^(\d+)(?:;(\S+))?$", re.MULTILINE)
-LISTED = re.compile(r"^(\d+) ([A-Z_]+ \(.*\))", re.MULTILINE)
+# The parts of an array or of a heterogeneous job are listed as 12_3 or 12+3.
+LISTED = re.compile(r"^(\d+)\S* ([A-Z_]+ \(.*\))", re.MULTILINE)
+# A site's wrapper may lose a command's exit status, but passes on its complaint.
+UNANSWERED = re.compile(r"slurm_load_|Unable to contact|timed out")
+# Other variables of sbatch are named as their options are.
+OPTION_OF = {"ARRAY_INX": "array", "MEM_PER_NODE": "mem", "TIMELIMIT": "time"}
+CANCEL_WAITS_S = (0, 1, 4)
 
 
 class Refused(Exception):
@@ -23,11 +34,11 @@ class Queue:
         self._clusters: set[str] = set()  # where jobs went, if not to the cluster we are on
 
     def try_out(self, script: str) -> None:
-        self._sbatch("--test-only", script=script)
+        self._sbatch("--test-only", script)
 
     def submit(self, script_path: str) -> str:
         """The id of the new job."""
-        reply = self._sbatch(script_path)
+        reply = self._sbatch(script_path, Path(script_path).read_text())
         found = SUBMITTED.findall(reply) or PARSABLE.findall(reply)
         if not found:
             raise Refused(f"sbatch printed no job id, only {reply.strip()[-200:]!r}")
@@ -38,22 +49,28 @@ class Queue:
 
     def states(self) -> dict[str, str] | None:
         """By id, for the jobs that wait or run. None if the controller is busy or restarting."""
-        listing = _run("squeue", "--noheader", *self._ours(), "--format=%i %T (%r)")
-        return None if listing.returncode else dict(LISTED.findall(listing.stdout))
+        # Without --all, only root sees the jobs in a hidden partition.
+        listing = _run("squeue", "--all", "--noheader", *self._ours(), "--format=%i %T (%r)")
+        return None if _failed(listing) else dict(LISTED.findall(listing.stdout))
 
     def cancel(self, job_id: str) -> None:
         """Does nothing to a job of another name, should the id be wrong or in use again."""
         _run("scancel", *self._ours(), job_id)
 
     def cancel_all(self) -> None:
-        """Also catches a job whose id never came back."""
-        _run("scancel", *self._ours())
+        """Also catches a job whose id never came back, or that `cancel` failed to reach."""
+        command = ("scancel", *self._ours())
+        for wait_s in CANCEL_WAITS_S:
+            time.sleep(wait_s)
+            if not _failed(_run(*command)):
+                return
+        say(f"Warning: SLURM failed to cancel this run's jobs. Try `{' '.join(command)}`.")
 
     def _ours(self) -> list[str]:
         elsewhere = [f"--clusters={','.join(sorted(self._clusters))}"] if self._clusters else []
         return [f"--name={self.name}", *elsewhere]
 
-    def _sbatch(self, argument: str, script: str = "") -> str:
+    def _sbatch(self, argument: str, script: str) -> str:
         # A name on the command line overrides any in the script or the environment.
         reply = _run("sbatch", f"--job-name={self.name}", argument, script=script)
         if reply.returncode:
@@ -61,13 +78,30 @@ class Queue:
         return reply.stdout
 
 
+def _failed(reply: subprocess.CompletedProcess[str]) -> bool:
+    return bool(reply.returncode or UNANSWERED.search(reply.stderr))
+
+
+def _environment(script: str) -> dict[str, str]:
+    """Without the user's defaults that would hide our jobs, or make them other than `script` says.
+
+    Those on which it is silent, such as an account, still hold.
+    """
+    decided = {"--array", "--wait", *map(long_option, re.findall(r"#SBATCH +(.*)", script))}
+
+    def interferes(variable: str) -> bool:
+        command, _, name = variable.partition("_")
+        option = "--" + OPTION_OF.get(name, name).lower().replace("_", "-")
+        return command in ("SQUEUE", "SCANCEL") or (command == "SBATCH" and option in decided)
+
+    return {name: value for name, value in os.environ.items() if not interferes(name)}
+
+
 def _run(*command: str, script: str = "") -> subprocess.CompletedProcess[str]:
-    # A user's defaults, such as SQUEUE_PARTITION, would hide our jobs.
-    defaults = ("SQUEUE_", "SCANCEL_")
     return subprocess.run(
         command,
         input=script,
-        env={name: value for name, value in os.environ.items() if not name.startswith(defaults)},
+        env=_environment(script),
         capture_output=True,
         text=True,
         errors="replace",

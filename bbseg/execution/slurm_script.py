@@ -119,12 +119,12 @@ class Job(SLURMJob):
         super().__init__(*args, worker_extra_args=worker_extra_args + flags, **rest)
         # dask-jobqueue skips every line that contains the text: "-t" is in "--cpus-per-task".
         lines = [line.removeprefix("#SBATCH ") for line in self.job_header.split("\n")]
-        unwanted = tuple(map(_long_option, skip))
-        kept = [line for line in lines if not _long_option(line).startswith(unwanted)]
+        unwanted = tuple(map(long_option, skip))
+        kept = [line for line in lines if not long_option(line).startswith(unwanted)]
         self.job_header: str = "\n".join(f"#SBATCH {line}" for line in (*kept, *added))
 
 
-def _long_option(directive: str) -> str:
+def long_option(directive: str) -> str:
     """`--time` for "-t 1:00" or "--time=1:00". As in sbatch, the start of a name stands for it."""
     option = re.split(r"[\s=]", directive)[0]
     name = option.lstrip("-")

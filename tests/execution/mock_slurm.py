@@ -28,9 +28,9 @@ class MockSlurm:
         self.behave()
         return self
 
-    def behave(self, banner="", reply="Submitted batch job {}", cluster=None, most_jobs=99):
-        site = {"banner": banner, "reply": reply, "cluster": cluster, "most_jobs": most_jobs}
-        self._write("site", site)
+    def behave(self, **site):
+        usual = {"banner": "", "reply": "Submitted batch job {}", "cluster": None, "most_jobs": 99}
+        self._write("site", usual | site)
 
     def add(self, job_id, name, script="", cluster=None):
         self._write(f"{job_id}.job", {"name": name, "script": script, "cluster": cluster})
@@ -47,6 +47,10 @@ class MockSlurm:
     def script(self, job_id):
         return self._read(f"{job_id}.job")["script"]
 
+    def defaults(self):
+        """The variables of its own that sbatch last saw."""
+        return self._read("defaults")
+
     def _read(self, name):
         return json.loads((self.folder / name).read_text())
 
@@ -59,6 +63,11 @@ class MockSlurm:
         words = [word for word in arguments if not word.startswith("-")]
         site = self._read("site")
         sys.stdout.buffer.write(site["banner"].encode("latin-1"))
+        if command in site.get("failing", {}):
+            print("slurm_load_jobs error: Socket timed out", file=sys.stderr)
+            sys.exit(site["failing"][command])
+        if command == "squeue" and site.get("hidden") and "--all" not in options:
+            return
         if command == "sbatch":
             self._sbatch(options, Path(words[0]).read_text() if words else sys.stdin.read(), site)
             return
@@ -71,7 +80,7 @@ class MockSlurm:
             ):
                 continue
             if command == "squeue":
-                print(job_id, "PENDING (Priority)")
+                print(f"{job_id}{site.get('suffix', '')} PENDING (Priority)")
             elif not words or str(job_id) in words:
                 self.end(job_id)
 
@@ -83,6 +92,7 @@ class MockSlurm:
         names = ["sbatch", *re.findall(r"#SBATCH (?:-J |--job-name=)(\S+)", script)]
         job_id = max([FIRST_ID - 1, *self.submitted()]) + 1
         self.add(job_id, options.get("--job-name", names[-1]), script, site["cluster"])
+        self._write("defaults", sorted(name for name in os.environ if name.startswith("SBATCH_")))
         print(site["reply"].format(job_id))
 
 

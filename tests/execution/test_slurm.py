@@ -25,14 +25,15 @@ real = pytest.mark.skipif("BBSEG_TEST_SLURM" not in os.environ, reason="needs a 
 
 def settings_file(folder, **values):
     logs = str(folder / "job logs 100%j")
-    values = {"cores": 2, "memory": "4G", "interface": "lo", "log_directory": logs} | values
+    usual = {"cores": 2, "memory": "4G", "queue": "hidden", "interface": "lo"}
+    values = usual | {"log_directory": logs} | values
     path = folder / "slurm.toml"
     path.write_text("".join(f"{name} = {value!r}\n" for name, value in values.items()))
     return path
 
 
 def jobs():
-    return subprocess.check_output(["squeue", "--noheader", "--format=%i"], text=True).split()
+    return subprocess.check_output(["squeue", "--all", "-h", "--format=%i"], text=True).split()
 
 
 def test_the_example_file_is_valid_and_shows_every_setting(tmp_path):
@@ -110,7 +111,7 @@ def share_compiled_code(cache):
     """Give a node a copy of what is compiled, which takes minutes, but for one quick kernel."""
     for file in Path(bbseg.__file__).parent.rglob("__pycache__/*.nb[ic]"):
         folder = cache / InTreeCacheLocator.get_suitable_cache_subpath(str(file.parent))
-        folder.mkdir(exist_ok=True)
+        folder.mkdir(parents=True, exist_ok=True)
         if not file.name.startswith("maxima."):
             shutil.copy(file, folder)
 
@@ -118,6 +119,7 @@ def share_compiled_code(cache):
 @real
 def test_a_run_on_two_nodes_outlives_a_cancelled_job_and_equals_a_local_one(tmp_path):
     stack, out = write_stack(tmp_path / "stack.tif"), tmp_path / "slurm.ome.zarr"
+    share_compiled_code(Path(os.environ["NUMBA_CACHE_DIR"]))
     segment(stack, tmp_path / "local.ome.zarr")
     nodes = [Path(os.environ["BBSEG_TEST_SLURM"], name) for name in ("node1", "node2")]
     for node in nodes:
@@ -155,12 +157,15 @@ def test_ctrl_c_cancels_running_and_waiting_jobs(tmp_path):
 
 
 @real
-def test_slurm_itself_spares_a_job_of_another_name(tmp_path):
-    (tmp_path / "job.sh").write_text("#!/bin/sh\n#SBATCH --hold\n#SBATCH -J same\ntrue\n")
+def test_slurm_itself_shows_hidden_jobs_and_spares_one_of_another_name(tmp_path, monkeypatch):
+    (tmp_path / "job.sh").write_text("#!/bin/sh\n#SBATCH --hold -J same\n#SBATCH -p hidden\ntrue\n")
+    for name, value in {"ARRAY_INX": "1-2", "PARTITION": "nowhere"}.items():
+        monkeypatch.setenv(f"SBATCH_{name}", value)
     ours, theirs = Queue(), Queue()
     first, second, other = (
         queue.submit(str(tmp_path / "job.sh")) for queue in (ours, ours, theirs)
     )
+    assert not subprocess.check_output(["squeue", "--noheader"]), "this user sees hidden partitions"
     ours.cancel(other)
     ours.cancel(first)
     assert list(ours.states()) == [second]

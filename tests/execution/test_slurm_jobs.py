@@ -113,6 +113,41 @@ def test_the_users_own_names_and_filters_hide_no_job(slurm, monkeypatch, values)
     assert not slurm.queued()
 
 
+@pytest.mark.parametrize(
+    "site",
+    [{"hidden": True}, {"suffix": "+0"}, {"failing": {"squeue": 1}}, {"failing": {"squeue": 0}}],
+)
+def test_a_waiting_job_is_not_taken_for_ended(slurm, site):
+    slurm.behave(**site)
+    with submitted(slurm) as watch:
+        watch()
+        assert slurm.submitted() == slurm.queued() == [7001]
+    assert not slurm.queued()
+
+
+def test_defaults_for_sbatch_hold_only_where_the_file_is_silent(slurm, monkeypatch):
+    for name in ("WAIT", "ARRAY_INX", "PARTITION", "TIMELIMIT", "OUTPUT", "QOS", "ACCOUNT"):
+        monkeypatch.setenv(f"SBATCH_{name}", "1")
+    with submitted(slurm, queue="cpu", extra_directives=["--qos=long"]):
+        assert slurm.defaults() == ["SBATCH_ACCOUNT"]
+
+
+@pytest.mark.parametrize("recovers", [True, False])
+def test_a_failed_cancelling_is_tried_again_and_then_told(slurm, monkeypatch, capsys, recovers):
+    def waits():
+        yield 0
+        if recovers:
+            slurm.behave()
+        yield 0
+
+    monkeypatch.setattr("bbseg.execution.slurm_queue.CANCEL_WAITS_S", waits())
+    slurm.behave(failing={"scancel": 1})
+    with submitted(slurm) as watch:
+        pass
+    assert slurm.queued() == ([] if recovers else [7001])
+    assert (f"scancel --name={watch.queue.name}" in capsys.readouterr().err) != recovers
+
+
 def test_a_refused_job_is_explained(slurm):
     slurm.behave(most_jobs=0)
     with pytest.raises(BbsegError, match="QOSMaxSubmit"), submitted(slurm) as watch:
