@@ -2,16 +2,31 @@
 
 import errno
 import glob
+import os
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import fsspec
 
 REQUESTS_AT_ONCE = 8
+S3 = ("s3", "s3a")
 
 
 def is_web(url: str) -> bool:
     return url.startswith(("http://", "https://"))
+
+
+def options(url: str) -> dict[str, Any]:
+    """For fsspec. Many S3 stores reject the checksums that botocore adds unasked."""
+    checksums = {
+        name: os.environ.get(f"AWS_{name.upper()}", "when_required")
+        for name in ("request_checksum_calculation", "response_checksum_validation")
+    }
+    found = {}
+    for protocol in {link.partition("://")[0] for link in url.split("::")} & set(S3):
+        given = fsspec.config.apply_config(fsspec.get_filesystem_class(protocol), {})
+        found[protocol] = {"config_kwargs": checksums | given.get("config_kwargs", {})}
+    return found
 
 
 def locate(url: str) -> tuple[Any, str]:
@@ -19,7 +34,8 @@ def locate(url: str) -> tuple[Any, str]:
     first, mark, rest = url.partition("::")
     # fsspec chains file systems with "::", but it may also be part of a name.
     literal = mark and "://" in first and "://" not in rest
-    system, path = fsspec.url_to_fs(first if literal else url, use_listings_cache=False)
+    address = first if literal else url
+    system, path = fsspec.url_to_fs(address, use_listings_cache=False, **options(address))
     return system, system._strip_protocol(url) if literal else path
 
 
@@ -44,12 +60,15 @@ def files_below(system: Any, path: str) -> dict[str, dict[str, Any]]:
 
 def remove(system: Any, path: str) -> None:
     """Delete the file at `path`, or all below it."""
-    if not (names := list(files_below(system, path))):
+    on_s3 = "s3" in system.protocol
+    # S3's own list has the empty objects that stand for folders, too.
+    if not (names := list(system.find(path) if on_s3 else files_below(system, path))):
         return
-    if any(map(glob.has_magic, names)):
+    # To delete many at once takes a checksum, and S3 stores differ on which.
+    if on_s3 or any(map(glob.has_magic, names)):
         with ThreadPoolExecutor(REQUESTS_AT_ONCE) as pool:
             list(pool.map(system.rm_file, names))
     else:
-        system.rm(path, recursive=True)  # a thousand in a request, on S3
-    if files_below(system, path):  # S3 does not raise for those that it failed to delete
+        system.rm(path, recursive=True)
+    if files_below(system, path):  # not every store raises for those that it failed to delete
         raise OSError(errno.EIO, "some files were not deleted")

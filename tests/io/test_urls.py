@@ -1,6 +1,7 @@
 """Inputs and results on an S3 server, which the test starts on loopback."""
 
 import shutil
+import threading
 from pathlib import Path
 
 import fsspec
@@ -10,16 +11,35 @@ import pytest
 import tifffile
 import zarr
 from fake_result import bars
-from moto.server import ThreadedMotoServer
+from moto.server import DomainDispatcherApplication, create_backend_app
 from stack_files import STACK, assert_reads, opened, write_imagej, write_lif, write_ome_zarr
+from werkzeug import Request, Response
+from werkzeug.serving import make_server
 
 from bbseg import BbsegError, open_result, segment
+from bbseg.io import objects
 from bbseg.io.folder import Folder
 from bbseg.io.store import NEURONS
 from bbseg.simulation.memory import simulate
 from bbseg.simulation.settings import Simulation
 
 SMALL = STACK[:, :2]
+
+
+def fussy(store):
+    """Buckets named old-* take no checksum but MD5, and demand that to delete many objects."""
+
+    @Request.application
+    def answer(request):
+        newer = any("checksum" in name.lower() for name, _ in request.headers)
+        lacking = "delete" in request.args and "Content-MD5" not in request.headers
+        if request.path.startswith("/old-") and (newer or lacking):
+            request.get_data()
+            code = "MissingContentMD5" if lacking else "InvalidArgument"
+            return Response(f"<Error><Code>{code}</Code></Error>", 400)
+        return store
+
+    return answer
 
 
 @pytest.fixture(scope="module")
@@ -37,9 +57,10 @@ def bucket(tmp_path_factory):
     (folder / "slices").mkdir()
     for c, z in np.ndindex(SMALL.shape[:2]):
         tifffile.imwrite(folder / f"slices/z{z}_c{c}.tif", SMALL[c, z])
-    server = ThreadedMotoServer("127.0.0.1", port=0, verbose=False)
-    server.start()
-    endpoint = f"http://127.0.0.1:{server.get_host_and_port()[1]}"
+    store = fussy(DomainDispatcherApplication(create_backend_app))
+    server = make_server("127.0.0.1", 0, store, threaded=True)
+    threading.Thread(target=server.serve_forever, daemon=True).start()
+    endpoint = f"http://127.0.0.1:{server.port}"
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("AWS_EC2_METADATA_DISABLED", "true")
         options = {"endpoint_url": endpoint, "key": "test", "secret": "test"}
@@ -48,7 +69,7 @@ def bucket(tmp_path_factory):
         system.mkdir("inputs")
         system.put(f"{folder}/", "inputs", recursive=True)
         yield "s3://inputs"
-    server.stop()
+    server.shutdown()
 
 
 @pytest.mark.parametrize(
@@ -95,6 +116,25 @@ def test_writing_and_deleting_touch_only_the_name_that_is_given(bucket, name):
     assert list(folder.sizes()) == ["a/zarr.json"]
     folder.remove()
     assert not folder.exists() and neighbour.sizes() == before and len(before) == 4
+
+
+@pytest.mark.parametrize("protocol", ["s3", "s3a"])
+@pytest.mark.usefixtures("bucket")
+def test_a_store_that_knows_no_checksum_but_md5(protocol, monkeypatch):
+    fsspec.filesystem("s3").mkdir(name := f"old-{protocol}")
+    monkeypatch.setitem(fsspec.config.conf["s3"], "config_kwargs", {"read_timeout": 77})
+    folder = Folder.at(f"{protocol}://{name}/out")
+    system, path = objects.locate(folder.url)
+    assert system.s3.meta.config.read_timeout == 77
+    folder.create_array("a", (2, 2, 4), "u4", (2, 2, 2))
+    folder.writable_array("a")[...] = 1
+    system.pipe_file(f"{path}/parts", bytes(11 * 2**20), chunksize=5 * 2**20)
+    system.call_s3("put_object", Bucket=name, Key="out/folder/")
+    assert folder.array("a")[...].sum() == 16 and folder.read_bytes("parts", -2) == bytes(2)
+    folder.remove("a")
+    assert list(folder.sizes()) == ["parts"]
+    folder.remove()
+    assert not folder.exists()
 
 
 def test_a_result_that_lacks_an_object_is_repaired(bucket, tmp_path):
