@@ -45,18 +45,11 @@ expose() {
         mount --no-canonicalize --bind "$source" "$path"
     done
 }
-if [ $# -eq 0 ]; then
-    [ -n "${BBSEG_OWN_MOUNTS:-}" ] || BBSEG_OWN_MOUNTS=1 exec unshare --mount bash "$0"
-    umask 022
-    checkout=$(realpath "$(dirname "$0")/..")
-    python=$(python -c 'import sys; print(sys.executable)')
-    mapfile -t needed < <("$python" -c '
-import os, sys
-for prefix in (sys.base_prefix, sys.prefix):
-    print(os.path.realpath(prefix), prefix, sep="\n")')
-    expose "$checkout"/{bbseg,deploy,tests,pyproject.toml} "${needed[@]}"
+if [ $# -eq 0 ] && [ -z "${BBSEG_OWN_MOUNTS:-}" ]; then
+    BBSEG_OWN_MOUNTS=1 exec unshare --mount bash "$0"
 fi
 
+umask 022
 state=$(mktemp -d -p /tmp)
 chmod 755 "$state"
 export SLURM_CONF=$state/slurm.conf
@@ -77,7 +70,7 @@ stop() {
 }
 trap stop EXIT
 
-read -r controller_port first_port second_port < <("${python:-python3}" -c '
+read -r controller_port first_port second_port < <(python3 -c '
 import socket
 held = [socket.create_server(("127.0.0.1", 0)) for _ in range(3)]
 print(*(server.getsockname()[1] for server in held))')
@@ -115,6 +108,26 @@ PartitionName=debug Nodes=ALL Default=YES State=UP
 PartitionName=hidden Nodes=ALL Hidden=YES State=UP
 END
 
+if [ $# -eq 0 ]; then
+    checkout=$(realpath "$(dirname "$0")/..")
+    mapfile -t found < <(python -c '
+import os, sys
+from bbseg.jit import cache_folder
+print(sys.executable, cache_folder(), sep="\n")
+for prefix in (sys.base_prefix, sys.prefix):
+    print(os.path.realpath(prefix), prefix, sep="\n")')
+    # Compiling anew would take minutes.
+    compiled=$state/home/compiled
+    mkdir -p "$compiled/bbseg-$(id -u nobody)"
+    cp -r "${found[1]}" "$compiled"/bbseg-*
+    chown -R nobody "$state/home" "$state"/node?/{scratch,compiled}
+    expose "$checkout"/{bbseg,deploy,tests,pyproject.toml} "${found[@]:2}"
+    set -- setpriv --reuid=nobody --regid=nogroup --clear-groups \
+        env --chdir="$state/home" HOME="$state/home" TMPDIR="$state/home" \
+        USER=nobody LOGNAME=nobody NUMBA_CACHE_DIR="$compiled" \
+        "${found[0]}" -m pytest -p no:cacheprovider "$checkout/tests/execution/test_slurm.py"
+fi
+
 start() {
     "$@" >>"$state/$1.log" 2>&1 &
     daemons=("$!" "${daemons[@]}")
@@ -138,13 +151,4 @@ start slurmd -D -N node1
 start slurmd -D -N node2
 await nodes_are_idle
 
-export BBSEG_TEST_SLURM=$state
-if [ $# -eq 0 ]; then
-    mkdir "$state/home"
-    chown nobody "$state/home" "$state"/node?/{scratch,compiled}
-    set -- setpriv --reuid=nobody --regid=nogroup --clear-groups \
-        env --chdir="$state/home" HOME="$state/home" TMPDIR="$state/home" \
-        USER=nobody LOGNAME=nobody NUMBA_CACHE_DIR="$state/home/compiled" \
-        "$python" -m pytest -p no:cacheprovider "$checkout/tests/execution/test_slurm.py"
-fi
-"$@"
+BBSEG_TEST_SLURM=$state "$@"

@@ -10,15 +10,14 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from numba.core.caching import InTreeCacheLocator
 from runs import DEPLOY, Saboteur, ending, labels, segment, started, wait_until, write_stack
 
-import bbseg
 from bbseg import BbsegError
 from bbseg.execution.cluster import connect
 from bbseg.execution.slurm_queue import Queue
 from bbseg.execution.slurm_script import SlurmSettings, job_script, read_slurm_settings
 from bbseg.execution.workers import Needs
+from bbseg.jit import cache_folder
 
 real = pytest.mark.skipif("BBSEG_TEST_SLURM" not in os.environ, reason="needs a two-node SLURM")
 
@@ -109,17 +108,15 @@ def test_what_cannot_work_is_refused_before_any_job(tmp_path, monkeypatch):
 
 def share_compiled_code(cache):
     """Give a node a copy of what is compiled, which takes minutes, but for one quick kernel."""
-    for file in Path(bbseg.__file__).parent.rglob("__pycache__/*.nb[ic]"):
-        folder = cache / InTreeCacheLocator.get_suitable_cache_subpath(str(file.parent))
-        folder.mkdir(parents=True, exist_ok=True)
-        if not file.name.startswith("maxima."):
-            shutil.copy(file, folder)
+    own = cache_folder()
+    copy = cache / own.parent.name / own.name
+    shutil.copytree(own, copy, ignore=shutil.ignore_patterns("maxima.*"))
+    copy.parent.chmod(0o700)
 
 
 @real
 def test_a_run_on_two_nodes_outlives_a_cancelled_job_and_equals_a_local_one(tmp_path):
     stack, out = write_stack(tmp_path / "stack.tif"), tmp_path / "slurm.ome.zarr"
-    share_compiled_code(Path(os.environ["NUMBA_CACHE_DIR"]))
     segment(stack, tmp_path / "local.ome.zarr")
     nodes = [Path(os.environ["BBSEG_TEST_SLURM"], name) for name in ("node1", "node2")]
     for node in nodes:
@@ -137,7 +134,7 @@ def test_a_run_on_two_nodes_outlives_a_cancelled_job_and_equals_a_local_one(tmp_
         assert "Replacing 1 SLURM job" in ending(process)
     for node in nodes:
         assert Path((tmp_path / f"worked-{node.name}").read_text()).is_relative_to(node / "scratch")
-    assert any(list(node.glob("compiled/*/maxima.*")) for node in nodes)
+    assert any(list(node.glob("compiled/**/maxima.*")) for node in nodes)
     assert np.array_equal(labels(out), labels(tmp_path / "local.ome.zarr"))
     assert [entry.suffix for entry in logs.iterdir()] == [".log"] * 3
     wait_until(lambda: not jobs(), 40)
