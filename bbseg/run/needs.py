@@ -18,6 +18,7 @@ from bbseg.io.ome import level_factors
 from bbseg.io.retries import patiently
 from bbseg.io.stack import Stack
 from bbseg.io.store import Store
+from bbseg.run import versions
 from bbseg.sizes import bins_for
 from bbseg.voxels.calibration.noise import measure_noise
 from bbseg.voxels.calibration.survey import Cells, survey
@@ -99,7 +100,9 @@ def check_disk(store: Store, stack: Stack) -> Iterator[str]:
     root, full = store.root, _likely(stack, store, 1, 1)
     room = math.inf if (free := free_bytes(root)) is None else free
     if room < MARGIN * full:
-        room += root.size()  # what is there is either kept or replaced
+        # What is there is either used or replaced, but for proofread labels and their image.
+        replaced = root / "bbseg/work" if versions.at_risk(root) else root
+        room += replaced.size() - (replaced / versions.VERSIONS).size()
     if full < min(room / MARGIN, LARGE_BYTES):
         return
     packed, lit = _sampled(stack)
