@@ -10,9 +10,9 @@ from bbseg.errors import BbsegError
 
 if TYPE_CHECKING:
     from bbseg.api import restore, segment
-    from bbseg.questions.question import Question
+    from bbseg.light.denoising.denoise import denoise
+    from bbseg.proofreading.questions.question import Question
     from bbseg.result import Result, open_result
-    from bbseg.voxels.denoise import denoise
 
 __version__ = "4.0.0"
 __all__ = ["BbsegError", "Question", "Result", "denoise", "open_result", "restore", "segment"]
@@ -21,8 +21,8 @@ __all__ = ["BbsegError", "Question", "Result", "denoise", "open_result", "restor
 _HOMES = {
     "segment": "bbseg.api",
     "restore": "bbseg.api",
-    "denoise": "bbseg.voxels.denoise",
-    "Question": "bbseg.questions.question",
+    "denoise": "bbseg.light.denoising.denoise",
+    "Question": "bbseg.proofreading.questions.question",
     "Result": "bbseg.result",
     "open_result": "bbseg.result",
 }

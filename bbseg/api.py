@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from bbseg.errors import BbsegError
 from bbseg.result import Result, open_result
 from bbseg.run import versions
-from bbseg.run.life import Run
+from bbseg.run.run import Run
 from bbseg.run.settings import resolve_settings
 
 

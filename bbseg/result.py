@@ -9,20 +9,20 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from distributed import default_client
 
-from bbseg.editing.opening import Snapshot, SnapshotArray, open_settled, open_whole
-from bbseg.editing.request import Action, Request, answer, command_for, on_neurons
-from bbseg.editing.session import editing
 from bbseg.errors import BbsegError
-from bbseg.execution.runner import Runner
-from bbseg.export.table import neuron_table
-from bbseg.io.frame import first_voxel
-from bbseg.io.in_place import with_input
-from bbseg.io.store import IMAGE, NEURONS, SUPERVOXELS, Store, open_store
-from bbseg.questions.asker import Asker
-from bbseg.questions.question import Question
-from bbseg.report import page
-from bbseg.skeletons.blockwise import skeletonise
-from bbseg.skeletons.trees import Skeleton, measure
+from bbseg.output.export.table import neuron_table
+from bbseg.output.report import page
+from bbseg.proofreading.opening import Snapshot, SnapshotArray, open_settled, open_whole
+from bbseg.proofreading.questions.asker import Asker
+from bbseg.proofreading.questions.question import Question
+from bbseg.proofreading.request import Action, Request, answer, command_for, on_neurons
+from bbseg.proofreading.session import editing
+from bbseg.read.in_place import with_input
+from bbseg.store.frame import first_voxel
+from bbseg.store.layout import IMAGE, NEURONS, SUPERVOXELS, Store, open_store
+from bbseg.trees.stage import skeletonise
+from bbseg.trees.trees import Skeleton, measure
+from bbseg.workers.runner import Runner
 
 if TYPE_CHECKING:
     import dask.array

@@ -16,16 +16,16 @@ from sklearn.metrics import roc_auc_score
 from threadpoolctl import threadpool_limits
 
 from bbseg.config import Settings
-from bbseg.execution.runner import Runner
+from bbseg.files.folder import Folder
 from bbseg.grid import Block, Geometry, default_block
-from bbseg.io.folder import Folder
-from bbseg.io.store import NEURONS, SUPERVOXELS, Store
-from bbseg.pipeline import STAGES
-from bbseg.scoring import score
+from bbseg.light.copying.stage import copy_array
+from bbseg.run.pipeline import STAGES
 from bbseg.simulation.memory import simulate
+from bbseg.simulation.scoring import score
 from bbseg.simulation.settings import Microscope, Simulation
-from bbseg.stages.copy import copy_array
-from bbseg.stages.foreground import read_foreground
+from bbseg.store.layout import NEURONS, SUPERVOXELS, Store
+from bbseg.supervoxels.foreground import read_foreground
+from bbseg.workers.runner import Runner
 
 # The losses compare voxels of the working grid with the truth's.
 UNBINNED = {"bin_voxels": (1, 1, 1)}
@@ -61,8 +61,8 @@ WIDER = {
 ABLATIONS = {
     "nothing": ("scale", {}),
     "voxel refinement": ("paint", {"painting": {"refine": False}}),
-    "spectral step": ("cluster", patch("bbseg.stages.cluster.CUTS", 0)),
-    "following bundles": ("cluster", patch("bbseg.graph.neurons.bundles.REACH", 0)),
+    "spectral step": ("cluster", patch("bbseg.neurons.stage.CUTS", 0)),
+    "following bundles": ("cluster", patch("bbseg.neurons.bundles.REACH", 0)),
     "links over gaps": ("cluster", {"clustering": {"gap_voxels": 0}}),
     "joining by colour": ("cluster", {"clustering": {"join_by_colour": False}}),
     "fading correction": ("cluster", {"clustering": {"correct_fading": False}}),

@@ -9,7 +9,7 @@ import time
 import numpy as np
 from numcodecs import Blosc, Zstd, blosc
 
-from bbseg.io.store import DENOISED, IMAGE, SUPERVOXELS, open_store
+from bbseg.store.layout import DENOISED, IMAGE, SUPERVOXELS, open_store
 
 SHUFFLES = {"no": Blosc.NOSHUFFLE, "byte": Blosc.SHUFFLE, "bit": Blosc.BITSHUFFLE}
 CODECS = {

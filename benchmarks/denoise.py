@@ -18,9 +18,9 @@ from scipy import ndimage
 from threadpoolctl import threadpool_limits
 
 from bbseg.errors import BbsegError
+from bbseg.light.denoising.denoise import denoise, denoise_block, require
 from bbseg.simulation.memory import simulate
 from bbseg.simulation.settings import Simulation
-from bbseg.voxels.denoise import denoise, denoise_block, require
 
 CROP = (32, 48, 48)
 

@@ -15,7 +15,7 @@ from functools import partial
 from pathlib import Path
 
 import bbseg
-from bbseg.io.store import open_store
+from bbseg.store.layout import open_store
 
 ROUNDS = 5
 

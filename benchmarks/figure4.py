@@ -15,12 +15,12 @@ from matplotlib.figure import Figure
 
 import bbseg
 from bbseg.cli.options import numbers
-from bbseg.execution.cluster import connect
-from bbseg.scoring import score
 from bbseg.simulation.blockwise import write_simulation
 from bbseg.simulation.labels import open_labels
+from bbseg.simulation.scoring import score
 from bbseg.simulation.settings import Simulation
 from bbseg.simulation.stored import open_truth
+from bbseg.workers.cluster import connect
 
 BASE = {"neurons": 9, "colour_step": 0.04, "channels": 4}
 NEURONS = (5, 9, 13)

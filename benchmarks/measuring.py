@@ -12,13 +12,13 @@ from pathlib import Path
 
 import psutil
 
-from bbseg.execution.cluster import connect
-from bbseg.execution.stage import digest
-from bbseg.io.store import open_store
-from bbseg.scoring import score
 from bbseg.simulation.blockwise import write_simulation
 from bbseg.simulation.labels import open_labels
+from bbseg.simulation.scoring import score
 from bbseg.simulation.stored import open_truth
+from bbseg.store.layout import open_store
+from bbseg.workers.cluster import connect
+from bbseg.workers.stage import digest
 
 SCRATCH = Path(tempfile.gettempdir()) / "bbseg-benchmarks"
 # As it is before Dask, on starting a cluster, adds settings of its own.

@@ -14,8 +14,8 @@ from accuracy import CASES
 from matplotlib.figure import Figure
 
 import bbseg
-from bbseg.scoring import score
 from bbseg.simulation.memory import simulate
+from bbseg.simulation.scoring import score
 from bbseg.simulation.settings import Simulation
 
 NAMES = [name for name in CASES if name != "paper"]

@@ -18,11 +18,13 @@ from measuring import SCRATCH, segment, stack_of
 from tiling import basin_neurons, tiled
 
 from bbseg.config import Settings
-from bbseg.execution.cluster import connect
 from bbseg.grid import Grid
-from bbseg.io.store import open_store
+from bbseg.light.scale import stage as scale
+from bbseg.neurons import stage as cluster
 from bbseg.simulation.settings import Microscope, Simulation
-from bbseg.stages import cluster, merge, scale
+from bbseg.store.layout import open_store
+from bbseg.supervoxels.merging import stage as merge
+from bbseg.workers.cluster import connect
 
 BLOCK = ("--block", "64,128,128")
 SURE = 0.7

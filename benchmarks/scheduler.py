@@ -9,11 +9,11 @@ import time
 
 import psutil
 
-from bbseg.execution.cluster import connect
-from bbseg.execution.launch import warm_up
+from bbseg.files.folder import Folder
 from bbseg.grid import Geometry
-from bbseg.io.folder import Folder
-from bbseg.io.store import Store
+from bbseg.store.layout import Store
+from bbseg.workers.cluster import connect
+from bbseg.workers.launch import warm_up
 
 
 def nothing(_block, _store):

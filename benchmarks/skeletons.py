@@ -23,12 +23,12 @@ from scipy.sparse.csgraph import dijkstra
 from scipy.spatial import KDTree
 
 import bbseg
-from bbseg.io.swc import Tree, read_swc
+from bbseg.read.text.swc import Tree, read_swc
 from bbseg.simulation.arbors import subdivided
 from bbseg.simulation.memory import simulate
 from bbseg.simulation.settings import Microscope, Simulation
-from bbseg.skeletons.forests import Forest, graph_of
-from bbseg.skeletons.trees import edge_lengths, separate
+from bbseg.trees.forests import Forest, graph_of
+from bbseg.trees.trees import edge_lengths, separate
 
 NEAR_UM, STEP_UM, POINTS = 2.0, 0.5, 200
 CELLS = {"neurons": 3, "layout": "cortex", "somata": True, "microscope": Microscope()}

@@ -18,13 +18,13 @@ from skimage.morphology import reconstruction
 from skimage.segmentation import watershed
 
 from bbseg.config import Supervoxels
-from bbseg.execution.cluster import connect
-from bbseg.io.folder import Folder
-from bbseg.io.store import DENOISED, IMAGE, NEURONS, open_store
+from bbseg.files.folder import Folder
+from bbseg.light.scale import stage as scale
 from bbseg.simulation.memory import simulate
 from bbseg.simulation.settings import Microscope, Simulation
-from bbseg.stages import scale
-from bbseg.voxels.basins import basins
+from bbseg.store.layout import DENOISED, IMAGE, NEURONS, open_store
+from bbseg.supervoxels.basins.cutting import basins
+from bbseg.workers.cluster import connect
 
 WORKERS = ("--workers", "2")
 

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from bbseg.graph.supervoxels.regions import KEY_SHIFT
+from bbseg.files.folder import Folder
 from bbseg.graph.tables import AXIS_PAIRS
 from bbseg.grid import Geometry, Grid
-from bbseg.io.folder import Folder
-from bbseg.io.store import Store
-from bbseg.stages import scale
-from bbseg.stages.parts import by_block, part_boxes
-from bbseg.voxels.contacts import relative_sides
+from bbseg.kernels.contacts import relative_sides
+from bbseg.light.scale import stage as scale
+from bbseg.store.layout import Store
+from bbseg.supervoxels.parts import by_block, part_boxes
+from bbseg.supervoxels.stitching.seams import KEY_SHIFT
 
 
 def tiled(runner, result, repeats, folder):

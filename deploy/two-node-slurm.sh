@@ -125,7 +125,7 @@ for prefix in (sys.base_prefix, sys.prefix):
     set -- setpriv --reuid=nobody --regid=nogroup --clear-groups \
         env --chdir="$state/home" HOME="$state/home" TMPDIR="$state/home" \
         USER=nobody LOGNAME=nobody NUMBA_CACHE_DIR="$compiled" \
-        "${found[0]}" -m pytest -p no:cacheprovider "$checkout/tests/execution/test_slurm.py"
+        "${found[0]}" -m pytest -p no:cacheprovider "$checkout/tests/workers/test_slurm.py"
 fi
 
 start() {

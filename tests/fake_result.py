@@ -8,21 +8,17 @@ import pytest
 from scipy import ndimage
 
 from bbseg.config import Settings
-from bbseg.execution.runner import Runner
+from bbseg.files.folder import Folder
 from bbseg.grid import Geometry
-from bbseg.io import ome
-from bbseg.io.folder import Folder
-from bbseg.io.header import FORMAT_VERSION, write_header
-from bbseg.io.store import (
-    NEURONS,
-    SECOND_OWNERS,
-    SUPERVOXELS,
-    Store,
-)
-from bbseg.report import page
-from bbseg.stages import projections, pyramids
-from bbseg.stages.copy import copy_array
-from bbseg.voxels.maxima import greatest_along_axes
+from bbseg.light import projections, pyramids
+from bbseg.light.copying.maxima import greatest_along_axes
+from bbseg.light.copying.stage import copy_array
+from bbseg.output.report import page
+from bbseg.store import ome
+from bbseg.store.header import FORMAT_VERSION, write_header
+from bbseg.store.layout import NEURONS, SECOND_OWNERS, SUPERVOXELS, Store
+from bbseg.supervoxels.painting import footprints
+from bbseg.workers.runner import Runner
 
 
 def paint_result(
@@ -69,11 +65,11 @@ def paint_result(
     projections.write_pictures(store)
     table, voxels = _table(supervoxels, neuron, denoised), np.argwhere(supervoxels)
     rgb = denoised[:, *voxels.T].T @ projections.colouring(np.full(len(image), 1000))
-    prints = projections.footprints(geometry, voxels, supervoxels[*voxels.T], rgb)
+    prints = footprints.of_voxels(geometry, voxels, supervoxels[*voxels.T], rgb)
     store.tables.write_table("parts", {"first": np.array(firsts)})
     entries = []
     for part, (start, stop) in enumerate(pairwise([*np.add(firsts, 1), count])):
-        projections.write_footprints(store, part, projections.among(prints, range(start, stop)))
+        footprints.write_footprints(store, part, footprints.among(prints, range(start, stop)))
         entries.append(
             store.supervoxels().write(part, {n: c[start:stop] for n, c in table.items()})
         )

@@ -16,7 +16,7 @@ import psutil
 import tifffile
 import yaozarrs
 
-from bbseg.io.store import NEURONS, SUPERVOXELS, open_store
+from bbseg.store.layout import NEURONS, SUPERVOXELS, open_store
 
 FLAGS = ["--block", "16,48,48"]
 # Arguments for the least of that stack that still has two blocks, two levels and several neurons.

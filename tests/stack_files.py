@@ -15,7 +15,7 @@ import tifffile
 import zarr
 
 from bbseg.config import Input
-from bbseg.io.stack import open_stack
+from bbseg.read.stack import open_stack
 
 STACK = np.random.default_rng(0).integers(0, 4096, (3, 17, 37, 41), dtype=np.uint16)
 ZCYX = STACK.swapaxes(0, 1)

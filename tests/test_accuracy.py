@@ -6,11 +6,11 @@ import tifffile
 from sklearn.metrics import adjusted_rand_score
 
 import bbseg
-from bbseg.io.store import SECOND_OWNERS, open_store
-from bbseg.io.swc import Tree
-from bbseg.scoring import score
+from bbseg.read.text.swc import Tree
 from bbseg.simulation.memory import simulate
+from bbseg.simulation.scoring import score
 from bbseg.simulation.settings import Microscope, Simulation
+from bbseg.store.layout import SECOND_OWNERS, open_store
 
 pytestmark = pytest.mark.usefixtures("labels_only")
 

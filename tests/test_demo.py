@@ -7,11 +7,11 @@ from PIL import Image
 from bbseg import demo
 from bbseg.demo import picture
 from bbseg.errors import BbsegError
-from bbseg.execution.runner import Runner
-from bbseg.scoring import score
 from bbseg.simulation.blockwise import write_simulation
 from bbseg.simulation.memory import simulate
+from bbseg.simulation.scoring import score
 from bbseg.simulation.settings import Simulation
+from bbseg.workers.runner import Runner
 
 SMALL = Simulation(neurons=3, shape=(20, 64, 64))
 

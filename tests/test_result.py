@@ -6,8 +6,8 @@ from fake_result import bars, labels, without_doubts  # noqa: F401
 
 from bbseg import BbsegError, open_result
 from bbseg.cli.edit import edit
-from bbseg.execution.local import local_cluster
-from bbseg.io.store import IMAGE, SUPERVOXELS
+from bbseg.store.layout import IMAGE, SUPERVOXELS
+from bbseg.workers.local import local_cluster
 
 
 @pytest.fixture

@@ -11,7 +11,7 @@ import pytest
 from graphs import rods
 from scipy import sparse
 
-from bbseg.graph.neurons import network
+from bbseg.neurons import network
 
 TRAIN = Path(__file__).parents[1] / "training/train.py"
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from bbseg.execution.stage import Stage
-from bbseg.io.store import DENOISED, IMAGE, NEURONS, SUPERVOXELS
+from bbseg.store.layout import DENOISED, IMAGE, NEURONS, SUPERVOXELS
+from bbseg.workers.stage import Stage
 
 calls = []  # (stage, block index); tasks run in this process
 failing = set()

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from bbseg.skeletons.trees import measure
+from bbseg.trees.trees import measure
 
 SHAPE = (40, 64, 96)
 Z, Y, X = np.indices(SHAPE)

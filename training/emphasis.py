@@ -3,7 +3,7 @@
 import numpy as np
 from teacher import Cases
 
-from bbseg.graph.neurons.piece_evidence import LARGE_VOXELS
+from bbseg.neurons.piece_evidence import LARGE_VOXELS
 
 # Large pieces are the labels that a user looks at, and to drop one loses a whole neuron.
 LARGE_WEIGHT = 4

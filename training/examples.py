@@ -8,21 +8,23 @@ from scenes import Kind, scene
 from scipy import ndimage, sparse
 from scipy.spatial.distance import cdist
 
-from bbseg import pipeline
 from bbseg.config import Input, Settings
-from bbseg.execution.runner import Runner
+from bbseg.files.folder import Folder, Table
 from bbseg.graph.colour.spread import hues
-from bbseg.graph.neurons.network import Judge
 from bbseg.graph.tables import Graph
 from bbseg.grid import Block, Geometry
-from bbseg.io.folder import Folder, Table
-from bbseg.io.store import Store
 from bbseg.kernels.groups import best_rows
+from bbseg.light.calibration import stage as calibrate
+from bbseg.light.copying.stage import copy_array
+from bbseg.light.scale import stage as scale
+from bbseg.neurons import stage as cluster
+from bbseg.neurons.network import Judge
+from bbseg.run import pipeline
 from bbseg.simulation.memory import Simulated
-from bbseg.stages import calibrate, cluster, scale
-from bbseg.stages.copy import copy_array
-from bbseg.stages.foreground import read_foreground
-from bbseg.stages.parts import by_block, whole_graph
+from bbseg.store.layout import Store
+from bbseg.supervoxels.foreground import read_foreground
+from bbseg.supervoxels.parts import by_block, whole_graph
+from bbseg.workers.runner import Runner
 
 # A halo is under this share of its source's contrast, within this distance of its hue, and so
 # many supervoxels deep.

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 from teacher import Cases
 
-from bbseg.graph.neurons.network import Network
+from bbseg.neurons.network import Network
 
 BATCH, RATE = 512, 4e-3
 MOST_EPOCHS = 40

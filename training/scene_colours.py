@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 from scipy import sparse
 
-from bbseg.io.swc import Tree
+from bbseg.read.text.swc import Tree
 from bbseg.simulation.arbors import subdivided
 from bbseg.simulation.scene import draw_colour
 from bbseg.simulation.settings import Simulation

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.random import Generator
 from scene_colours import one_channel, own_colours, random_colours, repeating_colours, shades
 
-from bbseg.io.swc import Tree
+from bbseg.read.text.swc import Tree
 from bbseg.simulation import arbors, cortex, tracts
 from bbseg.simulation.arbors import Cell
 from bbseg.simulation.scene import arrange

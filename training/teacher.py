@@ -9,9 +9,9 @@ from scipy import special
 from scipy.optimize import linear_sum_assignment
 from variations import ragged, tangles
 
-from bbseg.graph.neurons.network import Evidence, Judge, Network, matrix
 from bbseg.kernels.columns import Columns
 from bbseg.kernels.groups import count_of, sums
+from bbseg.neurons.network import Evidence, Judge, Network, matrix
 
 # So many cases of each network are kept from a stack of about 2,000 supervoxels.
 QUOTAS = {"link": 1500, "join": 1800, "quality": 200}

@@ -24,8 +24,8 @@ from threadpoolctl import threadpool_limits
 from variations import hopeless, varied
 
 import bbseg
-from bbseg.graph.neurons import network
-from bbseg.graph.neurons.network import Network
+from bbseg.neurons import network
+from bbseg.neurons.network import Network
 
 WEIGHTS = Path(network.__file__).with_name("weights.npz")
 # For each round, the share of the scenes that it clusters, and the networks that it then fits.

@@ -10,10 +10,10 @@ from cyclopts import App
 import bbseg
 from bbseg.cli import edit, export, info, report, restore, segment, simulate, verify, view
 from bbseg.errors import BbsegError
-from bbseg.execution.interrupts import interruptible
-from bbseg.execution.launch import collect_seldom
-from bbseg.execution.progress import PLAINLY
-from bbseg.execution.tasks import known_causes
+from bbseg.workers.interrupts import interruptible
+from bbseg.workers.launch import collect_seldom
+from bbseg.workers.progress import PLAINLY
+from bbseg.workers.tasks import known_causes
 
 app = App(
     name="bbseg",

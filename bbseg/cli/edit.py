@@ -10,8 +10,8 @@ from bbseg.cli.options import Scheduler, Slurm, Workers, numbers
 from bbseg.errors import BbsegError
 
 if TYPE_CHECKING:
-    from bbseg.editing.request import Request
-    from bbseg.io.store import Store
+    from bbseg.proofreading.request import Request
+    from bbseg.store.layout import Store
 
 Paths = Annotated[list[Path] | None, Parameter(consume_multiple=True, negative=())]
 Points = Annotated[tuple[str, str] | None, Parameter(allow_leading_hyphen=True, negative=())]
@@ -73,12 +73,12 @@ def edit(
     """
     from contextlib import nullcontext
 
-    from bbseg.editing.opening import open_settled
-    from bbseg.editing.session import editing
-    from bbseg.execution.cluster import connect
-    from bbseg.execution.runner import Runner
-    from bbseg.io.shell import quote
-    from bbseg.report.page import build
+    from bbseg.files.shell import quote
+    from bbseg.output.report.page import build
+    from bbseg.proofreading.opening import open_settled
+    from bbseg.proofreading.session import editing
+    from bbseg.workers.cluster import connect
+    from bbseg.workers.runner import Runner
 
     flags = {"merge": merge, "split": split, "remove": remove, "move": move}
     flags |= {"check": check, "uncheck": uncheck}
@@ -114,7 +114,7 @@ def edit(
 
 
 def _log_lines(store: "Store") -> list[str]:
-    from bbseg.io.edit_log import Log
+    from bbseg.store.edit_log import Log
 
     return [
         f"{number}. {entry.time}  {entry.command}\n   {entry.state}: {entry.outcome}"
@@ -123,8 +123,8 @@ def _log_lines(store: "Store") -> list[str]:
 
 
 def _question_lines(store: "Store", most: int) -> list[str]:
-    from bbseg.io.frame import spelled
     from bbseg.result import Result
+    from bbseg.store.frame import spelled
 
     return [
         f"{spelled(question.a)} {spelled(question.b)}  {question}"
@@ -137,8 +137,8 @@ def _request(
 ) -> "Request":
     import numpy as np
 
-    from bbseg.editing.request import Request, answer, on_neurons, typed_seed
-    from bbseg.editing.seed_files import read_seeds
+    from bbseg.proofreading.request import Request, answer, on_neurons, typed_seed
+    from bbseg.proofreading.seed_files import read_seeds
 
     action: Any
     action, words = next(iter(given.items()), ("seeds", []))

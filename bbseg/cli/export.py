@@ -57,11 +57,11 @@ def export(
     """
     from contextlib import nullcontext
 
-    from bbseg.editing.opening import open_settled
-    from bbseg.execution.cluster import connect
-    from bbseg.execution.runner import Runner
-    from bbseg.execution.tasks import known_causes
-    from bbseg.export.files import Export
+    from bbseg.output.export.files import Export
+    from bbseg.proofreading.opening import open_settled
+    from bbseg.workers.cluster import connect
+    from bbseg.workers.runner import Runner
+    from bbseg.workers.tasks import known_causes
 
     ids = None if neurons is None else numbers(neurons, "--neurons", None, int)
     job = Export(swc, tiff, masked, csv, ids, one_tree_per_file, crop, meshes)

@@ -7,7 +7,7 @@ from cyclopts import Parameter
 from bbseg.cli.input_options import Axes, Channels, Roi, Scene, Time, VoxelSize, input_values
 
 if TYPE_CHECKING:
-    from bbseg.quality import Quality
+    from bbseg.light.check import Quality
 
 
 def info(
@@ -32,8 +32,8 @@ def info(
         Also measure each channel's noise, saturation, shift and correlation, and give advice.
     """
     from bbseg.config import Input
-    from bbseg.io.settings_file import validated
-    from bbseg.io.survey import survey
+    from bbseg.read.description import survey
+    from bbseg.read.text.settings_file import validated
 
     values = input_values(axes, voxel_size, channels, time, scene, roi)
     facts, notes, stack = survey(input, validated(Input, values, "The input flags"))
@@ -43,7 +43,7 @@ def info(
     if check and stack is None:
         print("Note: --check needs the axes; give them with --axes.")
     elif check and stack is not None:
-        from bbseg.quality import assess
+        from bbseg.light.check import assess
 
         _print_quality(
             assess(stack.read, stack.shape, stack.dtype, stack.channel_names, stack.voxel_size_um)

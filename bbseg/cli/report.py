@@ -9,12 +9,12 @@ def report(result: str, /) -> None:
     result
         The output of `bbseg segment`.
     """
-    from bbseg.editing.opening import open_settled
-    from bbseg.execution.runner import Runner
-    from bbseg.execution.tasks import known_causes
-    from bbseg.io.lock import locked
-    from bbseg.io.store import REPORT
-    from bbseg.report.page import build
+    from bbseg.output.report.page import build
+    from bbseg.proofreading.opening import open_settled
+    from bbseg.store.layout import REPORT
+    from bbseg.store.lock import locked
+    from bbseg.workers.runner import Runner
+    from bbseg.workers.tasks import known_causes
 
     store = open_settled(result)
     with known_causes(), locked(store.root):

@@ -7,7 +7,7 @@ from cyclopts import Parameter
 
 from bbseg.cli.input_options import Axes, Channels, Roi, Scene, Time, VoxelSize, input_values
 from bbseg.cli.options import Scheduler, Slurm, Workers, numbers
-from bbseg.execution.launch import warm_up
+from bbseg.workers.launch import warm_up
 
 Switch = Annotated[bool, Parameter(negative=(), show_default=False)]
 _CORRECTION = Parameter(group="Corrections")
@@ -79,13 +79,13 @@ def segment(
     selection = input_values(axes, voxel_size, channels, time, scene, roi)
     block_shape = None if block is None else numbers(block, "--block", 3, int)
     if not (scheduler or slurm or dry_run):
-        warm_up("bbseg.run.life")
+        warm_up("bbseg.run.run")
 
-    from bbseg.execution.cluster import check_choice
-    from bbseg.io.store import open_store
     from bbseg.run import messages
-    from bbseg.run.life import Run
+    from bbseg.run.run import Run
     from bbseg.run.settings import resolve_settings
+    from bbseg.store.layout import open_store
+    from bbseg.workers.cluster import check_choice
 
     check_choice(workers, scheduler, slurm)
     settings = resolve_settings(

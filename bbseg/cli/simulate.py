@@ -11,7 +11,7 @@ from bbseg.cli.options import Scheduler, Slurm, Workers, numbers
 from bbseg.errors import BbsegError
 
 if TYPE_CHECKING:
-    from bbseg.scoring import Scores
+    from bbseg.simulation.scoring import Scores
 
 Switch = Annotated[bool, Parameter(negative="", show_default=False)]
 
@@ -260,13 +260,13 @@ def simulate(
     overwrite
         Replace an earlier simulation. Nothing else is ever replaced.
     """
-    from bbseg.execution.cluster import connect
-    from bbseg.io.settings_file import validated
+    from bbseg.read.text.settings_file import validated
     from bbseg.simulation.blockwise import write_simulation
     from bbseg.simulation.output import check_output
     from bbseg.simulation.settings import Simulation
     from bbseg.simulation.stored import root_of
     from bbseg.simulation.tracings import read_tracings
+    from bbseg.workers.cluster import connect
 
     values = simulation_values(tissue or Tissue(), optics or Optics())
     settings = validated(Simulation, values, "simulate")
@@ -303,10 +303,10 @@ def evaluate(
     json
         Print the scores as JSON.
     """
-    from bbseg.execution.cluster import connect
-    from bbseg.scoring import check_shapes, score
     from bbseg.simulation.labels import open_labels
+    from bbseg.simulation.scoring import check_shapes, score
     from bbseg.simulation.stored import open_truth
+    from bbseg.workers.cluster import connect
 
     labels, known = open_labels(result), open_truth(truth)
     check_shapes(labels, known)

@@ -16,9 +16,10 @@ def verify(result: str, /, *, repair: Switch = False) -> None:
     repair
         Make again the neuron labels, pyramids and report that are missing or damaged.
     """
-    from bbseg.editing import damage, verification
-    from bbseg.io.edit_log import LOG, Log
-    from bbseg.io.store import open_store
+    from bbseg.proofreading import damage
+    from bbseg.run import verification
+    from bbseg.store.edit_log import LOG, Log
+    from bbseg.store.layout import open_store
 
     store = open_store(result)
     if repair:

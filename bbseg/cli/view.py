@@ -24,7 +24,7 @@ def view(result: str, /) -> None:
     result
         The output of `bbseg segment`.
     """
-    from bbseg.editing.opening import open_whole
+    from bbseg.proofreading.opening import open_whole
 
     store = open_whole(result)
     if not (find_spec("napari") and any(map(find_spec, BINDINGS))):

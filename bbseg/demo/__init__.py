@@ -9,18 +9,18 @@ from PIL import Image
 import bbseg
 from bbseg.demo import picture
 from bbseg.errors import BbsegError
-from bbseg.execution.cluster import connect
-from bbseg.execution.progress import say
-from bbseg.execution.tasks import known_causes
-from bbseg.io import disk
-from bbseg.io.folder import Folder
-from bbseg.io.store import IMAGE
-from bbseg.scoring import Scores, score
+from bbseg.files import disk
+from bbseg.files.folder import Folder
 from bbseg.simulation.blockwise import write_simulation
 from bbseg.simulation.labels import open_labels
 from bbseg.simulation.output import check_output
+from bbseg.simulation.scoring import Scores, score
 from bbseg.simulation.settings import Simulation
 from bbseg.simulation.stored import open_truth, read_record
+from bbseg.store.layout import IMAGE
+from bbseg.workers.cluster import connect
+from bbseg.workers.progress import say
+from bbseg.workers.tasks import known_causes
 
 STACK, RESULT, PICTURE = "stack.ome.zarr", "result.ome.zarr", "demo.png"
 # The paper's colours and noise, in a field wide enough to show whole arbors.

@@ -9,8 +9,8 @@ from matplotlib.figure import Figure
 from PIL import Image
 from PIL.PngImagePlugin import PngInfo
 
-from bbseg.io.ome import neuron_colours
-from bbseg.scoring import Scores
+from bbseg.simulation.scoring import Scores
+from bbseg.store.ome import neuron_colours
 
 SOFTWARE = "bbseg demo"
 CELL, GAP, TITLE = 197, 6, 40  # pixels

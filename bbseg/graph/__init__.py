@@ -1,1 +1,1 @@
-"""Supervoxel graph algorithms: tables in, tables out."""
+"""The graph of supervoxels, and the algorithms that several steps use on it."""

@@ -1,1 +1,1 @@
-"""Small compiled kernels that both the voxel and the graph code use."""
+"""Small kernels that several steps use: arrays in, arrays out."""

@@ -7,16 +7,16 @@ from pathlib import Path
 import numpy as np
 from dask.utils import format_bytes
 
-from bbseg.execution.local import worker_count
-from bbseg.execution.progress import duration
-from bbseg.execution.runner import Runner
-from bbseg.io.edit_log import Log
-from bbseg.io.stack import Stack
-from bbseg.io.store import DENOISED, REPORT, Store
-from bbseg.report.advice import advice_on_image
+from bbseg.light.scale import stage as scale
+from bbseg.output.report.advice import advice_on_image
+from bbseg.read.stack import Stack
 from bbseg.run import needs, versions
 from bbseg.run.plan import Plan
-from bbseg.stages import scale
+from bbseg.store.edit_log import Log
+from bbseg.store.layout import DENOISED, REPORT, Store
+from bbseg.workers.local import worker_count
+from bbseg.workers.progress import duration
+from bbseg.workers.runner import Runner
 
 
 def _by(sides: Iterable[float]) -> str:
@@ -46,7 +46,7 @@ def dry_run(
     geometry, free = store.geometry, needs.free_bytes(store.root)
     task_bytes, script = needs.block_bytes(geometry), ""
     if slurm is not None:
-        from bbseg.execution.slurm_script import job_script, read_slurm_settings
+        from bbseg.workers.slurm_script import job_script, read_slurm_settings
 
         jobs = read_slurm_settings(slurm)
         script = f"\n\nJob script:\n{job_script(jobs)}"

@@ -11,19 +11,19 @@ from numcodecs import Blosc
 from scipy import ndimage
 
 from bbseg.errors import BbsegError
+from bbseg.files import disk
+from bbseg.files.folder import IMAGE_CODEC, Folder
+from bbseg.files.retries import retrying
 from bbseg.grid import Geometry, Grid
-from bbseg.io import disk
-from bbseg.io.folder import IMAGE_CODEC, Folder
-from bbseg.io.ome import level_factors
-from bbseg.io.retries import patiently
-from bbseg.io.stack import Stack
-from bbseg.io.store import Store
+from bbseg.kernels.contacts import steps_within
+from bbseg.light.calibration.noise import measure_noise
+from bbseg.light.calibration.survey import Cells, survey
+from bbseg.light.scale.widths import crests, thin_widths
+from bbseg.read.stack import Stack
 from bbseg.run import versions
 from bbseg.sizes import bins_for
-from bbseg.voxels.calibration.noise import measure_noise
-from bbseg.voxels.calibration.survey import Cells, survey
-from bbseg.voxels.contacts import steps_within
-from bbseg.voxels.widths import crests, thin_widths
+from bbseg.store.layout import Store
+from bbseg.store.ome import level_factors
 
 HALO = 10
 BYTES_PER_VALUE = 30
@@ -91,7 +91,7 @@ def free_bytes(root: Folder) -> int | None:
         return None
     path = Path(root.url)
     nearest = next(filter(disk.status, (path, *path.parents)))
-    usage = patiently(nearest, shutil.disk_usage, nearest)
+    usage = retrying(nearest, shutil.disk_usage, nearest)
     return usage.free if usage.total else None  # some network file systems report nothing
 
 

@@ -5,14 +5,14 @@ from pathlib import Path
 from typing import Any
 
 from bbseg.errors import BbsegError, StorageError
-from bbseg.io.contents import CONTENTS, FOLDERS, image_levels
-from bbseg.io.edit_log import CHANGES, LOG, LOGGED
-from bbseg.io.folder import Folder
-from bbseg.io.header import read_record
-from bbseg.io.in_place import LINK
-from bbseg.io.lock import CLAIMS
-from bbseg.io.stack import Stack
-from bbseg.io.writes import DRAFT
+from bbseg.files.folder import Folder
+from bbseg.files.writes import DRAFT
+from bbseg.read.in_place import LINK
+from bbseg.read.stack import Stack
+from bbseg.store.contents import CONTENTS, FOLDERS, image_levels
+from bbseg.store.edit_log import CHANGES, LOG, LOGGED
+from bbseg.store.header import read_record
+from bbseg.store.lock import CLAIMS
 
 ZARR_MARKERS = ("zarr.json", ".zgroup", ".zarray")
 

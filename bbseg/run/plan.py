@@ -7,18 +7,18 @@ from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 from bbseg.config import Settings
-from bbseg.editing.damage import can_repair, find_damage
 from bbseg.errors import BbsegError, DamagedError, MissingError
-from bbseg.execution.stage import Stage, digest
-from bbseg.io import contents
-from bbseg.io.contents import SHARD, Damage
-from bbseg.io.edit_log import CHANGES, LOG, Log, read_logged
-from bbseg.io.ome import level_factors
-from bbseg.io.stack import Stack
-from bbseg.io.store import REPORT, Store, geometry_of, store_of
+from bbseg.proofreading.damage import can_repair, find_damage
+from bbseg.read.stack import Stack
 from bbseg.run.output import previous_record
 from bbseg.run.record import stages_of
 from bbseg.run.same_voxels import fingerprint, has_same_voxels
+from bbseg.store import contents
+from bbseg.store.contents import SHARD, Damage
+from bbseg.store.edit_log import CHANGES, LOG, Log, read_logged
+from bbseg.store.layout import REPORT, Store, geometry_of, store_of
+from bbseg.store.ome import level_factors
+from bbseg.workers.stage import Stage, digest
 
 # In a stage's work folder once it is complete: the sizes of its intermediates.
 INTACT = "intact"

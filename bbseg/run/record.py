@@ -6,11 +6,11 @@ from typing import Any
 
 import bbseg
 from bbseg.config import Settings
-from bbseg.io.contents import CONTENTS
-from bbseg.io.header import FORMAT_VERSION, read_header, write_header
-from bbseg.io.stack import Stack
-from bbseg.io.store import Store
+from bbseg.read.stack import Stack
 from bbseg.run.same_voxels import fingerprint
+from bbseg.store.contents import CONTENTS
+from bbseg.store.header import FORMAT_VERSION, read_header, write_header
+from bbseg.store.layout import Store
 
 
 def describe_input(stack: Stack, settings: Settings, voxels: str) -> dict[str, Any]:

@@ -8,14 +8,14 @@ import numpy as np
 
 from bbseg.config import Settings
 from bbseg.errors import DamagedError, MissingError
-from bbseg.execution.progress import counting
-from bbseg.execution.stage import digest
 from bbseg.grid import Block
-from bbseg.io import checksums
-from bbseg.io.stack import Stack
-from bbseg.io.store import IMAGE, Store, store_of
-from bbseg.stages.copy import read_grid
-from bbseg.stages.repaint import THREADS
+from bbseg.light.copying.stage import read_grid
+from bbseg.proofreading.repaint import THREADS
+from bbseg.read.stack import Stack
+from bbseg.store import checksums
+from bbseg.store.layout import IMAGE, Store, store_of
+from bbseg.workers.progress import counting
+from bbseg.workers.stage import digest
 
 
 def fingerprint(stack: Stack, settings: Settings) -> str:

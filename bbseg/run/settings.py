@@ -8,9 +8,9 @@ import numpy as np
 
 from bbseg import config
 from bbseg.errors import BbsegError
-from bbseg.io.rows import read_numbers
-from bbseg.io.settings_file import read_toml, validated
-from bbseg.io.shifts import read_shifts
+from bbseg.read.text.rows import read_numbers
+from bbseg.read.text.settings_file import read_toml, validated
+from bbseg.read.text.shifts import read_shifts
 
 
 def resolve_settings(

@@ -10,23 +10,24 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
-from bbseg.editing.damage import check_repairable, find_damage
-from bbseg.editing.session import Session
 from bbseg.errors import BbsegError, DamagedError, MissingError
-from bbseg.execution.progress import counting, say
-from bbseg.execution.stage import digest
-from bbseg.execution.tasks import known_causes
-from bbseg.io import contents, objects, ome, seals
-from bbseg.io.checksums import OUTLINES
-from bbseg.io.edit_log import CHANGES, LOG, Log
-from bbseg.io.folder import Folder
-from bbseg.io.header import HEADER, SPARE, read_header, read_record, write_header
-from bbseg.io.in_place import LINK
-from bbseg.io.lock import locked
-from bbseg.io.shell import quote
-from bbseg.io.store import REPORT, store_of
-from bbseg.io.writes import DRAFT
+from bbseg.files import objects, seals
+from bbseg.files.folder import Folder
+from bbseg.files.shell import quote
+from bbseg.files.writes import DRAFT
+from bbseg.proofreading.damage import check_repairable, find_damage
+from bbseg.proofreading.session import Session
+from bbseg.read.in_place import LINK
 from bbseg.run import output
+from bbseg.store import contents, ome
+from bbseg.store.checksums import OUTLINES
+from bbseg.store.edit_log import CHANGES, LOG, Log
+from bbseg.store.header import HEADER, SPARE, read_header, read_record, write_header
+from bbseg.store.layout import REPORT, store_of
+from bbseg.store.lock import locked
+from bbseg.workers.progress import counting, say
+from bbseg.workers.stage import digest
+from bbseg.workers.tasks import known_causes
 
 VERSIONS = "bbseg/proofread"
 NOTE = "bbseg/version.json"  # in a version, and written last

@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 from scipy.spatial import KDTree
 
-from bbseg.io.swc import Tree
+from bbseg.read.text.swc import Tree
 from bbseg.simulation.settings import Simulation
 
 LARGEST_REACH_UM = 250.0

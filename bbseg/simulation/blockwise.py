@@ -9,18 +9,18 @@ from typing import Any
 import numpy as np
 
 import bbseg
-from bbseg.execution.runner import Runner
-from bbseg.execution.tasks import known_causes
 from bbseg.grid import Block, Geometry, Grid
-from bbseg.io import ome
-from bbseg.io.lock import locked
-from bbseg.io.store import IMAGE, Store
-from bbseg.io.swc import Tree, write_swc
+from bbseg.light import pyramids
+from bbseg.read.text.swc import Tree, write_swc
 from bbseg.simulation import imaging, output, stored, truth
 from bbseg.simulation.neuron import draw
 from bbseg.simulation.scene import Neuron, arrange, coloured
 from bbseg.simulation.settings import Simulation
-from bbseg.stages import pyramids
+from bbseg.store import ome
+from bbseg.store.layout import IMAGE, Store
+from bbseg.store.lock import locked
+from bbseg.workers.runner import Runner
+from bbseg.workers.tasks import known_causes
 
 
 def write_simulation(

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bbseg.io.swc import Tree
+from bbseg.read.text.swc import Tree
 from bbseg.simulation import arbors, tracts
 from bbseg.simulation.arbors import Cell
 from bbseg.simulation.settings import Simulation

@@ -5,7 +5,7 @@ from functools import lru_cache
 import numpy as np
 
 from bbseg.grid import Block
-from bbseg.io.swc import Tree
+from bbseg.read.text.swc import Tree
 from bbseg.simulation import arbors, tracts
 from bbseg.simulation.raster import rasterise
 from bbseg.simulation.scene import DEBRIS, stream

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
+from bbseg.files.folder import Table
 from bbseg.grid import Block, Grid, Shape, default_block
-from bbseg.io.folder import Table
 from bbseg.simulation import blemishes, debris, quick, skirts
 from bbseg.simulation.scene import NOISE, OPTICS, stream
 from bbseg.simulation.settings import Microscope, Simulation

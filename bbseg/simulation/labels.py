@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from bbseg.editing.opening import Snapshot, SnapshotArray, open_whole
 from bbseg.errors import BbsegError
+from bbseg.files.folder import Folder
 from bbseg.grid import Region, Shape
-from bbseg.io.folder import Folder
-from bbseg.io.header import read_record
-from bbseg.io.stack import Stack, open_stack
-from bbseg.io.store import NEURONS
+from bbseg.proofreading.opening import Snapshot, SnapshotArray, open_whole
+from bbseg.read.stack import Stack, open_stack
+from bbseg.store.header import read_record
+from bbseg.store.layout import NEURONS
 
 
 @dataclass(frozen=True)

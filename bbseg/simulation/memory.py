@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bbseg.io.swc import Tree
+from bbseg.read.text.swc import Tree
 from bbseg.simulation import imaging
 from bbseg.simulation.neuron import draw
 from bbseg.simulation.scene import Neuron, arrange, coloured

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bbseg.io.folder import Table
+from bbseg.files.folder import Table
 from bbseg.jit import compiled
 from bbseg.simulation import filling, spines
 from bbseg.simulation.raster import rasterise

@@ -10,11 +10,11 @@ import tifffile
 from dask.utils import format_bytes
 
 from bbseg.errors import BbsegError
-from bbseg.io import disk
-from bbseg.io.folder import Folder
-from bbseg.io.store import IMAGE, Store
+from bbseg.files import disk
+from bbseg.files.folder import Folder
 from bbseg.simulation import stored
 from bbseg.simulation.settings import Simulation
+from bbseg.store.layout import IMAGE, Store
 
 SOFTWARE = "bbseg simulate"
 SLAB_BYTES = 2**28

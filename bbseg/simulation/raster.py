@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from bbseg.grid import Shape
-from bbseg.io.swc import Tree
 from bbseg.jit import compiled
+from bbseg.read.text.swc import Tree
 from bbseg.simulation import arbors
 
 

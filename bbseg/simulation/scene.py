@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bbseg.io.swc import Tree
+from bbseg.read.text.swc import Tree
 from bbseg.simulation import arbors, cortex, tracts
 from bbseg.simulation.settings import Simulation
 

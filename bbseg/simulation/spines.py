@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bbseg.io.swc import Tree
+from bbseg.read.text.swc import Tree
 from bbseg.simulation import arbors
 from bbseg.simulation.raster import Raster
 from bbseg.simulation.scene import Neuron

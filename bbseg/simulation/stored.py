@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import Any
 
 from bbseg.errors import BbsegError
+from bbseg.files.folder import Folder, Table
 from bbseg.grid import Block, Grid
-from bbseg.io.folder import Folder, Table
 
 FORMAT_VERSION = 1
 TIFF_ENDINGS = (".tif", ".tiff")

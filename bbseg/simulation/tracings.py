@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from bbseg.errors import BbsegError
-from bbseg.io import disk
-from bbseg.io.swc import Tree, read_swc
+from bbseg.files import disk
+from bbseg.read.text.swc import Tree, read_swc
 
 WIDEST_UM = 30_000
 THICKEST_RADIUS_UM = 100

@@ -9,7 +9,7 @@ from typing import TypeVar
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from bbseg.io.swc import Tree
+from bbseg.read.text.swc import Tree
 from bbseg.simulation import arbors
 from bbseg.simulation.arbors import Cell
 from bbseg.simulation.settings import Simulation

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bbseg.files.folder import Table
 from bbseg.grid import Block, Grid, Shape
-from bbseg.io.folder import Table
 
 MARGIN = 2  # scoring a block needs the truth this many voxels beyond it
 COLUMNS = ("voxel", "neuron", "centre")

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from bbseg.grid import Block, Grid
-from bbseg.io.store import Store
+from bbseg.store.layout import Store
 
 # Of at most 128³ voxels each.
 KEPT_CHUNKS = 400

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from bbseg.grid import Block
-from bbseg.stages.calibrate import used_channels
-from bbseg.stages.projections import colouring
+from bbseg.light.calibration.stage import used_channels
+from bbseg.light.projections import colouring
 from bbseg.viewer.source import Source
 
 MOST_VOXELS, LONGEST_SIDE = 10_000_000, 1024

@@ -8,9 +8,9 @@ from qtpy.QtCore import QAbstractTableModel, QItemSelection, QItemSelectionModel
 from qtpy.QtGui import QColor
 from qtpy.QtWidgets import QHeaderView, QTableView
 
-from bbseg.io.folder import Table
-from bbseg.io.ome import neuron_colours
+from bbseg.files.folder import Table
 from bbseg.kernels.columns import chosen
+from bbseg.store.ome import neuron_colours
 
 COLUMNS = {"Neuron": "neuron", "Size (µm³)": "voxels", "Confidence": "confidence", "✓": "checked"}
 FRAGMENT = "A loose fragment: it seems to be under half of a neuron."

@@ -8,10 +8,10 @@ import napari
 from napari.qt import get_qapp
 from qtpy.QtCore import QTimer
 
-from bbseg.editing.opening import open_whole
-from bbseg.io.folder import Folder
-from bbseg.io.header import read_record
-from bbseg.io.store import Store
+from bbseg.files.folder import Folder
+from bbseg.proofreading.opening import open_whole
+from bbseg.store.header import read_record
+from bbseg.store.layout import Store
 from bbseg.viewer.source import LayerData, Source
 
 SIGNAL_CHECK_MS = 200

@@ -9,17 +9,17 @@ import numpy as np
 from napari.layers import Labels
 from qtpy.QtCore import QObject, QTimer, Signal
 
-from bbseg.editing.request import Action, answer, on_neurons
-from bbseg.execution.runner import Runner
-from bbseg.export.files import Export
-from bbseg.io.frame import first_voxel
-from bbseg.questions.question import Question
-from bbseg.stages.masks import points_in
+from bbseg.output.export.files import Export
+from bbseg.proofreading.questions.question import Question
+from bbseg.proofreading.request import Action, answer, on_neurons
+from bbseg.store.frame import first_voxel
+from bbseg.store.masks import points_in
 from bbseg.viewer import closeups
-from bbseg.viewer.desk import Desk, News
-from bbseg.viewer.lanes import Lane
+from bbseg.viewer.editor import Editor, News
+from bbseg.viewer.job_queue import JobQueue
 from bbseg.viewer.scene import Scene
 from bbseg.viewer.skeletons import Skeletons
+from bbseg.workers.runner import Runner
 
 # Painting and skeletons wait for a pause, so that they do not slow a run of edits.
 PAUSE_MS = 1500
@@ -37,20 +37,20 @@ class Proofreader(QObject):
         self.viewer, self.source = viewer, labels.metadata["bbseg"]
         self.store = self.source.store
         self.skeletons = Skeletons(viewer, self.source)
-        self.desk, self.scene = Desk(self.store), Scene(viewer, labels, self.skeletons.layer)
+        self.editor, self.scene = Editor(self.store), Scene(viewer, labels, self.skeletons.layer)
         self.neurons: dict[str, np.ndarray] = {}
         self.selected: list[int] = []
         self.picks: list[int] = []  # the last two supervoxels that were clicked
         self.question: Question | None = None
         self.asking, self._skipped = False, set[tuple]()
-        self._edits, self._chores = Lane(self), Lane(self)
+        self._edits, self._chores = JobQueue(self), JobQueue(self)
         self._pause = QTimer(self, singleShot=True, interval=PAUSE_MS)
         self._pause.timeout.connect(self._catch_up)
-        for lane in (self._edits, self._chores):
-            lane.failed.connect(self.said)
+        for queue in (self._edits, self._chores):
+            queue.failed.connect(self.said)
         self._edits.failed.connect(self._stop_asking)
         viewer.mouse_drag_callbacks.append(self._pressed)
-        self._edits.do(self.desk.open, self._show_news)
+        self._edits.do(self.editor.open, self._show_news)
 
     @property
     def busy(self) -> bool:
@@ -62,7 +62,7 @@ class Proofreader(QObject):
         self.viewer.mouse_drag_callbacks.remove(self._pressed)
         self._edits.close(finish=True)
         self._chores.close(finish=False)
-        self.desk.close()
+        self.editor.close()
 
     def choose(self, neurons: list[int]) -> None:
         """From the list. The view follows."""
@@ -113,7 +113,7 @@ class Proofreader(QObject):
             self._edit_neurons("uncheck" if marked.all() else "check", self.selected)
 
     def undo(self) -> None:
-        self._change(self.desk.undo)
+        self._change(self.editor.undo)
 
     def ask(self) -> None:
         """Show the next question, and pass over the present one."""
@@ -128,7 +128,7 @@ class Proofreader(QObject):
 
     def export(self, job: Export) -> None:
         def write() -> str:
-            self.desk.paint()
+            self.editor.paint()
             job.check(self.store, overwrite=True)
             return " ".join(job.write(Runner(), self.store))
 
@@ -182,14 +182,14 @@ class Proofreader(QObject):
         return bool(self.selected)
 
     def _edit_neurons(self, action: Action, neurons: list[int]) -> None:
-        self._change(partial(self.desk.edit, on_neurons(action, neurons)))
+        self._change(partial(self.editor.edit, on_neurons(action, neurons)))
 
     def _answer(self, points: np.ndarray, same: bool) -> None:
-        self._change(partial(self.desk.edit, answer(self.store, points, same)))
+        self._change(partial(self.editor.edit, answer(self.store, points, same)))
 
     def _change(self, edit: Callable[[], News]) -> None:
-        if self.desk.refusal:
-            self.said.emit(self.desk.refusal)
+        if self.editor.refusal:
+            self.said.emit(self.editor.refusal)
             return
         self._pause.stop()
         self._edits.do(edit, self._show_news)
@@ -208,7 +208,7 @@ class Proofreader(QObject):
         self.said.emit(news.message)
 
     def _catch_up(self) -> None:
-        self._chores.do(self.desk.paint)
+        self._chores.do(self.editor.paint)
         if missing := self.skeletons.missing():
             self._chores.do(partial(self.skeletons.compute, missing), self.skeletons.add)
 
@@ -222,7 +222,7 @@ class Proofreader(QObject):
         self._edits.do(partial(self._next_question, set(self._skipped)), self._show_question)
 
     def _next_question(self, skipped: set[tuple]) -> tuple[Question, closeups.Closeup] | None:
-        for question in self.desk.asker.questions(len(skipped) + 1):
+        for question in self.editor.asker.questions(len(skipped) + 1):
             if (question.a, question.b) not in skipped:
                 points = np.array([question.a, question.b, *question.place])
                 points -= first_voxel(self.store)

@@ -21,7 +21,7 @@ from qtpy.QtWidgets import (
     QWidget,
 )
 
-from bbseg.export.files import Export
+from bbseg.output.export.files import Export
 from bbseg.viewer.neuron_list import NeuronList
 from bbseg.viewer.proofreader import Proofreader
 
@@ -118,7 +118,7 @@ class ProofreadingPanel(QWidget):
 
     def _show_neurons(self) -> None:
         self.list.fill(self.reader.neurons)
-        self.refusal.setText(refusal := self.reader.desk.refusal)
+        self.refusal.setText(refusal := self.reader.editor.refusal)
         self.refusal.setVisible(bool(refusal))
         for name in ("Merge", "Cut", "Remove", "Checked", "Undo"):
             self.buttons[name].setEnabled(not refusal)
@@ -131,7 +131,7 @@ class ProofreadingPanel(QWidget):
             self.message.setText(ASKING_HINT if reader.asking else HINT)
         self.buttons["Next"].setText("Skip (N)" if reader.asking else "Ask me (N)")
         for name in ("Same", "Different"):
-            self.buttons[name].setEnabled(bool(reader.question) and not reader.desk.refusal)
+            self.buttons[name].setEnabled(bool(reader.question) and not reader.editor.refusal)
 
 
 class ProofreadingDock(QWidget):

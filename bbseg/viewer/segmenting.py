@@ -23,10 +23,10 @@ from qtpy.QtWidgets import (
     QWidget,
 )
 
-from bbseg.io import disk
-from bbseg.io.store import open_store
-from bbseg.pipeline import STAGES
-from bbseg.viewer.lanes import Lane
+from bbseg.files import disk
+from bbseg.run.pipeline import STAGES
+from bbseg.store.layout import open_store
+from bbseg.viewer.job_queue import JobQueue
 from bbseg.viewer.opening import show
 from bbseg.viewer.staging import Stack, stacks_among
 
@@ -62,14 +62,18 @@ class SegmentingPanel(QWidget):
         self._stacks: list[Stack] = []
         self._segmented: Stack | None = None
         self._scratch: Path | None = None
-        self._lane, self._cancelled, self._process = Lane(self), threading.Event(), QProcess(self)
+        self._jobs, self._cancelled, self._process = (
+            JobQueue(self),
+            threading.Event(),
+            QProcess(self),
+        )
         self._process.setProcessChannelMode(QProcess.ProcessChannelMode.MergedChannels)
         environment = QProcessEnvironment.systemEnvironment()
         environment.insert("PYTHONUTF8", "1")
         self._process.setProcessEnvironment(environment)
         self._process.readyRead.connect(self._read)
         self._process.finished.connect(self._finished)
-        self._lane.failed.connect(self._end)
+        self._jobs.failed.connect(self._end)
         self.start.clicked.connect(self._start)
         self.cancel.clicked.connect(self._cancel)
         self.image.currentIndexChanged.connect(self._image_chosen)
@@ -134,7 +138,7 @@ class SegmentingPanel(QWidget):
         if stack is None:
             self._run(self.file.text().strip())
         else:
-            self._lane.do(lambda: self._stage(stack), self._run)
+            self._jobs.do(lambda: self._stage(stack), self._run)
 
     def _stage(self, stack: Stack) -> str:
         # Beside the result if possible, since the temporary folder is often small.
@@ -169,7 +173,7 @@ class SegmentingPanel(QWidget):
     def _abandon(self) -> None:
         self._cancel()
         self._process.waitForFinished()
-        self._lane.close(finish=False)
+        self._jobs.close(finish=False)
         self._end("")
 
     def _finished(self, code: int) -> None:

@@ -5,12 +5,12 @@ from collections.abc import Sequence
 import napari
 import numpy as np
 
-from bbseg.execution.runner import Runner
-from bbseg.io.folder import Table
-from bbseg.io.ome import neuron_colours
-from bbseg.skeletons.blockwise import skeletonise
-from bbseg.skeletons.kept import KeptTrees
+from bbseg.files.folder import Table
+from bbseg.store.ome import neuron_colours
+from bbseg.trees.kept import KeptTrees
+from bbseg.trees.stage import skeletonise
 from bbseg.viewer.source import Source
+from bbseg.workers.runner import Runner
 
 # Edited neurons are drawn, and then the surest, up to so many voxels in all.
 DRAWN_VOXELS = 3_000_000

@@ -6,10 +6,10 @@ from bbseg.graph.axes import principal_axes
 from bbseg.graph.colour.fading import fading_rates
 from bbseg.graph.colour.spread import learn_spread
 from bbseg.graph.edges import distinct_edges
-from bbseg.graph.paper.luv import fit_basis
-from bbseg.graph.paper.merging import PaperMerger
-from bbseg.graph.supervoxels.merging import LearnedMerger
+from bbseg.graph.merging import LearnedMerger
 from bbseg.graph.tables import AXIS_PAIRS, Graph, node_table
+from bbseg.paper.luv import fit_basis
+from bbseg.paper.merging import PaperMerger
 
 
 @pytest.mark.parametrize(("brightness", "cue"), [(0.0, True), (0.5, False)])

@@ -4,10 +4,10 @@ from distributed import Client
 from graphs import same_partition
 from scipy.linalg import subspace_angles
 
-from bbseg.execution.runner import Runner
-from bbseg.graph.paper.affinity import LEAST_EDGES, Nodes, affinity_rows
 from bbseg.graph.spectral import cuts as spectral
 from bbseg.graph.spectral.partitions import Here, RowMatrix
+from bbseg.paper.affinity import LEAST_EDGES, Nodes, affinity_rows
+from bbseg.workers.runner import Runner
 
 
 def nodes_of(features, spatial=(), reliable=True, radius=np.inf, most=8):

@@ -13,13 +13,13 @@ import bbseg
 from bbseg import BbsegError
 from bbseg.cli.edit import edit
 from bbseg.cli.verify import verify
-from bbseg.editing.request import Request
-from bbseg.editing.session import Session
-from bbseg.io.contents import CONTENTS
-from bbseg.io.edit_log import LOG, LOGGED, UNPAINTED, Log
-from bbseg.io.folder import Folder
-from bbseg.io.header import SPARE
-from bbseg.io.store import open_store
+from bbseg.files.folder import Folder
+from bbseg.proofreading.request import Request
+from bbseg.proofreading.session import Session
+from bbseg.store.contents import CONTENTS
+from bbseg.store.edit_log import LOG, LOGGED, UNPAINTED, Log
+from bbseg.store.header import SPARE
+from bbseg.store.layout import open_store
 
 pytestmark = pytest.mark.usefixtures("no_cluster")
 STORED = Path(__file__).parents[1] / "stored"
@@ -152,7 +152,7 @@ def test_a_rerun_does_not_build_on_intermediates_with_a_gap(whole, out, stack, c
 @pytest.mark.usefixtures("no_report")
 def test_a_copy_of_an_unfinished_run_does_not_trust_its_marks(whole, stack, tmp_path, monkeypatch):
     with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
-        patch.setattr("bbseg.stages.paint._write_index", lambda _: 1 / 0)
+        patch.setattr("bbseg.supervoxels.painting.stage._write_index", lambda _: 1 / 0)
         bbseg.segment(stack, tmp_path / "stopped", **SMALL)
     out = shutil.copytree(tmp_path / "stopped", tmp_path / "out")
     for name in ("0/c/0/0/0/0", "labels/supervoxels/0/c/0/0/0"):

@@ -6,11 +6,11 @@ import zarr
 from scipy import ndimage
 
 import bbseg
-from bbseg.io.stack import Stack, open_stack
-from bbseg.io.store import open_store
+from bbseg.read.stack import Stack, open_stack
 from bbseg.run import needs
 from bbseg.simulation.memory import simulate
 from bbseg.simulation.settings import Microscope, Simulation
+from bbseg.store.layout import open_store
 
 SHAPE = (24, 80, 80)
 

@@ -11,12 +11,12 @@ from runs import labels, write_stack
 
 import bbseg
 from bbseg.cli import main
-from bbseg.editing.verification import verify
-from bbseg.io import store as layout
-from bbseg.io.folder import Folder
-from bbseg.io.in_place import with_input
-from bbseg.io.store import REPORT, open_store
+from bbseg.files.folder import Folder
+from bbseg.read.in_place import with_input
 from bbseg.run import needs
+from bbseg.run.verification import verify
+from bbseg.store import layout
+from bbseg.store.layout import REPORT, open_store
 
 OPTIONS = {"block": (16, 48, 80), "denoiser": "none", "keep_intermediates": False}
 REMEDY = "repeat `bbseg segment INPUT -o .* --no-copy`"

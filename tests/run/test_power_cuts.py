@@ -11,10 +11,10 @@ import pytest
 from runs import SMALL, labels, write_stack
 
 import bbseg
-from bbseg.editing.verification import verify
-from bbseg.io.edit_log import LOG, Log
-from bbseg.io.folder import Folder
-from bbseg.io.store import open_store
+from bbseg.files.folder import Folder
+from bbseg.run.verification import verify
+from bbseg.store.edit_log import LOG, Log
+from bbseg.store.layout import open_store
 
 pytestmark = pytest.mark.usefixtures("no_cluster", "no_report")
 
@@ -146,7 +146,7 @@ def test_the_same_command_recovers_files_that_a_disk_has_emptied(stack, out, nam
 
 def test_a_done_mark_is_not_believed_beside_an_emptied_file(stack, plain, tmp_path, monkeypatch):
     with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
-        patch.setattr("bbseg.stages.paint._write_index", lambda _: 1 / 0)
+        patch.setattr("bbseg.supervoxels.painting.stage._write_index", lambda _: 1 / 0)
         bbseg.segment(stack, tmp_path / "out", **SMALL)
     (tmp_path / "out/labels/neurons/0/c/0/0/0").write_bytes(b"")
     bbseg.segment(stack, tmp_path / "out", **SMALL)

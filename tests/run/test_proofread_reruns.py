@@ -16,11 +16,11 @@ from runs import SMALL, labels, validate, write_stack
 import bbseg
 from bbseg import BbsegError
 from bbseg.cli import main
-from bbseg.editing.verification import verify
-from bbseg.export import files
-from bbseg.io.edit_log import LOG, Log
-from bbseg.io.folder import Folder
-from bbseg.io.store import open_store
+from bbseg.files.folder import Folder
+from bbseg.output.export import files
+from bbseg.run.verification import verify
+from bbseg.store.edit_log import LOG, Log
+from bbseg.store.layout import open_store
 
 pytestmark = pytest.mark.usefixtures("no_cluster", "no_report")
 STORED = Path(__file__).parents[1] / "stored"

@@ -13,17 +13,17 @@ from runs import labels, validate
 
 import bbseg
 from bbseg import BbsegError, cli
-from bbseg.io.folder import Folder
-from bbseg.io.store import open_store
-from bbseg.run.life import Run, messages, needs
+from bbseg.files.folder import Folder
+from bbseg.run.run import Run, messages, needs
 from bbseg.run.settings import resolve_settings
+from bbseg.store.layout import open_store
 
 STAGES = ["denoise", "cluster", "paint"]
 
 
 @pytest.fixture(autouse=True)
 def _toy(monkeypatch):
-    monkeypatch.setattr("bbseg.run.life.pipeline", toy_pipeline)
+    monkeypatch.setattr("bbseg.run.run.pipeline", toy_pipeline)
     monkeypatch.setattr(toy_pipeline, "failing", set())
 
 

@@ -5,16 +5,16 @@ import pytest
 from scipy import ndimage, stats
 
 from bbseg.cli import simulate as cli
-from bbseg.execution.runner import Runner
+from bbseg.files.folder import Folder
 from bbseg.grid import Block, Grid
-from bbseg.io.folder import Folder
-from bbseg.io.swc import Tree
+from bbseg.read.text.swc import Tree
 from bbseg.simulation import imaging, quick, stored
 from bbseg.simulation.arbors import Cell
 from bbseg.simulation.memory import simulate
 from bbseg.simulation.neuron import draw
 from bbseg.simulation.scene import arrange, coloured
 from bbseg.simulation.settings import Microscope, Simulation
+from bbseg.workers.runner import Runner
 
 PERFECT = {"blur_voxels": (0, 0, 0), "uneven": 0, "fading": 0, "haze": 0, "offset_counts": 0}
 FULL = imaging.EXPOSURE * 4095  # the pixel value of colour 1
@@ -198,7 +198,7 @@ def test_hazards_leave_no_seams_between_blocks():
 @pytest.mark.parametrize("neurons", [0, 3])
 def test_stored_cells_and_hazards_equal_those_in_memory(tmp_path, monkeypatch, neurons):
     monkeypatch.setattr(imaging, "default_block", lambda *_: (16, 32, 32))
-    monkeypatch.setattr("bbseg.execution.cluster.connect", lambda *_: nullcontext(Runner()))
+    monkeypatch.setattr("bbseg.workers.cluster.connect", lambda *_: nullcontext(Runner()))
     out = str(tmp_path / "a.zarr")
     tissue = cli.Tissue(
         shape="16,60,60", channels=2, neurons=neurons, layout="cortex", somata=True, spines=1

@@ -9,13 +9,13 @@ import yaozarrs
 
 from bbseg.cli import simulate as cli
 from bbseg.errors import BbsegError
-from bbseg.execution.runner import Runner
-from bbseg.io.stack import open_stack
-from bbseg.io.swc import read_swc
-from bbseg.scoring import score
+from bbseg.read.stack import open_stack
+from bbseg.read.text.swc import read_swc
 from bbseg.simulation import blockwise, imaging, stored
 from bbseg.simulation.memory import simulate
+from bbseg.simulation.scoring import score
 from bbseg.simulation.settings import Microscope, Simulation
+from bbseg.workers.runner import Runner
 
 EVERYTHING = (slice(None),) * 3
 LINE = "1 0 2 4 6 0 -1\n2 0 20 4 6 0 1\n"
@@ -23,7 +23,7 @@ LINE = "1 0 2 4 6 0 -1\n2 0 20 4 6 0 1\n"
 
 @pytest.fixture(autouse=True)
 def in_this_process(monkeypatch):
-    monkeypatch.setattr("bbseg.execution.cluster.connect", lambda *_: nullcontext(Runner()))
+    monkeypatch.setattr("bbseg.workers.cluster.connect", lambda *_: nullcontext(Runner()))
 
 
 def run(out, optics=None, overwrite=False, swc=None, swc_unit="1,1,1", **tissue):

@@ -3,7 +3,7 @@ import pytest
 from scipy import ndimage
 
 from bbseg.grid import Block, Grid
-from bbseg.io.swc import Tree
+from bbseg.read.text.swc import Tree
 from bbseg.simulation import imaging
 from bbseg.simulation.memory import simulate
 from bbseg.simulation.neuron import draw

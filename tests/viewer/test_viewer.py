@@ -18,11 +18,11 @@ from qtpy.QtWidgets import QFileDialog
 from twin_fibres import POINTS, SIZE_UM, segment, stack
 
 import bbseg
-from bbseg.editing.staleness import report_is_stale
-from bbseg.io.edit_log import Log
-from bbseg.io.folder import Folder
-from bbseg.io.lock import locked
-from bbseg.io.store import open_store
+from bbseg.files.folder import Folder
+from bbseg.proofreading.staleness import report_is_stale
+from bbseg.store.edit_log import Log
+from bbseg.store.layout import open_store
+from bbseg.store.lock import locked
 
 (A1, A2), (B1, B2), (C1, _) = POINTS
 CORNER = (1, 2, 3)

@@ -1,1 +1,0 @@
-"""What edits and questions need of the graph."""

@@ -1,0 +1,1 @@
+"""From the input's voxels to clean light: copying, scale, calibration and denoising."""

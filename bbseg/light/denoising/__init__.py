@@ -1,0 +1,1 @@
+"""Taking noise and halos out of the light."""

@@ -1,0 +1,91 @@
+"""What each finished piece is: debris, a loose fragment, a tangle, or one whole neuron."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from bbseg.kernels.columns import Columns
+from bbseg.kernels.groups import extremes, sums
+from bbseg.neurons.joining import weighed, with_likest
+from bbseg.neurons.network import Judge
+from bbseg.neurons.piece_evidence import WEIGHTY, form_of
+from bbseg.neurons.pieces import NO_LINK, Pieces
+from bbseg.neurons.statistics import Statistics
+
+MEANS = ("thickness", "flat", "uneven")
+# Joins and seams with odds of about these are grave doubts, and slight ones.
+DOUBTS = {"grave_doubt": 0.5, "slight_doubt": 3.0}
+# As for size, all pieces beyond these deviations of position, and this branching, count alike.
+THICK, WIDE, BRANCHED = 5, 14, 700
+# A piece has a root if it has a soma, or comes this near to the field's edge. Without one it holds
+# at most this share of a neuron, and so is a loose fragment.
+NEAR_EDGE, ROOTLESS_SHARE = 8.0, 0.45
+
+
+class Quality(NamedTuple):
+    """From 0 to 1 for each piece."""
+
+    neurite: np.ndarray  # the chance that it is neurite or soma, and not debris
+    f1: np.ndarray  # what is expected with its neuron, if one under 0.6 counts as 0
+    share: np.ndarray  # of its neuron's cable
+    purity: np.ndarray  # the share of it that is one neuron
+
+
+def doubts(voxels: np.ndarray, sureness: np.ndarray) -> Columns:
+    """(n,) summable columns for supervoxels with these (n,) `voxels` and `sureness`.
+
+    That is the least odds of the joins and seams behind each.
+    """
+    found = {name: voxels * special.expit(2 * (odds - sureness)) for name, odds in DOUBTS.items()}
+    return found | {"certainty": voxels * certainty(sureness)}
+
+
+def certainty(sureness: np.ndarray) -> np.ndarray:
+    """From (n,) `sureness`, weights from 0 to 1 by which a neuron's confidence is spread."""
+    return np.asarray(special.expit(sureness.clip(-2)))
+
+
+def quality_of(pieces: Pieces, stats: Statistics, judge: Judge) -> Quality:
+    """The (n,) qualities of pieces whose table includes the sums of their `doubts`."""
+    pieces, voxels = with_likest(pieces, stats), pieces.voxels
+    ends, others = pieces.pairs.ravel(), voxels[pieces.pairs[:, ::-1]].ravel()
+    odds, link_odds, contact = (
+        np.repeat(column, 2).clip(NO_LINK)
+        for column in (
+            weighed(pieces, stats, judge),
+            pieces.links["most_odds"],
+            pieces.links["contact"],
+        )
+    )
+    weighty = others > WEIGHTY * voxels[ends]
+    offers = np.column_stack([odds, *np.where(weighty, [odds, link_odds], NO_LINK)])
+    best = extremes(ends, offers, len(pieces))[1].clip(NO_LINK)
+    # Faint chances, of which a crowded stack has many, and huge neighbours must not add up to much.
+    likely = special.expit(2 * odds)
+    amounts = {
+        "missing": sums(ends, likely * others.clip(max=voxels[ends]), len(pieces)),
+        "open_ends": sums(ends, 30 * special.expit(link_odds), len(pieces)),
+        "embedded": sums(ends, contact * weighty, len(pieces)),
+        **{name: pieces.table[name] for name in DOUBTS},
+    }
+    means = {name: pieces.table[name] / voxels for name in MEANS}
+    thin, wide, long = np.log(pieces.rods.extent).T
+    evidence = {
+        **form_of(pieces.rods),
+        **means,
+        "thin": thin.clip(max=np.log(THICK)),
+        "wide": wide.clip(max=np.log(WIDE)),
+        # A lone fibre is about as long as it is far from end to end; an arbor is far longer.
+        "branching": (np.log(voxels) - means["thickness"] - long).clip(max=np.log(BRANCHED)),
+        **dict(zip(("best_offer", "best_weighty_offer", "best_weighty_link"), best.T, strict=True)),
+        **{name: np.log(amount / voxels + 0.01) for name, amount in amounts.items()},
+        # Other statistics of the stack would make all labels of a crowded one doubtful.
+        "stack_channels": stats.evidence["stack_channels"],
+    }
+    rows = np.arange(len(pieces))[:, None]
+    found = Quality(*special.expit(judge("quality", evidence, pieces.table, rows)).T)
+    if stats.evidence["stack_packed"]:  # all is cell bodies, too small to be found as somata
+        return found._replace(neurite=np.ones(len(pieces)))
+    rooted = (pieces.table["soma"] > 0.5) | (pieces.table["most_shallow"] > -NEAR_EDGE)
+    return found._replace(share=np.where(rooted, found.share, found.share.clip(max=ROOTLESS_SHARE)))

@@ -1,0 +1,139 @@
+"""Choosing the questions: likely breaks, likely wrong joins and unlabelled pieces."""
+
+import heapq
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from bbseg.kernels.columns import rows_of
+from bbseg.kernels.groups import sums
+from bbseg.neurons.pieces import adjacency
+from bbseg.proofreading import answers, doubts
+from bbseg.proofreading.questions.breaks import LOOSE, PieceGraph
+from bbseg.proofreading.questions.question import Question
+from bbseg.proofreading.stored_graph import Finished
+from bbseg.store.edit_log import Log
+from bbseg.store.frame import first_voxel
+from bbseg.store.layout import Store
+from bbseg.store.masks import points_in
+from bbseg.store.supervoxel_table import Supervoxels
+from bbseg.workers.runner import Runner
+
+# Seams are sought in the least sure neurons, up to so many supervoxels.
+TRIED_SUPERVOXELS = 40_000
+# A question that is expected to gain less of a neuron's F1 is not worth a user's time.
+LEAST_GAIN = 5e-4
+
+
+class Doubt(NamedTuple):
+    gain: float
+    chance: float
+    among: np.ndarray  # the supervoxels that the nodes stand for
+    nodes: Callable[[], doubts.Witnesses]
+
+
+def _loss(doubt: Doubt) -> float:
+    return -doubt.gain
+
+
+class Asker:
+    """Remembers its work on each neuron and part, so that after an edit it redoes only theirs."""
+
+    def __init__(self, store: Store) -> None:
+        self.store, self.graph = store, Finished(store)
+        self.pieces = PieceGraph(self.graph)
+        self._seams: dict[tuple[int, ...], list[Doubt]] = {}
+
+    def prepare(self, runner: Runner) -> None:
+        """Do on the workers what `questions` would do part by part."""
+        if len((table := self.store.supervoxels()).checked_ids()):
+            self.pieces.refresh(runner, table)
+
+    def questions(self, most: int) -> list[Question]:
+        """The most useful first."""
+        table = self.store.supervoxels()
+        if not len(table.checked_ids()):
+            return []
+        self.pieces.refresh(Runner(), table)
+        answered = Log.read(self.store.root).answers()
+        asked = {frozenset(pair) for pair in answered[:, :2].tolist()}
+        answered = answered[answers.hold(table.neurons_at(answered[:, :2]), answered[:, 2])]
+        together, apart = (answered[answered[:, 2] == same, :2] for same in (1, 0))
+        seams = sorted(self._all_seams(table, together), key=_loss)
+        found: list[Question] = []
+        for doubt in heapq.merge(self._breaks(table, apart), seams, key=_loss):
+            if len(found) == most or doubt.gain < LEAST_GAIN:
+                break
+            ids = doubt.among[[*doubt.nodes()]].tolist()
+            if frozenset(ids[:2]) not in asked:
+                asked.add(frozenset(ids[:2]))
+                found.append(self._question(table, ids, doubt.chance))
+        return found
+
+    def _breaks(self, table: Supervoxels, apart: np.ndarray) -> Iterator[Doubt]:
+        names, pieces = self.pieces.pieces()
+        pairs, chance, gain = doubts.likely_breaks(pieces, self.graph.stats, names < LOOSE)
+        summary = table.summary()
+        # Mending a speck or a packed bundle gives no good neuron.
+        gain *= np.append(summary["confidence"], 0)[rows_of(summary["neuron"], names[pairs])].max(1)
+        settled = {frozenset(pair) for pair in self.pieces.names_at(table, apart).tolist()}
+        for row in np.argsort(-gain, kind="stable")[: np.count_nonzero(gain >= LEAST_GAIN)]:
+            if frozenset(pair := names[pairs[row]].tolist()) in settled:
+                continue
+            sides = [each["id"][each["voxels"] > 0] for each in self.pieces.members(table, pair)]
+            if min(map(len, sides)):
+                ids = np.union1d(*sides)
+                among, exposed = self.graph.among(ids), self._exposed(table, ids)
+                one, other = (rows_of(ids, side) for side in sides)
+                nodes = partial(doubts.witnesses, among, exposed, one, other)
+                yield Doubt(gain[row], chance[row], ids, nodes)
+
+    def _all_seams(self, table: Supervoxels, together: np.ndarray) -> list[Doubt]:
+        summary, vouched = table.summary(), table.neurons_at(together[:, 0])
+        order = np.argsort(summary["confidence"], kind="stable")
+        order = order[summary["supervoxels"][order] <= TRIED_SUPERVOXELS]
+        order = order[summary["supervoxels"][order].cumsum() <= TRIED_SUPERVOXELS]
+        columns = (summary[name][order].tolist() for name in ("neuron", "voxels", "supervoxels"))
+        keys = {
+            row[0]: (*row, *together[vouched == row[0]].ravel().tolist())
+            for row in zip(*columns, strict=True)
+        }
+        self._seams = {key: self._seams[key] for key in keys.values() if key in self._seams}
+        if new := [neuron for neuron, key in keys.items() if key not in self._seams]:
+            found: dict[int, list[Doubt]] = {neuron: [] for neuron in new}
+            rows = table.of_neurons(np.array(new))
+            ids, (names, labels) = rows["id"], np.unique(rows["neuron"], return_inverse=True)
+            single, known = self.graph.among(ids), rows_of(ids, together)
+            known, exposed = known[(known >= 0).all(axis=1)], self._exposed(table, ids)
+            worth = summary["confidence"][rows_of(summary["neuron"], names)]
+            for piece, seam in doubts.likely_seams(
+                single, labels, known, exposed, self.graph.stats
+            ):
+                doubt = Doubt(seam.gain * worth[piece], seam.chance, ids, seam.nodes)
+                found[int(names[piece])].append(doubt)
+            self._seams |= {keys[neuron]: seams for neuron, seams in found.items()}
+        return [doubt for seams in self._seams.values() for doubt in seams]
+
+    def _exposed(self, table: Supervoxels, ids: np.ndarray) -> np.ndarray:
+        """Each supervoxel's contact with other neurons in its part; infinite if it is empty."""
+        exposed = np.empty(len(ids))
+        for part, at in table.parts.holding(ids).items():
+            rows, graph = table.read(part), self.graph.graph(part)
+            wanted, neuron = ids[at] - rows["id"][0], rows["neuron"]
+            contact = adjacency(graph.edges, len(graph), graph.contact)[wanted].tocoo()
+            foreign = (neuron[contact.col] != neuron[wanted[contact.row]]) & (
+                neuron[contact.col] > 0
+            )
+            total = sums(contact.row, contact.data * foreign, len(wanted))
+            exposed[at] = np.where(rows["voxels"][wanted], total, np.inf)
+        return exposed
+
+    def _question(self, table: Supervoxels, ids: list[int], chance: float) -> Question:
+        # Point a is on the larger side.
+        rows = [table.rows(np.array([ids[k]])) for k in (1, 0, 3, 2)]
+        corner = first_voxel(self.store)
+        a, b, *ends = (tuple((points_in(self.store, row, 1)[0] + corner).tolist()) for row in rows)
+        first, second = (int(row["neuron"][0]) for row in rows[:2])
+        return Question(a, b, (first, second), float(chance), (ends[0], ends[1]))

@@ -1,0 +1,116 @@
+"""The supervoxels and links of a finished result, for edits and questions.
+
+Row i is supervoxel i + 1. What earlier formats lack is worked out or filled in here.
+"""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from bbseg.config import Settings
+from bbseg.files.folder import Table
+from bbseg.graph.tables import Graph
+from bbseg.kernels.columns import chosen, rows_of, stacked
+from bbseg.light.scale import stage as scale
+from bbseg.neurons.growing import weigh_links
+from bbseg.neurons.network import Judge
+from bbseg.neurons.pieces import Pieces, describe, link_sums
+from bbseg.neurons.statistics import Statistics, measure_statistics
+from bbseg.store.layout import Store
+
+# Of some 15 MB each. A neuron that crosses no more of them is read once for all its questions.
+KEPT_PARTS = 16
+# Format 1 kept neither contrast nor necks. These are usual, over the threshold and the intensity.
+USUAL_CONTRAST, USUAL_NECK = 3.0, 0.8
+# Format 2's links say nothing of their junctions.
+USUAL_JUNCTION = {
+    "tip": 1.0,
+    "both_tips": 0.3,
+    "parallel": 0.6,
+    "local_hue": -3.0,
+    "flux": 4.0,
+    "neck": 0.4,
+    "ways": 1.5,
+    "followed": 0.0,
+}
+
+
+class Stored(NamedTuple):
+    """One part."""
+
+    graph: Graph
+    links: Table  # whose `pairs` are rows of the whole stack
+
+
+class Finished:
+    """Of a result that has supervoxels."""
+
+    def __init__(self, store: Store) -> None:
+        record = store.record()
+        self.store, self._format = store, record["format_version"]
+        self._settings, self._kept = Settings(**record["settings"]), dict[int, Stored]()
+
+    @cached_property
+    def stats(self) -> Statistics:
+        how, tables = self._settings.clustering, self.store.tables
+        sizes = scale.sizes_in(scale.working(self.store), self._settings)
+        if self._format >= 3:
+            return Statistics.of(tables.read_table("facts"), how, sizes)
+        graph = self.graph(0)
+        return measure_statistics(graph, graph.voxels.sum(), False, how, sizes)
+
+    def part(self, part: int) -> Stored:
+        kept = self._kept
+        found = kept.get(part) or self._read(part)
+        # Replaced and never changed, since several threads may be here.
+        others = [item for item in kept.items() if item[0] != part]
+        self._kept = dict([*others, (part, found)][-KEPT_PARTS:])
+        return found
+
+    def loose_pieces(self, part: int) -> np.ndarray:
+        """A number for each supervoxel's piece within the part. Unlabelled ones have one too."""
+        if self._format == 1:
+            return np.arange(len(self.part(part).graph))
+        return self.store.parts.read("pieces", part)["piece"]
+
+    def among(self, ids: np.ndarray) -> Pieces:
+        """These sorted supervoxels, each as a piece of its own, with the links among them."""
+        parts, tables, found = self.store.parts, [], []
+        for part, at in parts.holding(ids).items():
+            (graph, links), first = self.part(part), parts.firsts[part]
+            wanted = np.zeros(len(graph), bool)
+            wanted[ids[at] - 1 - first] = True
+            tables.append(self._described(graph, wanted))
+            links = chosen(links, np.flatnonzero(wanted[links["pairs"][:, 0] - first]))
+            pairs = rows_of(ids - 1, links["pairs"])
+            found.append(chosen(links | {"pairs": pairs}, pairs[:, 1] >= 0))
+        links = stacked(found)
+        return Pieces(stacked(tables), links["pairs"], link_sums(links))
+
+    def graph(self, part: int) -> Graph:
+        if kept := self._kept.get(part):
+            return kept.graph
+        table = self.store.parts.read("graph", part)
+        if self._format == 1:
+            intensity = np.linalg.norm(table["light"], axis=1) / table["voxels"]
+            table["contrast"] = USUAL_CONTRAST * table["voxels"]
+            table["neck"] = USUAL_NECK * table["contact"] * intensity[table["edges"]].min(axis=1)
+        return Graph.of({"soma": 0 * table["voxels"]} | table)
+
+    def _described(self, graph: Graph, wanted: np.ndarray) -> Table:
+        """A supervoxel's row depends on its neighbours, and on no others."""
+        near = wanted.copy()
+        near[graph.edges[wanted[graph.edges[:, 0]] | wanted[graph.edges[:, 1]]]] = True
+        return chosen(describe(graph.among(np.flatnonzero(near)), self.stats), wanted[near])
+
+    def _read(self, part: int) -> Stored:
+        graph = self.graph(part)
+        if self._format == 1:
+            table = describe(graph, self.stats)
+            links = weigh_links(graph, table, self.stats, Judge(), np.arange(len(graph)), None)
+        else:
+            links = self.store.parts.read("links", part)
+            links |= {n: c.astype(np.float32) for n, c in links.items() if c.dtype == np.float16}
+        usual = {name: np.full(len(links["odds"]), value) for name, value in USUAL_JUNCTION.items()}
+        return Stored(graph, usual | links)

@@ -1,0 +1,1 @@
+"""Stacks and text tables from outside."""

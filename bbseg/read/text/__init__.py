@@ -1,0 +1,1 @@
+"""Settings, tables and tracings, as people save them."""

@@ -1,1 +1,0 @@
-"""Pipeline stages: each joins kernels to the store through the block map."""

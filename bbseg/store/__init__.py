@@ -1,0 +1,1 @@
+"""The result: its layout, tables, edit log and checksums."""

@@ -1,0 +1,1 @@
+"""From light to supervoxels, and from their neurons back to voxels."""

@@ -1,0 +1,1 @@
+"""Cutting the foreground into basins."""

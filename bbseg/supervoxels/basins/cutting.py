@@ -1,0 +1,116 @@
+"""Cutting a denoised block into basins: the first supervoxels, small and of one colour."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from bbseg.config import Supervoxels
+from bbseg.grid import Region
+from bbseg.kernels.contacts import contacts
+from bbseg.kernels.groups import best_rows, count_of, renumbered, sums
+from bbseg.kernels.neighbours import (
+    STEPS,
+    Cloud,
+    among,
+    cloud_of,
+    colours_at,
+    connected_regions,
+    painted,
+    voxels_in,
+)
+from bbseg.kernels.vectors import lengths, within
+from bbseg.kernels.watershed import topographic_map, watershed
+from bbseg.paper.warping import warp
+from bbseg.supervoxels.basins.glow import beyond_glow, on_crest
+from bbseg.supervoxels.basins.subdivision import subdivide
+
+HALO = 6
+
+
+class Basins(NamedTuple):
+    labels: np.ndarray  # of the core, from 1
+    peaks: np.ndarray  # (n, 3) brightest voxels in the image, which may lie beyond the core
+
+
+def basins(
+    image: np.ndarray,
+    contrast: np.ndarray,
+    somata: np.ndarray,
+    core: Region,
+    threshold: float,
+    how: Supervoxels,
+    least_divided: int,
+) -> Basins:
+    """Those that reach the `core` of a (c, z, y, x) `image`. Each of the `somata` is one."""
+    lit = contrast > threshold
+    cloud, voxels = cloud_of(lit), voxels_in(lit)
+    colours, kept = colours_at(image, voxels), np.ones(len(voxels), bool)
+    if how.glow:
+        kept = beyond_glow(cloud, colours, how.glow, threshold)
+        kept[~kept] = on_crest(contrast, voxels.compress(~kept, axis=0))
+    if how.basins == "foreground":
+        kept &= somata[lit] == 0
+        cloud, voxels, colours = _only(kept, cloud, voxels, colours)
+        regions = _peak_basins(cloud, colours, how.flooding)
+    else:
+        labels, foreground = _basins(image, lit, how.flooding), painted(lit, kept)
+        labels[lit & ~foreground] = 0
+        attach_bridges(labels, warp(foreground, labels > 0, contrast), image)
+        mask = (labels > 0) & (somata == 0)
+        cloud, voxels, regions = cloud_of(mask), voxels_in(mask), labels[mask]
+        colours = colours_at(image, voxels)
+
+    start, stop, _ = np.transpose([*map(slice.indices, core, lit.shape)])
+    own = within(voxels, start, stop)
+    kept = (np.bincount(regions, own) > 0)[regions]
+    cloud, voxels, colours = _only(kept, cloud, voxels, colours)
+    regions, own = connected_regions(cloud, regions[kept]), own[kept]
+    if how.hue_range:
+        hues = colours / lengths(colours)[:, None].clip(1e-9)
+        regions = subdivide(cloud, regions, hues, how.hue_range, least_divided)
+    if how.channel_range:
+        regions = subdivide(cloud, regions, colours, how.channel_range, least_divided)
+    peaks = voxels[best_rows(regions, lengths(colours))][np.bincount(regions, own) > 0]
+    labels, inside = np.zeros(lit.shape, np.int32), voxels_in(somata[core] > 0) + start
+    labels[*voxels.compress(own, axis=0).T] = renumbered(regions[own]) + 1
+    bodies = renumbered(somata[*inside.T])
+    labels[*inside.T] = len(peaks) + 1 + bodies
+    return Basins(labels[core], np.vstack([peaks, inside[best_rows(bodies, contrast[*inside.T])]]))
+
+
+def _only(
+    kept: np.ndarray, cloud: Cloud, voxels: np.ndarray, colours: np.ndarray
+) -> tuple[Cloud, np.ndarray, np.ndarray]:
+    return among(cloud, kept), voxels.compress(kept, axis=0), colours.compress(kept, axis=0)
+
+
+def _peak_basins(cloud: Cloud, colours: np.ndarray, depth: float) -> np.ndarray:
+    """A basin around each peak of the light, so that it spans its neurite from side to side."""
+    light = lengths(colours)
+    return watershed(cloud, np.ceil(light.max(initial=0) / depth) * depth - light, colours, depth)
+
+
+def _basins(image: np.ndarray, lit: np.ndarray, depth: float) -> np.ndarray:
+    """The whole watershed. Mostly dark basins are background: the largest may be a soma."""
+    mask = np.ones_like(lit)
+    cloud, colours = cloud_of(mask), np.ascontiguousarray(image.reshape(len(image), -1).T, "f4")
+    basins = watershed(cloud, topographic_map(cloud, colours), colours, depth)
+    votes = sums(basins, np.where(lit[mask], 1.0, -1.0), count_of(basins))
+    return painted(mask, np.where(votes[basins] > 0, basins + 1, 0).astype(np.int32))
+
+
+def attach_bridges(labels: np.ndarray, warped: np.ndarray, image: np.ndarray) -> None:
+    """Give each unlabelled region of `warped` to the touching label nearest in colour, if any."""
+    known = count_of(labels)
+    bridges, count = ndimage.label(warped & (labels == 0), np.ones((3, 3, 3)))
+    mask = (labels > 0) | (bridges > 0)
+    regions = np.where(labels > 0, labels, bridges + known - 1)[mask]
+    colours = sums(regions, image[:, mask].T, known + count)
+    colours /= np.bincount(regions, minlength=known + count).clip(1)[:, None]
+    pairs = contacts(mask, regions, np.zeros(len(regions)), regions >= known, STEPS)[0]
+    apart = np.linalg.norm(colours[pairs[:, 0]] - colours[pairs[:, 1]], axis=1)
+    bridge, neighbour = pairs[best_rows(pairs[:, 0], -apart)].T
+    lookup = np.concatenate([np.arange(known), np.zeros(count, int)])
+    lookup[bridge] = neighbour
+    labels[mask] = lookup[regions]

@@ -1,0 +1,110 @@
+"""Telling neurites from the background, and from the glow that blur puts around them."""
+
+import numpy as np
+
+from bbseg.jit import compiled
+from bbseg.kernels.half_floats import widened
+from bbseg.kernels.neighbours import AHEAD, STEPS, Cloud, foresee
+from bbseg.kernels.vectors import dots, lengths
+from bbseg.light.calibration.fields import along_row
+
+# A ridge's claim on the light around it falls to these shares with each voxel along z, y and x, so
+# that dim branches escape. Blur reaches furthest along z.
+FALL = (0.9, 0.8, 0.8)
+DECAY = np.exp(-np.linalg.norm(STEPS * np.log(FALL), axis=1)).astype(np.float32)
+# A voxel with this share of its light in another hue than the ridge's belongs to another neurite.
+OTHER_HUE = 0.5
+# A voxel on a crest outshines both its neighbours in this many of the 13 directions.
+CREST_DIRECTIONS = 6
+
+
+def contrast_of(image: np.ndarray, corner: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    """The intensity of the float16 `image`, with each channel in units of the noise around it.
+
+    `corner` is the first voxel's place in the first patch of the field `noise`.
+    """
+    contrast = np.zeros(image.shape[1:], np.float32)
+    _contrast(image.view(np.uint16), corner, noise, contrast)
+    return contrast
+
+
+@compiled()
+def _contrast(bits: np.ndarray, corner: np.ndarray, noise: np.ndarray, out: np.ndarray) -> None:
+    rough = np.empty((len(bits), out.shape[2]), np.float32)
+    for k, j in np.ndindex(out.shape[:2]):
+        line = out[k, j]
+        for c in range(len(bits)):
+            light, local = bits[c, k, j], rough[c]
+            if j == 0 or (j + corner[1]) % 8 == 0:
+                along_row(noise[c, k, (j + corner[1]) >> 3], corner[2], local)
+            for i in range(len(line)):
+                line[i] += (widened(light[i]) / local[i]) ** 2
+        for i in range(len(line)):
+            line[i] = np.sqrt(line[i])
+
+
+def beyond_glow(cloud: Cloud, colours: np.ndarray, share: float, threshold: float) -> np.ndarray:
+    """The rows that reach `share` of the strongest claim on them, or have a hue of their own."""
+    intensity = lengths(colours)
+    ridge, claim = _claims(cloud, intensity, threshold / share)
+    keep = intensity >= share * claim
+    low = np.flatnonzero(~keep)
+    along = dots(colours[low], colours[ridge[low]]) / intensity[ridge[low]]
+    across = intensity[low] ** 2 - along**2
+    keep[low] = across > np.maximum(threshold, OTHER_HUE * intensity[low]) ** 2
+    return np.asarray(keep)
+
+
+@compiled()
+def on_crest(contrast: np.ndarray, voxels: np.ndarray) -> np.ndarray:
+    """Which of the (n, 3) `voxels` lie on a crest, such as the dim neck between two beads.
+
+    The sheet of blur above a shaft is a crest too, but no summit of a cut across x or y.
+    """
+    found = np.zeros(len(voxels), np.bool_)
+    for n in range(len(voxels)):
+        z, y, x = voxels[n, 0], voxels[n, 1], voxels[n, 2]
+        count, across_x, across_y = 0, True, True
+        for k in range(12, -1, -1):
+            dz, dy, dx = STEPS[k, 0], STEPS[k, 1], STEPS[k, 2]
+            before = _at(contrast, z + dz, y + dy, x + dx)
+            if contrast[z, y, x] > max(before, _at(contrast, z - dz, y - dy, x - dx)):
+                count += 1
+            else:
+                across_x, across_y = across_x and dx != 0, across_y and dy != 0
+                if not (across_x or across_y):
+                    break
+        found[n] = count >= CREST_DIRECTIONS and (across_x or across_y)
+    return found
+
+
+@compiled(_nrt=False)
+def _at(contrast: np.ndarray, z: int, y: int, x: int) -> float:
+    depth, height, width = contrast.shape
+    return contrast[z, y, x] if 0 <= z < depth and 0 <= y < height and 0 <= x < width else 0.0
+
+
+@compiled()
+def _claims(cloud: Cloud, intensity: np.ndarray, least: float) -> tuple[np.ndarray, np.ndarray]:
+    """For each row, the row with the strongest claim on it, and that claim.
+
+    Claims spread through the light, also over the dips of a noisy halo, while they exceed `least`.
+    """
+    ridge, claim, fresh = np.arange(len(intensity)), intensity.copy(), intensity > least
+    step, beaten = 1, np.empty(27, np.uintp)
+    while fresh.any():
+        step = -step
+        for row in range(len(claim) - 1, -1, -1) if step < 0 else range(0, len(claim), 1):
+            if fresh[row]:
+                fresh[row], place, own, count = False, cloud.places[row], claim[row], 0
+                foresee(cloud, cloud.rows, row + step * AHEAD)
+                # The few that it beats are picked out first, without a branch.
+                for k in range(26):
+                    other = cloud.rows[np.uintp(place + cloud.steps[k])]
+                    beaten[count] = k
+                    count += own * DECAY[k] > claim[np.uintp(other if other >= 0 else row)]
+                for n in range(count):
+                    other = np.uintp(cloud.rows[np.uintp(place + cloud.steps[beaten[n]])])
+                    ridge[other], claim[other] = ridge[row], own * DECAY[beaten[n]]
+                    fresh[other] = claim[other] > least
+    return ridge, claim

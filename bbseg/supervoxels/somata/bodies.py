@@ -1,0 +1,351 @@
+"""Finding somata: round bodies of one colour, solid or hollow, far wider than neurites.
+
+Rays go out from each peak of the smoothed light, and end where the light of that peak's colour
+falls off. In a soma, most end on one ellipsoid, and it is dark beyond. In a knot of neurites they
+end anywhere, and in a thick dendrite the light goes on at two sides.
+
+Lengths are in pixels of the image that is searched, along z too.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from bbseg.jit import compiled
+from bbseg.kernels.half_floats import widened
+from bbseg.kernels.windows import smoothed
+from bbseg.light.calibration.survey import quantiles
+
+# An image is searched for these radii. Larger somata are found in copies of half the size.
+RADII = (3.6, 9.0)
+REACH = 18
+RAY_STEP = 0.75
+# The light is smoothed over these deviations: the second finds the middle of a hollow soma.
+SMOOTHINGS = (2.5, 5.0)
+# A ray ends where the light falls under this share of that of the soma's wall. A first
+# test, which does not know the wall, takes the second share of the light in the middle.
+EDGE, QUICK_EDGE = 0.4, 0.3
+# The wall's light is at least this many times the foreground's threshold.
+LEAST_CONTRAST = 1.3
+# A ray fits if it ends within this share of the radius from the ellipsoid. This share of them must.
+FIT, LEAST_FITTING = 0.15, 0.7
+LEAST_SEEN = 0.45  # of the rays, if the field's edge cuts a soma
+MOST_ELONGATION = 1.75  # within a slice; along z, blur and a wrong voxel size allow any
+# The light is sampled at this multiple of the radius, in cones of this cosine. One may be bright,
+# as towards a neighbour or a trunk, but not two that are apart.
+BEYOND, CONE, MOST_BEYOND = 1.4, 0.85, 0.3
+# From this share of the radius to as far outside, the light falls by this share of its brightest.
+WALL, LEAST_FALL = 0.72, 0.62
+ROUNDS = 3
+# Light within this share of the wall's brightness from the soma's colour is the soma's.
+OWN_COLOUR = 0.35
+
+
+def _even_directions() -> np.ndarray:
+    """98 unit vectors, which any mirror image leaves the same."""
+    steps = np.array(list(np.ndindex(5, 5, 5))) - 2
+    steps = np.tan(steps[np.abs(steps).max(axis=1) == 2] * np.pi / 8)
+    return np.asarray(steps / np.linalg.norm(steps, axis=1, keepdims=True))
+
+
+RAYS = _even_directions()
+_PAIRS = np.triu_indices(3)
+# The length of ray u is u·Au + u·b, for an ellipsoid with the `axes` A that is b off the centre.
+_TERMS = np.hstack([RAYS[:, _PAIRS[0]] * RAYS[:, _PAIRS[1]] * (1 + (_PAIRS[0] != _PAIRS[1])), RAYS])
+_PRODUCTS = _TERMS[:, :, None] * _TERMS[:, None]
+
+
+class Somata(NamedTuple):
+    """A row for each soma."""
+
+    centre: np.ndarray  # (n, 3)
+    axes: np.ndarray  # (n, 3, 3) symmetric: along the unit vector u, the surface is u·Au away
+    colour: np.ndarray  # (n, c) of its wall
+
+    @property
+    def radius(self) -> np.ndarray:
+        """Within a slice, which the blur lengthens least."""
+        return np.asarray(np.sqrt(np.linalg.det(self.axes[:, 1:, 1:]).clip(0)))
+
+    @property
+    def volume(self) -> np.ndarray:
+        return np.asarray(4 / 3 * np.pi * np.linalg.det(self.axes))
+
+    def chosen(self, rows: np.ndarray) -> "Somata":
+        return Somata(*(column[rows] for column in self))
+
+
+def halving(sides: np.ndarray) -> np.ndarray:
+    """The (z, y, x) voxels that make one of the next coarser copy, given a voxel's `sides`.
+
+    Slices are merged once they lie nearly as close as pixels.
+    """
+    return np.array([1 + (sides[0] < 1.5 * sides[2]), 2, 2])
+
+
+def halved(image: np.ndarray, sides: np.ndarray) -> np.ndarray:
+    """The next coarser copy of float16 (c, z, y, x) light, as float32."""
+    step = halving(sides)
+    means = np.zeros((len(image), *-(-np.array(image.shape[1:]) // step)), np.float32)
+    _halve(np.ascontiguousarray(image).view(np.uint16), step[0], means)
+    return means
+
+
+@compiled()
+def _halve(bits: np.ndarray, deep: int, means: np.ndarray) -> None:
+    depth, height, width = bits.shape[1:]
+    for c, z, y in np.ndindex(bits.shape[:3]):
+        line, out = bits[c, z, y], means[c, z // deep, y // 2]
+        share = np.float32(0.5 / min(depth - z + z % deep, deep) / min(height - y + y % 2, 2))
+        for x in range(width // 2):
+            out[x] = out[x] + share * widened(line[2 * x]) + share * widened(line[2 * x + 1])
+        if width % 2:
+            out[-1] = out[-1] + share * widened(line[-1]) + share * widened(line[-1])
+
+
+def find_somata(
+    image: np.ndarray, coarse: np.ndarray, sides: np.ndarray, threshold: float
+) -> Somata:
+    """Those with radii within RADII, in denoised float16 (c, z, y, x) light. One may come twice.
+
+    `coarse` is that light `halved`, `sides` are a voxel's, in pixels, and `threshold` is the least
+    light of the foreground.
+    """
+    bits = np.ascontiguousarray(image).view(np.uint16)
+    centres = _peaks(coarse, sides, threshold)
+    centres = centres[_enclosed(bits, sides, centres, LEAST_CONTRAST * threshold)]
+    fit = np.zeros((len(centres), _TERMS.shape[1]))
+    for turn in range(ROUNDS):
+        centres = centres + fit[:, -3:]
+        profiles, colours = _profiles(bits, sides, centres)
+        fit, fitting = _ellipsoids(profiles, fit[:, :-3] @ _TERMS[:, :-3].T if turn else None)
+        seen = ~np.isnan(_light_at(profiles, fit, 1 + FIT))
+        hopeful = fitting.sum(axis=1) > LEAST_FITTING * (turn + 1) / ROUNDS * seen.sum(axis=1)
+        hopeful &= seen.mean(axis=1) > LEAST_SEEN
+        centres, fit, profiles, colours = (a[hopeful] for a in (centres, fit, profiles, colours))
+    axes = np.zeros((len(fit), 3, 3))
+    axes[:, *_PAIRS] = axes[:, *_PAIRS[::-1]] = fit[:, :-3]
+    found = Somata(centres + fit[:, -3:], axes, colours)
+    short, long = np.linalg.eigvalsh(axes[:, 1:, 1:]).T
+    round_ = (long < MOST_ELONGATION * short) & (np.linalg.eigvalsh(axes)[:, 0] > 1)
+    sized = (found.radius >= RADII[0]) & (found.radius <= RADII[1])
+    return found.chosen(round_ & sized & _sharp(profiles, fit) & _dark_beyond(profiles, fit, axes))
+
+
+def distinct(somata: Somata) -> Somata:
+    """Without those whose centre lies in a larger one. The largest comes first."""
+    somata = somata.chosen(np.argsort(-somata.radius, kind="stable"))
+    if not len(somata.centre):
+        return somata
+    near = KDTree(somata.centre).query_ball_point(somata.centre, somata.radius)
+    outer, inner = np.repeat(np.arange(len(near)), [*map(len, near)]), np.concatenate(near)
+    return somata.chosen(np.setdiff1d(np.arange(len(near)), inner[inner > outer]))
+
+
+def fill_somata(image: np.ndarray, sides: np.ndarray, somata: Somata) -> np.ndarray:
+    """Give the inside of each soma its colour, in float16 (c, z, y, x) light, and label it.
+
+    Returns the (z, y, x) row of each voxel's soma plus 1, or 0. Other neurons' light is left.
+    """
+    labels = np.zeros(image.shape[1:], np.int32)
+    for row, (centre, axes, colour) in enumerate(zip(*somata, strict=True)):
+        reach = np.linalg.eigvalsh(axes)[-1]
+        low, high = (np.rint([centre - reach, centre + reach]) / sides).astype(int)
+        box = tuple(map(slice, low.clip(0, labels.shape), (high + 2).clip(0, labels.shape)))
+        offsets = np.moveaxis(np.mgrid[box], 0, -1) * sides - centre
+        squared = (offsets**2).sum(axis=-1) + 1e-9
+        depth = ((offsets @ axes) * offsets).sum(axis=-1) / squared - np.sqrt(squared)
+        light = np.moveaxis(image[:, *box], 0, -1).astype(np.float32) / np.linalg.norm(colour)
+        along = light @ (colour / np.linalg.norm(colour))
+        own = (light**2).sum(axis=-1) - along**2 < (OWN_COLOUR * along.clip(1)) ** 2
+        dark = own & (along < EDGE) & (depth > 1.5 * sides.min())
+        image[:, *box][:, dark] = EDGE * colour[:, None]
+        labels[box][dark | (own & (along >= EDGE) & (depth > 0))] = row + 1
+    return labels
+
+
+def _peaks(coarse: np.ndarray, sides: np.ndarray, threshold: float) -> np.ndarray:
+    """The (n, 3) places at which the smoothed root of the light is greatest."""
+    cell, roots, found = halving(sides), np.sqrt(coarse.sum(axis=0)), []
+    for sigma in SMOOTHINGS:
+        smooth = smoothed(roots, sigma / sides / cell, 2.5)
+        found.append((_summits(smooth, 0.3 * threshold**0.5) + 0.5) * cell - 0.5)
+    return np.asarray(np.concatenate(found) * sides)
+
+
+@compiled()
+def _summits(light: np.ndarray, least: float) -> np.ndarray:
+    found = [(0, 0, 0)]
+    for k, j in np.ndindex(light.shape[:2]):
+        line, above, below = light[k, j], light[k, max(j - 1, 0)], light[max(k - 1, 0), j]
+        for i in range(len(line)):
+            value, before = line[i], line[i - 1] if i else np.float32(0)
+            if value > least and value > before and value >= max(above[i], below[i]):
+                rivals = light[max(k - 1, 0) : k + 2, max(j - 1, 0) : j + 2, max(i - 1, 0) : i + 2]
+                if value >= line[min(i + 1, len(line) - 1)] and value >= rivals.max():
+                    found.append((k, j, i))
+    return np.array(found)[1:]
+
+
+@compiled()
+def _enclosed(bits: np.ndarray, sides: np.ndarray, centres: np.ndarray, least: float) -> np.ndarray:
+    """A quick first test: whether most rays within the slice meet light at a soma's distance, and
+    then leave it."""
+    found, peaks, fallen = np.zeros(len(centres), np.bool_), np.empty(12), np.empty(12, np.bool_)
+    for n, centre in enumerate(centres):
+        z, inner = min(round(centre[0] / sides[0]), bits.shape[1] - 1), least**2 / QUICK_EDGE**2
+        peaks[:], fallen[:] = 0, False
+        for ray in range(len(peaks)):
+            dy, dx = np.sin(2 * np.pi * ray / len(peaks)), np.cos(2 * np.pi * ray / len(peaks))
+            for step in range(int(BEYOND * RADII[1]) + 1):
+                y, x = (
+                    round((centre[1] + step * dy) / sides[1]),
+                    round((centre[2] + step * dx) / sides[2]),
+                )
+                if not (0 <= y < bits.shape[2] and 0 <= x < bits.shape[3]):
+                    peaks[ray], fallen[ray] = np.inf, True
+                    break
+                power = 0.0
+                for c in range(len(bits)):
+                    power += widened(bits[c, z, y, x]) ** 2
+                if step < int(RADII[0]):
+                    inner = max(inner, power)
+                elif power > peaks[ray] and step <= RADII[1] and not fallen[ray]:
+                    peaks[ray] = power
+                fallen[ray] |= power < peaks[ray] / 4 and peaks[ray] > inner * QUICK_EDGE**2
+        found[n] = (peaks > inner * QUICK_EDGE**2).sum() >= 9 and fallen.sum() >= 6
+    return found
+
+
+def _profiles(
+    bits: np.ndarray, sides: np.ndarray, centres: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """(n, rays, steps) light of each wall's colour, over the wall's; and those (n, c) colours.
+
+    The wall is the brightest place on a usual ray. The light is NaN outside the image.
+    """
+    steps = RAYS[:, None] * np.arange(0, REACH, RAY_STEP)[:, None] / sides
+    profiles = np.empty((len(centres), *steps.shape[:2]), np.float32)
+    colours = np.empty((len(centres), len(bits)))
+    _cast(bits, centres / sides, steps, profiles, colours)
+    return profiles, colours
+
+
+@compiled()
+def _cast(
+    bits: np.ndarray,
+    centres: np.ndarray,
+    steps: np.ndarray,
+    profiles: np.ndarray,
+    colours: np.ndarray,
+) -> None:
+    light = np.empty((len(bits), steps.shape[0], steps.shape[1]), np.float32)
+    walls = np.empty((len(bits), len(steps)))
+    for n in range(len(centres)):
+        _sample(bits, centres[n], steps, light)
+        for ray in range(len(steps)):
+            most, walls[:, ray] = 0.0, 0
+            for k in range(int(RADII[1] / RAY_STEP) + 1):
+                power = 0.0
+                for c in range(len(bits)):
+                    power += light[c, ray, k] ** 2
+                # The nearer place wins unless the further is far brighter: it may be a neighbour's.
+                power /= 1 + (k * RAY_STEP / RADII[0]) ** 2
+                if power > most:
+                    most = power
+                    for c in range(len(bits)):
+                        walls[c, ray] = light[c, ray, k]
+        squared = 1e-9
+        for c in range(len(bits)):
+            colours[n, c] = np.partition(walls[c], len(steps) // 2)[len(steps) // 2]
+            squared += colours[n, c] ** 2
+        along, powers = np.zeros(light[0].size), np.zeros(light[0].size)
+        for c in range(len(bits)):
+            channel, share = light[c].ravel(), colours[n, c] / squared
+            for i in range(len(channel)):
+                along[i] += channel[i] * share
+                powers[i] += np.float64(channel[i]) ** 2
+        out = profiles[n].ravel()
+        for i in range(len(out)):
+            out[i] = along[i] - np.sqrt(abs(powers[i] / squared - along[i] ** 2))
+
+
+@compiled(_nrt=False)
+def _sample(bits: np.ndarray, centre: np.ndarray, steps: np.ndarray, out: np.ndarray) -> None:
+    """Interpolate the (c, rays, steps) light at `steps` from `centre`, or NaN outside the image."""
+    depth, height, width = bits.shape[1:]
+    for ray in range(len(steps)):
+        for n in range(steps.shape[1]):
+            z, y = centre[0] + steps[ray, n, 0], centre[1] + steps[ray, n, 1]
+            x = centre[2] + steps[ray, n, 2]
+            if not (-0.5 < z < depth - 0.5 and -0.5 < y < height - 0.5 and -0.5 < x < width - 0.5):
+                out[:, ray, n] = np.nan
+                continue
+            (a, b, u), (p, q, v), (i, j, w) = _pair(z, depth), _pair(y, height), _pair(x, width)
+            for c in range(len(out)):
+                total = np.float32(0)
+                for plane, share in ((a, u), (b, np.float32(1) - u)):
+                    for row, weight in ((p, share * v), (q, share - share * v)):
+                        near, far = widened(bits[c, plane, row, i]), widened(bits[c, plane, row, j])
+                        total += weight * (far + w * (near - far))
+                out[c, ray, n] = total
+
+
+@compiled()
+def _pair(place: float, length: int) -> tuple[np.uintp, np.uintp, np.float32]:
+    """The voxels before and after a place along one axis, and the weight of the first."""
+    after = int(place + 1)
+    return np.uintp(max(after - 1, 0)), np.uintp(min(after, length - 1)), np.float32(after - place)
+
+
+def _ellipsoids(profiles: np.ndarray, guess: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+    """The (n, 9) weights of `_TERMS` that fit the rays' ends, and which (n, rays) fit.
+
+    Where the light falls several times, a ray ends nearest to its `guess`, or else at the first.
+    """
+    before, after = profiles[..., :-1], profiles[..., 1:]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        ends = (np.arange(before.shape[-1]) + (before - EDGE) / (before - after)) * RAY_STEP
+    ends = np.where((before >= EDGE) & (after < EDGE), ends, 10 * REACH)
+    nearest = np.abs(ends - (0 if guess is None else guess[..., None])).argmin(axis=-1)
+    lengths = np.take_along_axis(ends, nearest[..., None], -1)[..., 0]
+    ended = np.sort(lengths, axis=1)[np.arange(len(lengths)), (lengths < REACH).sum(axis=1) // 2]
+    radius = ended.clip(1, REACH)[:, None]
+    sphere = radius * np.append(_PAIRS[0] == _PAIRS[1], np.zeros(3))
+    fit = sphere
+    for slack in (4, 2, 1.5, 1):
+        weights = 1 / (1 + (((lengths - fit @ _TERMS.T) / (slack * FIT * radius)) ** 2) ** 2)
+        normal = np.tensordot(weights, _PRODUCTS, 1) + 0.1 * np.eye(_TERMS.shape[1])
+        fit = np.linalg.solve(normal, ((weights * lengths) @ _TERMS + 0.1 * sphere)[..., None])[
+            ..., 0
+        ]
+    return fit, np.abs(lengths - fit @ _TERMS.T) < FIT * radius
+
+
+def _light_at(profiles: np.ndarray, fit: np.ndarray, multiple: float) -> np.ndarray:
+    """(n, rays) light at this multiple of the way to each ellipsoid; NaN outside the image."""
+    steps = (multiple * fit @ _TERMS.T / RAY_STEP).clip(0, profiles.shape[-1] - 1.001)[..., None]
+    near, far = (np.take_along_axis(profiles, steps.astype(int) + k, -1) for k in (0, 1))
+    return np.asarray(near + steps % 1 * (far - near))[..., 0]
+
+
+def _sharp(profiles: np.ndarray, fit: np.ndarray) -> np.ndarray:
+    """A soma is bright up to its surface, but a bouton or a blotch fades from its middle."""
+    flat = np.abs(RAYS[:, 0]) < 0.5
+    middle, wall, outside = (
+        np.nan_to_num(quantiles(_light_at(profiles, fit, m)[:, flat], (0.5,))[0])
+        for m in (0.2, WALL, 2 - WALL)
+    )
+    return np.asarray(wall - outside > LEAST_FALL * np.maximum(middle, wall))
+
+
+def _dark_beyond(profiles: np.ndarray, fit: np.ndarray, axes: np.ndarray) -> np.ndarray:
+    beyond = _light_at(profiles, fit, BEYOND)
+    cosines = RAYS @ RAYS.T
+    cones = np.nan_to_num(beyond).clip(0, 1) @ (cosines > CONE) / (cosines > CONE).sum(axis=0)
+    # A length of thick dendrite is fitted by an ellipsoid about twice as long as it is wide.
+    _, middle, long = np.linalg.eigvalsh(axes).T
+    limit = MOST_BEYOND * np.interp(long / middle, (1.2, 1.5), (1, 0.4))
+    second = (cones * (cosines[cones.argmax(axis=1)] < 0)).max(axis=1)
+    return np.asarray((second < limit) & (cones.mean(axis=1) < MOST_BEYOND / 2))

@@ -1,0 +1,1 @@
+"""Joining the graphs of the blocks."""

@@ -1,0 +1,59 @@
+"""Finding which basins touch, within blocks and across their faces, edges and corners."""
+
+import numpy as np
+
+from bbseg.config import Settings
+from bbseg.files.folder import Table
+from bbseg.grid import Block
+from bbseg.kernels.contacts import contacts, steps_within
+from bbseg.kernels.groups import distinct
+from bbseg.light.scale.stage import sizes_in
+from bbseg.store.layout import Store
+from bbseg.supervoxels.foreground import read_foreground
+from bbseg.supervoxels.stitching.seams import KEY_SHIFT, NECK_STEPS, Part, joined
+from bbseg.workers.runner import Runner
+
+
+def run(runner: Runner, store: Store, settings: Settings) -> None:
+    voxel_size_um = np.array(store.geometry.voxel_size_um)
+    steps = steps_within(sizes_in(store, settings).reach, voxel_size_um)
+    marks = store.work("stitch") / "blocks"
+    runner.map_blocks("stitch", _edges, store.geometry.grid, marks, store, steps)
+
+
+def block_table(store: Store, index: int) -> Table:
+    """The graph of one block's basins."""
+    nodes = (store.work("supervoxels") / "blocks").read_table(index)
+    return nodes | (store.work("stitch") / "blocks").read_table(index)
+
+
+def whole_basins(store: Store, tables: list[Table]) -> tuple[Part, np.ndarray]:
+    """The graph of these blocks' basins, whole across their faces, and each row's node in it.
+
+    Nodes are in the order of their peaks, so that the blocks break no tie.
+    """
+    part = joined([Part.of(table) for table in tables])
+    if len(tables) == 1:
+        return part, np.arange(len(part.graph))
+    peaks = np.vstack([table["peak"] for table in tables])
+    places = np.ravel_multi_index(tuple(peaks.T), store.geometry.shape)
+    nodes = np.unique(places, return_inverse=True)[1]
+    return part.regrouped(part.graph.contracted(nodes), nodes), nodes
+
+
+def _edges(block: Block, store: Store, steps: np.ndarray) -> Table:
+    context = block.grown(np.abs(steps).max(axis=0).tolist(), store.geometry.shape)
+    mask, voxel_keys, colours = read_foreground(store, context)
+    keys, labels = distinct(voxel_keys)
+    light, sources = np.linalg.norm(colours, axis=1), voxel_keys >> KEY_SHIFT == block.index
+    pairs, touch = contacts(mask, labels, light * NECK_STEPS, sources, steps)
+    own, other = keys[pairs].T
+    first = (block.index << KEY_SHIFT) + 1
+    outside = other >> KEY_SHIFT != block.index
+    inner = ~outside & (own < other)
+    return {
+        "edges": (np.column_stack([own, other])[inner] - first).astype(np.int32),
+        "contact": touch[inner, 0].astype(np.float32),
+        "neck": (touch[inner, 1] / NECK_STEPS).astype(np.float32),
+        "loose": np.column_stack([own - first, own, other, touch])[outside],
+    }

@@ -1,0 +1,117 @@
+"""A result's light and labels, on the grid on which trees are traced."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bbseg.grid import Block, Grid, Shape
+from bbseg.light import extent
+from bbseg.light.calibration import alignment
+from bbseg.light.calibration.stage import used_channels
+from bbseg.light.scale import stage as scale
+from bbseg.sizes import LEAST_WIDTH
+from bbseg.store.layout import IMAGE, Store
+from bbseg.store.masks import labelled_in
+from bbseg.store.supervoxel_table import Supervoxels
+from bbseg.supervoxels.somata.bodies import Somata
+
+
+@dataclass(frozen=True)
+class Field:
+    """The box that holds data, in working voxels. It needs none of a run's intermediates."""
+
+    store: Store
+    inner: Store  # that box, in the input's voxels
+    bins: Shape
+    channels: np.ndarray
+    level: np.ndarray  # these four are of those channels
+    gain: np.ndarray
+    shot: np.ndarray
+    shifts: np.ndarray  # in the input's voxels
+    thin_um: np.ndarray  # how deep and how wide the thinner neurites look
+
+    @classmethod
+    def of(cls, store: Store) -> "Field":
+        """Results of earlier formats lack some tables and columns."""
+        found: dict[str, np.ndarray] = {}
+        for name in ("scale", "calibration"):  # `shot` is wanted from the second
+            found |= store.tables.read_table(name) if store.tables.exists(f"{name}.npz") else {}
+        count, channels = store.geometry.channels, np.sort(used_channels(store))
+        bins = tuple(found.get("bins", np.ones(3, int)).tolist())
+        level, sigma = found.get("level", np.zeros(count)), found.get("sigma", np.ones(count))
+        # Where the background was cut away, the darkest light that is left is a neurite's.
+        level = np.where(found.get("cut", False), 0, level)[channels]
+        gain = np.divide(1, sigma, out=np.zeros(count), where=sigma > 0)[channels]
+        shot = found.get("shot", np.zeros(count))[channels]
+        shifts = np.zeros((count, 4))
+        if "shifts" in found:
+            shifts[:, : found["shifts"].shape[1]] = found["shifts"]
+        thin_um = (found.get("width_um", 0) * store.geometry.correction)[[0, 2]]
+        if not thin_um.all():
+            thin_um = LEAST_WIDTH * np.multiply(bins, store.geometry.voxel_size_um)[[0, 2]]
+        # Around a masked neuron, the zeros are background, and their border no edge of the field.
+        inner = store if np.any(found.get("cut", False)) else extent.inside(store)
+        return cls(store, inner, bins, channels, level, gain, shot, shifts[channels], thin_um)
+
+    @property
+    def shape(self) -> Shape:
+        return Grid(self.inner.geometry.shape, self.bins).counts
+
+    @property
+    def size_um(self) -> np.ndarray:
+        return np.multiply(self.bins, self.store.geometry.voxel_size_um)
+
+    @property
+    def origin_um(self) -> np.ndarray:
+        """Where the centre of the first working voxel lies in the whole stack."""
+        geometry, middle = self.store.geometry, np.subtract(self.bins, 1) / 2
+        return np.asarray(
+            geometry.origin_um + (middle + self.inner.corner) * geometry.voxel_size_um
+        )
+
+    def somata(self) -> Somata:
+        """Those that the run has found, in µm from the first working voxel."""
+        if not self.store.tables.exists("somata.npz"):
+            return Somata(np.empty((0, 3)), np.empty((0, 3, 3)), np.empty((0, 1)))
+        table, geometry = self.store.tables.read_table("somata"), self.store.geometry
+        centre = (table["centre_um"] - geometry.as_segmented.origin_um) * geometry.correction
+        axes = table["axes_um"] * np.sqrt(np.outer(geometry.correction, geometry.correction))
+        return Somata(centre + geometry.origin_um - self.origin_um, axes, table["colour"])
+
+    def within(self, block: Block) -> Block:
+        """The working voxels that begin in a block of the whole stack. There may be none."""
+        start, stop = (
+            np.clip(-((self.inner.corner - np.array(corner)) // self.bins), 0, self.shape)
+            for corner in (block.start, block.stop)
+        )
+        return Block(block.index, tuple(start.tolist()), tuple(stop.tolist()))
+
+    def light(self, box: Block, coarser: int = 1) -> np.ndarray:
+        """(c, z, y, x) deviations of the noise above the background, with the channels aligned.
+
+        `box` is on a grid whose voxels are `coarser` times as large as working voxels.
+        """
+        bins = np.multiply(self.bins, coarser)
+        if bins.max() > 1:
+            light = scale.read_binned(self.inner, box, tuple(bins.tolist()))
+        else:
+            light = self.inner.read(IMAGE, box).astype(np.float32)
+            if not np.isfinite(light.max()):
+                light[np.isinf(light)] = np.nan
+        light = light[self.channels] if len(self.channels) < len(light) else light
+        light -= self.level.astype(np.float32)[:, None, None, None]
+        np.fmax(light, 0, out=light)  # also where there is no data
+        light *= self.gain.astype(np.float32)[:, None, None, None]
+        whole = np.rint(self.shifts * [1, 1, 1, 0] / (*bins, 1))
+        return alignment.apply_shifts(light, whole, box.start[0])
+
+    def labelled(
+        self, table: Supervoxels, box: Block, neurons: np.ndarray
+    ) -> tuple[np.ndarray, ...]:
+        """The (n, 3) voxels of `neurons` in `box`, and their supervoxel and neuron.
+
+        A voxel may come many times, and one that is shared at a crossing comes for both neurons.
+        """
+        fine = box.finer(self.bins).grown(0, self.inner.geometry.shape).shifted(self.inner.corner)
+        voxels, ids, owners = labelled_in(self.store, table, neurons, fine, shared=True)
+        return voxels // self.bins + box.start, ids, owners
