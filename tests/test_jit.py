@@ -112,13 +112,16 @@ def test_an_unfit_place_is_passed_over_and_none_is_needed(process, tmp_path, mon
 
 
 def test_a_kernel_runs_on_a_full_disk(process, tmp_path, monkeypatch):
-    def full(*_):
+    def full(*_, **__):
         raise OSError("No space left on device")
 
     monkeypatch.setattr(IndexDataCacheFile, "_save_data", full)
     assert process(100)(1) == 101
     # numba then turns to the package's own folder.
-    monkeypatch.setattr("numba.core.caching.UserProvidedCacheLocator.ensure_cache_path", full)
+    make, cache = os.makedirs, str(tmp_path / "cache")
+    monkeypatch.setattr(
+        os, "makedirs", lambda at, **how: (full if cache in at else make)(at, **how)
+    )
     assert process(200)(1) == 201
     assert not list(tmp_path.rglob("*.nb?"))
 

@@ -13,7 +13,7 @@ import zarr
 from zarr.storage import FsspecStore, WrapperStore
 
 from bbseg.errors import BbsegError
-from bbseg.files import retries
+from bbseg.files import objects, retries
 from bbseg.files.folder import Folder
 from bbseg.files.zarr_bridge import Bridge
 from bbseg.grid import Region
@@ -53,7 +53,9 @@ def _open(path: str) -> Any:
     _register_image_codecs()
     if (archive := Archive.at(path)) or files.is_local(path):
         return zarr.open(Bridge(archive or Folder(path, is_input=True)), mode="r")
-    return zarr.open(_RetryingStore(FsspecStore.from_url(path, read_only=True)), mode="r")
+    return zarr.open(
+        _RetryingStore(FsspecStore.from_url(path, objects.options(path), read_only=True)), mode="r"
+    )
 
 
 @dataclass(frozen=True)
