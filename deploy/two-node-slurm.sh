@@ -124,7 +124,7 @@ for prefix in (sys.base_prefix, sys.prefix):
     expose "$checkout"/{bbseg,deploy,tests,pyproject.toml} "${found[@]:2}"
     set -- setpriv --reuid=nobody --regid=nogroup --clear-groups \
         env --chdir="$state/home" HOME="$state/home" TMPDIR="$state/home" \
-        USER=nobody LOGNAME=nobody NUMBA_CACHE_DIR="$compiled" \
+        USER=nobody LOGNAME=nobody NUMBA_CACHE_DIR="$compiled" PYTEST_DISABLE_PLUGIN_AUTOLOAD=1 \
         "${found[0]}" -m pytest -p no:cacheprovider "$checkout/tests/workers/test_slurm.py"
 fi
 
