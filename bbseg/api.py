@@ -20,7 +20,7 @@ def segment(
     neurons: int | None = None,
     preset: Literal["auto", "paper"] | None = None,
     config: str | Path | Mapping[str, Any] | None = None,
-    denoiser: Literal["builtin", "bm4d", "none"] | None = None,
+    denoiser: Literal["bilateral", "builtin", "bm4d", "none"] | None = None,
     axes: str | None = None,
     voxel_size: Sequence[float] | None = None,
     channels: Sequence[int | str] | None = None,
@@ -55,8 +55,8 @@ def segment(
         Thresholds derived from the data, or the paper's constants.
     config : str, Path or dict, optional
         A TOML settings file, or the same as nested dicts.
-    denoiser : {"builtin", "bm4d", "none"}, optional
-        "bm4d" is the third-party package.
+    denoiser : {"bilateral", "builtin", "bm4d", "none"}, optional
+        "builtin" is bbseg's own BM4D, and "bm4d" the third-party package.
     axes : str, optional
         Order of the input's axes, such as "ZCYX".
     voxel_size : (z, y, x), optional

@@ -6,6 +6,7 @@ from pydantic import BaseModel, ConfigDict, Field, NonNegativeInt, PositiveInt
 
 Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
 Share = Annotated[float, Field(ge=0, le=1)]
+Denoiser = Literal["bilateral", "builtin", "bm4d", "none"]
 Span = tuple[NonNegativeInt | None, PositiveInt | None]
 
 
@@ -48,7 +49,7 @@ class Calibration(Section):
 
 
 class Denoising(Section):
-    method: Literal["builtin", "bm4d", "none"] = "builtin"
+    method: Denoiser = "bilateral"
     sigma: Positive = 1.0
 
 
@@ -118,7 +119,7 @@ PAPER: dict[str, dict[str, Any]] = {
     "scale": {"bin_voxels": (1, 1, 1), "even_stripes": False},
     "correction": {"align": False},
     "calibration": {"units": "range"},
-    "denoising": {"sigma": 1 / 8},
+    "denoising": {"method": "builtin", "sigma": 1 / 8},
     "supervoxels": {
         "threshold": 0.1,
         "basins": "everywhere",

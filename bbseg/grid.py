@@ -10,6 +10,10 @@ import numpy as np
 
 Shape = tuple[int, ...]
 Region = tuple[slice, ...]
+# A pyramid ends at a level with no longer side.
+COARSEST_SIDE = 128
+# The survey's statistics are of boxes of this shape.
+TILE = (32, 64, 64)
 
 
 @dataclass(frozen=True)
@@ -148,6 +152,25 @@ class Geometry:
         return Grid(self.shape, self.block)
 
 
+def level_factors(geometry: Geometry) -> list[Shape]:
+    """For each level, how many full-size voxels one of its own spans along (z, y, x).
+
+    An axis is halved only while it is among the finest, so levels tend towards cubic voxels.
+    """
+    levels: list[Shape] = [(1, 1, 1)]
+    geometry = geometry.as_segmented
+    while max(shape := level_shape(geometry, levels[-1])) > COARSEST_SIDE:
+        sizes = [f * size for f, size in zip(levels[-1], geometry.voxel_size_um, strict=True)]
+        finest = min(size for size, n in zip(sizes, shape, strict=True) if n > 1)
+        halved = [n > 1 and size < 1.5 * finest for size, n in zip(sizes, shape, strict=True)]
+        levels.append(tuple(f * (1 + h) for f, h in zip(levels[-1], halved, strict=True)))
+    return levels
+
+
+def level_shape(geometry: Geometry, factors: Shape) -> Shape:
+    return tuple(math.ceil(n / f) for n, f in zip(geometry.shape, factors, strict=True))
+
+
 def default_block(shape: Shape, channels: int) -> Shape:
     """Even blocks that need about 1 GB of working memory.
 
@@ -156,10 +179,12 @@ def default_block(shape: Shape, channels: int) -> Shape:
     # Small stacks are still cut in four, to keep a laptop's cores busy.
     most = min(2**25 // max(channels, 4), max(math.prod(shape) // 3, 2**20))
     counts = [1, 1, 1]
-    while True:
-        sides = [-(-n // count) for n, count in zip(shape, counts, strict=True)]
-        if math.prod(sides) <= most:
-            break
-        counts[max((2, 1, 0), key=lambda axis: sides[axis])] += 1
-    # Multiples of 16 divide into storage chunks.
-    return tuple(-(-side // 16) * 16 if side > 16 else side for side in sides)
+    while math.prod(map(min, block := tuple(map(_side, shape, counts, TILE)), shape)) > most:
+        counts[max((2, 1, 0), key=lambda axis: shape[axis] / counts[axis])] += 1
+    return block
+
+
+def _side(length: int, count: int, tile: int) -> int:
+    """Whole tiles can be surveyed as they are copied, and multiples of 16 divide into chunks."""
+    step = tile if count > 1 else 16 if length > 16 else 1
+    return -(-length // (count * step)) * step

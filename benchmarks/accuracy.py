@@ -66,8 +66,8 @@ ABLATIONS = {
     "links over gaps": ("cluster", {"clustering": {"gap_voxels": 0}}),
     "joining by colour": ("cluster", {"clustering": {"join_by_colour": False}}),
     "fading correction": ("cluster", {"clustering": {"correct_fading": False}}),
-    "somata": ("somata", {"supervoxels": {"somata": False}}),
-    "glow removal": ("somata", {"supervoxels": {"glow": 0}}),
+    "somata": ("denoise", {"supervoxels": {"somata": False}}),
+    "glow removal": ("denoise", {"supervoxels": {"glow": 0}}),
     "denoising": ("denoise", {"denoising": {"method": "none"}}),
     "alignment": ("calibrate", {"correction": {"align": False}}),
 }
@@ -104,7 +104,8 @@ def losses(name, seed):
     with bench((CASES | WIDER)[name], seed) as (simulated, store, run):
         truth, final = simulated.truth, run("scale")
         nearest = ndimage.distance_transform_edt(truth.labels == 0, return_indices=True)[1]
-        mask, keys, _ = read_foreground(store, Block(0, (0, 0, 0), truth.shape))
+        places, keys, *_ = read_foreground(store, Block(0, (0, 0, 0), truth.shape))
+        mask = np.unravel_index(places, truth.shape)
         owners = truth.labels[tuple(nearest)][mask]
 
         def oracle(groups):

@@ -9,7 +9,7 @@ import time
 import numpy as np
 from numcodecs import Blosc, Zstd, blosc
 
-from bbseg.store.layout import DENOISED, IMAGE, SUPERVOXELS, open_store
+from bbseg.store.layout import IMAGE, SUPERVOXELS, open_store
 
 SHUFFLES = {"no": Blosc.NOSHUFFLE, "byte": Blosc.SHUFFLE, "bit": Blosc.BITSHUFFLE}
 CODECS = {
@@ -42,11 +42,11 @@ def timed(function, items):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("result", help="the output of `bbseg segment`, with its intermediates")
+    parser.add_argument("result", help="the output of `bbseg segment`")
     root = open_store(parser.parse_args().result).root
     blosc.use_threads = False
     print("| array | codec | size | write, MB/s | read, MB/s |\n|---|---|--:|--:|--:|")
-    for title, path in {"image": IMAGE, "denoised": DENOISED, "labels": SUPERVOXELS}.items():
+    for title, path in {"image": IMAGE, "labels": SUPERVOXELS}.items():
         chunks = list(sample_chunks(root.array(path)))
         megabytes = sum(chunk.nbytes for chunk in chunks) / 1e6
         for name, codec in CODECS.items():

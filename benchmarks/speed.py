@@ -17,12 +17,14 @@ from measuring import BBSEG, ENVIRONMENT, SCRATCH, bytes_in, scores, seconds_of,
 from skimage.morphology import reconstruction
 from skimage.segmentation import watershed
 
-from bbseg.config import Supervoxels
+from bbseg.config import Settings, Supervoxels
 from bbseg.files.folder import Folder
+from bbseg.grid import Block
+from bbseg.light.denoising.stage import denoised, threshold_of
 from bbseg.light.scale import stage as scale
 from bbseg.simulation.memory import simulate
 from bbseg.simulation.settings import Microscope, Simulation
-from bbseg.store.layout import DENOISED, IMAGE, NEURONS, open_store
+from bbseg.store.layout import IMAGE, NEURONS, open_store
 from bbseg.supervoxels.basins.cutting import basins
 from bbseg.workers.cluster import connect
 
@@ -53,13 +55,12 @@ def supervoxels(store):
     """Our whole kernel, beside scikit-image on a topographic map that it is given for free."""
     store = scale.working(store)
     block, how = store.geometry.grid[len(store.geometry.grid) // 2], Supervoxels()
-    image = store.read(DENOISED, block).astype(np.float32)
-    threshold = store.work("supervoxels").read_json("threshold.json")
-    whole, contrast = (slice(None),) * 3, np.linalg.norm(image, axis=0)
-    none = np.zeros(contrast.shape, np.int32)
-    basins(image[:, :8], contrast[:8], none[:8], whole, threshold, how, 20)
+    light, threshold = denoised(store, block, Settings()), threshold_of(store, Settings())
+    image, whole = light.astype(np.float32), Block(0, (0, 0, 0), block.shape)
+    contrast = np.linalg.norm(image, axis=0)
+    basins(light, contrast, whole, threshold, how, 20)
     started = time.perf_counter()
-    basins(image, contrast, none, whole, threshold, how, 20)
+    basins(light, contrast, whole, threshold, how, 20)
     ours = time.perf_counter() - started
 
     steps = (np.diff(image, axis=axis, append=image.take([-1], axis)) for axis in (1, 2, 3))

@@ -28,18 +28,16 @@ def _copy_tile(box, tile, store):
     numbers = np.array([block.index for block in store.geometry.grid.covering(box.start, box.stop)])
     shift, (i, j) = box.start * relative_sides(np.array(store.geometry.voxel_size_um)), AXIS_PAIRS
     for old, new in enumerate(numbers.tolist()):
-        nodes = tile.work("supervoxels/blocks").read_table(old)
+        nodes = tile.work("stitch/blocks").read_table(old)
         place, voxels = nodes["place"], nodes["voxels"][:, None]
         moved = place[:, i] * shift[j] + place[:, j] * shift[i] + voxels * shift[i] * shift[j]
         nodes["place_square"] = nodes["place_square"] + moved
         nodes["light_depth"] = nodes["light_depth"] + nodes["light"] * shift[0]
         nodes["place"] = place + voxels * shift
         nodes["peak"] = nodes["peak"] + box.start
-        store.work("supervoxels/blocks").write_table(new, nodes)
-        edges = tile.work("stitch/blocks").read_table(old)
-        blocks, labels = np.divmod(edges["loose"][:, 1:3], 2**KEY_SHIFT)
-        edges["loose"][:, 1:3] = (numbers[blocks] << KEY_SHIFT) + labels
-        store.work("stitch/blocks").write_table(new, edges)
+        blocks, labels = np.divmod(nodes["loose"][:, 1:3], 2**KEY_SHIFT)
+        nodes["loose"][:, 1:3] = (numbers[blocks] << KEY_SHIFT) + labels
+        store.work("stitch/blocks").write_table(new, nodes)
 
 
 def basin_neurons(store, box):

@@ -9,7 +9,7 @@ from scipy import ndimage
 
 from bbseg.config import Settings
 from bbseg.files.folder import Folder
-from bbseg.grid import Geometry
+from bbseg.grid import Geometry, level_factors
 from bbseg.light import projections, pyramids
 from bbseg.light.copying.maxima import greatest_along_axes
 from bbseg.light.copying.stage import copy_array
@@ -61,7 +61,7 @@ def paint_result(
     copy_array(store, image)
     for box in geometry.grid:
         maxima = projections.maxima(geometry, box, greatest_along_axes(denoised[:, *box.region]))
-        store.work("denoise/blocks").write_table(box.index, maxima)
+        store.work("denoise/maxima").write_table(box.index, maxima)
     projections.write_pictures(store)
     table, voxels = _table(supervoxels, neuron, denoised), np.argwhere(supervoxels)
     rgb = denoised[:, *voxels.T].T @ projections.colouring(np.full(len(image), 1000))
@@ -134,7 +134,7 @@ def whole_table(store):
 def labels(store):
     """The neuron labels, after checking that table, pyramids and colours all agree with them."""
     neuron, full = np.append(0, whole_table(store)["neuron"]), store.root.array(NEURONS)[...]
-    for level in range(len(ome.level_factors(store.geometry))):
+    for level in range(len(level_factors(store.geometry))):
         neurons, ids = (store.root.array(f"labels/{name}/{level}")[...] for name in ome.LABELS)
         np.testing.assert_array_equal(neurons, neuron[ids])
     shown = store.root.read_json("labels/neurons/zarr.json")["attributes"]["ome"]["image-label"]

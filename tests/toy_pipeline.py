@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from bbseg.store.layout import DENOISED, IMAGE, NEURONS, SUPERVOXELS
+from bbseg.store.layout import IMAGE, NEURONS, SUPERVOXELS
 from bbseg.workers.stage import Stage
 
+DENOISED = "bbseg/work/denoise/array"
 calls = []  # (stage, block index); tasks run in this process
 failing = set()
 

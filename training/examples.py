@@ -131,13 +131,13 @@ def clustered(found: Example, judge: Judge) -> np.ndarray:
 
 
 def _node_of_each_voxel(inner: Store) -> np.ndarray:
-    mask, keys, _ = read_foreground(inner, Block(0, (0, 0, 0), inner.geometry.shape))
+    places, keys, *_ = read_foreground(inner, Block(0, (0, 0, 0), inner.geometry.shape))
     parts, rows = inner.tables.read_table("parts"), {}
     for part, (first, count) in enumerate(zip(parts["first"], parts["count"], strict=True)):
         rows |= dict(by_block(inner, part, {"supervoxel": first + np.arange(count)}))
-    nodes = np.full(mask.shape, -1, np.int32)
+    nodes = np.full(inner.geometry.shape, -1, np.int32)
     by_key = np.concatenate([rows[block]["supervoxel"] for block in sorted(rows)])
-    nodes[mask] = by_key[np.unique(keys, return_inverse=True)[1]]
+    nodes.flat[places] = by_key[np.unique(keys, return_inverse=True)[1]]
     return nodes
 
 

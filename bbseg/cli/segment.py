@@ -21,7 +21,7 @@ def segment(
     neurons: int | None = None,
     preset: Literal["auto", "paper"] | None = None,
     config: Path | None = None,
-    denoiser: Literal["builtin", "bm4d", "none"] | None = None,
+    denoiser: Literal["bilateral", "builtin", "bm4d", "none"] | None = None,
     axes: Axes = None,
     voxel_size: VoxelSize = None,
     channels: Channels = None,
@@ -58,7 +58,7 @@ def segment(
     config
         TOML settings file. It overrides the preset, and flags override it.
     denoiser
-        Default: builtin. bm4d is the third-party package.
+        Default: bilateral. builtin is bbseg's own BM4D, and bm4d the third-party package.
     align
         Estimate and undo shifts between channels. Default: on.
     shifts

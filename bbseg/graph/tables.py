@@ -7,6 +7,7 @@ import numpy as np
 
 from bbseg.graph.axes import principal_axes
 from bbseg.graph.edges import distinct_edges
+from bbseg.jit import compiled
 from bbseg.kernels.groups import count_of, extremes, sums
 
 # Node columns that add up when nodes merge.
@@ -97,23 +98,35 @@ class Graph:
 
 
 def node_table(
-    labels: np.ndarray,
-    colours: np.ndarray,
-    places: np.ndarray,
-    contrast: np.ndarray,
-    soma: np.ndarray,
+    labels: np.ndarray, colours: np.ndarray, places: np.ndarray, contrast: np.ndarray
 ) -> dict[str, np.ndarray]:
-    """A graph's node columns, from each voxel's label (from 0) and its own values."""
-    count = count_of(labels)
+    """A graph's node columns but for `soma`, from each voxel's label (from 0) and its values."""
+    count, channels = count_of(labels), colours.shape[1]
     low, high = extremes(labels, colours, count)
-    per_voxel = {
-        "voxels": np.ones(len(labels)),
-        "light": colours,
-        "light_depth": colours * places[:, :1],
-        "place": places,
-        "place_square": places[:, AXIS_PAIRS[0]] * places[:, AXIS_PAIRS[1]],
-        "contrast": contrast,
-        "soma": soma,
+    summed = _moments(labels.astype(np.int32), colours, places, contrast, count)
+    voxels, total, place, square, light, depth = np.split(summed, [1, 2, 5, 11, 11 + channels], 1)
+    table = {"voxels": voxels[:, 0], "contrast": total[:, 0], "place": place}
+    return table | {
+        "place_square": square,
+        "light": light,
+        "light_depth": depth,
+        "low": low,
+        "high": high,
     }
-    summed = {name: sums(labels, values, count) for name, values in per_voxel.items()}
-    return {**summed, "low": low, "high": high}
+
+
+@compiled()
+def _moments(
+    labels: np.ndarray, colours: np.ndarray, places: np.ndarray, contrast: np.ndarray, count: int
+) -> np.ndarray:
+    channels = colours.shape[1]
+    found = np.zeros((count, 11 + 2 * channels))
+    for n, label in enumerate(labels):
+        z, y, x = places[n, 0], places[n, 1], places[n, 2]
+        values = (1.0, np.float64(contrast[n]), z, y, x, z * z, z * y, z * x, y * y, y * x, x * x)
+        for k in range(11):
+            found[label, k] += values[k]
+        for c in range(channels):
+            found[label, 11 + c] += colours[n, c]
+            found[label, 11 + channels + c] += colours[n, c] * z
+    return found

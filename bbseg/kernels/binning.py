@@ -6,7 +6,6 @@ import numpy as np
 
 from bbseg.grid import Block, Grid, Shape
 from bbseg.jit import compiled
-from bbseg.kernels.neighbours import voxels_in
 
 # A fine voxel is filled if this share of the coarse voxels around it is. Under a half, so that a
 # neurite that is one voxel wide stays in one piece where it runs diagonally.
@@ -60,19 +59,20 @@ def _bin(channel: np.ndarray, deep: int, high: int, wide: int, out: np.ndarray) 
             out[k, j, i] = total / count
 
 
-def spread_out(mask: np.ndarray, groups: np.ndarray, bins: Shape) -> tuple[np.ndarray, np.ndarray]:
-    """A coarse (z, y, x) `mask` on the grid that is `bins` times as fine, with a smooth outline.
+def spread_out(
+    coarse: np.ndarray, shape: Shape, groups: np.ndarray, bins: Shape
+) -> tuple[np.ndarray, np.ndarray]:
+    """The (n, 3) `coarse` voxels of a box of `shape`, `bins` times as fine and smoothly outlined.
 
-    `groups` has a whole number for each voxel of the mask, in C order; borders between groups are
+    `groups` has a whole number for each of them; borders between groups are
     smoothed too. Returns the (n, 3) fine voxels, and for each the row of the coarse one that it
     takes after.
     """
-    coarse = voxels_in(mask)
     if max(bins) == 1:
         return coarse, np.arange(len(coarse))
-    rows = np.full(mask.shape, -1, np.int32)
-    rows[mask] = np.arange(len(coarse))
-    fine = np.full(np.multiply(mask.shape, bins), -1, np.int32)
+    rows = np.full(shape, -1, np.int32)
+    rows[*coarse.T] = np.arange(len(coarse))
+    fine = np.full(np.multiply(shape, bins), -1, np.int32)
     _spread(np.pad(rows, 1, "edge"), groups.astype(np.int64), *bins, fine)
     places = np.flatnonzero(fine >= 0)
     return np.column_stack(np.unravel_index(places, fine.shape)), fine.flat[places]

@@ -4,7 +4,7 @@ import numpy as np
 
 from bbseg.jit import compiled
 from bbseg.kernels.groups import count_of, in_order
-from bbseg.kernels.neighbours import AHEAD, Cloud, cloud_of, foresee
+from bbseg.kernels.neighbours import AHEAD, Cloud, foresee
 
 
 def relative_sides(voxel_size_um: np.ndarray) -> np.ndarray:
@@ -22,18 +22,18 @@ def steps_within(reach_voxels: float, voxel_size_um: np.ndarray) -> np.ndarray:
 
 
 def contacts(
-    mask: np.ndarray, labels: np.ndarray, light: np.ndarray, sources: np.ndarray, steps: np.ndarray
+    cloud: Cloud, labels: np.ndarray, light: np.ndarray, sources: np.ndarray, steps: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The labels that each source voxel's label meets within `steps`.
 
-    `labels` (from 0), `light` and the flags `sources` have an entry for each voxel of `mask`.
+    `labels` (from 0), `light` and the flags `sources` have an entry for each voxel of the `cloud`.
     Returns the (m, 2) pairs, the source's label first, and two whole numbers for each: how many
     of their voxel pairs are 26-neighbours, and the sum over those of the dimmer one's light.
     """
     rows = np.flatnonzero(sources)
     rows = rows[in_order(labels[rows])]
     touching = (np.abs(steps).max(axis=1) == 1).astype(np.int64)
-    cloud, whole = cloud_of(mask, steps), np.rint(light).astype(np.int64)
+    whole = np.rint(light).astype(np.int64)
     found = _contacts(cloud, labels.astype(np.int32), whole, count_of(labels), rows, touching)
     found = found[np.argsort(found[:, 0] << 32 | found[:, 1])]
     return found[:, :2], found[:, 2:]

@@ -61,3 +61,13 @@ def _look_up(
                     steps = line[i] * scale + np.float32(0.5)
                     kept = (steps > 0) & (run[i] >= least * least)
                     out[i] = table[np.uint32(min(steps, last) if kept else 0)]
+
+
+def widen(values: np.ndarray) -> np.ndarray:
+    """Half floats as float32."""
+    return np.asarray(_every_half().take(values.view(np.uint16)))
+
+
+@functools.cache
+def _every_half() -> np.ndarray:
+    return np.arange(2**16, dtype=np.uint16).view(np.float16).astype(np.float32)

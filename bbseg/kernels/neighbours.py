@@ -1,5 +1,6 @@
 """Chosen voxels as rows of a list, with a quick way to their 26 neighbours."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -39,6 +40,15 @@ def cloud_of(mask: np.ndarray, steps: np.ndarray = STEPS) -> Cloud:
     rows = np.full(padded.size, -1, np.int32)
     rows[places] = np.arange(len(places), dtype=np.int32)
     return Cloud(places, rows, offsets(padded.shape, steps))
+
+
+def cloud_at(places: np.ndarray, shape: Shape, steps: np.ndarray = STEPS) -> Cloud:
+    """Of the voxels at these sorted flat `places` in an array of `shape`."""
+    margin = np.abs(steps).max(axis=0)
+    padded = tuple((shape + 2 * margin).tolist())
+    places, rows = places_in(places, shape, margin, padded), np.full(math.prod(padded), -1, "i4")
+    rows[places] = np.arange(len(places), dtype=np.int32)
+    return Cloud(places, rows, offsets(padded, steps))
 
 
 @compiled(_nrt=False)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bbseg.grid import Block, Region, Shape
+from bbseg.grid import TILE, Block, Region, Shape
 from bbseg.light.calibration.alignment import displacements, estimate_shifts
 from bbseg.light.calibration.channels import (
     CONSTANT,
@@ -16,7 +16,7 @@ from bbseg.light.calibration.channels import (
 )
 from bbseg.light.calibration.noise import Noise, measure_noise
 from bbseg.light.calibration.survey import Cells, quantiles, survey
-from bbseg.light.calibration.tiles import TILE, box_means, sample_tiles
+from bbseg.light.calibration.tiles import box_means, sample_tiles
 from bbseg.store.tiles import read_tiles
 
 TILES = 24

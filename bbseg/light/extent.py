@@ -36,17 +36,17 @@ def data_corners(image: np.ndarray, along: tuple[np.ndarray, ...]) -> np.ndarray
     return np.transpose([(line[0], line[-1] + 1) for line in lines])
 
 
-def with_data(box: Block, inner: Store, margin: int) -> Block | None:
-    """The part of `box` that is within `margin` of any data, in the coordinates of `inner`."""
+def data_boxes(near: Block, inner: Store) -> tuple[np.ndarray, np.ndarray]:
+    """The (n, 3) corners of boxes that hold all data in `near`, in the coordinates of `inner`."""
     image = inner.zarr(IMAGE)
     whole = Grid(image.shape[1:], (image.shards or image.shape)[1:])
-    near = inner.in_input(box.grown(margin, inner.geometry.shape)).grown(0, whole.shape)
+    near = inner.in_input(near).grown(0, whole.shape)
     outlines = map(
         inner.work("copy/outlines").read_table,
         (b.index for b in whole.covering(near.start, near.stop)),
     )
     corners = np.concatenate([each["data"] for each in outlines]).reshape(-1, 2, 3) - inner.corner
-    return box.near(corners[:, 0] // inner.bins, -(-corners[:, 1] // inner.bins), margin)
+    return corners[:, 0] // inner.bins, -(-corners[:, 1] // inner.bins)
 
 
 def inside(store: Store) -> Store:
@@ -55,7 +55,8 @@ def inside(store: Store) -> Store:
         return store
     box = store.tables.read_table("extent")
     geometry = replace(store.geometry, shape=tuple((box["stop"] - box["start"]).tolist()))
-    return replace(store, geometry=geometry, corner=tuple(box["start"].tolist()))
+    corner = tuple(box["start"].tolist())
+    return replace(store, geometry=geometry, corner=corner, input_shape=store.geometry.shape)
 
 
 def overlap(block: Block, inner: Store) -> Block | None:

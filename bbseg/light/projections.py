@@ -74,7 +74,7 @@ def gather_raw(store: Store) -> None:
 def write_pictures(store: Store) -> None:
     """For each view V, the RGB pictures `raw_V` and `denoised_V`."""
     pictures, raw = {}, store.work("copy").read_table("projections")
-    denoised = _gathered(store.geometry, store.work("denoise/blocks").tables())
+    denoised = _gathered(store.geometry, store.work("denoise/maxima").tables())
     for name, planes in (("raw", raw), ("denoised", denoised)):
         dark, bright = np.transpose([_range(channel) for channel in planes["z"]])
         for view, plane in planes.items():

@@ -1,14 +1,15 @@
 """Coarser copies of the image and of the labels, for viewers."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from bbseg.files.folder import Folder
-from bbseg.grid import Block, Grid
+from bbseg.grid import Block, Grid, level_factors, level_shape
 from bbseg.light.copying.shrinking import commonest_label, mean_value
 from bbseg.store.layout import IMAGE, Store
-from bbseg.store.ome import LABELS, level_factors, level_shape
+from bbseg.store.ome import LABELS
 from bbseg.workers.runner import Runner
 
 # With the copy's, so that they last as long as the image does.
@@ -26,7 +27,24 @@ def build(runner: Runner, store: Store) -> None:
 
 
 def build_image(runner: Runner, store: Store) -> None:
-    build_levels(runner, store, "", store.work(IMAGE_MARKS))
+    build_levels(runner, store, "", store.work(IMAGE_MARKS), store.first_level + 1)
+
+
+def make_first_level(store: Store, dtype: np.dtype) -> None:
+    if level := store.first_level:
+        geometry, block = store.geometry, store.shard(str(level))
+        shape = (geometry.channels, *level_shape(geometry, level_factors(geometry)[level]))
+        coarse = replace(store, geometry=replace(geometry, block=block))
+        coarse.ensure_array(str(level), shape, dtype, store.work("copy"))
+
+
+def write_first_level(voxels: np.ndarray, block: Block, store: Store) -> None:
+    """From a block's (c, z, y, x) `voxels`."""
+    if factors := level_factors(store.geometry)[: store.first_level + 1][1:]:
+        for finer, coarser in zip([(1, 1, 1), *factors], factors, strict=False):
+            voxels = mean_value(voxels, tuple(np.floor_divide(coarser, finer).tolist()))
+        target: Any = store.root.writable_array(str(len(factors)))
+        target[:, *block.coarser(factors[-1]).region] = voxels
 
 
 def display_windows(store: Store) -> list[dict[str, float]]:
@@ -53,10 +71,10 @@ def _levels(store: Store) -> list[tuple[int, Grid]]:
     return [(level, Grid(shape, geometry.block)) for level, shape in enumerate(shapes) if level]
 
 
-def build_levels(runner: Runner, store: Store, prefix: str, marks: Folder) -> None:
+def build_levels(runner: Runner, store: Store, prefix: str, marks: Folder, first: int = 1) -> None:
     full, factors = store.zarr(prefix + IMAGE), level_factors(store.geometry)
     for level, grid in _levels(store):
-        if not (prefix or store.holds_level(factors[level])):
+        if level < first or not (prefix or store.holds_level(factors[level])):
             continue
         store.ensure_array(f"{prefix}{level}", full.shape[:-3] + grid.shape, full.dtype, marks)
         runner.map_blocks("pyramids", _shrink, grid, marks / str(level), store, prefix, level)

@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from bbseg.grid import Block, Grid
+from bbseg.grid import Block, Grid, level_factors, level_shape
 from bbseg.light import pyramids
 from bbseg.proofreading.repaint import THREADS
 from bbseg.read.stack import Stack
 from bbseg.store.contents import ARRAY_HEADER, SHARD
 from bbseg.store.layout import IMAGE, Store
-from bbseg.store.ome import LABELS, level_factors, level_shape
+from bbseg.store.ome import LABELS
 
 
 def can_remake(store: Store, name: str, with_input: bool = False) -> bool:
@@ -37,7 +37,7 @@ def remake(store: Store, names: Collection[str], stack: Stack | None = None) -> 
         shape, dtype = array_grid(store, array).shape, "uint32"
         if array.isdecimal():
             shape, dtype = (store.geometry.channels, *shape), store.record()["input"]["dtype"]
-        store.root.describe_array(array, shape, dtype, store.geometry.block)
+        store.root.describe_array(array, shape, dtype, store.shard(array))
     # Each after those that it follows from.
     shards = sorted(
         (shard["array"].startswith("labels/neurons/"), _level(shard["array"]), shard[0])
@@ -80,7 +80,7 @@ def pyramid_arrays(store: Store) -> list[str]:
 
 def array_grid(store: Store, array: str) -> Grid:
     geometry = store.geometry
-    return Grid(level_shape(geometry, level_factors(geometry)[_level(array)]), geometry.block)
+    return Grid(level_shape(geometry, level_factors(geometry)[_level(array)]), store.shard(array))
 
 
 def _level(array: str) -> int:

@@ -5,10 +5,9 @@ from functools import partial
 
 import numpy as np
 
-from bbseg.grid import Block, Grid
+from bbseg.grid import Block, Grid, level_factors
 from bbseg.kernels.columns import rows_by_group
 from bbseg.store.layout import Store
-from bbseg.store.ome import level_factors
 from bbseg.workers.runner import Runner
 
 THREADS = 3

@@ -9,13 +9,12 @@ from bbseg.config import Input
 from bbseg.errors import BbsegError, DamagedError, MissingError, StorageError
 from bbseg.files.folder import Folder
 from bbseg.files.shell import quote
-from bbseg.grid import Block, Grid, Shape
+from bbseg.grid import Block, Grid, Shape, level_factors
 from bbseg.kernels.binning import binned_box
 from bbseg.read.images import zarr_store
 from bbseg.read.stack import Stack, open_stack
 from bbseg.store import checksums
 from bbseg.store.layout import Store
-from bbseg.store.ome import level_factors
 
 # Where format 3 notes that the input has moved.
 LINK = "bbseg/input.json"

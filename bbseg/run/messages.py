@@ -13,7 +13,7 @@ from bbseg.read.stack import Stack
 from bbseg.run import needs, versions
 from bbseg.run.plan import Plan
 from bbseg.store.edit_log import Log
-from bbseg.store.layout import DENOISED, REPORT, Store
+from bbseg.store.layout import REPORT, Store
 from bbseg.workers.local import worker_count
 from bbseg.workers.progress import duration
 from bbseg.workers.runner import Runner
@@ -79,7 +79,7 @@ def summary(store: Store) -> str:
     work, source = (store.root / "bbseg/work").size(), record["input"]
     voxel_bytes = math.prod(source["shape"]) * np.dtype(source["dtype"]).itemsize
     size = f"{format_bytes(store.root.size())}, for {format_bytes(voxel_bytes)} of input voxels"
-    if store.root.exists(DENOISED):
+    if store.work("denoise").exists():
         size += f"; --drop-intermediates would free {format_bytes(work)}"
     nothing = "No neurons were found. `bbseg info INPUT --check` shows whether there is signal."
     found = _count(int((~loose).sum()), "neuron")

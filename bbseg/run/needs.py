@@ -14,7 +14,7 @@ from bbseg.errors import BbsegError
 from bbseg.files import disk
 from bbseg.files.folder import IMAGE_CODEC, Folder
 from bbseg.files.retries import retrying
-from bbseg.grid import Geometry, Grid
+from bbseg.grid import Geometry, Grid, level_factors
 from bbseg.kernels.contacts import steps_within
 from bbseg.light.calibration.noise import measure_noise
 from bbseg.light.calibration.survey import Cells, survey
@@ -23,7 +23,6 @@ from bbseg.read.stack import Stack
 from bbseg.run import versions
 from bbseg.sizes import bins_for
 from bbseg.store.layout import Store
-from bbseg.store.ome import level_factors
 
 HALO = 10
 BYTES_PER_VALUE = 30

@@ -8,13 +8,12 @@ from bbseg.config import Settings
 from bbseg.errors import BbsegError
 from bbseg.grid import Geometry
 from bbseg.light.calibration import stage as calibrate
-from bbseg.light.denoising import stage as denoise
 from bbseg.light.denoising.denoise import require
 from bbseg.light.scale import stage as scale
 from bbseg.neurons import stage as cluster
 from bbseg.output.report import page
 from bbseg.store.layout import Store
-from bbseg.supervoxels.basins import stage as supervoxels
+from bbseg.supervoxels.basins import stage as basins
 from bbseg.supervoxels.merging import stage as merge
 from bbseg.supervoxels.painting import stage as paint
 from bbseg.supervoxels.somata import stage as somata
@@ -37,9 +36,8 @@ _PAINTED = _tables("supervoxels", "neurons", "footprints", "projections")
 STAGES = (
     Stage("scale", scale.run, ("scale",), _tables("scale", "extent")),
     Stage("calibrate", calibrate.run, ("correction",), _tables("calibration")),
-    Stage("denoise", _working(denoise.run), ("calibration", "denoising", "needs_faint_light")),
-    Stage("somata", _working(somata.run), ("supervoxels",), _tables("somata")),
-    Stage("supervoxels", _working(supervoxels.run)),
+    Stage("denoise", _working(basins.run), ("calibration", "denoising", "supervoxels")),
+    Stage("somata", _working(somata.run), (), _tables("somata"), "light"),
     Stage("stitch", _working(stitch.run)),
     Stage("merge", _working(merge.run), ("merging",), _tables("parts", "graph")),
     Stage(
@@ -47,8 +45,15 @@ STAGES = (
         _working(cluster.run),
         ("clustering", "neurons"),
         _tables("facts", "links", "pieces", "clusters"),
+        "round|described|links|samples",
     ),
-    Stage("paint", paint.run, ("painting",), rf"^labels/\w+/0/|second_owners|{_PAINTED}"),
+    Stage(
+        "paint",
+        paint.run,
+        ("painting",),
+        rf"^labels/\w+/0/|second_owners|{_PAINTED}",
+        "rows|footprints|blocks",
+    ),
 )
 # Beyond this, unmixing would turn noise into colour.
 WORST_CONDITION = 1000

@@ -8,6 +8,7 @@ from typing import Any
 
 from bbseg.config import Settings
 from bbseg.errors import BbsegError, DamagedError, MissingError
+from bbseg.grid import level_factors
 from bbseg.proofreading.damage import can_repair, find_damage
 from bbseg.read.stack import Stack
 from bbseg.run.output import previous_record
@@ -17,7 +18,6 @@ from bbseg.store import contents
 from bbseg.store.contents import SHARD, Damage
 from bbseg.store.edit_log import CHANGES, LOG, Log, read_logged
 from bbseg.store.layout import REPORT, Store, geometry_of, store_of
-from bbseg.store.ome import level_factors
 from bbseg.workers.stage import Stage, digest
 
 # In a stage's work folder once it is complete: the sizes of its intermediates.

@@ -1,8 +1,10 @@
 """The life of one run: check, lock, resume or rerun the stages, and publish the result."""
 
+import re
 import time
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +14,7 @@ from bbseg.files.folder import Folder
 from bbseg.files.writes import DRAFT
 from bbseg.grid import Geometry, default_block
 from bbseg.light import pyramids
+from bbseg.light.calibration.stage import SAMPLES
 from bbseg.light.copying.stage import copy
 from bbseg.proofreading.damage import repair
 from bbseg.proofreading.session import after_rerun
@@ -169,9 +172,7 @@ class Run:
         try:
             stage.run(runner, record.store, self.settings)
             work = self.store.work(stage.name)
-            made = {name: size for name, size in work.sizes().items() if not name.endswith(DRAFT)}
-            made.pop(INTACT, None)
-            work.write_json(INTACT, made)
+            _list_intermediates(work, stage.scratch)
             if stage.makes:
                 contents.take_stock(self.store.root)
             new = [
@@ -182,6 +183,8 @@ class Run:
             entry["seconds"] += time.monotonic() - started
             with suppress(StorageError):  # the next save tells of it, and hides no other error
                 record.save()
+        for name in filter(partial(re.match, stage.scratch), work.names()):
+            work.remove(name)
         say(f"{stage.name}: done in {duration(entry['seconds'])}")
         for text in new:
             say(f"Warning: {text}")
@@ -190,6 +193,15 @@ class Run:
         for stage in pipeline.STAGES:
             self.store.work(stage.name).remove(INTACT)
             self.store.work(stage.name).remove()
+        if (copied := self.store.work("copy")).exists("survey"):
+            _list_intermediates(copied, "survey")
+            for name in (SAMPLES, "survey"):  # first that by which it is known to be there
+                copied.remove(name)
+
+
+def _list_intermediates(work: Folder, unneeded: str) -> None:
+    sizes, others = work.sizes(), re.compile(rf"{unneeded}|{INTACT}$|.*\{DRAFT}$")
+    work.write_json(INTACT, {name: n for name, n in sizes.items() if not others.match(name)})
 
 
 def _padded(shape: tuple[int, ...]) -> list[int]:

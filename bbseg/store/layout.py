@@ -13,7 +13,7 @@ from numpy.typing import DTypeLike
 from bbseg.errors import BbsegError, MissingError
 from bbseg.files.folder import Folder
 from bbseg.files.shards import Shards
-from bbseg.grid import Block, Geometry, Shape
+from bbseg.grid import Block, Geometry, Grid, Shape, level_factors
 from bbseg.store.header import read_record
 from bbseg.store.parts import Parts
 from bbseg.store.supervoxel_table import Supervoxels
@@ -30,7 +30,6 @@ NEURONS = "labels/neurons/0"
 SUPERVOXELS = "labels/supervoxels/0"
 SECOND_OWNERS = "bbseg/second_owners"
 WORKING_IMAGE = "bbseg/work/scale/array"
-DENOISED = "bbseg/work/denoise/array"
 # Without a copy of the image, a result holds only the levels with so many voxels to one, or more.
 PREVIEW_VOXELS = 64
 
@@ -40,10 +39,12 @@ class Store:
     root: Folder
     geometry: Geometry
     corner: Shape = (0, 0, 0)  # of `geometry` in the image, if that is a part of the stack
+    input_shape: Shape = ()  # then, the whole stack's
     bins: Shape = (1, 1, 1)  # voxels of the image in one of `geometry`
     image: str = IMAGE  # the array that holds the image on that grid
     copied: bool = True  # whether the result holds the full-size image
     source: "InPlace | None" = None  # if it does not, the input, once that is needed
+    shrinks_blocks: bool = True  # before format 4, every shard had a block's shape
     run: str | None = None  # names the run whose finished result was opened
 
     @property
@@ -110,6 +111,22 @@ class Store:
         """Whether the level of the image that is so many times as coarse is in the result."""
         return self.copied or math.prod(factors) >= PREVIEW_VOXELS
 
+    @property
+    def first_level(self) -> int:
+        """The coarse level of the image that is written as the blocks are copied, or 0."""
+        geometry = self.geometry
+        for level, factors in enumerate(level_factors(geometry)):
+            if level and self.holds_level(factors):
+                sides = zip(geometry.block, factors, geometry.shape, strict=True)
+                return level * all(side % f == 0 or side >= n for side, f, n in sides)
+        return 0
+
+    def shard(self, path: str) -> Shape:
+        """The (z, y, x) shape of a shard of the image or of the labels, at any level."""
+        if path != IMAGE and path == str(self.first_level) and self.shrinks_blocks:
+            return Grid(self.geometry.block, level_factors(self.geometry)[int(path)]).counts
+        return self.geometry.block
+
     def read(self, path: str, box: Block) -> np.ndarray:
         """`box` of the array at `path`, with all its channels if it has any."""
         return np.asarray(self.array(path)[..., *box.shifted(self._corner_in(path)).region])
@@ -148,7 +165,7 @@ class Store:
 
     def shard_name(self, path: str, block: Block) -> str:
         """The file of the image or of the labels at `path` in which `block` starts."""
-        position = np.floor_divide(block.start, self.geometry.block).tolist()
+        position = np.floor_divide(block.start, self.shard(path)).tolist()
         return "/".join(map(str, [path, "c", *[0] * path.isdecimal(), *position]))
 
     def in_input(self, box: Block) -> Block:
@@ -190,7 +207,8 @@ def open_store(location: str | Path) -> Store:
 
 
 def store_of(root: Folder, record: dict[str, Any]) -> Store:
-    return Store(root, geometry_of(record), copied=is_copied(record))
+    shrinks = record["format_version"] >= 4
+    return Store(root, geometry_of(record), copied=is_copied(record), shrinks_blocks=shrinks)
 
 
 def is_copied(record: dict[str, Any]) -> bool:

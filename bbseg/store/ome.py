@@ -1,4 +1,4 @@
-"""The OME-Zarr 0.5 metadata of a result, and the levels of its pyramids."""
+"""The OME-Zarr 0.5 metadata of a result."""
 
 import math
 from collections.abc import Sequence
@@ -8,32 +8,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bbseg.files.folder import Folder
-from bbseg.grid import Geometry, Shape
+from bbseg.grid import Geometry, level_factors
 from bbseg.store.header import group
 from bbseg.store.layout import Store
 
 LABELS = ("neurons", "supervoxels")
-COARSEST_SIDE = 128
 CHANNEL_COLOURS = ("FF0000", "00FF00", "0000FF", "FF00FF", "00FFFF", "FFFF00")
-
-
-def level_factors(geometry: Geometry) -> list[Shape]:
-    """For each level, how many full-size voxels one of its own spans along (z, y, x).
-
-    An axis is halved only while it is among the finest, so levels tend towards cubic voxels.
-    """
-    levels: list[Shape] = [(1, 1, 1)]
-    geometry = geometry.as_segmented
-    while max(shape := level_shape(geometry, levels[-1])) > COARSEST_SIDE:
-        sizes = [f * size for f, size in zip(levels[-1], geometry.voxel_size_um, strict=True)]
-        finest = min(size for size, n in zip(sizes, shape, strict=True) if n > 1)
-        halved = [n > 1 and size < 1.5 * finest for size, n in zip(sizes, shape, strict=True)]
-        levels.append(tuple(f * (1 + h) for f, h in zip(levels[-1], halved, strict=True)))
-    return levels
-
-
-def level_shape(geometry: Geometry, factors: Shape) -> Shape:
-    return tuple(math.ceil(n / f) for n, f in zip(geometry.shape, factors, strict=True))
 
 
 def neuron_colours(ids: ArrayLike) -> np.ndarray:

@@ -1,59 +1,105 @@
 """Each block's foreground as a table of voxels, so that later stages decode no image.
 
-The voxels near a block's faces are stored once more, for the halos of its neighbours.
+The voxels near a block's faces are stored once more, for the halos of its neighbours. A block
+that holds part of a soma has a second such table, from the stage that has filled that.
 """
 
 from typing import NamedTuple
 
 import numpy as np
+from numcodecs import Blosc
 
+from bbseg.files.folder import Folder, Table
 from bbseg.grid import Block
+from bbseg.kernels.columns import chosen, stacked
+from bbseg.kernels.half_floats import widen
 from bbseg.kernels.neighbours import places_in
 from bbseg.kernels.vectors import within
+from bbseg.light.calibration.stage import used_channels
 from bbseg.store.layout import Store
+from bbseg.supervoxels.basins.cutting import Basins
 from bbseg.supervoxels.stitching.seams import KEY_SHIFT
 
 WIDEST_HALO = 4
+# This halves the tables, many times as fast as NumPy's own compression.
+CODEC = Blosc("zstd", 1, Blosc.SHUFFLE)
+COLUMNS = {"step": "i4", "label": "u4", "colour": "f2", "contrast": "f2"}
 
 
 class Foreground(NamedTuple):
-    """The foreground of a box. Rows are the voxels of `mask` in C order."""
+    """The foreground of a box. Rows are its voxels in C order."""
 
-    mask: np.ndarray
+    places: np.ndarray  # flat, in the box
     keys: np.ndarray  # of their basins
     colours: np.ndarray  # (n, c) float32
+    contrast: np.ndarray  # in multiples of the threshold
 
 
-def write_foreground(
-    store: Store, block: Block, voxels: np.ndarray, labels: np.ndarray, colours: np.ndarray
+def write_basins(
+    store: Store,
+    stage: str,
+    block: Block,
+    found: Basins | None,
+    contrast: np.ndarray | None = None,
+    soma: np.ndarray | None = None,
 ) -> None:
-    """Keep (n, 3) `voxels`, counted from the block's corner, and their basins' `labels`."""
+    """`soma` gives for each basin the share of a soma that one of its voxels is."""
+    none = np.empty((0, 3), int)
+    found = found or Basins(none, np.empty((0, len(used_channels(store)))), none[:, 0], none)
     table = {
-        "place": np.ravel_multi_index(tuple(voxels.T), block.shape).astype(np.uint32),
-        "label": labels.astype(np.uint32),
-        "colour": colours.astype(np.float16),
+        "step": np.ravel_multi_index(tuple(found.voxels.T), block.shape),
+        "label": found.labels,
+        "colour": found.colours,
+        "contrast": found.labels if contrast is None else contrast,
     }
-    rim = ~within(voxels, [WIDEST_HALO] * 3, np.subtract(block.shape, WIDEST_HALO))
-    work = store.work("supervoxels")
-    (work / "voxels").write_table(block.index, table)
-    (work / "rims").write_table(block.index, {name: column[rim] for name, column in table.items()})
+    rim = ~within(found.voxels, [WIDEST_HALO] * 3, np.subtract(block.shape, WIDEST_HALO))
+    work, peaks = store.work(stage), (found.peaks + block.start).astype(np.int32)
+    (work / "voxels").write_table(block.index, _packed(table))
+    (work / "rims").write_table(block.index, _packed(chosen(table, rim)))
+    soma = np.zeros(len(peaks)) if soma is None else soma
+    (work / "basins").write_table(block.index, {"peak": peaks, "soma": soma.astype(np.float32)})
 
 
-def read_foreground(store: Store, box: Block) -> Foreground:
-    places, keys, colours = [], [], []
+def read_basins(store: Store, block: int) -> Table:
+    """For each of a block's basins, its `peak` in the whole stack and its share of a `soma`."""
+    return (_latest(store, block) / "basins").read_table(block)
+
+
+def read_foreground(store: Store, box: Block, filled: bool = True) -> Foreground:
+    """Unless it is to be `filled`, as it was before any soma was."""
+    found, channels = [], len(used_channels(store))
     for block in store.geometry.grid.covering(box.start, box.stop):
         depths = np.minimum(np.subtract(box.stop, block.start), np.subtract(block.stop, box.start))
-        folder = "voxels" if depths.min() > WIDEST_HALO else "rims"
-        table = (store.work("supervoxels") / folder).read_table(block.index)
-        place = places_in(
-            table["place"], block.shape, np.subtract(block.start, box.start), box.shape
+        work = _latest(store, block.index) if filled else store.work("denoise")
+        packed = (work / ("voxels" if depths.min() > WIDEST_HALO else "rims")).read_table(
+            block.index
         )
-        inside = np.flatnonzero(place >= 0)
-        places.append(place[inside])
-        keys.append((block.index << KEY_SHIFT) + table["label"][inside].astype(np.int64))
-        colours.append(table["colour"].take(inside, axis=0))
-    place = np.concatenate(places)
-    order, mask = np.argsort(place, kind="stable"), np.zeros(box.shape, bool)
-    mask.ravel()[place] = True
-    colour = np.concatenate(colours).take(order, axis=0)
-    return Foreground(mask, np.concatenate(keys)[order], colour.astype(np.float32))
+        table = {
+            name: np.frombuffer(CODEC.decode(packed[name]), kind)
+            if packed[name].size
+            else np.empty(0, kind)
+            for name, kind in COLUMNS.items()
+        }
+        corner = np.subtract(block.start, box.start)
+        table["place"] = places_in(table.pop("step").cumsum(), block.shape, corner, box.shape)
+        table["colour"] = table["colour"].reshape(-1, channels)
+        table["label"] = (block.index << KEY_SHIFT) + 1 + table["label"].astype(np.int64)
+        found.append(chosen(table, table["place"] >= 0))
+    table = stacked(found)
+    table = chosen(table, np.argsort(table["place"], kind="stable"))
+    colours, contrast = (widen(table[name]) for name in ("colour", "contrast"))
+    return Foreground(table["place"], table["label"], colours, contrast)
+
+
+def _latest(store: Store, block: int) -> Folder:
+    filled = store.work("somata")
+    return filled if filled.exists(f"basins/{block}.npz") else store.work("denoise")
+
+
+def _packed(table: Table) -> Table:
+    """Each place is stored as a `step` from the one before."""
+    table = table | {"step": np.diff(table["step"], prepend=0)}
+    columns = {name: np.ascontiguousarray(table[name], kind) for name, kind in COLUMNS.items()}
+    return {
+        n: np.frombuffer(CODEC.encode(c) if c.size else b"", np.uint8) for n, c in columns.items()
+    }

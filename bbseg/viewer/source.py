@@ -8,12 +8,12 @@ import numpy as np
 from napari.utils import Colormap, CyclicLabelColormap
 from napari.utils.notifications import show_warning
 
-from bbseg.grid import Block
+from bbseg.grid import Block, level_factors
 from bbseg.light.projections import palette
 from bbseg.read.in_place import with_input
 from bbseg.store.header import read_header
 from bbseg.store.layout import Store
-from bbseg.store.ome import level_factors, neuron_colours
+from bbseg.store.ome import neuron_colours
 from bbseg.viewer.arrays import Chunks, Lazy
 
 LayerData = tuple[Any, dict[str, Any], str]

@@ -16,19 +16,21 @@ from bbseg.workers.runner import Runner
 class Stage:
     """`run` must be safe to repeat, and keeps its done marks below `store.work(name)`.
 
-    `reads` names the fields and properties of `Settings` that its output depends on.
+    `reads` names the fields of `Settings` that its output depends on.
     `makes` is a regular expression that is found in the path of each file that it adds to a result.
+    `scratch` is one for the start of those intermediates that are removed once it is complete.
     """
 
     name: str
     run: Callable[[Runner, Store, Settings], None]
     reads: tuple[str, ...] = ()
     makes: str = ""
+    scratch: str = "(?!)"
 
     def key(self, previous: str, settings: Settings) -> str:
         """Changes whenever this stage's output could, given the key of the stage before."""
         values = settings.model_dump(mode="json")
-        read = {name: values.get(name, getattr(settings, name)) for name in self.reads}
+        read = {name: values[name] for name in self.reads}
         return digest([previous, self.name, read, bbseg.__version__])
 
 

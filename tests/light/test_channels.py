@@ -2,11 +2,11 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from bbseg.grid import Grid
+from bbseg.grid import TILE, Grid
 from bbseg.light.calibration import channels
 from bbseg.light.calibration.noise import contrast_of, measure_noise
 from bbseg.light.calibration.survey import CELL, survey
-from bbseg.light.calibration.tiles import TILE, boxes
+from bbseg.light.calibration.tiles import boxes
 
 SHAPE = (32, 192, 256)
 PLACES = np.ogrid[tuple(map(slice, SHAPE))]

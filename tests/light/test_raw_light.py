@@ -7,12 +7,15 @@ from skimage.measure import perimeter
 
 import bbseg
 from bbseg.config import Settings
+from bbseg.grid import Block
 from bbseg.kernels.binning import binned, spread_out
+from bbseg.light.denoising.stage import denoised
+from bbseg.light.scale.stage import working
 from bbseg.light.scale.stripes import striped_axis
 from bbseg.light.scale.widths import crests, thin_widths
 from bbseg.run import messages
 from bbseg.sizes import Sizes
-from bbseg.store.layout import DENOISED, REPORT, open_store
+from bbseg.store.layout import REPORT, open_store
 
 RED, GREEN, BLUE = np.eye(3) * 0.9 + 0.1
 SEEDS = range(3)
@@ -155,7 +158,9 @@ class TestLabels:
         bodies = [ball(shape, size, (20, 22, x), 5) for x in (20, 65)]
         image = imaged([800 * body for body in bodies], colours, size, 0, halo=0.4)
         labels, store = segment(image, size)
-        light = np.moveaxis(store.array(DENOISED)[:].astype(float), 0, -1)[:, :, :85]
+        light = np.moveaxis(
+            denoised(working(store), Block(0, (0, 0, 0), shape), Settings()).astype(float), 0, -1
+        )[:, :, :85]
         clear = light[np.linalg.norm(light, axis=-1) > 8]
         usual = light[bodies[0][:, :, :85]].mean(axis=0)
         cosines = clear @ usual / np.linalg.norm(clear, axis=1) / np.linalg.norm(usual)

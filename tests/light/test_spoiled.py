@@ -9,12 +9,15 @@ from PIL import Image
 from scipy import ndimage
 
 import bbseg
+from bbseg.config import Settings
 from bbseg.grid import Block
 from bbseg.light.calibration import stage as calibrate
+from bbseg.light.denoising.stage import denoised
+from bbseg.light.scale.stage import working
 from bbseg.simulation.memory import simulate
 from bbseg.simulation.scoring import score
 from bbseg.simulation.settings import Microscope, Simulation
-from bbseg.store.layout import DENOISED, SUPERVOXELS, open_store
+from bbseg.store.layout import SUPERVOXELS, open_store
 
 pytestmark = pytest.mark.usefixtures("labels_only")
 
@@ -176,9 +179,13 @@ def test_a_quiet_medium_is_passed_over_but_not_a_faint_neurite_in_it(tmp_path, c
     medium[0, 5:7, 8:88, 40:42] += 110
     image = np.concatenate([clean.image, medium], axis=3)
     labels = np.asarray(bbseg.segment(image, tmp_path / "out", block=(32, 96, 112)).neurons)
-    store = open_store(tmp_path / "out")
-    assert labels[5, 12:84, 136].all() and store.array(DENOISED)[:][0, 15, 12:84, 136].all()
-    lit = calibrate.lit_part(store, store.geometry.grid[1], calibrate.measured(store), 2)
+    store = working(open_store(tmp_path / "out"))
+    block, light = (
+        store.geometry.grid[1],
+        denoised(store, Block(0, (0, 0, 0), labels.shape), Settings()),
+    )
+    assert labels[5, 12:84, 136].all() and light[0, 15, 12:84, 136].all()
+    lit = block.near(*calibrate.lit_boxes(store, block, calibrate.measured(store)), 2)
     assert lit.start[2] <= 136 and 138 <= lit.stop[2] < 160
 
 

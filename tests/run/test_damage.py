@@ -143,9 +143,9 @@ def test_segment_makes_what_is_lost_and_keeps_the_edits(whole, out, stack, name,
 
 @pytest.mark.usefixtures("no_report")
 def test_a_rerun_does_not_build_on_intermediates_with_a_gap(whole, out, stack, capsys):
-    (out / "bbseg/work/denoise/array/c/0/0/0/1").unlink()
+    (out / "bbseg/work/denoise/voxels/1.npz").unlink()
     bbseg.segment(stack, out, **SMALL, config={"painting": {"refine": False}})
-    assert "0/1 is missing. Running again from 'denoise'" in capsys.readouterr().err
+    assert "voxels/1.npz is missing. Running again from 'denoise'" in capsys.readouterr().err
     assert np.array_equal(labels(out)[1] > 0, labels(whole)[1] > 0)
 
 

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from scipy.spatial.distance import pdist
 
-from bbseg.grid import Geometry
-from bbseg.store.ome import image_metadata, level_factors, neuron_colours
+from bbseg.grid import Geometry, level_factors
+from bbseg.store.ome import image_metadata, neuron_colours
 
 
 def geometry(shape, size_um):

@@ -3,6 +3,7 @@ import pytest
 from scipy import ndimage
 
 from bbseg.config import PAPER, Supervoxels
+from bbseg.grid import Block
 from bbseg.kernels.contacts import contacts, steps_within
 from bbseg.kernels.groups import extremes
 from bbseg.kernels.neighbours import STEPS, cloud_of, connected_regions
@@ -13,8 +14,10 @@ from bbseg.supervoxels.painting.refinement import refine, second_basins
 
 
 def cut(image, threshold, how):
-    contrast, no_somata = np.linalg.norm(image, axis=0), np.zeros(image.shape[1:], np.int32)
-    return basins(image, contrast, no_somata, (slice(None),) * 3, threshold, how, 20).labels
+    whole, labels = Block(0, (0, 0, 0), image.shape[1:]), np.zeros(image.shape[1:], int)
+    found = basins(image, np.linalg.norm(image, axis=0), whole, threshold, how, 20)
+    labels[*found.voxels.T] = found.labels + 1
+    return labels
 
 
 def line(length):
@@ -123,7 +126,7 @@ def test_the_dim_neck_between_two_beads_stays(first_slice):
 def test_contacts_count_touching_voxel_pairs():
     mask = np.ones((1, 2, 3), bool)
     labels, light = np.array([0, 1, 2, 0, 1, 2]), np.array([9, 5, 2, 9, 5, 2])
-    pairs, touch = contacts(mask, labels, light, np.ones(6, bool), STEPS)
+    pairs, touch = contacts(cloud_of(mask), labels, light, np.ones(6, bool), STEPS)
     assert pairs.tolist() == [[0, 1], [1, 0], [1, 2], [2, 1]]
     assert touch.tolist() == [[4, 20], [4, 20], [4, 8], [4, 8]]
 

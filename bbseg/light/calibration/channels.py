@@ -6,11 +6,11 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import ndimage
 
+from bbseg.grid import TILE
 from bbseg.kernels.groups import sums
 from bbseg.kernels.windows import sliding, smoothed
 from bbseg.light.calibration.noise import STANDS_OUT, Noise, contrast_of
 from bbseg.light.calibration.survey import Cells, quantiles
-from bbseg.light.calibration.tiles import TILE
 
 CONSTANT = "is constant"
 MASK = "has only two values, like a mask or an alpha channel"

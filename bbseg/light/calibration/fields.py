@@ -40,6 +40,11 @@ class Background(NamedTuple):
     highest: np.ndarray
     noise: np.ndarray  # in multiples of the stack's
 
+    def covering(self, box: Block) -> "Background":
+        patches = box.coarser(PATCH)
+        inside = (np.ascontiguousarray(each[:, *patches.within(self.patches)]) for each in self[1:])
+        return Background(patches, *inside)
+
 
 def level_reach(voxel_size_um: tuple[float, ...]) -> Shape:
     """How many patches around a place `level_field` looks at."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from bbseg.config import Settings
 from bbseg.files.folder import Table
-from bbseg.grid import Block, Geometry, Grid, Shape
+from bbseg.grid import TILE, Block, Geometry, Grid, Shape
 from bbseg.kernels.binning import binned
 from bbseg.light import pyramids
 from bbseg.light.calibration import fields
@@ -24,18 +24,15 @@ from bbseg.light.calibration.fields import Background
 from bbseg.light.calibration.noise import Noise, cell_noise, contrast_of, measure_noise
 from bbseg.light.calibration.shot import shot_slopes
 from bbseg.light.calibration.survey import CELL, PATCH, Cells, survey
-from bbseg.light.calibration.tiles import TILE
 from bbseg.light.denoising import halos
 from bbseg.light.scale import stage as scale
-from bbseg.store.layout import Store
+from bbseg.store.layout import IMAGE, Store
 from bbseg.workers.runner import Runner
 
-DARK = "bbseg/work/calibrate/dark"
-MEAN = "bbseg/work/calibrate/mean"
-LEVEL = "bbseg/work/calibrate/level"
-ROUGHNESS = "bbseg/work/calibrate/roughness"
-GRAIN = "bbseg/work/calibrate/grain"
-PEAK = "bbseg/work/calibrate/peak"
+# What the survey writes, for each patch and for each cell.
+DARK, MEAN = "dark", "mean"
+LEVEL, ROUGHNESS, GRAIN, PEAK = "level", "roughness", "grain", "peak"
+SAMPLES = "survey/samples"
 NOISE = "bbseg/work/calibrate/noise"
 BACKGROUND = "bbseg/work/calibrate/background"
 # Both fields look far around each place, so they are worked out for up to so many at once.
@@ -61,16 +58,10 @@ class Measured:
 def run(runner: Runner, store: Store, settings: Settings) -> None:
     whole, store = store, scale.working(store)
     work, geometry = store.work("calibrate"), store.geometry
-    # Blocks of whole tiles, and so of whole cells, so that no statistic depends on the blocks.
-    grid = Grid(geometry.shape, tuple((-(-np.array(geometry.block) // TILE) * TILE).tolist()))
-    for path in (DARK, MEAN, LEVEL, ROUGHNESS, GRAIN, PEAK):
-        unit = PATCH if path in (DARK, MEAN) else CELL
-        block = tuple(np.floor_divide(grid.block, unit).tolist())
-        coarse = replace(store, geometry=replace(geometry, block=block))
-        shape = (geometry.channels, *_lattice(geometry, unit))
-        coarse.ensure_array(path, shape, np.float32, work, block)
-    runner.map_blocks("calibrate", _survey, grid, work / "blocks", store)
-    concluding = runner.submit(_conclude, store, settings, grid)
+    if _survey_stage(store) == "calibrate":
+        make_room_for_survey(store, "calibrate")
+        runner.map_blocks("calibrate", _survey, _survey_grid(store), work / "blocks", store)
+    concluding = runner.submit(_conclude, store, settings)
     pyramids.build_image(runner, whole)  # for the workers that would wait meanwhile
     runner.gather([concluding])
     for path, function, unit, block in (
@@ -82,6 +73,43 @@ def run(runner: Runner, store: Store, settings: Settings) -> None:
         shape = (len(used_channels(store)), *grid.shape)
         coarse.ensure_array(path, shape, np.float32, work, FIELD_CHUNK)
         runner.map_blocks(name, function, grid, work / f"fields/{name}", store)
+
+
+def surveys_blocks(store: Store) -> bool:
+    """Whether its own blocks can be surveyed, as they are copied."""
+    return all(
+        side % tile == 0 or side >= n
+        for side, tile, n in zip(store.geometry.block, TILE, store.geometry.shape, strict=True)
+    )
+
+
+def _survey_grid(store: Store) -> Grid:
+    """Blocks of whole tiles, and so of whole cells, so that no statistic depends on the blocks."""
+    geometry = store.geometry
+    return Grid(geometry.shape, tuple((-(-np.array(geometry.block) // TILE) * TILE).tolist()))
+
+
+def _survey_stage(store: Store) -> str:
+    """The first pass has surveyed the input's grid, which mostly is the working grid too."""
+    whole = store.image == IMAGE and store.geometry.shape == store.input_shape
+    return "copy" if whole and store.work("copy").exists(SAMPLES) else "calibrate"
+
+
+def surveyed(store: Store, name: str) -> str:
+    """The path of one of the survey's arrays for the working `store`."""
+    return f"bbseg/work/{_survey_stage(store)}/survey/{name}"
+
+
+def make_room_for_survey(store: Store, stage: str) -> None:
+    geometry = store.geometry
+    for name in (DARK, MEAN, LEVEL, ROUGHNESS, GRAIN, PEAK):
+        unit = PATCH if name in (DARK, MEAN) else CELL
+        block = tuple(np.floor_divide(_survey_grid(store).block, unit).tolist())
+        coarse = replace(store, geometry=replace(geometry, block=block))
+        shape = (geometry.channels, *_lattice(geometry, unit))
+        coarse.ensure_array(
+            f"bbseg/work/{stage}/survey/{name}", shape, "f4", store.work(stage) / "survey"
+        )
 
 
 def patches_at_once(geometry: Geometry) -> Shape:
@@ -126,36 +154,43 @@ def surroundings(store: Store, background: Background, found: Measured) -> np.nd
     size_um, patches = store.geometry.voxel_size_um, background.patches
     near = patches.grown(halos.reach(size_um), _lattice(store.geometry, PATCH))
     level = found.noise.level.astype(np.float32)[:, None, None, None]
-    means = np.fmax(store.read(MEAN, near)[found.channels], level)
+    means = np.fmax(store.read(surveyed(store, MEAN), near)[found.channels], level)
     return halos.surroundings(means, patches.within(near), background.level, size_um)
 
 
-def lit_part(store: Store, box: Block, found: Measured, margin: int) -> Block | None:
-    """The part of `box` that is within `margin` of anything but quiet background or padding."""
-    near, noise, starts, stops = box.grown(margin, store.geometry.shape), found.noise, [], []
+def lit_boxes(store: Store, near: Block, found: Measured) -> tuple[np.ndarray, np.ndarray]:
+    """The (n, 3) corners of boxes that hold all in `near` but quiet background and padding."""
+    noise, starts, stops = found.noise, [], []
     for path, unit, base in ((PEAK, CELL, 0), (DARK, PATCH, noise.level)):
         place, least = near.coarser(unit), (base + QUIET * noise.sigma)[:, None, None, None]
-        lit = np.argwhere((store.read(path, place)[found.channels] > least).any(axis=0))
-        starts.append((lit + place.start) * unit)
-        stops.append(starts[-1] + unit)
-    return box.near(np.concatenate(starts), np.concatenate(stops), margin)
+        lit = (store.read(surveyed(store, path), place)[found.channels] > least).any(axis=0)
+        for z in np.flatnonzero(lit.any(axis=(1, 2))):  # a box for each layer
+            y, x = (np.flatnonzero(lit[z].any(axis=axis)) for axis in (1, 0))
+            starts.append(np.add((z, y[0], x[0]), place.start) * unit)
+            stops.append(np.add((z + 1, y[-1] + 1, x[-1] + 1), place.start) * unit)
+    return np.reshape(starts, (-1, 3)).astype(int), np.reshape(stops, (-1, 3)).astype(int)
 
 
 def _lattice(geometry: Geometry, unit: Shape) -> Shape:
     return Grid(geometry.shape, unit).counts
 
 
-def _survey(box: Block, store: Store) -> Table:
-    """Write the fields' raw values. Returns a sample of the cells, and the richest tiles."""
-    image = store.read(store.image, box)
+def _survey(box: Block, store: Store) -> None:
+    survey_block(store.read(store.image, box), box, store, "calibrate")
+
+
+def survey_block(image: np.ndarray, box: Block, store: Store, stage: str) -> None:
+    """Write the fields' raw values, a sample of the cells, and the richest tiles."""
     dark, cells = survey(image)
     lattice, place = _lattice(store.geometry, CELL), box.coarser(CELL)
-    store.root.writable_array(DARK)[:, *box.coarser(PATCH).region] = dark
-    store.root.writable_array(MEAN)[:, *box.coarser(PATCH).region] = binned(image, PATCH)
-    store.root.writable_array(LEVEL)[:, *place.region] = cells.level
-    store.root.writable_array(ROUGHNESS)[:, *place.region] = cells.roughness
-    store.root.writable_array(GRAIN)[:, *place.region] = cells.grain
-    store.root.writable_array(PEAK)[:, *place.region] = cells.peak
+    for name, values in {DARK: dark, MEAN: binned(image, PATCH)}.items():
+        store.root.writable_array(f"bbseg/work/{stage}/survey/{name}")[
+            :, *box.coarser(PATCH).region
+        ] = values
+    for name in (LEVEL, ROUGHNESS, GRAIN, PEAK):
+        store.root.writable_array(f"bbseg/work/{stage}/survey/{name}")[:, *place.region] = getattr(
+            cells, name
+        )
     numbers = np.ravel_multi_index(np.mgrid[place.region], lattice)
     # Multiples of the golden ratio pick cells evenly, whatever the stack's shape.
     sampled = numbers * 0.6180339887498949 % 1 < SAMPLE_CELLS / math.prod(lattice)
@@ -164,14 +199,16 @@ def _survey(box: Block, store: Store) -> Table:
     tiles = Grid(store.geometry.shape, TILE).covering(box.start, box.stop)
     rich = [richness[:, *tile.coarser(CELL).within(place)].sum((1, 2, 3), float) for tile in tiles]
     richest = _richest(np.array([tile.index for tile in tiles]), np.array(rich))
-    return cells.chosen(np.asarray(sampled)).table() | richest | {"objects": object_counts(cells)}
+    found = cells.chosen(np.asarray(sampled)).table() | richest | {"objects": object_counts(cells)}
+    (store.work(stage) / SAMPLES).write_table(box.index, found)
 
 
 def _noise_field(cells: Block, store: Store) -> None:
     size_um, found = store.geometry.voxel_size_um, measured(store)
     around = cells.grown(fields.noise_reach(size_um), _lattice(store.geometry, CELL))
     level, roughness, grain = (
-        store.read(path, around)[found.channels] for path in (LEVEL, ROUGHNESS, GRAIN)
+        store.read(surveyed(store, path), around)[found.channels]
+        for path in (LEVEL, ROUGHNESS, GRAIN)
     )
     rough = cell_noise(roughness, grain, found.noise.packed)
     field = fields.noise_field(rough, level, found.noise, size_um)
@@ -181,8 +218,13 @@ def _noise_field(cells: Block, store: Store) -> None:
 def _level_field(patches: Block, store: Store) -> None:
     size_um, found = store.geometry.voxel_size_um, measured(store)
     around = patches.grown(fields.level_reach(size_um), _lattice(store.geometry, PATCH))
-    dark, cells = store.read(DARK, around)[found.channels], around.finer(PATCH).coarser(CELL)
-    rough = cell_noise(*(store.read(path, cells)[found.channels] for path in (ROUGHNESS, GRAIN)))
+    dark, cells = (
+        store.read(surveyed(store, DARK), around)[found.channels],
+        around.finer(PATCH).coarser(CELL),
+    )
+    rough = cell_noise(
+        *(store.read(surveyed(store, path), cells)[found.channels] for path in (ROUGHNESS, GRAIN))
+    )
     field = fields.level_field(dark, fields.at_patches(rough, cells, around), found.noise, size_um)
     store.root.writable_array(BACKGROUND)[:, *patches.region] = field[:, *patches.within(around)]
 
@@ -192,9 +234,9 @@ def _richest(tiles: np.ndarray, richness: np.ndarray) -> Table:
     return {"tile": tiles[chosen], "richness": richness[chosen]}
 
 
-def _conclude(store: Store, settings: Settings, grid: Grid) -> None:
-    geometry, marks = store.geometry, store.work("calibrate") / "blocks"
-    surveys = [marks.read_table(box.index) for box in grid]
+def _conclude(store: Store, settings: Settings) -> None:
+    geometry, marks = store.geometry, store.work(_survey_stage(store)) / SAMPLES
+    surveys = [marks.read_table(box.index) for box in _survey_grid(store)]
     columns = (
         np.concatenate([each.pop(name) for each in surveys]) for name in ("tile", "richness")
     )

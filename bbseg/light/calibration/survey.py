@@ -10,9 +10,10 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
+from bbseg.grid import TILE
 from bbseg.jit import compiled
 from bbseg.kernels.binning import for_kernels
-from bbseg.light.calibration.tiles import TILE, boxes
+from bbseg.light.calibration.tiles import boxes
 
 PATCH = (1, 8, 8)
 CELL = (8, 16, 16)

@@ -2,9 +2,7 @@
 
 import numpy as np
 
-from bbseg.grid import Block, Grid, Shape
-
-TILE = (32, 64, 64)
+from bbseg.grid import TILE, Block, Grid, Shape
 
 
 def sample_tiles(shape: Shape, most: int) -> list[Block]:

@@ -1,6 +1,6 @@
-"""Copying the input into the result, once, so that no later stage depends on its format.
+"""The first pass over the voxels: each block is copied, surveyed and shrunk for the pyramid.
 
-An input that stays where it is is read once all the same, for its outlines and checksums.
+No later stage then depends on the input's format. One that stays where it is gets checksums.
 """
 
 import itertools
@@ -13,7 +13,8 @@ import numpy as np
 
 from bbseg.files.folder import chunk_side
 from bbseg.grid import Block, Grid, Shape
-from bbseg.light import extent, projections
+from bbseg.light import extent, projections, pyramids
+from bbseg.light.calibration import stage as calibration
 from bbseg.light.copying.maxima import greatest_along_axes
 from bbseg.read.stack import Stack
 from bbseg.store import checksums
@@ -36,8 +37,7 @@ def copy(runner: Runner, store: Store, stack: Stack) -> None:
     if isinstance(stack.array, np.ndarray):
         copy_array(store, stack.array)
         return
-    if store.copied:
-        store.ensure_array(IMAGE, stack.shape, stack.dtype, store.work("copy"))
+    _make_room(store, stack.shape, stack.dtype)
     if stack.array is not None:
         _copy_dask_array(runner, store, stack.array)
     else:
@@ -48,9 +48,17 @@ def copy(runner: Runner, store: Store, stack: Stack) -> None:
 def copy_array(store: Store, image: np.ndarray) -> None:
     """This process holds the voxels: writing them costs less than sending them."""
     marks = store.work("copy")
-    store.ensure_array(IMAGE, image.shape, image.dtype.newbyteorder("="), marks)
+    _make_room(store, image.shape, image.dtype.newbyteorder("="))
     Runner().map_blocks("copy", _from_array, store.geometry.grid, marks / "blocks", store, image)
     projections.gather_raw(store)
+
+
+def _make_room(store: Store, shape: Shape, dtype: np.dtype) -> None:
+    if store.copied:
+        store.ensure_array(IMAGE, shape, dtype, store.work("copy"))
+    pyramids.make_first_level(store, dtype)
+    if calibration.surveys_blocks(store):
+        calibration.make_room_for_survey(store, "copy")
 
 
 def read_grid(stack: Stack, grid: Grid) -> Grid:
@@ -141,12 +149,15 @@ def _from_array(block: Block, store: Store, array: Any) -> None:
 
 
 def _write(voxels: np.ndarray, block: Block, store: Store, path: str = IMAGE) -> None:
-    """The block's outline and maxima are kept too, which spares later stages decoding it."""
+    """All that later stages would decode the block for is done here too."""
     target: Any = store.root.writable_array(path) if store.copied else store.source
     if store.copied:
         target[:, *block.region] = voxels
     if path == IMAGE:
         voxels = np.ascontiguousarray(voxels, target.dtype)
+        pyramids.write_first_level(voxels, block, store)
+        if calibration.surveys_blocks(store):
+            calibration.survey_block(voxels, block, store, "copy")
         along = greatest_along_axes(voxels)
         maxima = projections.maxima(store.geometry, block, along)
         (store.work("copy") / "maxima").write_table(block.index, maxima)

@@ -7,11 +7,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bbseg.errors import BbsegError
+from bbseg.light.denoising import bilateral
 from bbseg.light.denoising.bm4d.lines import restore_lines
 from bbseg.light.denoising.bm4d.stages import QUICK, THOROUGH, Effort, filter_stack
 
-METHODS = ("builtin", "bm4d", "none")
 HALO = 8  # voxels of context with which a block agrees with the whole stack
+HALOS = {"bilateral": bilateral.HALO, "builtin": HALO, "bm4d": HALO, "none": 0}
 PACKAGE_DEPTH = 5  # with fewer planes the bm4d package needs its flat blocks
 PACKAGE_SIDE = 9  # more than the package's widest block
 
@@ -66,13 +67,18 @@ def denoise(image: ArrayLike, sigma: ArrayLike) -> np.ndarray:
     return result
 
 
-def denoise_block(image: np.ndarray, method: str, origin: Sequence[int]) -> np.ndarray:
+def denoise_block(
+    image: np.ndarray, method: str, origin: Sequence[int], least: float = -1
+) -> np.ndarray:
     """Denoise part of a stack that is scaled to unit noise, with its corner at `origin` (z, y, x).
 
     The result is float32, and agrees with the whole stack's except within `HALO` of a cut face.
+    It may be `image` itself. The bilateral filter only smooths light that is under `least`.
     """
     require(method)
     image = np.ascontiguousarray(image, np.float32)
+    if method == "bilateral":
+        bilateral.bilateral(image, least)
     if method == "builtin":
         return _builtin(image, origin, QUICK)
     return _package(image) if method == "bm4d" else image
@@ -80,8 +86,8 @@ def denoise_block(image: np.ndarray, method: str, origin: Sequence[int]) -> np.n
 
 def require(method: str) -> None:
     """Raise a BbsegError unless this denoiser can run here."""
-    if method not in METHODS:
-        raise BbsegError(f"There is no denoiser {method!r}. Choose from {', '.join(METHODS)}.")
+    if method not in HALOS:
+        raise BbsegError(f"There is no denoiser {method!r}. Choose from {', '.join(HALOS)}.")
     if method == "bm4d":
         try:
             importlib.import_module("bm4d")

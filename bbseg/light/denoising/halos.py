@@ -20,6 +20,8 @@ DEPTH_STRETCH = 1.5
 # Light is smooth if it fills an octagon of 9 pixels, which is about three neurites wide. Planes
 # are padded by more than half of that.
 PAD = 6
+# An opening looks across the whole octagon, but half of that settles nearly every voxel.
+REACH = 4
 # Smooth light is all halo under the first share of the light around it, and none over the second.
 # With a sharp limit, channels would pass it in different places and leave rims of another hue.
 ALL_HALO, NO_HALO = 0.55, 1.0

@@ -3,6 +3,7 @@
 From calibration to clustering, stages see the `working` store as if it were the stack.
 """
 
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
 
@@ -42,15 +43,20 @@ def working(store: Store) -> Store:
     table, geometry = store.tables.read_table("scale"), inner.geometry
     bins = tuple(table["bins"].tolist())
     if max(bins) == 1 and not table["stripes"]:
-        return inner
+        return replace(inner, geometry=replace(geometry, block=_even(geometry.block)))
     shape = Grid(geometry.shape, bins).counts
     geometry = replace(
         geometry,
         shape=shape,
         voxel_size_um=tuple(np.multiply(geometry.voxel_size_um, bins).tolist()),
-        block=tuple(map(min, geometry.block, default_block(shape, geometry.channels))),
+        block=_even(map(min, geometry.block, default_block(shape, geometry.channels))),
     )
     return replace(inner, geometry=geometry, bins=bins, image=WORKING_IMAGE)
+
+
+def _even(block: Iterable[int]) -> Shape:
+    """So that each block has voxels of its own in a copy of half the size."""
+    return tuple(side + side % 2 for side in block)
 
 
 def sizes_in(inner: Store, settings: Settings) -> Sizes:

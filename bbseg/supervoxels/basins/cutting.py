@@ -6,7 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from bbseg.config import Supervoxels
-from bbseg.grid import Region
+from bbseg.grid import Block
 from bbseg.kernels.contacts import contacts
 from bbseg.kernels.groups import best_rows, count_of, renumbered, sums
 from bbseg.kernels.neighbours import (
@@ -29,54 +29,63 @@ HALO = 6
 
 
 class Basins(NamedTuple):
-    labels: np.ndarray  # of the core, from 1
-    peaks: np.ndarray  # (n, 3) brightest voxels in the image, which may lie beyond the core
+    """Of the foreground of a block."""
+
+    voxels: np.ndarray  # (n, 3), in C order
+    colours: np.ndarray  # (n, c)
+    labels: np.ndarray  # (n,) from 0
+    peaks: np.ndarray  # (k, 3) the brightest voxel of each basin, which may lie beyond the block
 
 
 def basins(
     image: np.ndarray,
     contrast: np.ndarray,
-    somata: np.ndarray,
-    core: Region,
+    core: Block,
     threshold: float,
     how: Supervoxels,
     least_divided: int,
 ) -> Basins:
-    """Those that reach the `core` of a (c, z, y, x) `image`. Each of the `somata` is one."""
-    lit = contrast > threshold
+    """Within the box `core` of a float16 (c, z, y, x) `image`, and counted from its corner."""
+    near = core.grown(HALO, contrast.shape)
+    lit = contrast[near.region] > threshold
     cloud, voxels = cloud_of(lit), voxels_in(lit)
+    voxels += near.start
     colours, kept = colours_at(image, voxels), np.ones(len(voxels), bool)
     if how.glow:
         kept = beyond_glow(cloud, colours, how.glow, threshold)
         kept[~kept] = on_crest(contrast, voxels.compress(~kept, axis=0))
     if how.basins == "foreground":
-        kept &= somata[lit] == 0
         cloud, voxels, colours = _only(kept, cloud, voxels, colours)
-        regions = _peak_basins(cloud, colours, how.flooding)
+        regions = peak_basins(cloud, colours, how.flooding)
     else:
-        labels, foreground = _basins(image, lit, how.flooding), painted(lit, kept)
+        part, foreground = image[:, *near.region], painted(lit, kept)
+        labels = _basins(part, lit, how.flooding)
         labels[lit & ~foreground] = 0
-        attach_bridges(labels, warp(foreground, labels > 0, contrast), image)
-        mask = (labels > 0) & (somata == 0)
-        cloud, voxels, regions = cloud_of(mask), voxels_in(mask), labels[mask]
+        attach_bridges(labels, warp(foreground, labels > 0, contrast[near.region].copy()), part)
+        cloud, voxels, regions = cloud_of(labels > 0), voxels_in(labels > 0), labels[labels > 0]
+        voxels += near.start
         colours = colours_at(image, voxels)
 
-    start, stop, _ = np.transpose([*map(slice.indices, core, lit.shape)])
-    own = within(voxels, start, stop)
+    own = within(voxels, core.start, core.stop)
     kept = (np.bincount(regions, own) > 0)[regions]
     cloud, voxels, colours = _only(kept, cloud, voxels, colours)
-    regions, own = connected_regions(cloud, regions[kept]), own[kept]
+    regions, own = uniform(cloud, regions[kept], colours, how, least_divided), own[kept]
+    peaks = voxels[best_rows(regions, lengths(colours))][np.bincount(regions, own) > 0]
+    voxels, colours = voxels.compress(own, axis=0), colours.compress(own, axis=0)
+    return Basins(voxels - core.start, colours, renumbered(regions[own]), peaks - core.start)
+
+
+def uniform(
+    cloud: Cloud, regions: np.ndarray, colours: np.ndarray, how: Supervoxels, least_divided: int
+) -> np.ndarray:
+    """The regions divided until each is connected and of one colour."""
+    regions = connected_regions(cloud, regions)
     if how.hue_range:
         hues = colours / lengths(colours)[:, None].clip(1e-9)
         regions = subdivide(cloud, regions, hues, how.hue_range, least_divided)
     if how.channel_range:
         regions = subdivide(cloud, regions, colours, how.channel_range, least_divided)
-    peaks = voxels[best_rows(regions, lengths(colours))][np.bincount(regions, own) > 0]
-    labels, inside = np.zeros(lit.shape, np.int32), voxels_in(somata[core] > 0) + start
-    labels[*voxels.compress(own, axis=0).T] = renumbered(regions[own]) + 1
-    bodies = renumbered(somata[*inside.T])
-    labels[*inside.T] = len(peaks) + 1 + bodies
-    return Basins(labels[core], np.vstack([peaks, inside[best_rows(bodies, contrast[*inside.T])]]))
+    return np.asarray(regions)
 
 
 def _only(
@@ -85,7 +94,7 @@ def _only(
     return among(cloud, kept), voxels.compress(kept, axis=0), colours.compress(kept, axis=0)
 
 
-def _peak_basins(cloud: Cloud, colours: np.ndarray, depth: float) -> np.ndarray:
+def peak_basins(cloud: Cloud, colours: np.ndarray, depth: float) -> np.ndarray:
     """A basin around each peak of the light, so that it spans its neurite from side to side."""
     light = lengths(colours)
     return watershed(cloud, np.ceil(light.max(initial=0) / depth) * depth - light, colours, depth)
@@ -108,7 +117,7 @@ def attach_bridges(labels: np.ndarray, warped: np.ndarray, image: np.ndarray) ->
     regions = np.where(labels > 0, labels, bridges + known - 1)[mask]
     colours = sums(regions, image[:, mask].T, known + count)
     colours /= np.bincount(regions, minlength=known + count).clip(1)[:, None]
-    pairs = contacts(mask, regions, np.zeros(len(regions)), regions >= known, STEPS)[0]
+    pairs = contacts(cloud_of(mask), regions, np.zeros(len(regions)), regions >= known, STEPS)[0]
     apart = np.linalg.norm(colours[pairs[:, 0]] - colours[pairs[:, 1]], axis=1)
     bridge, neighbour = pairs[best_rows(pairs[:, 0], -apart)].T
     lookup = np.concatenate([np.arange(known), np.zeros(count, int)])

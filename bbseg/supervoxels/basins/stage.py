@@ -1,50 +1,55 @@
-"""Cutting each block into basins, and summing what the graph needs to know of them."""
+"""The second pass over the voxels: each block is denoised and cut into basins, in one task.
+
+Only the foreground is stored, and a coarse copy of the light in which to find somata.
+"""
 
 import numpy as np
 
 from bbseg.config import Settings
 from bbseg.files.folder import Table
-from bbseg.graph.tables import node_table
 from bbseg.grid import Block
-from bbseg.kernels.contacts import relative_sides
-from bbseg.kernels.neighbours import colours_at, voxels_in
 from bbseg.light.calibration.survey import PATCH
-from bbseg.light.denoising.stage import noise_left, threshold_of
+from bbseg.light.denoising.stage import denoised, maxima, noise_left, threshold_of
 from bbseg.light.scale.stage import sizes_in
-from bbseg.store.layout import DENOISED, Store
-from bbseg.supervoxels.basins.cutting import HALO, basins
+from bbseg.store.layout import Store
+from bbseg.supervoxels.basins.cutting import basins
 from bbseg.supervoxels.basins.glow import contrast_of
-from bbseg.supervoxels.foreground import write_foreground
-from bbseg.supervoxels.somata.bodies import fill_somata
-from bbseg.supervoxels.somata.stage import somata_near
+from bbseg.supervoxels.foreground import write_basins
+from bbseg.supervoxels.somata import stage as somata
 from bbseg.workers.runner import Runner
+
+# Basins need 6, and the smallest somata this much around their centres.
+HALO = 10
 
 
 def run(runner: Runner, store: Store, settings: Settings) -> None:
-    work, threshold = store.work("supervoxels"), threshold_of(store, settings)
-    work.write_json("threshold.json", threshold)
-    grid = store.geometry.grid
-    runner.map_blocks("supervoxels", _cut, grid, work / "blocks", store, threshold, settings)
+    """`store` is the working store."""
+    work = store.work("denoise")
+    if settings.supervoxels.somata:
+        somata.make_room(store, 1, work)
+    runner.map_blocks("denoise", _cut, store.geometry.grid, work / "blocks", store, settings)
 
 
-def _cut(block: Block, store: Store, threshold: float, settings: Settings) -> Table:
-    geometry, how = store.geometry, settings.supervoxels
-    context = block.grown(HALO, geometry.shape)
-    image, core = store.read(DENOISED, context), block.within(context)
-    size_um, somata = np.array(geometry.voxel_size_um), somata_near(store, context)
-    bodies = fill_somata(image, size_um, somata)
+def _cut(block: Block, store: Store, settings: Settings) -> Table:
+    """Returns the small somata."""
+    work, how, threshold = (
+        store.work("denoise"),
+        settings.supervoxels,
+        threshold_of(store, settings),
+    )
+    context = block.grown(HALO, store.geometry.shape)
+    if (light := denoised(store, context, settings)) is None:
+        write_basins(store, "denoise", block, None)
+        return {}
+    core = block.shifted(tuple(-side for side in context.start))
+    (work / "maxima").write_table(block.index, maxima(store, block, light[:, *core.region]))
     if how.threshold is None:
         noise = noise_left(store, context, settings)
     else:
-        noise = np.ones((len(image), *context.coarser(PATCH).shape), np.float32)
-    contrast = contrast_of(image, np.mod(context.start, PATCH), noise)
+        noise = np.ones((len(light), *context.coarser(PATCH).shape), np.float32)
+    contrast = contrast_of(light, np.mod(context.start, PATCH), noise)
     least_divided = sizes_in(store, settings).least_divided_voxels
-    labels, peaks = basins(image, contrast, bodies, core, threshold, how, least_divided)
-    voxels = voxels_in(labels > 0)
-    at = voxels + np.subtract(block.start, context.start)
-    labels, colours = labels[*voxels.T], colours_at(image, at)
-    write_foreground(store, block, voxels, labels, colours)
-    places = (voxels + block.start) * relative_sides(size_um)
-    shares = np.append(0, size_um.prod() / somata.volume)[bodies[*at.T]]
-    nodes = node_table(labels - 1, colours, places, contrast[*at.T] / threshold, shares)
-    return nodes | {"peak": (peaks + context.start).astype(np.int32)}
+    found = basins(light, contrast, core, threshold, how, least_divided)
+    clearness = contrast[*(found.voxels + core.start).T] / threshold
+    write_basins(store, "denoise", block, found, clearness)
+    return somata.search(light, context, block, store, 0, threshold) if how.somata else {}

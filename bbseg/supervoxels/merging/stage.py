@@ -42,9 +42,9 @@ def run(runner: Runner, store: Store, settings: Settings) -> None:
 
 
 def _count(first: int, store: Store) -> tuple[int, list[int]]:
-    marks, stop = store.work("supervoxels") / "blocks", len(store.geometry.grid)
+    marks, stop = store.work("stitch") / "blocks", len(store.geometry.grid)
     blocks = range(first, min(first + COUNTED_BLOCKS, stop))
-    return first, [len(marks.read_table(index)["voxels"]) for index in blocks]
+    return first, [len(marks.read_table(index, ["voxels"])["voxels"]) for index in blocks]
 
 
 def _learn(store: Store, settings: Settings) -> LearnedMerger | PaperMerger:

@@ -10,7 +10,7 @@ from bbseg.grid import Block
 from bbseg.kernels.binning import spread_out
 from bbseg.kernels.columns import chosen, stacked
 from bbseg.kernels.groups import distinct
-from bbseg.kernels.neighbours import cloud_of, voxels_in
+from bbseg.kernels.neighbours import cloud_at
 from bbseg.kernels.vectors import lengths, within
 from bbseg.light import extent, projections
 from bbseg.light.calibration.stage import used_channels
@@ -86,12 +86,13 @@ def _paint(
         return {}
     margin = (SWEEPS + 1 if spread else 0) + (max(inner.bins) > 1)
     context = part.coarser(inner.bins).grown(margin, inner.geometry.shape)
-    mask, voxel_keys, colours = read_foreground(inner, context)
+    places, voxel_keys, colours, _ = read_foreground(inner, context)
+    lit = np.column_stack(np.unravel_index(places, context.shape))
     keys, basins = distinct(voxel_keys)
     rows = _basin_rows(inner, context, keys)
     second = rows["second"][basins].clip(0)
     if spread and colours.shape[1] > 1 and len(basins):
-        cloud, voxel = cloud_of(mask), spread.of_voxels()
+        cloud, voxel = cloud_at(places, context.shape), spread.of_voxels()
         # NumPy is slow along short rows.
         features = np.ascontiguousarray(voxel.features(np.asfortranarray(colours)))
         basins = refine(cloud, basins, rows["neuron"], voxel.features(rows["colour"]), features)
@@ -99,11 +100,11 @@ def _paint(
         second = np.where(shared >= 0, rows["supervoxel"][shared], second)
 
     neurons = rows["neuron"][basins]
-    labelled = voxels_in(mask).compress(neurons > 0, axis=0) + context.start
+    labelled = lit.compress(neurons > 0, axis=0) + context.start
     missed = unlabelled.measure(inner, part.coarser(inner.bins), labelled)
     (store.work("paint") / "unlabelled").write_table(block.index, missed)
 
-    voxels, own = spread_out(mask, neurons, inner.bins)
+    voxels, own = spread_out(lit, context.shape, neurons, inner.bins)
     voxels += context.finer(inner.bins).start
     inside = within(voxels, part.start, part.stop)
     voxels, own = voxels.compress(inside, axis=0) + inner.corner, own[inside]

@@ -33,7 +33,8 @@ def measure(inner: Store, box: Block, labelled: np.ndarray) -> Table:
         return {}
     found = calibrate.measured(inner)
     mean, dark = (
-        inner.read(path, patches)[found.channels] for path in (calibrate.MEAN, calibrate.DARK)
+        inner.read(calibrate.surveyed(inner, path), patches)[found.channels]
+        for path in (calibrate.MEAN, calibrate.DARK)
     )
     noise = calibrate.noise_at(inner, patches.finer(PATCH))
     gain = found.noise.gain[:, None, None, None] / (noise / GRAINY).clip(1)

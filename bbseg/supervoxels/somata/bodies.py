@@ -38,8 +38,6 @@ BEYOND, CONE, MOST_BEYOND = 1.4, 0.85, 0.3
 # From this share of the radius to as far outside, the light falls by this share of its brightest.
 WALL, LEAST_FALL = 0.72, 0.62
 ROUNDS = 3
-# Light within this share of the wall's brightness from the soma's colour is the soma's.
-OWN_COLOUR = 0.35
 
 
 def _even_directions() -> np.ndarray:
@@ -118,7 +116,7 @@ def find_somata(
     fit = np.zeros((len(centres), _TERMS.shape[1]))
     for turn in range(ROUNDS):
         centres = centres + fit[:, -3:]
-        profiles, colours = _profiles(bits, sides, centres)
+        profiles, colours = _profiles(bits, sides, centres, smooth=turn > 0)
         fit, fitting = _ellipsoids(profiles, fit[:, :-3] @ _TERMS[:, :-3].T if turn else None)
         seen = ~np.isnan(_light_at(profiles, fit, 1 + FIT))
         hopeful = fitting.sum(axis=1) > LEAST_FITTING * (turn + 1) / ROUNDS * seen.sum(axis=1)
@@ -141,28 +139,6 @@ def distinct(somata: Somata) -> Somata:
     near = KDTree(somata.centre).query_ball_point(somata.centre, somata.radius)
     outer, inner = np.repeat(np.arange(len(near)), [*map(len, near)]), np.concatenate(near)
     return somata.chosen(np.setdiff1d(np.arange(len(near)), inner[inner > outer]))
-
-
-def fill_somata(image: np.ndarray, sides: np.ndarray, somata: Somata) -> np.ndarray:
-    """Give the inside of each soma its colour, in float16 (c, z, y, x) light, and label it.
-
-    Returns the (z, y, x) row of each voxel's soma plus 1, or 0. Other neurons' light is left.
-    """
-    labels = np.zeros(image.shape[1:], np.int32)
-    for row, (centre, axes, colour) in enumerate(zip(*somata, strict=True)):
-        reach = np.linalg.eigvalsh(axes)[-1]
-        low, high = (np.rint([centre - reach, centre + reach]) / sides).astype(int)
-        box = tuple(map(slice, low.clip(0, labels.shape), (high + 2).clip(0, labels.shape)))
-        offsets = np.moveaxis(np.mgrid[box], 0, -1) * sides - centre
-        squared = (offsets**2).sum(axis=-1) + 1e-9
-        depth = ((offsets @ axes) * offsets).sum(axis=-1) / squared - np.sqrt(squared)
-        light = np.moveaxis(image[:, *box], 0, -1).astype(np.float32) / np.linalg.norm(colour)
-        along = light @ (colour / np.linalg.norm(colour))
-        own = (light**2).sum(axis=-1) - along**2 < (OWN_COLOUR * along.clip(1)) ** 2
-        dark = own & (along < EDGE) & (depth > 1.5 * sides.min())
-        image[:, *box][:, dark] = EDGE * colour[:, None]
-        labels[box][dark | (own & (along >= EDGE) & (depth > 0))] = row + 1
-    return labels
 
 
 def _peaks(coarse: np.ndarray, sides: np.ndarray, threshold: float) -> np.ndarray:
@@ -219,16 +195,17 @@ def _enclosed(bits: np.ndarray, sides: np.ndarray, centres: np.ndarray, least: f
 
 
 def _profiles(
-    bits: np.ndarray, sides: np.ndarray, centres: np.ndarray
+    bits: np.ndarray, sides: np.ndarray, centres: np.ndarray, smooth: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     """(n, rays, steps) light of each wall's colour, over the wall's; and those (n, c) colours.
 
     The wall is the brightest place on a usual ray. The light is NaN outside the image.
+    Unless it is to be `smooth`, it is that of the nearest voxels, which is far quicker.
     """
     steps = RAYS[:, None] * np.arange(0, REACH, RAY_STEP)[:, None] / sides
     profiles = np.empty((len(centres), *steps.shape[:2]), np.float32)
     colours = np.empty((len(centres), len(bits)))
-    _cast(bits, centres / sides, steps, profiles, colours)
+    _cast(bits, centres / sides, steps, smooth, profiles, colours)
     return profiles, colours
 
 
@@ -237,13 +214,14 @@ def _cast(
     bits: np.ndarray,
     centres: np.ndarray,
     steps: np.ndarray,
+    smooth: bool,
     profiles: np.ndarray,
     colours: np.ndarray,
 ) -> None:
     light = np.empty((len(bits), steps.shape[0], steps.shape[1]), np.float32)
     walls = np.empty((len(bits), len(steps)))
     for n in range(len(centres)):
-        _sample(bits, centres[n], steps, light)
+        _sample(bits, centres[n], steps, smooth, light)
         for ray in range(len(steps)):
             most, walls[:, ray] = 0.0, 0
             for k in range(int(RADII[1] / RAY_STEP) + 1):
@@ -272,7 +250,9 @@ def _cast(
 
 
 @compiled(_nrt=False)
-def _sample(bits: np.ndarray, centre: np.ndarray, steps: np.ndarray, out: np.ndarray) -> None:
+def _sample(
+    bits: np.ndarray, centre: np.ndarray, steps: np.ndarray, smooth: bool, out: np.ndarray
+) -> None:
     """Interpolate the (c, rays, steps) light at `steps` from `centre`, or NaN outside the image."""
     depth, height, width = bits.shape[1:]
     for ray in range(len(steps)):
@@ -281,6 +261,11 @@ def _sample(bits: np.ndarray, centre: np.ndarray, steps: np.ndarray, out: np.nda
             x = centre[2] + steps[ray, n, 2]
             if not (-0.5 < z < depth - 0.5 and -0.5 < y < height - 0.5 and -0.5 < x < width - 0.5):
                 out[:, ray, n] = np.nan
+                continue
+            if not smooth:
+                at = np.uintp(z + 0.5), np.uintp(y + 0.5), np.uintp(x + 0.5)
+                for c in range(len(out)):
+                    out[c, ray, n] = widened(bits[c, at[0], at[1], at[2]])
                 continue
             (a, b, u), (p, q, v), (i, j, w) = _pair(z, depth), _pair(y, height), _pair(x, width)
             for c in range(len(out)):

@@ -1,4 +1,4 @@
-"""Finding the somata, in ever coarser copies of the denoised light."""
+"""Finding the somata, in ever coarser copies of the denoised light, and filling them."""
 
 import math
 from dataclasses import replace
@@ -6,14 +6,18 @@ from dataclasses import replace
 import numpy as np
 
 from bbseg.config import Settings
-from bbseg.files.folder import Table
-from bbseg.grid import Block, Grid, Shape
+from bbseg.files.folder import Folder, Table
+from bbseg.grid import Block, Grid
 from bbseg.kernels import half_floats
 from bbseg.kernels.columns import stacked
+from bbseg.kernels.vectors import lengths
+from bbseg.light.calibration.stage import used_channels
 from bbseg.light.denoising.stage import threshold_of
 from bbseg.light.scale import stage as scale
 from bbseg.sizes import soma_radii_um
-from bbseg.store.layout import DENOISED, Store
+from bbseg.store.layout import Store
+from bbseg.supervoxels.basins.cutting import Basins
+from bbseg.supervoxels.foreground import read_foreground, write_basins
 from bbseg.supervoxels.somata.bodies import (
     RADII,
     REACH,
@@ -23,23 +27,28 @@ from bbseg.supervoxels.somata.bodies import (
     halved,
     halving,
 )
+from bbseg.supervoxels.somata.filling import with_somata
+from bbseg.supervoxels.stitching.seams import KEY_SHIFT
 from bbseg.workers.runner import Runner
 
 
 def run(runner: Runner, store: Store, settings: Settings) -> None:
-    """`store` is the working store."""
-    work, channels = store.work("somata"), store.array(DENOISED).shape[0]
-    least_um, most_um = soma_radii_um(scale.width_um(store))
-    view, level, threshold = store, 0, threshold_of(store, settings)
-    # Even blocks, so that each has its own voxels of the next copy, and writes them as it searches.
-    block = tuple(side + side % 2 for side in store.geometry.block)
-    while settings.supervoxels.somata and _can_hold(view, most_um):
-        coarser = _halved(view, block)
-        coarser.ensure_array(_path(level + 1), (channels, *coarser.geometry.shape), "f2", work)
-        blocks, marks = Grid(view.geometry.shape, block), work / f"found/{level}"
-        runner.map_blocks("somata", _search, blocks, marks, view, level, threshold, least_um)
-        view, level = coarser, level + 1
-    runner.call(_gather, store, least_um)
+    """`store` is the working store. The smallest have been found as the light was denoised."""
+    work, level, threshold = store.work("somata"), 1, threshold_of(store, settings)
+    while settings.supervoxels.somata and _can_hold(view := _view(store, level), store):
+        make_room(store, level + 1, work)
+        blocks = Grid(view.geometry.shape, store.geometry.block)
+        marks = work / f"found/{level}"
+        runner.map_blocks("somata", _search_copy, blocks, marks, store, level, threshold)
+        level += 1
+    runner.map_blocks("fill", _fill, runner.call(_gather, store), work / "filled", store, settings)
+
+
+def make_room(store: Store, level: int, marks: Folder) -> None:
+    """For a copy of the light that is halved so many times."""
+    view = _view(store, level)
+    shape = len(used_channels(store)), *view.geometry.shape
+    view.ensure_array(_path(level), shape, "f2", marks)
 
 
 def somata_near(store: Store, box: Block) -> Somata:
@@ -58,15 +67,20 @@ def _origin_um(store: Store) -> np.ndarray:
 
 
 def _path(level: int) -> str:
-    return f"bbseg/work/somata/light-{level}" if level else DENOISED
+    return f"bbseg/work/somata/light-{level}" if level > 1 else "bbseg/work/denoise/light"
 
 
-def _can_hold(view: Store, most_um: float) -> bool:
+def _can_hold(view: Store, store: Store) -> bool:
     pixel_um, shape = view.geometry.voxel_size_um[2], view.geometry.shape
+    most_um = soma_radii_um(scale.width_um(store))[1]
     return RADII[0] * pixel_um <= most_um and min(shape[1:]) >= 2 * RADII[0]
 
 
-def _halved(view: Store, block: Shape) -> Store:
+def _view(store: Store, level: int) -> Store:
+    """Each of its blocks is written by one task of the level before."""
+    if not level:
+        return store
+    view, block = _view(store, level - 1), store.geometry.block
     geometry = view.geometry
     step = tuple(halving(np.array(geometry.voxel_size_um)).tolist())
     size_um = np.multiply(geometry.voxel_size_um, step)
@@ -81,12 +95,24 @@ def _halved(view: Store, block: Shape) -> Store:
     return replace(view, geometry=geometry)
 
 
-def _search(block: Block, view: Store, level: int, threshold: float, least_um: float) -> Table:
-    """The somata whose centres lie in the block, in µm from the view's own origin."""
+def _search_copy(block: Block, store: Store, level: int, threshold: float) -> Table:
+    geometry = _view(store, level).geometry
+    sides = np.divide(geometry.voxel_size_um, geometry.voxel_size_um[2])
+    box = block.grown([2 * math.ceil(REACH / side / 2) for side in sides], geometry.shape)
+    return search(store.read(_path(level), box), box, block, store, level, threshold)
+
+
+def search(
+    light: np.ndarray, box: Block, block: Block, store: Store, level: int, threshold: float
+) -> Table:
+    """The somata whose centres lie in `block`, given a level's `light` in `box` around it.
+
+    They are in µm from the working store's origin. The block's share of the next copy is written.
+    """
+    view, least_um = _view(store, level), soma_radii_um(scale.width_um(store))[0]
     size_um = np.array(view.geometry.voxel_size_um)
     sides = size_um / size_um[2]
-    box = block.grown([2 * math.ceil(REACH / side / 2) for side in sides], view.geometry.shape)
-    light, step = view.read(_path(level), box), tuple(halving(sides).tolist())
+    step = tuple(halving(sides).tolist())
     coarse, own = halved(light, sides), block.coarser(step)
     wanted = own.within(box.coarser(step))
     stored = half_floats.compact(coarse * (8 / threshold), wanted, threshold / 8, 0)
@@ -102,12 +128,36 @@ def _search(block: Block, view: Store, level: int, threshold: float, least_um: f
     return found.chosen(inside.all(axis=1))._asdict()
 
 
-def _gather(store: Store, least_um: float) -> None:
-    folder, channels = store.work("somata") / "found", store.array(DENOISED).shape[0]
+def _gather(store: Store) -> list[Block]:
+    """Write the table of somata. Returns the blocks that they reach into."""
+    folder, channels = store.work("somata") / "found", len(used_channels(store))
     none = Somata(np.empty((0, 3)), np.empty((0, 3, 3)), np.empty((0, channels)))._asdict()
-    tables = [table for level in folder.names() for table in (folder / level).tables()]
-    somata = Somata(**stacked([none, *filter(None, tables)]))
-    somata = distinct(somata.chosen(somata.radius >= least_um))
-    table = {"centre_um": somata.centre - store.geometry.origin_um + _origin_um(store)}
+    folders = [store.work("denoise/blocks"), *(folder / level for level in folder.names())]
+    somata = Somata(**stacked([none, *filter(None, (t for f in folders for t in f.tables()))]))
+    somata = distinct(somata.chosen(somata.radius >= soma_radii_um(scale.width_um(store))[0]))
+    centre, grid = somata.centre - store.geometry.origin_um, store.geometry.grid
+    table = {"centre_um": centre + _origin_um(store)}
     table |= {"radius_um": somata.radius, "axes_um": somata.axes, "colour": somata.colour}
     store.tables.write_table("somata", table)
+    reach = np.abs(somata.axes).sum(axis=2)
+    start, stop = (
+        np.array([centre - reach, centre + reach]) // store.geometry.voxel_size_um
+    ).astype(int)
+    return [grid[index] for index in sorted(grid.touched(start, stop + 2))]
+
+
+def _fill(block: Block, store: Store, settings: Settings) -> None:
+    """Store the block's basins anew, with each soma as one."""
+    size_um, somata = np.array(store.geometry.voxel_size_um), somata_near(store, block)
+    places, keys, colours, contrast = read_foreground(store, block, filled=False)
+    voxels = np.column_stack(np.unravel_index(places, block.shape))
+    peaks = (store.work("denoise") / "basins").read_table(block.index)["peak"] - block.start
+    before = Basins(voxels, colours, keys - (block.index << KEY_SHIFT) - 1, peaks)
+    least_divided = scale.sizes_in(store, settings).least_divided_voxels
+    after, earlier, bodies = with_somata(
+        before, block.shape, somata, size_um, settings.supervoxels, least_divided
+    )
+    filling = lengths(after.colours) / threshold_of(store, settings)
+    contrast = np.where(earlier >= 0, np.append(contrast, 0)[earlier], filling)
+    shares = np.append(size_um.prod() / somata.volume, 0)[bodies]
+    write_basins(store, "somata", block, after, contrast, shares)

@@ -1,15 +1,18 @@
-"""Finding which basins touch, within blocks and across their faces, edges and corners."""
+"""Summing up the basins, and finding which touch, within blocks and across their seams."""
 
 import numpy as np
 
 from bbseg.config import Settings
 from bbseg.files.folder import Table
+from bbseg.graph.tables import node_table
 from bbseg.grid import Block
-from bbseg.kernels.contacts import contacts, steps_within
+from bbseg.kernels.contacts import contacts, relative_sides, steps_within
 from bbseg.kernels.groups import distinct
+from bbseg.kernels.neighbours import cloud_at
+from bbseg.kernels.vectors import lengths
 from bbseg.light.scale.stage import sizes_in
 from bbseg.store.layout import Store
-from bbseg.supervoxels.foreground import read_foreground
+from bbseg.supervoxels.foreground import read_basins, read_foreground
 from bbseg.supervoxels.stitching.seams import KEY_SHIFT, NECK_STEPS, Part, joined
 from bbseg.workers.runner import Runner
 
@@ -18,13 +21,12 @@ def run(runner: Runner, store: Store, settings: Settings) -> None:
     voxel_size_um = np.array(store.geometry.voxel_size_um)
     steps = steps_within(sizes_in(store, settings).reach, voxel_size_um)
     marks = store.work("stitch") / "blocks"
-    runner.map_blocks("stitch", _edges, store.geometry.grid, marks, store, steps)
+    runner.map_blocks("stitch", _graph, store.geometry.grid, marks, store, steps)
 
 
 def block_table(store: Store, index: int) -> Table:
     """The graph of one block's basins."""
-    nodes = (store.work("supervoxels") / "blocks").read_table(index)
-    return nodes | (store.work("stitch") / "blocks").read_table(index)
+    return (store.work("stitch") / "blocks").read_table(index)
 
 
 def whole_basins(store: Store, tables: list[Table]) -> tuple[Part, np.ndarray]:
@@ -41,17 +43,25 @@ def whole_basins(store: Store, tables: list[Table]) -> tuple[Part, np.ndarray]:
     return part.regrouped(part.graph.contracted(nodes), nodes), nodes
 
 
-def _edges(block: Block, store: Store, steps: np.ndarray) -> Table:
+def _graph(block: Block, store: Store, steps: np.ndarray) -> Table:
     context = block.grown(np.abs(steps).max(axis=0).tolist(), store.geometry.shape)
-    mask, voxel_keys, colours = read_foreground(store, context)
+    places, voxel_keys, colours, contrast = read_foreground(store, context)
     keys, labels = distinct(voxel_keys)
-    light, sources = np.linalg.norm(colours, axis=1), voxel_keys >> KEY_SHIFT == block.index
-    pairs, touch = contacts(mask, labels, light * NECK_STEPS, sources, steps)
+    light, sources = lengths(colours), voxel_keys >> KEY_SHIFT == block.index
+    pairs, touch = contacts(
+        cloud_at(places, context.shape, steps), labels, light * NECK_STEPS, sources, steps
+    )
     own, other = keys[pairs].T
     first = (block.index << KEY_SHIFT) + 1
     outside = other >> KEY_SHIFT != block.index
     inner = ~outside & (own < other)
-    return {
+    basins, rows = read_basins(store, block.index), np.flatnonzero(sources)
+    voxels = np.column_stack(np.unravel_index(places[rows], context.shape)) + context.start
+    at = voxels * relative_sides(np.array(store.geometry.voxel_size_um))
+    nodes = node_table(voxel_keys[rows] - first, colours.take(rows, axis=0), at, contrast[rows])
+    return nodes | {
+        "soma": nodes["voxels"] * basins["soma"],
+        "peak": basins["peak"],
         "edges": (np.column_stack([own, other])[inner] - first).astype(np.int32),
         "contact": touch[inner, 0].astype(np.float32),
         "neck": (touch[inner, 1] / NECK_STEPS).astype(np.float32),

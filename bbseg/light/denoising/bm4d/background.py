@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import chdtri
 
 from bbseg.jit import compiled
-from bbseg.light.denoising.bm4d.cube import LANES, cut, haar, larger, total, zeros
+from bbseg.light.denoising.cube import LANES, cut, haar, larger, total, zeros
 
 Lattice = tuple[np.ndarray, ...]  # the reference blocks' corners along z, y and x
 

@@ -6,7 +6,8 @@ A group's spectrum is an array (channel, member, lane), of which `size` members 
 import numpy as np
 
 from bbseg.jit import compiled
-from bbseg.light.denoising.bm4d.cube import (
+from bbseg.light.denoising.bm4d.matching import GROUP
+from bbseg.light.denoising.cube import (
     LANES,
     cut,
     deposit,
@@ -17,7 +18,6 @@ from bbseg.light.denoising.bm4d.cube import (
     total,
     zeros,
 )
-from bbseg.light.denoising.bm4d.matching import GROUP
 
 # The step between channels in a flattened spectrum. Without the spare member they would lie 4 KiB
 # apart, and compete for the same places in the processor's cache.

@@ -3,7 +3,7 @@
 import numpy as np
 
 from bbseg.jit import compiled
-from bbseg.light.denoising.bm4d.cube import (
+from bbseg.light.denoising.cube import (
     LANES,
     SIDE,
     aligned,

@@ -7,9 +7,9 @@ import numpy as np
 
 from bbseg.jit import compiled
 from bbseg.light.denoising.bm4d.background import Lattice, find_background
-from bbseg.light.denoising.bm4d.cube import LANES, SIDE, aligned
 from bbseg.light.denoising.bm4d.groups import aggregate, find_mirror, reflect, shrink, transform
 from bbseg.light.denoising.bm4d.matching import GROUP, RADIUS, match_blocks, shifts
+from bbseg.light.denoising.cube import LANES, SIDE, aligned
 
 STEP = 3  # between reference blocks
 COLOURS = 2  # how many colours a group may gather into channels of their own
