@@ -3,6 +3,7 @@ import pytest
 
 from bbseg.config import Settings
 from bbseg.errors import BbsegError
+from bbseg.read.images import attributes
 from bbseg.read.text.decoding import read_text
 from bbseg.read.text.points import read_points
 from bbseg.read.text.rows import read_numbers
@@ -29,6 +30,18 @@ def test_encodings_and_line_endings(saved, encoding, newline):
     path = saved(text.replace("\n", newline), encoding)
     assert read_text(path) == text
     assert read_toml(path) == {"neurons": 3}
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+@pytest.mark.parametrize("name", ["βIII", "αSMA", "脑1"])
+def test_names_that_mix_alphabets(saved, name, encoding):
+    assert read_toml(saved(f'channels = ["{name}"]', encoding)) == {"channels": [name]}
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252"])
+def test_units_in_a_header_and_in_an_attribute(saved, encoding):
+    assert read_points(saved("x (µm),y (µm),z (µm),group\n1,2,3,A\n", encoding)).in_um
+    assert attributes.text("µm\0".encode(encoding)) == "µm"
 
 
 def test_binary_and_missing_files_are_named(saved, tmp_path):

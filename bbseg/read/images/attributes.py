@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from bbseg.read.images.image import NO_ORIGIN, Sizes
-from bbseg.read.text.decoding import decode_line
+from bbseg.read.text.decoding import NARROW, decode
 from bbseg.read.units import length_um
 
 _NAMES = {
@@ -25,7 +25,7 @@ _LETTERS = {name: letter for letter, names in _NAMES.items() for name in names}
 
 
 def text(value: Any) -> str:
-    return decode_line(value) if isinstance(value, bytes) else str(value)
+    return decode(value.rstrip(b"\0"), NARROW) if isinstance(value, bytes) else str(value)
 
 
 def axis_letter(name: Any) -> str:

@@ -23,7 +23,6 @@ from bbseg.grid import Region, Shape
 from bbseg.read.images import attributes, files, remote
 from bbseg.read.images.failures import unsupported
 from bbseg.read.images.image import Image, Sizes, Stacked, extent
-from bbseg.read.text.decoding import decode
 from bbseg.read.units import length_um
 
 HEADER = "attributes.json"
@@ -99,7 +98,7 @@ def is_n5(path: str) -> bool:
 
 def _header(path: str) -> dict[str, Any]:
     there = files.kind(f"{path}/{HEADER}")
-    return dict(json.loads(decode(files.whole(f"{path}/{HEADER}") or b""))) if there else {}
+    return dict(json.loads(files.whole(f"{path}/{HEADER}") or b"")) if there else {}
 
 
 def array_image(path: str) -> Image | None:

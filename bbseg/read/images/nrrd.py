@@ -14,7 +14,7 @@ from bbseg.read.images import attributes, files
 from bbseg.read.images.failures import damaged, optional_library, unsupported
 from bbseg.read.images.image import NO_UNIT, Image, Pixels, Sizes, extent
 from bbseg.read.images.raw import RawPixels
-from bbseg.read.text.decoding import decode_line
+from bbseg.read.text.decoding import NARROW, decode
 from bbseg.read.units import length_um, plain_micro
 
 _LONGEST_HEADER_BYTES = 2**20
@@ -84,7 +84,7 @@ def _header_lines(file: IO[bytes]) -> list[str]:
     """As text, since pynrrd would drop the µ of µm from bytes."""
     lines = []
     while file.tell() < _LONGEST_HEADER_BYTES and (line := file.readline(2**16).strip()):
-        text = decode_line(line)
+        text = decode(line, NARROW)
         lines.append(plain_micro(text) if text.startswith(("units", "space units")) else text)
     return lines
 
