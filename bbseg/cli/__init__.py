@@ -12,7 +12,6 @@ from bbseg.cli import edit, export, info, report, restore, segment, simulate, ve
 from bbseg.errors import BbsegError
 from bbseg.workers.interrupts import interruptible
 from bbseg.workers.launch import collect_seldom
-from bbseg.workers.progress import PLAINLY
 from bbseg.workers.tasks import known_causes
 
 app = App(
@@ -43,9 +42,8 @@ for position, command in enumerate(COMMANDS):
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run one command. Exits with 1 on a problem the user can mend, and 130 if interrupted."""
     collect_seldom()
-    for stream in (sys.stdout, sys.stderr):
-        if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors=PLAINLY)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a pipe's code page may lack µ
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         with interruptible(), known_causes():
             app(arguments)

@@ -1,5 +1,6 @@
 """`bbseg edit`."""
 
+import shlex
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -73,7 +74,6 @@ def edit(
     """
     from contextlib import nullcontext
 
-    from bbseg.files.shell import quote
     from bbseg.output.report.page import build
     from bbseg.proofreading.opening import open_settled
     from bbseg.proofreading.session import editing
@@ -106,7 +106,7 @@ def edit(
     cluster = (workers, scheduler, slurm) != (None, None, None)
     running = connect(workers, scheduler, slurm) if cluster else nullcontext(Runner())
     with running as runner, editing(store, runner) as session:
-        command = " ".join(map(quote, words))
+        command = shlex.join(words)
         print(session.undo() if request is None else session.apply(request, command), flush=True)
         session.paint()
         with session.after_edit():

@@ -2,12 +2,12 @@
 
 import html
 import uuid
+from shlex import quote
 
 import numpy as np
 
 from bbseg.errors import DamagedError
 from bbseg.files.folder import Table
-from bbseg.files.shell import quote
 from bbseg.store import ome
 from bbseg.store.edit_log import UNPAINTED
 from bbseg.store.layout import REPORT, Store

@@ -1,6 +1,7 @@
 """The image of a result that holds no copy of it, read from where the input lies."""
 
 from dataclasses import dataclass, replace
+from shlex import quote
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,6 @@ import numpy as np
 from bbseg.config import Input
 from bbseg.errors import BbsegError, DamagedError, MissingError, StorageError
 from bbseg.files.folder import Folder
-from bbseg.files.shell import quote
 from bbseg.grid import Block, Grid, Shape, level_factors
 from bbseg.kernels.binning import binned_box
 from bbseg.read.images import zarr_store

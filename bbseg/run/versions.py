@@ -8,12 +8,12 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from datetime import UTC, datetime
 from pathlib import Path
+from shlex import quote
 from typing import Any
 
 from bbseg.errors import BbsegError, DamagedError, MissingError
 from bbseg.files import objects, seals
 from bbseg.files.folder import Folder
-from bbseg.files.shell import quote
 from bbseg.files.writes import DRAFT
 from bbseg.proofreading.damage import check_repairable, find_damage
 from bbseg.proofreading.session import Session

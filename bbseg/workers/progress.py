@@ -1,29 +1,15 @@
 """Telling the user how far a run is: bars on a terminal, plain lines in a log."""
 
-import codecs
 import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 LINE_INTERVAL_S = 15.0
-_PLAIN_SIGNS = {"µ": "u", "×": "x", "σ": "sigma", "…": "...", "–": "-", "−": "-", "\u203a": ">"}
-
-
-def _spell_plainly(error: UnicodeError) -> tuple[str, int]:
-    assert isinstance(error, UnicodeEncodeError)
-    signs = error.object[error.start : error.end]
-    return "".join(_PLAIN_SIGNS.get(sign, ascii(sign)[1:-1]) for sign in signs), error.end
-
-
-# An error handler for consoles and pipes whose code page lacks a sign.
-PLAINLY = "bbseg.plainly"
-codecs.register_error(PLAINLY, _spell_plainly)
 
 
 def say(text: str) -> None:
-    encoding = getattr(sys.stderr, "encoding", None) or "utf-8"
-    print(text.encode(encoding, PLAINLY).decode(encoding), file=sys.stderr, flush=True)
+    print(text, file=sys.stderr, flush=True)
 
 
 def duration(seconds: float) -> str:

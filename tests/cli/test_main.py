@@ -33,15 +33,15 @@ def test_a_mistake_is_one_paragraph_and_exit_1(tmp_path, capsys, flags, message)
     assert line.startswith("bbseg: ") and message in line
 
 
-@pytest.mark.parametrize(("encoding", "unit"), [("ascii", "um"), ("cp932", "um"), ("cp437", "µm")])
-def test_output_is_spelt_with_the_signs_that_a_pipe_has(tmp_path, encoding, unit):
+@pytest.mark.parametrize(("encoding", "unit"), [("ascii", r"\xb5m"), ("cp437", "µm")])
+def test_signs_that_a_pipe_lacks_are_escaped(tmp_path, encoding, unit):
     def output(*words):
         command = [sys.executable, "-m", "bbseg", *words]
         environment = os.environ | {"PYTHONIOENCODING": encoding}
         return subprocess.run(command, capture_output=True, env=environment, check=True).stdout
 
     shown = output("info", write_imagej(tmp_path / "мозг.tif")).decode(encoding)
-    assert f"1 {unit} (z, y, x)" in shown and "3 x 17" in shown.replace("×", "x")
+    assert f"1 {unit} (z, y, x)" in shown and r"\u043c" in shown
     assert unit in output("edit", "--help").decode(encoding)
 
 

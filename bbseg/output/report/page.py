@@ -4,12 +4,12 @@ import math
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from importlib import resources
+from shlex import quote
 from typing import Any
 
 import numpy as np
 
 from bbseg.files.folder import Table
-from bbseg.files.shell import quote
 from bbseg.grid import Geometry
 from bbseg.kernels.columns import chosen
 from bbseg.light.projections import palette, to_bytes
