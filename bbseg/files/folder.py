@@ -1,8 +1,11 @@
 """A folder, local or behind an fsspec URL, that holds JSON, tables and Zarr arrays."""
 
+import io
 import json
 import os
 import stat
+import threading
+import zipfile
 from collections.abc import Callable, Collection, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
@@ -16,7 +19,7 @@ from zarr.codecs import BloscCodec, Crc32cCodec
 from zarr.storage import MemoryStore, StorePath
 
 from bbseg.errors import DamagedError, MissingError, StorageError
-from bbseg.files import disk, npz, objects, retries, writes
+from bbseg.files import disk, objects, retries, writes
 from bbseg.files.retries import retrying
 from bbseg.files.shards import Shards
 from bbseg.files.zarr_bridge import Bridge
@@ -34,6 +37,8 @@ CODECS = {
     "uint32": BloscCodec(cname="zstd", clevel=2, shuffle="noshuffle"),
     "float16": BloscCodec(cname="lz4", clevel=5, shuffle="noshuffle"),
 }
+# NumPy parses a header as Python code, which in Python 3.11 fails if two threads do it at once.
+_PARSING = threading.Lock()
 
 
 @dataclass(frozen=True)
@@ -185,7 +190,13 @@ class Folder:
         """With all its columns, or `only` these."""
         data = self.read_bytes(f"{name}.npz")
         try:
-            return npz.decoded(data, only)
+            with zipfile.ZipFile(io.BytesIO(data)) as archive:
+                columns = [member.removesuffix(".npy") for member in archive.namelist()]
+                # A damaged directory may hide members. The archive's last bytes count them.
+                if len(columns) != int.from_bytes(data[-12:-10], "little"):
+                    raise ValueError("A column is lost.")
+                # NumPy would stop where a damaged header says, short of the member's checksum.
+                return {column: _load(archive.read(f"{column}.npy")) for column in only or columns}
         except MemoryError:
             raise
         except Exception as error:  # zipfile and NumPy have many
@@ -197,7 +208,9 @@ class Folder:
         return map(self.read_table, sorted(int(n) for n in numbers if n.isdecimal()))
 
     def write_table(self, name: str | int, table: Table, compress: bool = False) -> None:
-        self.write_bytes(f"{name}.npz", npz.encoded(table, compress))
+        save = np.savez_compressed if compress else np.savez
+        save(file := io.BytesIO(), allow_pickle=False, **table)
+        self.write_bytes(f"{name}.npz", file.getvalue())
 
     def array(self, name: str, read_only: bool = True) -> zarr.Array:
         folder = self / name
@@ -239,6 +252,11 @@ class Folder:
             dimension_names=list("czyx"[-len(shape) :]),
         )
         self.write_bytes(f"{name}/zarr.json", made["zarr.json"].to_bytes())
+
+
+def _load(data: bytes) -> np.ndarray:
+    with _PARSING:
+        return np.load(io.BytesIO(data))
 
 
 def _read(path: Path, start: int, stop: int | None) -> bytes:
