@@ -41,6 +41,7 @@ def test_names_that_mix_alphabets(saved, name, encoding):
 @pytest.mark.parametrize("encoding", ["utf-8", "cp1252"])
 def test_units_in_a_header_and_in_an_attribute(saved, encoding):
     assert read_points(saved("x (µm),y (µm),z (µm),group\n1,2,3,A\n", encoding)).in_um
+    assert read_text(saved("# encoding: latin-1, µm", encoding)).endswith(" µm")
     assert attributes.text("µm\0".encode(encoding)) == "µm"
 
 

@@ -54,6 +54,8 @@ def read_text(path: str | Path, limit: Limit = SMALL) -> str:
 
 def decode(data: bytes, encodings: list[str] = ENCODINGS) -> str:
     """A word or two needs `NARROW`, since it would also pass for UTF-16."""
-    ranked = charset_normalizer.from_bytes(data, cp_isolation=encodings, threshold=math.inf)
+    ranked = charset_normalizer.from_bytes(
+        data, cp_isolation=encodings, threshold=math.inf, preemptive_behaviour=False
+    )
     # It ranks by how much like prose the text looks, and so puts "βIII" in UTF-8 below "Î²III".
     return str(min(ranked, key=lambda each: each.encoding != "utf_8" or "\0" in str(each)))
