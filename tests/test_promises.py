@@ -80,6 +80,15 @@ def test_the_settings_of_format_1_are_still_accepted(format_1):
     assert Settings(**record["settings"]).clustering.reliable_voxels == 50
 
 
+def test_settings_that_no_longer_exist_keep_no_result_from_opening(format_1):
+    header = json.loads((path := Path(format_1, "zarr.json")).read_text())
+    settings = header["attributes"]["bbseg"]["settings"]
+    settings["gone"] = settings["clustering"]["gone"] = 1
+    path.write_text(json.dumps(header))
+    main(["edit", format_1, "--split", "1"])
+    assert np.unique(np.asarray(bbseg.open_result(format_1).neurons)).tolist() == [0, 1, 2, 3]
+
+
 def test_public_names_and_arguments_remain():
     assert {"BbsegError", "Result", "denoise", "open_result", "segment"} <= set(bbseg.__all__)
     assert list(inspect.signature(bbseg.denoise).parameters)[:2] == ["image", "sigma"]

@@ -33,9 +33,8 @@ def cluster(_runner, store, settings):
     calls.append(("cluster", 0))
     present = np.asarray(store.root.array(DENOISED)[:]).max() > 100
     table = {"neuron": np.array([settings.neurons or 1]), "voxels": np.array([int(present)])}
-    table |= dict.fromkeys(("colour", "start", "stop"), np.ones((1, 3))) | {
-        "confidence": np.ones(1)
-    }
+    table |= dict.fromkeys(("colour", "start", "stop"), np.ones((1, 3)))
+    table |= dict.fromkeys(("confidence", "share"), np.ones(1))
     store.supervoxels().write(0, table)
 
 

@@ -51,9 +51,7 @@ def data_boxes(near: Block, inner: Store) -> tuple[np.ndarray, np.ndarray]:
 
 def inside(store: Store) -> Store:
     """The store as if that box were the stack."""
-    if not store.tables.exists("extent.npz"):
-        return store
-    box = store.tables.read_table("extent")
+    box = store.table("extent")
     geometry = replace(store.geometry, shape=tuple((box["stop"] - box["start"]).tolist()))
     corner = tuple(box["start"].tolist())
     return replace(store, geometry=geometry, corner=corner, input_shape=store.geometry.shape)

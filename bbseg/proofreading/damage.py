@@ -3,14 +3,15 @@
 import re
 
 from bbseg.errors import DamagedError, MissingError, StorageError
+from bbseg.proofreading.older_formats import lost_files
 from bbseg.proofreading.remake import array_grid, can_remake, pyramid_arrays, remake
-from bbseg.proofreading.unrecorded import lost_files
 from bbseg.read.stack import Stack
 from bbseg.store import contents, ome
 from bbseg.store.contents import Damage
 from bbseg.store.edit_log import LOG, LOGGED, UNPAINTED, Log
 from bbseg.store.header import HEADER, SPARE, read_header, whole_copy, write_header
 from bbseg.store.layout import REPORT, Store
+from bbseg.store.older_formats import lists_its_files
 from bbseg.workers.progress import say
 
 _GROUP = re.compile(r"(bbseg|labels|labels/neurons|labels/supervoxels)/zarr\.json")
@@ -21,7 +22,7 @@ _NEURON_SHARD = re.compile(r"labels/neurons/\d+/c/")
 
 def find_damage(store: Store) -> Damage:
     """Quickly, without reading voxels. Needs no lock."""
-    recorded = "contents" in store.record()
+    recorded = lists_its_files(store.record())
     damage = contents.against_record(store.root) if recorded else lost_files(store)
     if not whole_copy(store.root, HEADER):  # the record is then read from the spare
         damage[HEADER] = "damaged" if store.root.exists(HEADER) else "missing"

@@ -15,11 +15,12 @@ from bbseg.read.stack import Stack
 from bbseg.store.contents import ARRAY_HEADER, SHARD
 from bbseg.store.layout import IMAGE, Store
 from bbseg.store.ome import LABELS
+from bbseg.store.older_formats import lists_its_files
 
 
 def can_remake(store: Store, name: str, with_input: bool = False) -> bool:
     if ARRAY_HEADER.fullmatch(name):
-        return "contents" in store.record()  # earlier arrays have other codecs
+        return lists_its_files(store.record())
     if not (shard := SHARD.fullmatch(name)):
         return False
     if shard["array"] == pyramid_arrays(store)[0] and shard["array"].isdecimal():

@@ -1,6 +1,6 @@
 """The supervoxels and links of a finished result, for edits and questions.
 
-Row i is supervoxel i + 1. What earlier formats lack is worked out or filled in here.
+Row i is supervoxel i + 1.
 """
 
 from functools import cached_property
@@ -8,32 +8,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bbseg.config import Settings
 from bbseg.files.folder import Table
 from bbseg.graph.tables import Graph
 from bbseg.kernels.columns import chosen, rows_of, stacked
 from bbseg.light.scale import stage as scale
-from bbseg.neurons.growing import weigh_links
-from bbseg.neurons.network import Judge
 from bbseg.neurons.pieces import Pieces, describe, link_sums
-from bbseg.neurons.statistics import Statistics, measure_statistics
+from bbseg.neurons.statistics import Statistics
+from bbseg.proofreading import older_formats
 from bbseg.store.layout import Store
+from bbseg.store.older_formats import is_format_1, settings_of
 
 # Of some 15 MB each. A neuron that crosses no more of them is read once for all its questions.
 KEPT_PARTS = 16
-# Format 1 kept neither contrast nor necks. These are usual, over the threshold and the intensity.
-USUAL_CONTRAST, USUAL_NECK = 3.0, 0.8
-# Format 2's links say nothing of their junctions.
-USUAL_JUNCTION = {
-    "tip": 1.0,
-    "both_tips": 0.3,
-    "parallel": 0.6,
-    "local_hue": -3.0,
-    "flux": 4.0,
-    "neck": 0.4,
-    "ways": 1.5,
-    "followed": 0.0,
-}
 
 
 class Stored(NamedTuple):
@@ -47,18 +33,15 @@ class Finished:
     """Of a result that has supervoxels."""
 
     def __init__(self, store: Store) -> None:
-        record = store.record()
-        self.store, self._format = store, record["format_version"]
-        self._settings, self._kept = Settings(**record["settings"]), dict[int, Stored]()
+        self.store, self._kept = store, dict[int, Stored]()
+        self._settings = settings_of(store.record())
 
     @cached_property
     def stats(self) -> Statistics:
         how, tables = self._settings.clustering, self.store.tables
         sizes = scale.sizes_in(scale.working(self.store), self._settings)
-        if self._format >= 3:
-            return Statistics.of(tables.read_table("facts"), how, sizes)
-        graph = self.graph(0)
-        return measure_statistics(graph, graph.voxels.sum(), False, how, sizes)
+        facts = older_formats.statistics(self.store, how, sizes)
+        return facts or Statistics.of(tables.read_table("facts"), how, sizes)
 
     def part(self, part: int) -> Stored:
         kept = self._kept
@@ -70,8 +53,6 @@ class Finished:
 
     def loose_pieces(self, part: int) -> np.ndarray:
         """A number for each supervoxel's piece within the part. Unlabelled ones have one too."""
-        if self._format == 1:
-            return np.arange(len(self.part(part).graph))
         return self.store.parts.read("pieces", part)["piece"]
 
     def among(self, ids: np.ndarray) -> Pieces:
@@ -91,12 +72,7 @@ class Finished:
     def graph(self, part: int) -> Graph:
         if kept := self._kept.get(part):
             return kept.graph
-        table = self.store.parts.read("graph", part)
-        if self._format == 1:
-            intensity = np.linalg.norm(table["light"], axis=1) / table["voxels"]
-            table["contrast"] = USUAL_CONTRAST * table["voxels"]
-            table["neck"] = USUAL_NECK * table["contact"] * intensity[table["edges"]].min(axis=1)
-        return Graph.of({"soma": 0 * table["voxels"]} | table)
+        return Graph.of(self.store.parts.read("graph", part))
 
     def _described(self, graph: Graph, wanted: np.ndarray) -> Table:
         """A supervoxel's row depends on its neighbours, and on no others."""
@@ -106,11 +82,8 @@ class Finished:
 
     def _read(self, part: int) -> Stored:
         graph = self.graph(part)
-        if self._format == 1:
-            table = describe(graph, self.stats)
-            links = weigh_links(graph, table, self.stats, Judge(), np.arange(len(graph)), None)
-        else:
-            links = self.store.parts.read("links", part)
-            links |= {n: c.astype(np.float32) for n, c in links.items() if c.dtype == np.float16}
-        usual = {name: np.full(len(links["odds"]), value) for name, value in USUAL_JUNCTION.items()}
-        return Stored(graph, usual | links)
+        if is_format_1(self.store.tables):
+            return Stored(graph, older_formats.links(graph, self.stats))
+        links = self.store.parts.read("links", part)
+        links |= {n: c.astype(np.float32) for n, c in links.items() if c.dtype == np.float16}
+        return Stored(graph, links)

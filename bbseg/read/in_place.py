@@ -6,18 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from bbseg.config import Input
 from bbseg.errors import BbsegError, DamagedError, MissingError, StorageError
 from bbseg.files.folder import Folder
 from bbseg.grid import Block, Grid, Shape, level_factors
 from bbseg.kernels.binning import binned_box
 from bbseg.read.images import zarr_store
 from bbseg.read.stack import Stack, open_stack
-from bbseg.store import checksums
+from bbseg.store import checksums, older_formats
 from bbseg.store.layout import Store
-
-# Where format 3 notes that the input has moved.
-LINK = "bbseg/input.json"
 
 
 @dataclass(frozen=True)
@@ -91,24 +87,14 @@ def check_input(stack: Stack) -> None:
         )
 
 
-def _last_seen(store: Store) -> tuple[str, str]:
-    """The input's place and its digest."""
-    try:
-        link = store.root.read_json(LINK)
-        return link["source"], link["identity"]["digest"]
-    except MissingError:
-        seen = store.record()["input"]
-        return seen["source"], seen["digest"]
-
-
 def with_input(store: Store) -> Store:
     """The store, able to read its image. If it cannot, its `input_trouble` says why."""
     if store.source or store.copied:
         return store
     record, stack, trouble = store.record(), None, ""
-    source, digest = _last_seen(store)
+    source, digest = older_formats.last_seen(store.root, record)
     try:
-        stack = open_stack(source, Input(**record["settings"]["input"]))
+        stack = open_stack(source, older_formats.settings_of(record).input)
         if stack.identity["digest"] != digest:
             trouble = f"{source} has changed since it was read."
     except BbsegError as error:

@@ -87,7 +87,7 @@ def summary(store: Store) -> str:
     warnings = record["warnings"] + Log.read(store.root).warnings()
     lines = [
         f"Found {found}." if len(loose) else nothing,
-        *([f"Scale:  {chosen}"] if (chosen := scale.described(store)) else []),
+        f"Scale:  {scale.described(store)}",
         *(f"  {name:<12}{duration(seconds):>12}" for name, seconds in times.items()),
         *(f"Warning: {text}" for text in warnings),
         *(f"Advice: {text}" for text in advice_on_image(Runner(), store)),

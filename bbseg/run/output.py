@@ -7,12 +7,12 @@ from typing import Any
 from bbseg.errors import BbsegError, StorageError
 from bbseg.files.folder import Folder
 from bbseg.files.writes import DRAFT
-from bbseg.read.in_place import LINK
 from bbseg.read.stack import Stack
 from bbseg.store.contents import CONTENTS, FOLDERS, image_levels
 from bbseg.store.edit_log import CHANGES, LOG, LOGGED
 from bbseg.store.header import read_record
 from bbseg.store.lock import CLAIMS
+from bbseg.store.older_formats import LINK
 
 ZARR_MARKERS = ("zarr.json", ".zgroup", ".zarray")
 

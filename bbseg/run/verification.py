@@ -2,17 +2,14 @@
 
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
 from itertools import compress
-from typing import Any
 
 import numpy as np
 
-from bbseg.errors import DamagedError, MissingError
+from bbseg.errors import MissingError
 from bbseg.files import seals
-from bbseg.files.folder import Folder
 from bbseg.output.report import page
-from bbseg.proofreading import remake
+from bbseg.proofreading import older_formats, remake
 from bbseg.proofreading.damage import find_damage, repair
 from bbseg.proofreading.repaint import THREADS
 from bbseg.proofreading.session import Session
@@ -20,7 +17,7 @@ from bbseg.store import ome
 from bbseg.store.checksums import CHECKSUMS
 from bbseg.store.contents import SHARD, Damage, described
 from bbseg.store.edit_log import CHANGES, LOG, LOGGED, Log, read_logged
-from bbseg.store.header import HEADER, SPARE, group, read_header, whole_copy
+from bbseg.store.header import HEADER, SPARE, lacks, read_header, whole_copy
 from bbseg.store.layout import REPORT, SECOND_OWNERS, Store
 from bbseg.store.lock import locked
 from bbseg.workers.progress import counting, say
@@ -77,36 +74,19 @@ def _wrong_metadata(store: Store) -> Iterator[str]:
     """The files of metadata that do not say what the record and the table do."""
     root, header = store.root, read_header(store.root) or {}
     wanted = ome.groups(store, store.supervoxels().checked_ids())
-    wrong = [f"{path}/{HEADER}" for path, each in wanted.items() if _lacks(root / path, each)]
+    wrong = [f"{path}/{HEADER}" for path, each in wanted.items() if lacks(root / path, each)]
     spare = whole_copy(root, SPARE)
     if spare and spare["bbseg"] == header["bbseg"]:
-        wrong += [HEADER] * _lacks(root, spare) + [SPARE] * _lacks(root, header, SPARE)
+        wrong += [HEADER] * lacks(root, spare) + [SPARE] * lacks(root, header, SPARE)
         if {HEADER, SPARE} <= set(wrong):  # in the display settings, and either may be right
             wrong.remove(SPARE)
     elif seals.SEAL in header["bbseg"]:
         wrong.append(SPARE)
-    else:  # without a checksum, the record can only be held against what was made from it
-        placed = {"ome": {"multiscales": [ome.multiscale(store.geometry, "image")]}}
-        outvoted = all(f"labels/{name}/{HEADER}" in wrong for name in ome.LABELS)
-        wrong += [HEADER] * (_lacks(root, placed) if store.copied else outvoted)
+    elif older_formats.is_misplaced(store, wrong):
+        wrong.append(HEADER)
     yield from wrong
     if root.exists(LOGGED) and not read_logged(root):
         yield LOGGED
-
-
-def _lacks(folder: Folder, attributes: dict[str, Any], name: str = HEADER) -> bool:
-    """Other programs may have added to it."""
-
-    def holds(found: Any, wanted: Any) -> bool:
-        if isinstance(wanted, dict):
-            return all(holds(found[key], value) for key, value in wanted.items())
-        if isinstance(wanted, list):
-            return all(holds(found[at], value) for at, value in enumerate(wanted))
-        return bool(found == wanted)
-
-    with suppress(MissingError, DamagedError, LookupError, TypeError):
-        return not holds(folder.read_json(name), group(attributes))
-    return True
 
 
 def _lacks_sources(damage: Damage) -> bool:

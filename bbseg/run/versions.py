@@ -17,14 +17,13 @@ from bbseg.files.folder import Folder
 from bbseg.files.writes import DRAFT
 from bbseg.proofreading.damage import check_repairable, find_damage
 from bbseg.proofreading.session import Session
-from bbseg.read.in_place import LINK
 from bbseg.run import output
 from bbseg.store import contents, ome
-from bbseg.store.checksums import OUTLINES
 from bbseg.store.edit_log import CHANGES, LOG, Log
 from bbseg.store.header import HEADER, SPARE, read_header, read_record, write_header
 from bbseg.store.layout import REPORT, store_of
 from bbseg.store.lock import locked
+from bbseg.store.older_formats import LINK, OUTLINES
 from bbseg.workers.progress import counting, say
 from bbseg.workers.stage import digest
 from bbseg.workers.tasks import known_causes

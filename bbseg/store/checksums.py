@@ -10,10 +10,9 @@ import numpy as np
 from bbseg.errors import MissingError
 from bbseg.files.folder import Folder, Table
 from bbseg.grid import Block, Grid, Region, Shape
+from bbseg.store import older_formats
 
 CHECKSUMS = "bbseg/checksums"
-# Format 3 has one for each block, among the intermediates.
-OUTLINES = "bbseg/work/copy/outlines"
 LONGEST_SIDE = 64
 
 
@@ -34,7 +33,7 @@ def write(root: Folder, block: Block, voxels: np.ndarray, chunk: Shape, offset: 
 
 
 def are_kept(root: Folder) -> bool:
-    return root.exists(CHECKSUMS) or root.exists(OUTLINES)
+    return root.exists(CHECKSUMS) or root.exists(older_formats.OUTLINES)
 
 
 def checked(
@@ -55,9 +54,7 @@ def checked(
 def _table(root: Folder, block: Block) -> Table:
     with suppress(MissingError):
         return (root / CHECKSUMS).read_table(block.index)
-    sums = (root / OUTLINES).read_table(block.index)["checksum"]
-    ends = np.transpose([block.start, block.stop])
-    return dict(zip("zyx", ends, strict=True)) | {"checksums": sums.reshape(1, 1, 1)}
+    return older_formats.block_checksums(root, block)
 
 
 def _within(table: Table, box: Block) -> tuple[list[np.ndarray], np.ndarray]:

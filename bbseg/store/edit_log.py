@@ -15,7 +15,7 @@ import numpy as np
 from bbseg.errors import DamagedError, MissingError
 from bbseg.files import seals
 from bbseg.files.folder import Folder
-from bbseg.store import older_logs
+from bbseg.store import older_formats
 from bbseg.store.supervoxel_table import Supervoxels
 
 LOG = "bbseg/edits.json"
@@ -89,7 +89,7 @@ class Log:
             elif (older := json.loads(data)) == {}:
                 return log
             else:
-                log._take_lines(b"".join(map(_encoded, older_logs.lines(root, older))))
+                log._take_lines(b"".join(map(_encoded, older_formats.log_lines(root, older))))
         except (ValueError, KeyError, TypeError, IndexError) as error:
             raise DamagedError(f"In {root.url}, {LOG} is damaged. {NO_HISTORY}") from error
         if logged and seals.checksum(log._stored[: logged["bytes"]]) != logged["log"]:

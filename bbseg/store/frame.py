@@ -1,17 +1,19 @@
 """Voxels as users count them: from the corner of the whole stack, whatever part was segmented."""
 
 from collections.abc import Iterable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from bbseg.errors import BbsegError
-from bbseg.store.layout import Store
+
+if TYPE_CHECKING:
+    from bbseg.store.layout import Store
 
 Frame = dict[str, Any]
 
 
-def first_voxel(store: Store) -> np.ndarray:
+def first_voxel(store: "Store") -> np.ndarray:
     """The result's corner in the whole stack. The origin cannot say: a file may have its own."""
     return _first_voxel(store.record())
 
@@ -21,7 +23,7 @@ def _first_voxel(record: dict[str, Any]) -> np.ndarray:
     return np.array([start or 0 for start, _ in roi] if roi else (0, 0, 0))
 
 
-def voxels_to_um(store: Store, voxels: np.ndarray) -> np.ndarray:
+def voxels_to_um(store: "Store", voxels: np.ndarray) -> np.ndarray:
     geometry = store.geometry
     return (voxels - first_voxel(store)) * geometry.voxel_size_um + geometry.origin_um
 

@@ -55,6 +55,21 @@ def whole_copy(root: Folder, name: str) -> dict[str, Any] | None:
     return None
 
 
+def lacks(folder: Folder, attributes: dict[str, Any], name: str = HEADER) -> bool:
+    """Whether a header is without any of these. Other programs may have added to it."""
+
+    def holds(found: Any, wanted: Any) -> bool:
+        if isinstance(wanted, dict):
+            return all(holds(found[key], value) for key, value in wanted.items())
+        if isinstance(wanted, list):
+            return all(holds(found[at], value) for at, value in enumerate(wanted))
+        return bool(found == wanted)
+
+    with suppress(MissingError, DamagedError, LookupError, TypeError):
+        return not holds(folder.read_json(name), group(attributes))
+    return True
+
+
 def _placement(attributes: dict[str, Any]) -> Any:
     """The checksum leaves out the display settings, which other programs may change."""
     return attributes.get("ome", {}).get("multiscales")

@@ -11,9 +11,10 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from bbseg.errors import BbsegError, MissingError
-from bbseg.files.folder import Folder
+from bbseg.files.folder import Folder, Table
 from bbseg.files.shards import Shards
 from bbseg.grid import Block, Geometry, Grid, Shape, level_factors
+from bbseg.store import older_formats
 from bbseg.store.header import read_record
 from bbseg.store.parts import Parts
 from bbseg.store.supervoxel_table import Supervoxels
@@ -56,6 +57,10 @@ class Store:
     def tables(self) -> Folder:
         """What is known of supervoxels and neurons; kept with the result."""
         return self.root / "bbseg/tables"
+
+    def table(self, name: str) -> Table:
+        """The `extent`, `scale`, `calibration` or `somata`, of a result of any format."""
+        return older_formats.whole_table(self.tables, name, self.geometry)
 
     @property
     def parts(self) -> Parts:

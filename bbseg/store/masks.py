@@ -59,7 +59,7 @@ def points_in(store: Store, rows: Table, count: int) -> np.ndarray:
     total = rows["voxels"].cumsum()
     picked = np.searchsorted(total, (np.arange(count) + 0.5) * total[-1] / count)
     distinct, times = np.unique(picked, return_counts=True)
-    if "anchor" in rows and len(distinct) > count / 8:
+    if "anchor" in rows and len(distinct) > count / 8:  # format 1 has none
         return np.asarray(rows["anchor"][picked])
     return np.concatenate(
         [_some_voxels(store, chosen(rows, row), n) for row, n in zip(distinct, times, strict=True)]

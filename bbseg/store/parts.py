@@ -10,6 +10,7 @@ import numpy as np
 
 from bbseg.files.folder import Folder, Table
 from bbseg.kernels.columns import rows_by_group
+from bbseg.store import older_formats
 
 # Below the tables: all parts but the first, and what only results of several parts need.
 OTHERS = "parts"
@@ -21,10 +22,8 @@ class Parts:
 
     @cached_property
     def firsts(self) -> np.ndarray:
-        """How many supervoxels come before each part. Format 1 has one part."""
-        if self.tables.exists("parts.npz"):
-            return self.tables.read_table("parts")["first"]
-        return np.zeros(1, np.int64)
+        """How many supervoxels come before each part."""
+        return older_formats.firsts(self.tables)
 
     def __len__(self) -> int:
         return len(self.firsts)
@@ -38,7 +37,7 @@ class Parts:
         return rows_by_group(self.part_of(ids))
 
     def read(self, name: str, part: int) -> Table:
-        return self.folder(part).read_table(name)
+        return older_formats.part_table(self.tables, self.folder(part), name)
 
     def write(self, name: str, part: int, table: Table) -> None:
         self.folder(part).write_table(name, table, compress=True)

@@ -9,7 +9,7 @@ NOWHERE = 2**62
 
 
 def totals(supervoxels: Columns) -> Columns:
-    """A row for each neuron among these supervoxels. Format 1 has no `share`: each counts as 1."""
+    """A row for each neuron among these supervoxels."""
     table = chosen(supervoxels, supervoxels["neuron"] > 0)
     voxels = table["voxels"].astype(np.int64)
     filled = voxels > 0
@@ -20,7 +20,7 @@ def totals(supervoxels: Columns) -> Columns:
             "supervoxels": filled.astype(np.int64),
             "light": table["colour"] * voxels[:, None],
             "trust": table["confidence"] * voxels,
-            "share": table.get("share", 1) * filled.astype(float),
+            "share": table["share"] * filled.astype(float),
             "start": np.where(filled[:, None], table["start"].astype(np.int64), NOWHERE),
             "stop": table["stop"].astype(np.int64),
         }

@@ -7,7 +7,6 @@ import numpy as np
 from bbseg.grid import Block, Grid, Shape
 from bbseg.light import extent
 from bbseg.light.calibration import alignment
-from bbseg.light.calibration.stage import used_channels
 from bbseg.light.scale import stage as scale
 from bbseg.sizes import LEAST_WIDTH
 from bbseg.store.layout import IMAGE, Store
@@ -32,26 +31,18 @@ class Field:
 
     @classmethod
     def of(cls, store: Store) -> "Field":
-        """Results of earlier formats lack some tables and columns."""
-        found: dict[str, np.ndarray] = {}
-        for name in ("scale", "calibration"):  # `shot` is wanted from the second
-            found |= store.tables.read_table(name) if store.tables.exists(f"{name}.npz") else {}
-        count, channels = store.geometry.channels, np.sort(used_channels(store))
-        bins = tuple(found.get("bins", np.ones(3, int)).tolist())
-        level, sigma = found.get("level", np.zeros(count)), found.get("sigma", np.ones(count))
+        grid, found = store.table("scale"), store.table("calibration")
+        channels, bins = np.sort(found["channels"]), tuple(grid["bins"].tolist())
+        sigma, shot, shifts = (found[name][channels] for name in ("sigma", "shot", "shifts"))
         # Where the background was cut away, the darkest light that is left is a neurite's.
-        level = np.where(found.get("cut", False), 0, level)[channels]
-        gain = np.divide(1, sigma, out=np.zeros(count), where=sigma > 0)[channels]
-        shot = found.get("shot", np.zeros(count))[channels]
-        shifts = np.zeros((count, 4))
-        if "shifts" in found:
-            shifts[:, : found["shifts"].shape[1]] = found["shifts"]
-        thin_um = (found.get("width_um", 0) * store.geometry.correction)[[0, 2]]
+        level = np.where(found["cut"], 0, found["level"])[channels]
+        gain = np.divide(1, sigma, out=np.zeros(len(channels)), where=sigma > 0)
+        thin_um = (grid["width_um"] * store.geometry.correction)[[0, 2]]
         if not thin_um.all():
             thin_um = LEAST_WIDTH * np.multiply(bins, store.geometry.voxel_size_um)[[0, 2]]
         # Around a masked neuron, the zeros are background, and their border no edge of the field.
-        inner = store if np.any(found.get("cut", False)) else extent.inside(store)
-        return cls(store, inner, bins, channels, level, gain, shot, shifts[channels], thin_um)
+        inner = store if found["cut"].any() else extent.inside(store)
+        return cls(store, inner, bins, channels, level, gain, shot, shifts, thin_um)
 
     @property
     def shape(self) -> Shape:
@@ -71,9 +62,7 @@ class Field:
 
     def somata(self) -> Somata:
         """Those that the run has found, in µm from the first working voxel."""
-        if not self.store.tables.exists("somata.npz"):
-            return Somata(np.empty((0, 3)), np.empty((0, 3, 3)), np.empty((0, 1)))
-        table, geometry = self.store.tables.read_table("somata"), self.store.geometry
+        table, geometry = self.store.table("somata"), self.store.geometry
         centre = (table["centre_um"] - geometry.as_segmented.origin_um) * geometry.correction
         axes = table["axes_um"] * np.sqrt(np.outer(geometry.correction, geometry.correction))
         return Somata(centre + geometry.origin_um - self.origin_um, axes, table["colour"])

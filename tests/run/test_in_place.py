@@ -3,6 +3,7 @@
 import os
 import shutil
 
+import google_crc32c
 import numpy as np
 import pytest
 import tifffile
@@ -16,7 +17,10 @@ from bbseg.read.in_place import with_input
 from bbseg.run import needs
 from bbseg.run.verification import verify
 from bbseg.store import layout
+from bbseg.store.checksums import CHECKSUMS
+from bbseg.store.header import read_header, write_header
 from bbseg.store.layout import REPORT, open_store
+from bbseg.store.older_formats import LINK, OUTLINES
 
 OPTIONS = {"block": (16, 48, 80), "denoiser": "none", "keep_intermediates": False}
 REMEDY = "repeat `bbseg segment INPUT -o .* --no-copy`"
@@ -62,6 +66,25 @@ def test_the_labels_and_trees_are_the_same_and_no_image_is_stored(made, tmp_path
     for name in ("out", "copied"):
         main(["export", str(folder / name), "--neurons", "1", "--masked", str(tmp_path / name)])
     assert np.array_equal(*(tifffile.imread(tmp_path / name) for name in ("out", "copied")))
+
+
+def test_an_input_is_found_and_checked_as_earlier_versions_noted_it(made, own):
+    source, out = own
+    root, grid = Folder.at(out), open_store(out).geometry.grid
+    attributes = read_header(root)
+    record = attributes["bbseg"]
+    record["settings"]["input"]["gone"] = 1
+    root.write_json(LINK, {"source": str(source), "identity": record["input"]})
+    record["input"]["source"] = str(source.with_name("before"))
+    write_header(root, attributes)
+    root.remove(CHECKSUMS)
+    for block in grid:
+        checksum = google_crc32c.value(made[1][:, *block.region].tobytes()) + (block.index > 0)
+        (root / OUTLINES).write_table(block.index, {"checksum": np.array(checksum)})
+    image = with_input(open_store(out)).zarr("0")
+    assert np.array_equal(image[:, *grid[0].region], made[1][:, *grid[0].region])
+    with pytest.raises(bbseg.BbsegError, match="have changed"):
+        image[:, *grid[1].region]
 
 
 def test_the_coarsest_levels_are_stored_for_viewers(made, tmp_path, monkeypatch):

@@ -131,9 +131,8 @@ def measured(store: Store) -> Measured:
 
 
 def used_channels(store: Store) -> np.ndarray:
-    """The channels that are segmented, in the order of the denoised image; in format 1, all."""
-    table = store.tables.read_table("calibration") if store.tables.exists("calibration.npz") else {}
-    return table.get("channels", np.arange(store.geometry.channels))
+    """The channels that are segmented, in the order of the denoised image."""
+    return store.table("calibration")["channels"]
 
 
 def noise_at(store: Store, box: Block) -> np.ndarray:

@@ -36,11 +36,9 @@ def run(runner: Runner, store: Store, settings: Settings) -> None:
 
 
 def working(store: Store) -> Store:
-    """The box that holds data, on the working grid. Before format 3, that was the input's grid."""
+    """The box that holds data, on the working grid."""
     inner = extent.inside(store)
-    if not store.tables.exists("scale.npz"):
-        return inner
-    table, geometry = store.tables.read_table("scale"), inner.geometry
+    table, geometry = store.table("scale"), inner.geometry
     bins = tuple(table["bins"].tolist())
     if max(bins) == 1 and not table["stripes"]:
         return replace(inner, geometry=replace(geometry, block=_even(geometry.block)))
@@ -71,10 +69,8 @@ def width_um(store: Store) -> float:
 
 
 def described(store: Store) -> str:
-    """The chosen scale as a sentence, or nothing for a result that has none."""
-    if not store.tables.exists("scale.npz"):
-        return ""
-    table, size_um = store.tables.read_table("scale"), working(store).geometry.voxel_size_um
+    """The chosen scale as a sentence."""
+    table, size_um = store.table("scale"), working(store).geometry.voxel_size_um
     deep, _, wide = table["width_um"] * store.geometry.correction
     seen = f"Thin neurites are {wide:.2g} µm wide and {deep:.2g} µm deep. " if wide else ""
     grid = "the input's voxels"

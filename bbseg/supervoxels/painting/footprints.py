@@ -56,12 +56,9 @@ def write_footprints(store: Store, part: int, prints: Table) -> None:
 
 
 def read_footprints(store: Store, part: int) -> Table:
-    """Format 1 keeps them with the pictures, and format 2 has no steps."""
-    old = store.record()["format_version"] == 1
-    table = store.parts.read("projections" if old else "footprints", part)
+    table = store.parts.read("footprints", part)
     for view in VIEWS:
-        if f"step_{view}" in table:
-            table[f"pixel_{view}"] = table.pop(f"step_{view}").cumsum()
+        table[f"pixel_{view}"] = table.pop(f"step_{view}").cumsum()
     return table
 
 

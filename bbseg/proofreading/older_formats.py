@@ -1,4 +1,4 @@
-"""What a result must hold that has no record of its files, as far as its tables tell."""
+"""What earlier formats did not store, and is worked out: facts, links, and what is damaged."""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -6,20 +6,49 @@ from functools import cache
 
 import numpy as np
 
+from bbseg.config import Clustering
 from bbseg.errors import DamagedError, MissingError
 from bbseg.files.folder import Table
+from bbseg.graph.tables import Graph
 from bbseg.grid import Block
 from bbseg.kernels.columns import chosen, stacked
+from bbseg.neurons.growing import weigh_links
+from bbseg.neurons.network import Judge
+from bbseg.neurons.pieces import describe
+from bbseg.neurons.statistics import Statistics, measure_statistics
 from bbseg.proofreading import remake
+from bbseg.sizes import Sizes
 from bbseg.store.contents import Damage, compare
+from bbseg.store.header import HEADER, lacks
 from bbseg.store.layout import IMAGE, SECOND_OWNERS, SUPERVOXELS, Store
-from bbseg.store.ome import LABELS
+from bbseg.store.ome import LABELS, multiscale
 
 # A supervoxel of this size is more than the fringe of light in the next block.
 LIT_VOXELS = 50
 
 
+def statistics(store: Store, how: Clustering, sizes: Sizes) -> Statistics | None:
+    """None from format 3, which stores them."""
+    if store.record()["format_version"] >= 3:
+        return None
+    graph = Graph.of(store.parts.read("graph", 0))
+    return measure_statistics(graph, graph.voxels.sum(), False, how, sizes)
+
+
+def links(graph: Graph, stats: Statistics) -> Table:
+    """Format 1 has none."""
+    return weigh_links(graph, describe(graph, stats), stats, Judge(), np.arange(len(graph)), None)
+
+
+def is_misplaced(store: Store, wrong: list[str]) -> bool:
+    """A record without a checksum can only be held against the metadata that was made from it."""
+    if store.copied:
+        return lacks(store.root, {"ome": {"multiscales": [multiscale(store.geometry, "image")]}})
+    return all(f"labels/{name}/{HEADER}" in wrong for name in LABELS)
+
+
 def lost_files(store: Store) -> Damage:
+    """Of a result that does not list its files, as far as its tables tell."""
     root, arrays = store.root, remake.pyramid_arrays(store)
     groups = ["labels", *(f"labels/{name}" for name in LABELS)]
     expected = [f"{each}/zarr.json" for each in (*arrays, SECOND_OWNERS, *groups)]
