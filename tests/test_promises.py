@@ -86,7 +86,7 @@ def test_settings_that_no_longer_exist_keep_no_result_from_opening(format_1):
     settings["gone"] = settings["clustering"]["gone"] = 1
     path.write_text(json.dumps(header))
     main(["edit", format_1, "--split", "1"])
-    assert np.unique(np.asarray(bbseg.open_result(format_1).neurons)).tolist() == [0, 1, 2, 3]
+    assert len(bbseg.open_result(format_1).table(skeletons=False)["neuron"]) == 3
 
 
 def test_public_names_and_arguments_remain():

@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 from cyclopts import App
 
 import bbseg
-from bbseg.cli import edit, export, info, report, restore, segment, simulate, verify, view
+from bbseg.cli import edit, evaluate, export, info, report, restore, segment, verify, view
 from bbseg.errors import BbsegError
 from bbseg.workers.interrupts import interruptible
 from bbseg.workers.launch import collect_seldom
@@ -24,7 +24,7 @@ app = App(
 )
 COMMANDS: tuple[Callable[..., None], ...] = (
     segment.segment,
-    simulate.demo,
+    evaluate.demo,
     info.info,
     report.report,
     view.view,
@@ -32,11 +32,17 @@ COMMANDS: tuple[Callable[..., None], ...] = (
     restore.restore,
     export.export,
     verify.verify,
-    simulate.simulate,
-    simulate.evaluate,
+    evaluate.evaluate,
 )
 for position, command in enumerate(COMMANDS):
     app.command(command, sort_key=position)
+# Imported only when it is run, since it needs pydantic to know its flags.
+app.command(
+    "bbseg.cli.simulate:simulate",
+    name="simulate",
+    help="Make a Brainbow stack whose neurons are known.",
+    sort_key=len(COMMANDS) - 1.5,
+)
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

@@ -6,8 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from cyclopts import Parameter
 
-from bbseg.cli.export import Flag
-from bbseg.cli.options import Scheduler, Slurm, Workers, numbers
+from bbseg.cli.options import Scheduler, Slurm, Switch, Workers, numbers
 from bbseg.errors import BbsegError
 
 if TYPE_CHECKING:
@@ -33,8 +32,8 @@ def edit(
     check: str | None = None,
     uncheck: str | None = None,
     questions: int | None = None,
-    um: Flag = False,
-    undo: Flag = False,
+    um: Switch = False,
+    undo: Switch = False,
     workers: Annotated[Workers, Parameter(help="Worker processes. Default: none.")] = None,
     scheduler: Scheduler = None,
     slurm: Slurm = None,

@@ -2,13 +2,9 @@
 
 import math
 from pathlib import Path
-from typing import Annotated
 
-from cyclopts import Parameter
+from bbseg.cli.options import Scheduler, Slurm, Switch, Workers, numbers
 
-from bbseg.cli.options import Scheduler, Slurm, Workers, numbers
-
-Flag = Annotated[bool, Parameter(negative=())]
 # Below this, workers take longer to start than skeletons and meshes take to compute.
 CLUSTER_VOXELS = 2**26
 
@@ -23,9 +19,9 @@ def export(
     masked: Path | None = None,
     csv: Path | None = None,
     neurons: str | None = None,
-    one_tree_per_file: Flag = False,
-    crop: Flag = False,
-    overwrite: Flag = False,
+    one_tree_per_file: Switch = False,
+    crop: Switch = False,
+    overwrite: Switch = False,
     workers: Workers = None,
     scheduler: Scheduler = None,
     slurm: Slurm = None,

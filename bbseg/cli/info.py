@@ -1,10 +1,9 @@
 """`bbseg info`."""
 
-from typing import TYPE_CHECKING, Annotated
-
-from cyclopts import Parameter
+from typing import TYPE_CHECKING
 
 from bbseg.cli.input_options import Axes, Channels, Roi, Scene, Time, VoxelSize, input_values
+from bbseg.cli.options import Switch
 
 if TYPE_CHECKING:
     from bbseg.light.check import Quality
@@ -14,7 +13,7 @@ def info(
     input: str,
     /,
     *,
-    check: Annotated[bool, Parameter(negative="")] = False,
+    check: Switch = False,
     axes: Axes = None,
     voxel_size: VoxelSize = None,
     channels: Channels = None,

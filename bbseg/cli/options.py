@@ -12,6 +12,7 @@ from bbseg.errors import BbsegError
 Number = TypeVar("Number", int, float)
 _CLUSTER = Group("Where to run (give at most one)")
 
+Switch = Annotated[bool, Parameter(negative=(), show_default=False)]
 Workers = Annotated[
     int | None,
     Parameter(

@@ -6,10 +6,9 @@ from typing import Annotated, Literal
 from cyclopts import Parameter
 
 from bbseg.cli.input_options import Axes, Channels, Roi, Scene, Time, VoxelSize, input_values
-from bbseg.cli.options import Scheduler, Slurm, Workers, numbers
+from bbseg.cli.options import Scheduler, Slurm, Switch, Workers, numbers
 from bbseg.workers.launch import warm_up
 
-Switch = Annotated[bool, Parameter(negative=(), show_default=False)]
 _CORRECTION = Parameter(group="Corrections")
 
 

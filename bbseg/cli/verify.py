@@ -1,6 +1,6 @@
 """`bbseg verify`."""
 
-from bbseg.cli.segment import Switch
+from bbseg.cli.options import Switch
 from bbseg.errors import BbsegError
 
 _AS_FAR = ", as far as its tables tell: it is from before bbseg recorded a result's files"

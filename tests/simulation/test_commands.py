@@ -7,14 +7,16 @@ import pytest
 import tifffile
 import yaozarrs
 
+from bbseg.cli import main
 from bbseg.cli import simulate as cli
+from bbseg.cli.evaluate import evaluate
 from bbseg.errors import BbsegError
 from bbseg.read.stack import open_stack
 from bbseg.read.text.swc import read_swc
 from bbseg.simulation import blockwise, imaging, stored
 from bbseg.simulation.memory import simulate
 from bbseg.simulation.scoring import score
-from bbseg.simulation.settings import Microscope, Simulation
+from bbseg.simulation.settings import Simulation
 from bbseg.workers.runner import Runner
 
 EVERYTHING = (slice(None),) * 3
@@ -34,11 +36,20 @@ def run(out, optics=None, overwrite=False, swc=None, swc_unit="1,1,1", **tissue)
     return out
 
 
-def test_the_flags_have_the_defaults_of_the_settings():
-    values = cli.simulation_values(cli.Tissue(), cli.Optics())
-    assert Simulation(**values) == Simulation()
-    assert {*values, "microscope"} == set(Simulation.model_fields)
-    assert set(vars(cli.Optics())) == {"microscope", *Microscope.model_fields}
+@pytest.mark.parametrize(
+    ("flags", "values"),
+    [
+        ("--voxel-size 1,2,2 --somata", {"voxel_size_um": (1, 2, 2), "somata": True}),
+        ("--microscope --layout cells", {"microscope": {}, "layout": "cells"}),
+        ("--haze 0", {"microscope": {"haze": 0}}),
+        ("--bits 8 --halo-um 2,1,1", {"microscope": {"bits": 8, "halo_um": (2, 1, 1)}}),
+        ("--soma-gain 2 --aberration -1", {"microscope": {"soma_gain": 2, "aberration": -1}}),
+    ],
+)
+def test_flags_change_only_their_own_settings(tmp_path, flags, values):
+    main(["simulate", str(out := tmp_path / "a.zarr"), "--shape", "8,16,16", *flags.split()])
+    record = stored.read_record(stored.root_of(out))
+    assert Simulation(**record["settings"]) == Simulation(shape=(8, 16, 16), **values)
 
 
 def test_a_stored_simulation_is_valid_and_equals_the_one_in_memory(tmp_path, monkeypatch):
@@ -75,7 +86,7 @@ def test_a_tiff_holds_the_same_image(tmp_path, shape, channels):
 
 def test_a_url_serves_as_the_output(tmp_path, capsys):
     url = run(f"memory://{tmp_path.name}/a.ome.zarr")
-    cli.evaluate(f"{url}/labels/truth", url)
+    evaluate(f"{url}/labels/truth", url)
     assert "foreground  1.000" in capsys.readouterr().out
 
 
@@ -169,11 +180,11 @@ def test_evaluate_scores_a_label_tiff(tmp_path, capsys, dtype):
     labels = stored.root_of(out).array("labels/truth/0")[:]
     tifffile.imwrite(tiff, np.where(labels == 2, 0, 10 * labels).astype(dtype))
     capsys.readouterr()
-    cli.evaluate(tiff, out, json=True)
+    evaluate(tiff, out, json=True)
     scores = json.loads(capsys.readouterr().out)
     assert (scores["ari"], scores["labels"], scores["neurons"]) == (1, 2, 3)
     assert [match["label"] for match in scores["matches"]] == [10, 0, 30]
-    cli.evaluate(tiff, out)
+    evaluate(tiff, out)
     assert "2 labels for 3 neurons" in capsys.readouterr().out
 
 
@@ -186,4 +197,4 @@ def test_evaluate_explains_the_wrong_files(tmp_path):
         (tiff, out, "fractional"),
     ]:
         with pytest.raises(BbsegError, match=message):
-            cli.evaluate(labels, truth)
+            evaluate(labels, truth)
