@@ -11,7 +11,7 @@ from bbseg.read.stack import Stack
 from bbseg.store.contents import CONTENTS, FOLDERS, image_levels
 from bbseg.store.edit_log import CHANGES, LOG, LOGGED
 from bbseg.store.header import read_record
-from bbseg.store.lock import CLAIMS
+from bbseg.store.lock import CLAIMS, is_vacant
 from bbseg.store.older_formats import LINK
 
 ZARR_MARKERS = ("zarr.json", ".zgroup", ".zarray")
@@ -36,22 +36,12 @@ def previous_record(root: Folder) -> dict[str, Any] | None:
     if not root.reachable():
         return None
     record = read_record(root)
-    if record is None and not _vacant(root):
+    if record is None and not is_vacant(root):
         raise BbsegError(
             f"{root.url} exists and is not a bbseg result, so not even --overwrite replaces it. "
             "Choose another output with -o, or remove it yourself."
         )
     return record
-
-
-def _vacant(root: Folder) -> bool:
-    """Empty, but for what a run leaves that is killed before its first record."""
-
-    def names(folder: Folder) -> set[str]:
-        return {name for name in folder.names() if not name.endswith(DRAFT)}
-
-    empty = names(root) <= {"bbseg"} and names(root / "bbseg") <= {"locks"}
-    return empty and root.file_size() is None
 
 
 def clear(root: Folder) -> None:

@@ -72,7 +72,7 @@ def _walk(
             for plane in range(max(z - 1, 0), min(z + 2, shape[0])):
                 for row in range(max(y - 1, 0), min(y + 2, shape[1])):
                     start = (plane * shape[1] + row) * shape[2]
-                    other = _first_at_least(flat, start + max(x - 1, 0))
+                    other = np.searchsorted(flat, start + max(x - 1, 0))
                     while other < count and flat[other] < start + min(x + 2, shape[2]):
                         known += done[other]
                         if done[other] and not anchored[other]:
@@ -86,16 +86,3 @@ def _walk(
             for c in range(channels):
                 steps[here, c] = 0 if stays else steps[here, c] + total[c] / known
             done[here] = True
-
-
-@compiled()
-def _first_at_least(ordered: np.ndarray, value: int) -> int:
-    """`np.searchsorted`, which takes numba several times as long to compile."""
-    low, high = 0, len(ordered)
-    while low < high:
-        middle = (low + high) // 2
-        if ordered[middle] < value:
-            low = middle + 1
-        else:
-            high = middle
-    return low

@@ -15,6 +15,7 @@ from bbseg.files.folder import Folder
 from bbseg.simulation import stored
 from bbseg.simulation.settings import Simulation
 from bbseg.store.layout import IMAGE, Store
+from bbseg.store.lock import is_vacant
 
 SOFTWARE = "bbseg simulate"
 SLAB_BYTES = 2**28
@@ -30,7 +31,7 @@ def check_output(out: str | Path, settings: Simulation, overwrite: bool) -> None
     taken = {}
     if tiff and Folder.at(out).exists():
         taken[str(out)] = _is_own_tiff(_tiff_path(out))
-    if root.reachable() and not _is_vacant(root):
+    if root.reachable() and not is_vacant(root):
         taken[root.url] = stored.read_record(root) is not None
     for name, own in taken.items():
         if not own:
@@ -93,14 +94,6 @@ def _is_own_tiff(path: Path) -> bool:
             return tiff.pages.first.software == SOFTWARE
     except Exception:  # whatever cannot be read is not ours
         return False
-
-
-def _is_vacant(root: Folder) -> bool:
-    """An empty folder, or one with nothing but the lock of a run that has only just begun."""
-    if root.file_size() is not None:
-        return False
-    names = root.names()
-    return not names or (names == ["bbseg"] and (root / "bbseg").names() == ["locks"])
 
 
 def _check_room(path: Path, settings: Simulation, tiff: bool) -> None:

@@ -3,7 +3,6 @@
 A shard that is all zeros is not stored, so without it a missing one would read as empty.
 """
 
-import json
 import math
 import re
 from collections.abc import Iterable
@@ -120,7 +119,10 @@ def compare(root: Folder, expected: Sizes) -> Damage:
         if name.endswith(".html"):
             return _PAGE_END in root.read_bytes(name, -_PAGE_END_BYTES)
         if name.endswith(".json"):
-            return _is_json(root.read_bytes(name))
+            try:
+                root.read_json(name)
+            except DamagedError:
+                return False
         if (shard := SHARD.fullmatch(name)) and (count := chunks_in_shard(shard["array"])):
             return bool(without_checksum(root.read_bytes(name, -index_bytes(count))))
         return True
@@ -144,14 +146,6 @@ def compare(root: Folder, expected: Sizes) -> Damage:
 def _listed(root: Folder, names: Iterable[str]) -> dict[str, int]:
     arrays = {f"{shard['array']}/c" for shard in map(SHARD.fullmatch, names) if shard}
     return {f"{each}/{name}": n for each in arrays for name, n in (root / each).sizes().items()}
-
-
-def _is_json(data: bytes) -> bool:
-    try:
-        json.loads(data)
-    except ValueError:
-        return False
-    return True
 
 
 def described(root: Folder, damage: Damage, most: int = 3) -> str:

@@ -21,6 +21,7 @@ import psutil
 from bbseg.errors import BbsegError, StorageError
 from bbseg.files.folder import Folder
 from bbseg.files.retries import reason
+from bbseg.files.writes import DRAFT
 
 CLAIMS = "bbseg/locks"
 BEAT_S = 3.0
@@ -79,6 +80,16 @@ def locked(root: Folder) -> Iterator[str]:
             claims.remove(name)
         except StorageError:  # to others, the claim is dead once this process is
             _given_up.add(name)
+
+
+def is_vacant(root: Folder) -> bool:
+    """Empty, but for what a run leaves that is killed before its first record."""
+
+    def names(folder: Folder) -> set[str]:
+        return {name for name in folder.names() if not name.endswith(DRAFT)}
+
+    empty = names(root) <= {"bbseg"} and names(root / "bbseg") <= {"locks"}
+    return empty and root.file_size() is None
 
 
 def _others(claims: Folder, mine: str) -> list[str]:

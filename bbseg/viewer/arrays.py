@@ -31,8 +31,7 @@ class Chunks:
         voxels = np.empty(box.shape, array.dtype)
 
         def fill(chunk: Block) -> None:
-            start, stop = np.clip([box.start, box.stop], chunk.start, chunk.stop)
-            common = Block.around(start[None], stop[None])
+            common = box.common(chunk)
             voxels[common.within(box)] = self._chunk(path, leading, chunk)[common.within(chunk)]
 
         with ThreadPoolExecutor(THREADS) as pool:

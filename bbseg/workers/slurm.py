@@ -87,12 +87,7 @@ def _check_site(settings: SlurmSettings, path: Path, queue: Queue) -> None:
 @contextmanager
 def _keys(logs: Path) -> Iterator[Security]:
     """A key for this run alone, in a private folder that the jobs can see."""
-    try:
-        made = Security.temporary()
-    except ImportError as error:
-        raise BbsegError(
-            "Encrypted connections need `pip install cryptography`; or set tls = false."
-        ) from error
+    made = Security.temporary()
     with tempfile.TemporaryDirectory(prefix=".keys-", dir=logs) as folder:
         cert, key = Path(folder, "cert.pem"), Path(folder, "key.pem")
         cert.write_text(made.tls_worker_cert)
