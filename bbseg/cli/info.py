@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from bbseg.cli.input_options import Axes, Channels, Roi, Scene, Time, VoxelSize, input_values
+from bbseg.cli.input_options import InputFlags
 from bbseg.cli.options import Switch
 
 if TYPE_CHECKING:
@@ -14,12 +14,7 @@ def info(
     /,
     *,
     check: Switch = False,
-    axes: Axes = None,
-    voxel_size: VoxelSize = None,
-    channels: Channels = None,
-    time: Time = None,
-    scene: Scene = None,
-    roi: Roi = None,
+    flags: InputFlags | None = None,
 ) -> None:
     """Describe a stack as bbseg reads it.
 
@@ -34,7 +29,7 @@ def info(
     from bbseg.read.description import survey
     from bbseg.read.text.settings_file import validated
 
-    values = input_values(axes, voxel_size, channels, time, scene, roi)
+    values = (flags or InputFlags()).values()
     facts, notes, stack = survey(input, validated(Input, values, "The input flags"))
     _print_table([[label, value] for label, value in facts], align="<")
     for note in notes:

@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 
 from cyclopts import Parameter
 
-from bbseg.cli.input_options import Axes, Channels, Roi, Scene, Time, VoxelSize, input_values
+from bbseg.cli.input_options import InputFlags
 from bbseg.cli.options import Scheduler, Slurm, Switch, Workers, numbers
 from bbseg.workers.launch import warm_up
 
@@ -21,12 +21,7 @@ def segment(
     preset: Literal["auto", "paper"] | None = None,
     config: Path | None = None,
     denoiser: Literal["bilateral", "builtin", "bm4d", "none"] | None = None,
-    axes: Axes = None,
-    voxel_size: VoxelSize = None,
-    channels: Channels = None,
-    time: Time = None,
-    scene: Scene = None,
-    roi: Roi = None,
+    flags: InputFlags | None = None,
     align: Annotated[bool | None, _CORRECTION] = None,
     shifts: Annotated[Path | None, _CORRECTION] = None,
     unmix: Annotated[Path | None, _CORRECTION] = None,
@@ -75,7 +70,7 @@ def segment(
     dry_run
         Print the stages, blocks, memory, disk and job script, and write nothing.
     """
-    selection = input_values(axes, voxel_size, channels, time, scene, roi)
+    selection = (flags or InputFlags()).values()
     block_shape = None if block is None else numbers(block, "--block", 3, int)
     if not (scheduler or slurm or dry_run):
         warm_up("bbseg.run.run")

@@ -14,8 +14,8 @@ from bbseg.proofreading.repaint import THREADS
 from bbseg.read.stack import Stack
 from bbseg.store.contents import ARRAY_HEADER, SHARD
 from bbseg.store.layout import IMAGE, Store
-from bbseg.store.ome import LABELS
 from bbseg.store.older_formats import lists_its_files
+from bbseg.store.ome import LABELS
 
 
 def can_remake(store: Store, name: str, with_input: bool = False) -> bool:

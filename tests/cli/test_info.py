@@ -3,7 +3,7 @@ import pytest
 from stack_files import STACK, ZCYX, write_imagej, write_ome_zarr
 
 from bbseg.cli import main
-from bbseg.cli.input_options import input_values
+from bbseg.cli.input_options import InputFlags
 from bbseg.errors import BbsegError
 
 
@@ -50,4 +50,4 @@ def test_ambiguous_axes_are_described_rather_than_refused(tmp_path, info):
 @pytest.mark.parametrize("roi", ["1:2,3:4", "1,2,3", "-1:2,:,:", "a:b,:,:", "1:2:3,:,:"])
 def test_a_malformed_region_shows_the_right_form(roi):
     with pytest.raises(BbsegError, match="Z0:Z1,Y0:Y1,X0:X1"):
-        input_values(None, None, None, None, None, roi)
+        InputFlags(roi=roi).values()
