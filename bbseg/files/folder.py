@@ -8,7 +8,7 @@ import threading
 import zipfile
 from collections.abc import Callable, Collection, Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -50,7 +50,7 @@ class Folder:
 
     url: str
     # Nothing writes to an input, whose folders may be too large to list for each absent chunk.
-    is_input: bool = False
+    is_input: bool = field(default=False, kw_only=True)
 
     @classmethod
     def at(cls, location: str | Path) -> "Folder":
@@ -62,7 +62,7 @@ class Folder:
         return "://" not in self.url
 
     def __truediv__(self, name: str) -> "Folder":
-        return Folder(f"{self.url}/{name}", self.is_input) if name else self
+        return Folder(f"{self.url}/{name}", is_input=self.is_input) if name else self
 
     def _remotely(self, name: str, call: Callable[[Any, str], Result]) -> Result:
         """`call` takes the file system and the path within it."""
@@ -208,8 +208,12 @@ class Folder:
         return map(self.read_table, sorted(int(n) for n in numbers if n.isdecimal()))
 
     def write_table(self, name: str | int, table: Table, compress: bool = False) -> None:
-        save = np.savez_compressed if compress else np.savez
-        save(file := io.BytesIO(), allow_pickle=False, **table)
+        # `np.savez_compressed` has no level, and takes three times as long to save 5% more.
+        method = zipfile.ZIP_DEFLATED if compress else zipfile.ZIP_STORED
+        with zipfile.ZipFile(file := io.BytesIO(), "w", method, compresslevel=1) as archive:
+            for column, values in table.items():
+                with archive.open(f"{column}.npy", "w", force_zip64=True) as member:
+                    np.save(member, values, allow_pickle=False)
         self.write_bytes(f"{name}.npz", file.getvalue())
 
     def array(self, name: str, read_only: bool = True) -> zarr.Array:

@@ -122,7 +122,7 @@ def test_a_wrong_merge_across_parts_is_asked_about_and_mended(divided_run, tmp_p
 def test_neurons_are_whole_across_regions_and_no_task_sees_every_piece(
     simulated, tmp_path, monkeypatch
 ):
-    seen, read = [], rounds.Turn.pieces
+    seen, read = [], rounds.Round.pieces
 
     def noting(turn, region):
         found = read(turn, region)
@@ -132,7 +132,7 @@ def test_neurons_are_whole_across_regions_and_no_task_sees_every_piece(
     monkeypatch.setattr(merge, "PART_BASINS", 400)
     monkeypatch.setattr(regions, "PARTS", 2)
     monkeypatch.setattr(regions, "MEMBERS", 2)
-    monkeypatch.setattr(rounds.Turn, "pieces", noting)
+    monkeypatch.setattr(rounds.Round, "pieces", noting)
     result = bbseg.segment(simulated.image, tmp_path / "out", **OPTIONS)
     numbers, levels, counts = np.transpose(seen)
     assert levels.max() >= 2 and counts.max() < 0.6 * counts[numbers == 0].sum()

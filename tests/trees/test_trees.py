@@ -4,7 +4,7 @@ from fake_result import bars, paint_result
 from scipy.spatial import KDTree
 from tubes import X, Y, Z, ball, check, tube
 
-from bbseg import open_result
+from bbseg import BbsegError, open_result
 from bbseg.simulation.memory import simulate
 from bbseg.simulation.settings import Simulation
 from bbseg.trees import stage as blockwise
@@ -159,7 +159,8 @@ def test_an_edit_during_tracing_leaves_no_wrong_tree_behind(tmp_path, monkeypatc
         patch.setattr(
             blockwise, "_ridges", lambda *a, **k: result.merge([1, 2]) and ridges(*a, **k)
         )
-        result.skeletons([1])
+        with pytest.raises(BbsegError, match="edited while it was being read"):
+            result.skeletons([1])
     result.undo()
     check(result.skeletons([1])[1], 117)
 
