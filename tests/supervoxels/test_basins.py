@@ -8,7 +8,7 @@ from bbseg.kernels.contacts import contacts, steps_within
 from bbseg.kernels.groups import extremes
 from bbseg.kernels.neighbours import STEPS, cloud_of, connected_regions
 from bbseg.kernels.watershed import topographic_map, watershed
-from bbseg.supervoxels.basins.cutting import attach_bridges, basins
+from bbseg.supervoxels.basins.cutting import attach_bridges, basins, uniform
 from bbseg.supervoxels.basins.subdivision import subdivide
 from bbseg.supervoxels.painting.refinement import refine, second_basins
 
@@ -147,3 +147,12 @@ def test_a_voxel_with_the_light_of_two_neurons_has_a_second_owner():
     colours = np.array([[9, 0, 0], [9, 7, 0], [0, 7, 0]], np.float32)
     labels, neurons = np.array([0, 0, 1], np.int32), np.array([1, 2], np.uint32)
     assert second_basins(line(3), labels, neurons, np.eye(3)[:2], colours).tolist() == [-1, 1, -1]
+
+
+def test_noise_in_faint_light_divides_no_basin_but_a_faint_other_colour_does():
+    colours = np.random.default_rng(0).normal(2, 0.15, (60, 2)).astype(np.float32)
+    one, how = np.zeros(60, np.int32), Supervoxels()
+    assert uniform(line(60), one, colours, 0, how, 20).max() > 0
+    assert uniform(line(60), one, colours, 2.25, how, 20).max() == 0
+    colours[:30], colours[30:] = (40, 0), (0, 3)
+    assert uniform(line(60), one, colours, 2.25, how, 20).tolist() == [0] * 30 + [1] * 30

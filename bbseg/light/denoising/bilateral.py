@@ -13,7 +13,7 @@ HALO = 2
 # The guide gives this weight to each of a voxel's two neighbours along each axis.
 BLUR = 0.15
 # A neighbour counts for nothing if its guide differs by this many deviations in each channel.
-UNLIKE = 1.6
+UNLIKE = 2.0
 # Otherwise it counts this much for each axis along which it lies apart.
 NEARNESS = 0.8
 

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from bbseg.config import Supervoxels
+from bbseg.graph.colour.spread import unit
 from bbseg.grid import Block
 from bbseg.kernels.contacts import contacts
 from bbseg.kernels.groups import best_rows, count_of, renumbered, sums
@@ -69,19 +70,26 @@ def basins(
     own = within(voxels, core.start, core.stop)
     kept = (np.bincount(regions, own) > 0)[regions]
     cloud, voxels, colours = _only(kept, cloud, voxels, colours)
-    regions, own = uniform(cloud, regions[kept], colours, how, least_divided), own[kept]
+    regions, own = uniform(cloud, regions[kept], colours, threshold, how, least_divided), own[kept]
     peaks = voxels[best_rows(regions, lengths(colours))][np.bincount(regions, own) > 0]
     voxels, colours = voxels.compress(own, axis=0), colours.compress(own, axis=0)
     return Basins(voxels - core.start, colours, renumbered(regions[own]), peaks - core.start)
 
 
 def uniform(
-    cloud: Cloud, regions: np.ndarray, colours: np.ndarray, how: Supervoxels, least_divided: int
+    cloud: Cloud,
+    regions: np.ndarray,
+    colours: np.ndarray,
+    threshold: float,
+    how: Supervoxels,
+    least_divided: int,
 ) -> np.ndarray:
     """The regions divided until each is connected and of one colour."""
     regions = connected_regions(cloud, regions)
     if how.hue_range:
-        hues = colours / lengths(colours)[:, None].clip(1e-9)
+        # The hue of a faint voxel is mostly noise, so it is drawn towards its region's.
+        usual = unit(sums(regions, colours, count_of(regions))).astype(np.float32)
+        hues = unit(colours + threshold * usual.take(regions, axis=0))
         regions = subdivide(cloud, regions, hues, how.hue_range, least_divided)
     if how.channel_range:
         regions = subdivide(cloud, regions, colours, how.channel_range, least_divided)

@@ -20,6 +20,7 @@ def with_somata(
     shape: Shape,
     somata: Somata,
     sides: np.ndarray,
+    threshold: float,
     how: Supervoxels,
     least_divided: int,
 ) -> tuple[Basins, np.ndarray, np.ndarray]:
@@ -42,7 +43,9 @@ def with_somata(
     # What a soma leaves of its basins may be several stems, which drained to its peak.
     left = np.flatnonzero((np.bincount(labels, soma >= 0, count + 1) > 0)[labels] & (soma < 0))
     cloud, own = cloud_at(places[left], shape), colours[left]
-    stems = uniform(cloud, peak_basins(cloud, own, how.flooding), own, how, least_divided)
+    stems = uniform(
+        cloud, peak_basins(cloud, own, how.flooding), own, threshold, how, least_divided
+    )
     labels = np.where(soma >= 0, count + soma, labels)
     labels[left] = count + len(bodies) + stems
     voxels, brightest = (

@@ -153,11 +153,12 @@ def _fill(block: Block, store: Store, settings: Settings) -> None:
     voxels = np.column_stack(np.unravel_index(places, block.shape))
     peaks = (store.work("denoise") / "basins").read_table(block.index)["peak"] - block.start
     before = Basins(voxels, colours, keys - (block.index << KEY_SHIFT) - 1, peaks)
+    threshold = threshold_of(store, settings)
     least_divided = scale.sizes_in(store, settings).least_divided_voxels
     after, earlier, bodies = with_somata(
-        before, block.shape, somata, size_um, settings.supervoxels, least_divided
+        before, block.shape, somata, size_um, threshold, settings.supervoxels, least_divided
     )
-    filling = lengths(after.colours) / threshold_of(store, settings)
+    filling = lengths(after.colours) / threshold
     contrast = np.where(earlier >= 0, np.append(contrast, 0)[earlier], filling)
     shares = np.append(size_um.prod() / somata.volume, 0)[bodies]
     write_basins(store, "somata", block, after, contrast, shares)
