@@ -12,13 +12,9 @@ def rods(colours, starts, direction=(0, 0, 1), length=20, pairs=()):
     along = np.repeat(np.arange(length), 4)[:, None] * np.array(direction)
     places = np.concatenate([start + along for start in np.asarray(starts, float)])
     labels = np.repeat(np.arange(len(colours)), 4 * length)
-    table = node_table(
-        labels,
-        np.asarray(colours, np.float32)[labels],
-        places,
-        np.full(len(labels), 5.0),
-        0.0 * labels,
-    )
+    contrast = np.full(len(labels), 5.0)
+    table = node_table(labels, np.asarray(colours, np.float32)[labels], places, contrast)
+    table["soma"] = np.zeros(len(colours))
     edges = np.array(pairs, np.int64).reshape(-1, 2)
     contact, light = np.full(len(edges), 9.0), np.linalg.norm(colours, axis=1)
     return Graph(**table, edges=edges, contact=contact, neck=contact * light[edges].min(axis=1))
