@@ -28,7 +28,8 @@ def test_fading_is_measured_within_supervoxels():
     colours = np.repeat(np.random.default_rng(0).uniform(5, 30, (60, 2)), 20, axis=0)
     colours *= np.exp(np.outer(z, [0, -0.002]))
     table = node_table(np.arange(1200) // 20, colours, np.outer(z, [1, 0, 0]), z)
-    rates = fading_rates(Graph(**table, edges=np.empty((0, 2), int), contact=z[:0], neck=z[:0]))
+    table |= {"soma": np.zeros(60), "edges": np.empty((0, 2), int), "contact": z[:0], "neck": z[:0]}
+    rates = fading_rates(Graph(**table))
     assert rates[1] - rates[0] == pytest.approx(-0.002, rel=0.2)
 
 

@@ -244,7 +244,7 @@ def test_binning_takes_the_mean_of_what_is_known():
 
 def test_outlines_are_smooth_on_the_fine_grid():
     disc, fine = ball((1, 20, 20), (1, 1, 1), (0, 9.5, 9.5), 7.2), np.zeros((1, 100, 100), bool)
-    fine[*spread_out(disc, np.zeros(disc.sum()), (1, 5, 5))[0].T] = True
+    fine[*spread_out(np.argwhere(disc), disc.shape, np.zeros(disc.sum()), (1, 5, 5))[0].T] = True
     blocky = disc.repeat(5, 1).repeat(5, 2)
 
     assert perimeter(fine[0]) < 0.92 * perimeter(blocky[0])

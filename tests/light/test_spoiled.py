@@ -197,7 +197,7 @@ def test_the_level_of_a_quiet_medium_is_not_raised_by_the_noise_of_the_tissue(tm
     np.testing.assert_allclose(level, 100, atol=0.5)
 
 
-@pytest.mark.parametrize("light", [25, failing(12, because="denoising leaves too little of it")])
+@pytest.mark.parametrize("light", [25, 12])
 def test_a_threshold_that_is_lowered_afterwards_finds_the_faintest_light(tmp_path, clean, light):
     medium = np.random.default_rng(0).normal(100, 0.1, (3, 32, 96, 128))
     medium[0, 12:18, 8:88, 40:46] += light

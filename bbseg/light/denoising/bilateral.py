@@ -1,7 +1,8 @@
 """A bilateral filter: each voxel becomes a mean of its like-coloured neighbours.
 
 Likeness is judged in a slightly smoothed guide, in all channels together. So a bright neurite is
-smoothed along itself only, and the background and a dim neurite all round.
+smoothed along itself only, and the background and a dim neurite all round. Opposite neighbours
+are judged by their mean, so that an even slope, such as a neurite's flank or a halo, is smoothed too.
 """
 
 import numpy as np
@@ -12,8 +13,10 @@ from bbseg.light.denoising.cube import LANES, larger, load, store, total, zeros
 HALO = 2
 # The guide gives this weight to each of a voxel's two neighbours along each axis.
 BLUR = 0.15
-# A neighbour counts for nothing if its guide differs by this many deviations in each channel.
+# A pair counts for nothing if its guide differs by this many deviations in each channel.
 UNLIKE = 2.0
+# In light under this a slope counts too, or the background beside a sharp edge would gain light.
+BRIGHT = 5.0
 # Otherwise it counts this much for each axis along which it lies apart.
 NEARNESS = 0.8
 
@@ -111,24 +114,27 @@ def _mean_of_like(
             store(out, c * size + at, load(guides, own + c * size))
         return
     for c in range(channels):
-        store(out, c * size + at, zeros())
-    weights, scale = zeros(), np.float32(1 / (channels * UNLIKE**2))
-    for dz in range(3):
-        guide, plane = slices[dz] % 3 * channels * size, slices[dz] % 4 * channels * size
-        for n in range(9):
-            there, apart = at + (n // 3 - 1) * row + n % 3 - 1, zeros()
-            for c in range(channels):
-                step = load(guides, guide + c * size + there) - load(guides, own + c * size)
-                apart = apart + step * step
-            like = larger(1 - apart * scale, zeros())
-            weight = like * like * _NEAR[dz, n]
-            weights = weights + weight
-            for c in range(channels):
-                more = weight * load(planes, plane + c * size + there)
-                store(out, c * size + at, load(out, c * size + at) + more)
+        store(out, c * size + at, load(planes, (slices[1] % 4 * channels + c) * size + at))
+    weights, scale = zeros() + 1, np.float32(1 / (channels * UNLIKE**2))
+    dim = 0.5 / (1 + power * power * BRIGHT**-4)
+    for n in range(13):
+        step, front, back = (n // 3 % 3 - 1) * row + n % 3 - 1, slices[n // 9], slices[2 - n // 9]
+        apart = zeros()
+        for c in range(channels):
+            one = load(guides, (front % 3 * channels + c) * size + at + step)
+            other = load(guides, (back % 3 * channels + c) * size + at - step)
+            bend, slope = (one + other) * 0.5 - load(guides, own + c * size), one - other
+            apart = apart + bend * bend + dim * slope * slope
+        like = larger(1 - apart * scale, zeros())
+        weight = like * like * _NEAR[n]
+        weights = weights + weight * 2
+        for c in range(channels):
+            pair = load(planes, (front % 4 * channels + c) * size + at + step)
+            pair = pair + load(planes, (back % 4 * channels + c) * size + at - step)
+            store(out, c * size + at, load(out, c * size + at) + weight * pair)
     for c in range(channels):
         mean, dark = load(out, c * size + at) / weights, load(guides, own + c * size)
         store(out, c * size + at, lit * mean + (1 - lit) * dark)
 
 
-_NEAR = (NEARNESS ** np.abs(np.indices((3, 3, 3)) - 1).sum(axis=0)).reshape(3, 9).astype("f4")
+_NEAR = (NEARNESS ** np.abs(np.indices((3, 3, 3)) - 1).sum(axis=0)).ravel().astype("f4")
