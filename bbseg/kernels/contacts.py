@@ -4,7 +4,7 @@ import numpy as np
 
 from bbseg.jit import compiled
 from bbseg.kernels.groups import count_of, in_order
-from bbseg.kernels.neighbours import AHEAD, Cloud, foresee
+from bbseg.kernels.neighbours import Cloud
 
 
 def relative_sides(voxel_size_um: np.ndarray) -> np.ndarray:
@@ -52,8 +52,7 @@ def _contacts(
     slot = np.full(count, -1)
     found = np.empty((16 * count + len(touching), 4), np.int64)
     used, foreign = 0, np.empty(len(touching) + 1, np.uintp)
-    for turn, row in enumerate(rows):
-        foresee(cloud, cloud.rows, rows[min(turn + AHEAD, len(rows) - 1)])
+    for row in rows:
         if used + len(touching) > len(found):
             found = np.concatenate((found, found))
         place, met = cloud.places[row], 0

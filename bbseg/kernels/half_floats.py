@@ -7,7 +7,7 @@ import numpy as np
 from bbseg.grid import Region
 from bbseg.jit import compiled
 
-MOST = 60000.0
+LEAST, MOST = np.float32(2**-14), 60000.0
 RUN = 32  # most light is 0, so this many voxels are checked at once for any
 
 
@@ -17,14 +17,12 @@ def compact(light: np.ndarray, region: Region, sigma: float, least: float) -> np
     What lies far below the noise would only fill the disk, and take time to decode.
     """
     step, corner = 2.0 ** np.floor(np.log2(sigma / 8)), tuple(side.start for side in region)
-    found, scale = np.zeros(light[:, *region].shape, np.uint16), np.float32(sigma / step)
-    _look_up(light, corner, scale, np.float32(least / sigma), _halves(step), found)
+    found, scales = (
+        np.empty(light[:, *region].shape, np.uint16),
+        (sigma / step, step, least / sigma),
+    )
+    _narrow(light, corner, *np.float32(scales), found)
     return found.view(np.float16)
-
-
-@functools.lru_cache(1)
-def _halves(step: float) -> np.ndarray:
-    return (np.arange(min(MOST / step, 2**20) + 1) * step).astype(np.float16).view(np.uint16)
 
 
 @compiled(_nrt=False)
@@ -34,33 +32,30 @@ def widened(bits: np.uint16) -> np.float32:
     return moved.view(np.float32) * np.float32(2.0**112)
 
 
-@compiled()
-def _look_up(
+@compiled(fastmath={"nnan", "nsz"})
+def _narrow(
     light: np.ndarray,
     corner: tuple[int, int, int],
     scale: np.float32,
+    step: np.float32,
     least: np.float32,
-    table: np.ndarray,
     found: np.ndarray,
 ) -> None:
     (z, y, x), (channels, depth, height, width) = corner, found.shape
-    last, power = np.float32(len(table) - 1), np.empty(width, np.float32)
+    power, none = np.empty(width, np.float32), np.float32(0)
     for k, j in np.ndindex(depth, height):
         power[:] = 0
         for c in range(channels):
             line = light[c, z + k, y + j][x:]
             for i in range(width):
-                power[i] += max(line[i], np.float32(0)) ** 2
-        for first in range(0, width, RUN):
-            run, lit = power[first : first + RUN], False
-            for i in range(len(run)):
-                lit |= run[i] >= least * least
-            for c in range(channels * lit):
-                line, out = light[c, z + k, y + j][x + first :], found[c, k, j][first:]
-                for i in range(len(run)):
-                    steps = line[i] * scale + np.float32(0.5)
-                    kept = (steps > 0) & (run[i] >= least * least)
-                    out[i] = table[np.uint32(min(steps, last) if kept else 0)]
+                power[i] += max(line[i], none) ** 2
+        for c in range(channels):
+            line, out = light[c, z + k, y + j][x:], found[c, k, j]
+            for i in range(width):
+                value = np.float32(min(np.rint(line[i] * scale) * step, np.float32(MOST)))
+                # The exponent's bias is taken off, and the rest rounded.
+                half = np.uint32(np.float32(value).view(np.uint32) - (112 << 23) + 2**12) >> 13
+                out[i] = half if (value >= LEAST) & (power[i] >= least * least) else 0
 
 
 def widen(values: np.ndarray) -> np.ndarray:

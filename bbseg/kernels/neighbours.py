@@ -8,14 +8,11 @@ import numpy as np
 from bbseg.grid import Shape
 from bbseg.jit import compiled
 from bbseg.kernels.half_floats import RUN, widened
-from bbseg.kernels.prefetching import prefetch
 from bbseg.kernels.unions import find, numbered
 
 # The first 13 steps lead to the neighbours that come earlier in C order.
 STEPS = np.array([step for step in np.ndindex(3, 3, 3) if step != (1, 1, 1)]) - 1
 INSIDE = (slice(1, -1),) * 3
-# A loop over rows asks for the memory of the one that comes so many later.
-AHEAD = 12
 
 
 def offsets(shape: Shape, steps: np.ndarray = STEPS) -> np.ndarray:
@@ -49,17 +46,6 @@ def cloud_at(places: np.ndarray, shape: Shape, steps: np.ndarray = STEPS) -> Clo
     places, rows = places_in(places, shape, margin, padded), np.full(math.prod(padded), -1, "i4")
     rows[places] = np.arange(len(places), dtype=np.int32)
     return Cloud(places, rows, offsets(padded, steps))
-
-
-@compiled(_nrt=False)
-def foresee(cloud: Cloud, volume: np.ndarray, row: int) -> None:
-    """Start loading a row's neighbours in a `volume` that is laid out as `cloud.rows` is.
-
-    Waiting for them takes longer than all else that a kernel does with them.
-    """
-    place = cloud.places[min(max(row, 0), len(cloud.places) - 1)]
-    for k in range(1, len(cloud.steps), 3):
-        prefetch(volume, place + cloud.steps[k])
 
 
 def among(cloud: Cloud, rows: np.ndarray) -> Cloud:
@@ -106,11 +92,9 @@ def colours_at(image: np.ndarray, voxels: np.ndarray) -> np.ndarray:
 
 @compiled()
 def _colours_at(bits: np.ndarray, voxels: np.ndarray) -> np.ndarray:
-    colours, (depth, height, width) = np.empty((len(voxels), len(bits)), np.float32), bits.shape[1:]
+    colours = np.empty((len(voxels), len(bits)), np.float32)
     for n in range(len(voxels)):
-        z, y, x = voxels[min(n + AHEAD, len(voxels) - 1)]
         for c in range(len(bits)):
-            prefetch(bits, ((c * depth + z) * height + y) * width + x)
             colours[n, c] = widened(bits[c, voxels[n, 0], voxels[n, 1], voxels[n, 2]])
     return colours
 
@@ -127,7 +111,6 @@ def connected_regions(cloud: Cloud, labels: np.ndarray) -> np.ndarray:
     """Number, from 0, the 26-connected regions in which the rows' `labels` are equal."""
     parent = np.arange(len(labels)).astype(np.int32)
     for row, place in enumerate(cloud.places):
-        foresee(cloud, cloud.rows, row + AHEAD)
         # Along a row of one label, the voxel before has met all but the neighbours ahead.
         follows = row > 0 and cloud.places[row - 1] == place - 1 and labels[row - 1] == labels[row]
         if follows:

@@ -27,7 +27,7 @@ def test_columns_of_any_shape_order_and_type_come_back_and_can_be_changed(tmp_pa
 
 def test_a_changed_byte_is_refused_or_changes_nothing(tmp_path, compress):
     # Long enough for a changed shape to leave much of it unread.
-    folder, table = Folder.at(tmp_path), {"a": np.zeros(9000), "b": np.ones(3)}
+    folder, table = Folder.at(tmp_path), {"a": np.arange(9000), "b": np.ones(3)}
     folder.write_table("t", table, compress)
     data, refused = folder.read_bytes("t.npz"), 0
     places = {*range(200), *range(len(data))[-400:]}

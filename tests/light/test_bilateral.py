@@ -27,6 +27,13 @@ def test_noise_goes_and_touching_lines_keep_their_colours(lines):
     np.testing.assert_allclose(found[:, 5, 6:8].mean(axis=2), clean[:, 5, 6:8, 0], atol=0.3)
 
 
+def test_noise_goes_from_a_steep_slope_but_no_light_spills_over_an_edge():
+    x = np.broadcast_to(np.arange(60), (1, 12, 14, 60))
+    noise = np.random.default_rng(0).normal(size=x.shape)
+    assert np.std((filtered(20 + 8 * x + noise) - 20 - 8 * x)[..., 2:-2]) < 0.35
+    assert filtered(10 * (x >= 30) + noise, least=-1)[..., 29].mean() < 0.5
+
+
 def test_a_box_with_its_halo_and_a_mirror_image_agree_with_the_whole(lines):
     whole, inner = filtered(lines[1]), np.s_[:, HALO:-HALO, HALO:-HALO, HALO:-HALO]
     box = np.s_[:, 1:11, 3:12, 17:140]

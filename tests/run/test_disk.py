@@ -6,6 +6,7 @@ import zarr
 from scipy import ndimage
 
 import bbseg
+from bbseg.files.folder import Folder
 from bbseg.read.stack import Stack, open_stack
 from bbseg.run import needs
 from bbseg.simulation.memory import simulate
@@ -25,10 +26,13 @@ def labelled_throughout():
     return np.random.default_rng(0).poisson(500 * np.exp(0.7 * field / field.std())).astype("u2")
 
 
+def size_of(folder):
+    return sum(path.stat().st_blocks * 512 for path in folder.rglob("*"))
+
+
 def estimated_and_true(image, out, **options):
     bbseg.segment(image, out, **options)
-    taken = sum(path.stat().st_blocks * 512 for path in out.rglob("*"))
-    return *needs.disk_bytes(open_stack(image), open_store(out)), taken
+    return *needs.disk_bytes(open_stack(image), open_store(out)), size_of(out)
 
 
 @pytest.mark.parametrize(
@@ -51,8 +55,15 @@ def test_the_bound_holds_when_nearly_every_voxel_is_a_supervoxel(tmp_path, monke
         "clustering": {"reliable_voxels": 1, "least_neuron_voxels": 1},
     }
     noise = np.random.default_rng(0).normal(300, 50, (4, 6, 16, 16)).astype("u2")
+    sizes, remove = [], Folder.remove
+
+    def noting_the_size(folder, name=""):
+        sizes.append(size_of(tmp_path))
+        remove(folder, name)
+
+    monkeypatch.setattr(Folder, "remove", noting_the_size)
     _, most, taken = estimated_and_true(noise, tmp_path / "out", denoiser="none", config=config)
-    assert most / 20 < taken < most
+    assert most / 20 < max(taken, *sizes) < most
 
 
 @pytest.mark.parametrize("shape", [(1, 1, 1, 1), (2, 1, 40, 40), (1, 9, 129, 3)])

@@ -7,8 +7,9 @@ from bbseg.grid import Block
 from bbseg.kernels.contacts import contacts, steps_within
 from bbseg.kernels.groups import extremes
 from bbseg.kernels.neighbours import STEPS, cloud_of, connected_regions
-from bbseg.kernels.watershed import topographic_map, watershed
+from bbseg.paper.watershed import topographic_map, watershed
 from bbseg.supervoxels.basins.cutting import attach_bridges, basins, uniform
+from bbseg.supervoxels.basins.peaks import peak_basins
 from bbseg.supervoxels.basins.subdivision import subdivide
 from bbseg.supervoxels.painting.refinement import refine, second_basins
 
@@ -47,6 +48,22 @@ def test_flooding_drowns_shallow_basins(depth, count):
 def test_a_boundary_voxel_goes_to_the_basin_of_its_colour(colour, side):
     found = watershed(line(3), np.array([0, 1, 0], np.float32), column(0, colour, 10), 0.1)
     assert found[0] != found[2] and found[1] == found[side]
+
+
+@pytest.mark.parametrize(
+    ("depth", "basins"), [(0.1, [0, 0, 1, 1, 2]), (0.5, [0, 0, 0, 0, 1]), (9, [0, 0, 0, 0, 0])]
+)
+def test_a_peak_that_hardly_rises_joins_the_higher_one(depth, basins):
+    assert peak_basins(line(5), column(9, 8, 8.3, 2, 5), depth).tolist() == basins
+
+
+def test_a_plateau_is_one_basin():
+    assert not peak_basins(cloud_of(np.ones((4, 5, 6), bool)), np.ones((120, 3), "f4"), 0.5).any()
+
+
+def test_a_dim_neurite_beside_a_bright_one_of_another_hue_has_a_basin_of_its_own():
+    colours = np.array([(20, 0), (60, 0), (20, 0), (0, 4), (0, 3)], np.float32)
+    assert peak_basins(line(5), colours, 0.5).tolist() == [0, 0, 0, 1, 1]
 
 
 def test_subdivision_ends_in_connected_homogeneous_labels():
@@ -150,7 +167,7 @@ def test_a_voxel_with_the_light_of_two_neurons_has_a_second_owner():
 
 
 def test_noise_in_faint_light_divides_no_basin_but_a_faint_other_colour_does():
-    colours = np.random.default_rng(0).normal(2, 0.15, (60, 2)).astype(np.float32)
+    colours = np.random.default_rng(0).normal(2, 0.3, (60, 2)).astype(np.float32)
     one, how = np.zeros(60, np.int32), Supervoxels()
     assert uniform(line(60), one, colours, 0, how, 20).max() > 0
     assert uniform(line(60), one, colours, 2.25, how, 20).max() == 0

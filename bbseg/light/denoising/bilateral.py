@@ -2,7 +2,7 @@
 
 Likeness is judged in a slightly smoothed guide, in all channels together. So a bright neurite is
 smoothed along itself only, and the background and a dim neurite all round. Opposite neighbours
-are judged by their mean, so that an even slope, such as a neurite's flank or a halo, is smoothed too.
+are judged by their mean, so that an even slope, as in a halo, is smoothed too.
 """
 
 import numpy as np

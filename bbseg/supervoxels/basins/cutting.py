@@ -21,9 +21,10 @@ from bbseg.kernels.neighbours import (
     voxels_in,
 )
 from bbseg.kernels.vectors import lengths, within
-from bbseg.kernels.watershed import topographic_map, watershed
 from bbseg.paper.warping import warp
+from bbseg.paper.watershed import topographic_map, watershed
 from bbseg.supervoxels.basins.glow import beyond_glow, on_crest
+from bbseg.supervoxels.basins.peaks import peak_basins
 from bbseg.supervoxels.basins.subdivision import subdivide
 
 HALO = 6
@@ -65,7 +66,7 @@ def basins(
         attach_bridges(labels, warp(foreground, labels > 0, contrast[near.region].copy()), part)
         cloud, voxels, regions = cloud_of(labels > 0), voxels_in(labels > 0), labels[labels > 0]
         voxels += near.start
-        colours = colours_at(image, voxels)
+        colours, regions = colours_at(image, voxels), connected_regions(cloud, regions)
 
     own = within(voxels, core.start, core.stop)
     kept = (np.bincount(regions, own) > 0)[regions]
@@ -84,8 +85,8 @@ def uniform(
     how: Supervoxels,
     least_divided: int,
 ) -> np.ndarray:
-    """The regions divided until each is connected and of one colour."""
-    regions = connected_regions(cloud, regions)
+    """The connected regions divided until each is of one colour."""
+    regions = renumbered(regions)
     if how.hue_range:
         # The hue of a faint voxel is mostly noise, so it is drawn towards its region's.
         usual = unit(sums(regions, colours, count_of(regions))).astype(np.float32)
@@ -100,12 +101,6 @@ def _only(
     kept: np.ndarray, cloud: Cloud, voxels: np.ndarray, colours: np.ndarray
 ) -> tuple[Cloud, np.ndarray, np.ndarray]:
     return among(cloud, kept), voxels.compress(kept, axis=0), colours.compress(kept, axis=0)
-
-
-def peak_basins(cloud: Cloud, colours: np.ndarray, depth: float) -> np.ndarray:
-    """A basin around each peak of the light, so that it spans its neurite from side to side."""
-    light = lengths(colours)
-    return watershed(cloud, np.ceil(light.max(initial=0) / depth) * depth - light, colours, depth)
 
 
 def _basins(image: np.ndarray, lit: np.ndarray, depth: float) -> np.ndarray:

@@ -4,7 +4,7 @@ import numpy as np
 
 from bbseg.jit import compiled
 from bbseg.kernels.half_floats import widened
-from bbseg.kernels.neighbours import AHEAD, STEPS, Cloud, foresee
+from bbseg.kernels.neighbours import STEPS, Cloud
 from bbseg.kernels.vectors import dots, lengths
 from bbseg.light.calibration.fields import along_row
 
@@ -90,21 +90,15 @@ def _claims(cloud: Cloud, intensity: np.ndarray, least: float) -> tuple[np.ndarr
 
     Claims spread through the light, also over the dips of a noisy halo, while they exceed `least`.
     """
-    ridge, claim, fresh = np.arange(len(intensity)), intensity.copy(), intensity > least
-    step, beaten = 1, np.empty(27, np.uintp)
-    while fresh.any():
-        step = -step
-        for row in range(len(claim) - 1, -1, -1) if step < 0 else range(0, len(claim), 1):
-            if fresh[row]:
-                fresh[row], place, own, count = False, cloud.places[row], claim[row], 0
-                foresee(cloud, cloud.rows, row + step * AHEAD)
-                # The few that it beats are picked out first, without a branch.
-                for k in range(26):
-                    other = cloud.rows[np.uintp(place + cloud.steps[k])]
-                    beaten[count] = k
-                    count += own * DECAY[k] > claim[np.uintp(other if other >= 0 else row)]
-                for n in range(count):
-                    other = np.uintp(cloud.rows[np.uintp(place + cloud.steps[beaten[n]])])
-                    ridge[other], claim[other] = ridge[row], own * DECAY[beaten[n]]
-                    fresh[other] = claim[other] > least
+    # Row -1 stands for the dark. A sweep each way passes a claim on in all directions.
+    ridge, claim = np.arange(len(intensity)), intensity.copy()
+    passed = np.append(np.where(intensity > least, intensity, np.float32(0)), np.float32(0))
+    for first, rows in ((0, range(0, len(claim), 1)), (13, range(len(claim) - 1, -1, -1))):
+        for row in rows:
+            place, most, source = cloud.places[row], claim[row], row
+            for k in range(first, first + 13):
+                other = cloud.rows[np.uintp(place + cloud.steps[k])]
+                offered = passed[other] * DECAY[k]
+                source, most = (other, offered) if offered > most else (source, most)
+            ridge[row], claim[row], passed[row] = ridge[source], most, most * (most > least)
     return ridge, claim

@@ -38,6 +38,8 @@ BEYOND, CONE, MOST_BEYOND = 1.4, 0.85, 0.3
 # From this share of the radius to as far outside, the light falls by this share of its brightest.
 WALL, LEAST_FALL = 0.72, 0.62
 ROUNDS = 3
+# Most peaks are bits of neurite. A fit under this share of the least radius is not refined.
+EARLY_RADIUS = 0.75
 
 
 def _even_directions() -> np.ndarray:
@@ -121,6 +123,7 @@ def find_somata(
         seen = ~np.isnan(_light_at(profiles, fit, 1 + FIT))
         hopeful = fitting.sum(axis=1) > LEAST_FITTING * (turn + 1) / ROUNDS * seen.sum(axis=1)
         hopeful &= seen.mean(axis=1) > LEAST_SEEN
+        hopeful &= fit[:, 3] * fit[:, 5] > (RADII[0] * EARLY_RADIUS) ** 2
         centres, fit, profiles, colours = (a[hopeful] for a in (centres, fit, profiles, colours))
     axes = np.zeros((len(fit), 3, 3))
     axes[:, *_PAIRS] = axes[:, *_PAIRS[::-1]] = fit[:, :-3]

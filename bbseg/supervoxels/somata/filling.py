@@ -8,7 +8,8 @@ from bbseg.kernels.columns import rows_of
 from bbseg.kernels.groups import best_rows, renumbered
 from bbseg.kernels.neighbours import cloud_at
 from bbseg.kernels.vectors import dots, lengths
-from bbseg.supervoxels.basins.cutting import Basins, peak_basins, uniform
+from bbseg.supervoxels.basins.cutting import Basins, uniform
+from bbseg.supervoxels.basins.peaks import peak_basins
 from bbseg.supervoxels.somata.bodies import EDGE, Somata
 
 # Light within this share of the wall's brightness from the soma's colour is the soma's.

@@ -3,8 +3,7 @@
 import numpy as np
 
 from bbseg.jit import compiled
-from bbseg.kernels.neighbours import AHEAD, Cloud, foresee
-from bbseg.kernels.prefetching import prefetch
+from bbseg.kernels.neighbours import Cloud
 from bbseg.kernels.unions import find, numbered
 
 # The neighbours that share a face with a voxel, as positions in STEPS. With steps to one side
@@ -43,12 +42,7 @@ def _flood(cloud: Cloud, levels: np.ndarray, order: np.ndarray, colours: np.ndar
     size = np.ones(len(levels), np.int32)
     total = colours.copy()
     flooded, met = np.full(len(cloud.rows), -1, np.int32), np.empty(27, np.int32)
-    for n, row in enumerate(order):
-        prefetch(cloud.places, order[min(n + 2 * AHEAD, len(order) - 1)])
-        soon = order[min(n + AHEAD, len(order) - 1)]
-        prefetch(total, soon * total.shape[1])
-        prefetch(colours, soon * total.shape[1])
-        foresee(cloud, flooded, soon)
+    for row in order:
         # Without a branch, so that the neighbours are all fetched from memory at once.
         place, near, before = cloud.places[row], 0, np.int32(-1)
         for k in range(26):

@@ -1,0 +1,90 @@
+"""A basin around each peak of the light, so that it spans its neurite from side to side.
+
+Each voxel climbs to the neighbour with most light of its own hue. So a dim neurite has peaks of its
+own beside a bright one of another colour.
+"""
+
+import numpy as np
+
+from bbseg.jit import compiled
+from bbseg.kernels.neighbours import Cloud
+from bbseg.kernels.unions import find, numbered
+from bbseg.kernels.vectors import lengths
+
+
+def peak_basins(cloud: Cloud, colours: np.ndarray, depth: float) -> np.ndarray:
+    """Numbered from 0. A peak that rises less than `depth` over a pass joins the higher one."""
+    light = lengths(colours)
+    peaks = _climb(cloud, colours, light)
+    ends, heights = _high_passes(cloud, colours, light, peaks, depth)
+    order = np.argsort(-heights, kind="stable")
+    return np.asarray(_joined(peaks, light, ends[order], heights[order] + depth))
+
+
+@compiled(_nrt=False)
+def _in_hue_of(row: int, other: int, colours: np.ndarray, light: np.ndarray) -> np.float32:
+    """The light that `other` has in the hue of `row`."""
+    total = np.float32(0)
+    for c in range(colours.shape[1]):
+        total += colours[row, c] * colours[other, c]
+    return total / light[row]
+
+
+@compiled()
+def _climb(cloud: Cloud, colours: np.ndarray, light: np.ndarray) -> np.ndarray:
+    """The row of each row's peak."""
+    above = np.empty(len(light), np.int32)
+    for row in range(len(light)):
+        place, best, most = cloud.places[row], np.uintp(row), light[row] * np.float32(0.9999)
+        for k in range(26):
+            found = cloud.rows[np.uintp(place + cloud.steps[k])]
+            other = np.uintp(found if found >= 0 else row)
+            # A plateau drains to its first voxel.
+            higher = (light[other] > light[row]) | ((light[other] == light[row]) & (other < row))
+            if higher & (light[other] > most):
+                alike = _in_hue_of(np.uintp(row), other, colours, light)
+                if alike > most:
+                    best, most = other, alike
+        above[row] = best
+    for row in range(len(light)):
+        above[row] = find(above, above[row])
+    return above
+
+
+@compiled()
+def _high_passes(
+    cloud: Cloud, colours: np.ndarray, light: np.ndarray, peaks: np.ndarray, depth: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The (n, 2) peaks on either side of passes within `depth` of one, and the passes' heights."""
+    ends, heights, count = np.empty((len(light), 2), np.int32), np.empty(len(light), np.float32), 0
+    for row in range(len(light)):
+        least = light[peaks[row]] - depth
+        if light[row] <= least:
+            continue
+        for step in cloud.steps:
+            other = cloud.rows[cloud.places[row] + step]
+            if other < 0 or peaks[other] == peaks[row]:
+                continue
+            dim, bright = (row, np.int64(other))
+            if light[dim] > light[bright]:
+                dim, bright = bright, dim
+            height = min(light[dim], _in_hue_of(dim, bright, colours, light))
+            if height > least:
+                if count == len(ends):
+                    ends, heights = np.vstack((ends, ends)), np.hstack((heights, heights))
+                ends[count, 0], ends[count, 1], heights[count] = peaks[row], peaks[other], height
+                count += 1
+    return ends[:count], heights[:count]
+
+
+@compiled()
+def _joined(
+    peaks: np.ndarray, light: np.ndarray, ends: np.ndarray, limits: np.ndarray
+) -> np.ndarray:
+    """Pass by pass, the lower peak joins the higher if it is under that pass's limit."""
+    for n in range(len(ends)):
+        a, b = find(peaks, ends[n, 0]), find(peaks, ends[n, 1])
+        low, high = (a, b) if light[a] < light[b] else (b, a)
+        if light[low] < limits[n]:
+            peaks[low] = high
+    return numbered(peaks)
