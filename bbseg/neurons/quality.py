@@ -18,9 +18,9 @@ MEANS = ("thickness", "flat", "uneven")
 DOUBTS = {"grave_doubt": 0.5, "slight_doubt": 3.0}
 # As for size, all pieces beyond these deviations of position, and this branching, count alike.
 THICK, WIDE, BRANCHED = 5, 14, 700
-# A piece has a root if it has a soma, or comes this near to the field's edge. Without one it holds
-# at most this share of a neuron, and so is a loose fragment.
-NEAR_EDGE, ROOTLESS_SHARE = 8.0, 0.45
+# A piece has a root if it has a soma or a way out of the field. Without one it holds at most this
+# share of a neuron, and so is a loose fragment.
+ROOTLESS_SHARE = 0.45
 
 
 class Quality(NamedTuple):
@@ -87,5 +87,7 @@ def quality_of(pieces: Pieces, stats: Statistics, judge: Judge) -> Quality:
     found = Quality(*special.expit(judge("quality", evidence, pieces.table, rows)).T)
     if stats.evidence["stack_packed"]:  # all is cell bodies, too small to be found as somata
         return found._replace(neurite=np.ones(len(pieces)))
-    rooted = (pieces.table["soma"] > 0.5) | (pieces.table["most_shallow"] > -NEAR_EDGE)
+    rooted = (pieces.table["soma"] > 0.5) | (
+        pieces.table["leaving"] + pieces.table["by_a_face"] > 0
+    )
     return found._replace(share=np.where(rooted, found.share, found.share.clip(max=ROOTLESS_SHARE)))

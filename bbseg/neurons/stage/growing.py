@@ -24,6 +24,8 @@ CUBE = 64
 STRIDES = (0.8191725134, 0.6710436067, 0.5497004779)
 # A part sees this far into its neighbours.
 MARGIN = 40
+# A neurite this near to a face of the stack may well go on beyond it.
+NEAR_FACE = 10.0
 # No join between regions is considered for a link with lower odds.
 FAIR_LINK = -2.0
 # These columns of the links are kept coarsely. Only edits and questions read them so.
@@ -121,6 +123,8 @@ def _view(box: Block, round_: Round) -> View:
         found.append(boxes["first"][other] + rows)
     graph, ids = joined(parts).graph, np.concatenate(found)
     table = describe(graph, round_.stats()) | round_.judge.notes(ids)
+    inside = np.minimum(graph.centres, sides * store.geometry.shape - graph.centres).min(axis=1)
+    table["by_a_face"] = (inside < NEAR_FACE).astype(float)
     return View(graph, ids, table, slice(len(parts[0].graph)))
 
 

@@ -37,6 +37,8 @@ MOST_ELONGATION = 1.75  # within a slice; along z, blur and a wrong voxel size a
 BEYOND, CONE, MOST_BEYOND = 1.4, 0.85, 0.3
 # From this share of the radius to as far outside, the light falls by this share of its brightest.
 WALL, LEAST_FALL = 0.72, 0.62
+# If nearly all rays fit, from the first share of them to the second, it may fall as little as this.
+NEARLY_ALL, GENTLE_FALL = (0.85, 0.95), 0.5
 ROUNDS = 3
 # Most peaks are bits of neurite. A fit under this share of the least radius is not refined.
 EARLY_RADIUS = 0.75
@@ -125,13 +127,15 @@ def find_somata(
         hopeful &= seen.mean(axis=1) > LEAST_SEEN
         hopeful &= fit[:, 3] * fit[:, 5] > (RADII[0] * EARLY_RADIUS) ** 2
         centres, fit, profiles, colours = (a[hopeful] for a in (centres, fit, profiles, colours))
+    fall = np.interp(fitting[hopeful].mean(axis=1), NEARLY_ALL, (LEAST_FALL, GENTLE_FALL))
     axes = np.zeros((len(fit), 3, 3))
     axes[:, *_PAIRS] = axes[:, *_PAIRS[::-1]] = fit[:, :-3]
     found = Somata(centres + fit[:, -3:], axes, colours)
     short, long = np.linalg.eigvalsh(axes[:, 1:, 1:]).T
     round_ = (long < MOST_ELONGATION * short) & (np.linalg.eigvalsh(axes)[:, 0] > 1)
     sized = (found.radius >= RADII[0]) & (found.radius <= RADII[1])
-    return found.chosen(round_ & sized & _sharp(profiles, fit) & _dark_beyond(profiles, fit, axes))
+    sharp = _sharp(profiles, fit, fall)
+    return found.chosen(round_ & sized & sharp & _dark_beyond(profiles, fit, axes))
 
 
 def distinct(somata: Somata) -> Somata:
@@ -318,14 +322,14 @@ def _light_at(profiles: np.ndarray, fit: np.ndarray, multiple: float) -> np.ndar
     return np.asarray(near + steps % 1 * (far - near))[..., 0]
 
 
-def _sharp(profiles: np.ndarray, fit: np.ndarray) -> np.ndarray:
+def _sharp(profiles: np.ndarray, fit: np.ndarray, fall: np.ndarray) -> np.ndarray:
     """A soma is bright up to its surface, but a bouton or a blotch fades from its middle."""
     flat = np.abs(RAYS[:, 0]) < 0.5
     middle, wall, outside = (
         np.nan_to_num(quantiles(_light_at(profiles, fit, m)[:, flat], (0.5,))[0])
         for m in (0.2, WALL, 2 - WALL)
     )
-    return np.asarray(wall - outside > LEAST_FALL * np.maximum(middle, wall))
+    return np.asarray(wall - outside > fall * np.maximum(middle, wall))
 
 
 def _dark_beyond(profiles: np.ndarray, fit: np.ndarray, axes: np.ndarray) -> np.ndarray:
