@@ -21,7 +21,7 @@ def compact(light: np.ndarray, region: Region, sigma: float, least: float) -> np
         np.empty(light[:, *region].shape, np.uint16),
         (sigma / step, step, least / sigma),
     )
-    _narrow(light, corner, *np.float32(scales), found)
+    _narrow(light, corner, *np.array(scales, np.float32), found)
     return found.view(np.float16)
 
 

@@ -65,9 +65,7 @@ def _high_passes(
             other = cloud.rows[cloud.places[row] + step]
             if other < 0 or peaks[other] == peaks[row]:
                 continue
-            dim, bright = (row, np.int64(other))
-            if light[dim] > light[bright]:
-                dim, bright = bright, dim
+            dim, bright = (row, other) if light[row] < light[other] else (other, row)
             height = min(light[dim], _in_hue_of(dim, bright, colours, light))
             if height > least:
                 if count == len(ends):
