@@ -1,12 +1,14 @@
 """Whole runs of this checkout and of another, one after the other on two workers.
 
-python benchmarks/compare.py OTHER_CHECKOUT STACK [STACK ...]
+python benchmarks/compare.py OTHER_CHECKOUT [STACK ...]
+
+Without a stack, it is the dense one of speed.py.
 """
 
 import argparse
 from pathlib import Path
 
-from measuring import ENVIRONMENT, SCRATCH, segment, stack_of
+from measuring import ENVIRONMENT, SCRATCH, dense_stack, segment, stack_of
 
 from bbseg.simulation.settings import Simulation
 
@@ -14,7 +16,7 @@ from bbseg.simulation.settings import Simulation
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("other", type=Path)
-    parser.add_argument("stacks", type=Path, nargs="+")
+    parser.add_argument("stacks", type=Path, nargs="*")
     options = parser.parse_args()
     checkouts = {"other": options.other, "this": Path(__file__).parents[1]}
 
@@ -25,7 +27,7 @@ def main():
 
     for name in checkouts:  # so that neither is timed while it compiles
         run(stack_of(Simulation()), name)
-    for stack in options.stacks:
+    for stack in options.stacks or [dense_stack()]:
         runs = {name: run(stack, name) for name in checkouts}
         for name, timed in runs.items():
             print(

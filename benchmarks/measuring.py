@@ -2,6 +2,7 @@
 
 import itertools
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -15,6 +16,7 @@ import psutil
 from bbseg.simulation.blockwise import write_simulation
 from bbseg.simulation.labels import open_labels
 from bbseg.simulation.scoring import score
+from bbseg.simulation.settings import Microscope, Simulation
 from bbseg.simulation.stored import open_truth
 from bbseg.store.layout import open_store
 from bbseg.workers.cluster import connect
@@ -31,6 +33,7 @@ class Timed:
     seconds: float
     total_bytes: int  # peak resident memory of all processes together
     process_bytes: int  # that of the largest child: a worker
+    disk_bytes: int  # the most that the result took, looked at every two seconds
     stages: dict[str, float]
 
 
@@ -46,10 +49,17 @@ def stack_of(settings):
     return path
 
 
+def dense_stack(shape=(225, 1020, 1020)):
+    """By default of the paper's size."""
+    scene = {"neurons": 45, "layout": "volume", "foreground": 0.05, "microscope": Microscope()}
+    return stack_of(Simulation(shape=shape, **scene))
+
+
 def segment(stack, out, *flags, env=ENVIRONMENT):
     """Run `bbseg segment` afresh, watching its memory."""
-    command = [*BBSEG, "segment", stack, "-o", out, "--overwrite", *flags]
-    total = largest = 0
+    command = [*BBSEG, "segment", stack, "-o", out, *flags]
+    shutil.rmtree(out, ignore_errors=True)
+    total = largest = disk = 0
     with tempfile.TemporaryFile("w+") as log:
         started = time.perf_counter()
         driver = psutil.Popen(command, stdout=log, stderr=log, env=env)
@@ -60,6 +70,9 @@ def segment(stack, out, *flags, env=ENVIRONMENT):
                 sizes = [child.memory_info().rss for child in children]
                 total = max(total, driver.memory_info().rss + sum(sizes))
                 largest = max([largest, *sizes])
+            if tick % 20 == 19:
+                with suppress(FileNotFoundError):
+                    disk = max(disk, bytes_in(out))
             if (status := driver.poll()) is not None:
                 break
             time.sleep(0.1)
@@ -67,7 +80,9 @@ def segment(stack, out, *flags, env=ENVIRONMENT):
         if status:
             log.seek(0)
             raise SystemExit(log.read())
-    return Timed(seconds, total, largest, open_store(out).record()["timings"])
+    return Timed(
+        seconds, total, largest, max(disk, bytes_in(out)), open_store(out).record()["timings"]
+    )
 
 
 def scores(out, stack):

@@ -13,7 +13,17 @@ import time
 
 import denoise
 import numpy as np
-from measuring import BBSEG, ENVIRONMENT, SCRATCH, bytes_in, scores, seconds_of, segment, stack_of
+from measuring import (
+    BBSEG,
+    ENVIRONMENT,
+    SCRATCH,
+    bytes_in,
+    dense_stack,
+    scores,
+    seconds_of,
+    segment,
+    stack_of,
+)
 from skimage.morphology import reconstruction
 from skimage.segmentation import watershed
 
@@ -23,7 +33,7 @@ from bbseg.grid import Block
 from bbseg.light.denoising.stage import denoised, threshold_of
 from bbseg.light.scale import stage as scale
 from bbseg.simulation.memory import simulate
-from bbseg.simulation.settings import Microscope, Simulation
+from bbseg.simulation.settings import Simulation
 from bbseg.store.layout import IMAGE, NEURONS, open_store
 from bbseg.supervoxels.basins.cutting import basins
 from bbseg.workers.cluster import connect
@@ -91,10 +101,7 @@ def floor_seconds(store):
 
 
 def full_size(shape, package_rate):
-    settings = Simulation(
-        shape=shape, neurons=45, layout="volume", foreground=0.05, microscope=Microscope()
-    )
-    stack, out = stack_of(settings), SCRATCH / "full.ome.zarr"
+    stack, out = dense_stack(shape), SCRATCH / "full.ome.zarr"
     run, store = segment(stack, out, *WORKERS), open_store(out)
     values, floor = 4 * math.prod(shape), floor_seconds(store)
     package = values / package_rate / 2
