@@ -3,6 +3,7 @@
 import os
 import shutil
 import stat
+import threading
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -22,7 +23,7 @@ pytestmark = pytest.mark.usefixtures("no_cluster", "no_report")
 @contextmanager
 def power_cuts(folder):
     """Gives a list that grows by what the disk holds of `folder` after each flush."""
-    held, states, kept_open = {}, [], []
+    held, states, kept_open, one_at_a_time = {}, [], [], threading.Lock()
 
     def flush(path):
         kept_open.append(os.open(path, os.O_RDONLY))  # or a new file could take its number
@@ -37,9 +38,10 @@ def power_cuts(folder):
         return {n: tree(*each) for n, each in held.get(inode, {}).items() if n != "locks"}
 
     def fsync(descriptor):
-        flush(f"/proc/self/fd/{descriptor}")
-        if (state := tree(folder.stat().st_ino, True)) not in states[-1:]:
-            states.append(state)
+        with one_at_a_time:  # or a thread's older listing could replace a newer one
+            flush(f"/proc/self/fd/{descriptor}")
+            if (state := tree(folder.stat().st_ino, True)) not in states[-1:]:
+                states.append(state)
 
     for path in (folder, *folder.rglob("*")):
         flush(path)
