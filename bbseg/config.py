@@ -71,7 +71,7 @@ class Merging(Section):
     """From basins to supervoxels."""
 
     rules: Literal["learned", "paper"] = "learned"
-    tolerance: Positive = 4.0
+    tolerance: Positive = 2.25
     length_voxels: Positive | None = None
 
 
