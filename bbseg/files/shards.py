@@ -1,7 +1,8 @@
 """Boxes of a result's arrays on a local disk, read and written without the Zarr library.
 
 Small chunks spare a block's halo from decoding much of its neighbours, but the library spends
-longer on handling such a chunk than on decoding it. The files are the same either way.
+longer on handling such a chunk than on decoding it. The files are the same either way. TensorStore
+and zarrs are as quick, but open files themselves, past the retries and checks in this package.
 """
 
 import math

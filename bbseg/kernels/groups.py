@@ -15,33 +15,6 @@ def renumbered(groups: np.ndarray) -> np.ndarray:
     return np.asarray(np.cumsum(np.bincount(groups) > 0, dtype=np.int32)[groups] - 1)
 
 
-def distinct(names: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """`np.unique` with its inverse, quicker for whole numbers that repeat a lot."""
-    firsts, groups = _as_they_come(names.astype(np.int64, copy=False))
-    order = np.argsort(names[firsts])
-    return names[firsts[order]], np.argsort(order).astype(np.int32)[groups]
-
-
-@compiled()
-def _as_they_come(names: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The first row of each name, and each row's number among those, by a hash table."""
-    bits = int(np.log2(len(names) + 1)) + 2
-    table, last, count = np.full(1 << bits, -1, np.int32), (1 << bits) - 1, 0
-    firsts, groups = np.empty(len(names), np.int64), np.empty(len(names), np.int32)
-    for row, name in enumerate(names):
-        if row and name == names[row - 1]:
-            groups[row] = groups[row - 1]
-            continue
-        slot = name * 0x61C8864680B583EB >> 64 - bits & last
-        while table[slot] >= 0 and names[firsts[table[slot]]] != name:
-            slot = slot + 1 & last
-        if table[slot] < 0:
-            table[slot], firsts[count] = count, row
-            count += 1
-        groups[row] = table[slot]
-    return firsts[:count], groups
-
-
 def in_order(groups: np.ndarray) -> np.ndarray:
     """A stable `np.argsort` of groups that are numbered from 0, in linear time."""
     sizes = np.bincount(groups)

@@ -4,7 +4,7 @@ import numpy as np
 
 from bbseg.graph.colour.spread import hues, like_sums, unit
 from bbseg.kernels.columns import chosen
-from bbseg.kernels.groups import distinct, greatest_of_others, sums
+from bbseg.kernels.groups import greatest_of_others, sums
 from bbseg.kernels.vectors import dots, lengths
 from bbseg.neurons.network import Evidence, two_sides
 from bbseg.neurons.patterns import patterns_in
@@ -57,7 +57,7 @@ def form_of(rods: Rods) -> Evidence:
 
 def join_evidence(pieces: Pieces, rows: np.ndarray, stats: Statistics) -> Evidence:
     """(m,) columns of evidence on m `rows` of the pieces' pairs, the same for either order."""
-    involved, ends = distinct(pieces.pairs[rows].ravel())
+    involved, ends = np.unique(pieces.pairs[rows].ravel(), return_inverse=True)
     rods, (a, b) = Rods(chosen(pieces.table, involved)), ends.reshape(-1, 2).T
     table, voxels, links = rods.table, rods.voxels, chosen(pieces.links, rows)
     common, apart = table["common"] / voxels, rods.centre[b] - rods.centre[a]

@@ -51,7 +51,7 @@ def test_the_papers_merging_gives_a_crossing_to_both_neurons():
     assert {groups[4], seconds[4]} == {groups[0], groups[2]} and (seconds[:4] == -1).all()
 
 
-def test_principal_axes_are_those_of_lapack():
+def test_principal_axes_are_those_of_the_covariance():
     points = np.random.default_rng(0).normal(size=(50, 6, 3)) * [1, 3, 2] + 1000
     points[0] = points[0, 0] + np.outer(np.arange(6), [1, 1, 1])
     squares = (points[..., AXIS_PAIRS[0]] * points[..., AXIS_PAIRS[1]]).mean(axis=1)

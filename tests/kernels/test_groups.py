@@ -4,18 +4,11 @@ import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from bbseg.kernels.groups import distinct, in_order
+from bbseg.kernels.groups import in_order
 from bbseg.supervoxels.painting.footprints import brightest_at
 
 quick = settings(max_examples=60, derandomize=True, deadline=None)
 FEW = st.integers(0, 4)
-
-
-@quick
-@given(st.lists(FEW | st.integers(-(2**63), 2**63 - 1)))
-def test_distinct_is_numpys_unique(names):
-    names = np.array(names, np.int64)
-    np.testing.assert_equal(distinct(names), np.unique(names, return_inverse=True))
 
 
 @quick

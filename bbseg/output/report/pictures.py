@@ -11,7 +11,7 @@ from PIL import Image
 
 from bbseg.files.folder import Table
 from bbseg.kernels.columns import chosen, rows_by_group, stacked
-from bbseg.kernels.groups import best_rows, distinct, in_order
+from bbseg.kernels.groups import best_rows
 from bbseg.kernels.vectors import greatest
 from bbseg.light.projections import VIEWS, steps, to_bytes
 from bbseg.store.layout import Store
@@ -96,7 +96,7 @@ def _reduce(
 
 def _brightest(own: Table) -> Table:
     """A row for each neuron and pixel."""
-    order, pixels = in_order(distinct(own["neuron"])[1]), own["pixel"].astype(np.int64)
+    order, pixels = np.argsort(own["neuron"], kind="stable"), own["pixel"].astype(np.int64)
     firsts, rgb = brightest_at(order, own["neuron"], pixels, own["rgb"].astype(np.float32))
     return {"neuron": own["neuron"][firsts], "pixel": own["pixel"][firsts], "rgb": rgb}
 

@@ -1,4 +1,7 @@
-"""Parts of TIFF pages, decoded from only the strips or tiles that they touch."""
+"""Parts of TIFF pages, decoded from only the strips or tiles that they touch.
+
+tifffile's Zarr store does the same, but is several times as slow on the usual strips of 8 KB.
+"""
 
 import functools
 import itertools

@@ -4,13 +4,13 @@ import numpy as np
 
 from bbseg.jit import compiled
 from bbseg.kernels.columns import Columns
-from bbseg.kernels.groups import best_rows, distinct, sums
+from bbseg.kernels.groups import best_rows, sums
 from bbseg.kernels.vectors import lengths
 
 
 def voxel_boxes(ids: np.ndarray, voxels: np.ndarray, light: np.ndarray) -> Columns:
     """From voxels' labels, (n, 3) places and intensities. An `anchor` is bright and central."""
-    (names, rows), light = distinct(ids), light.clip(1e-9)
+    (names, rows), light = np.unique(ids, return_inverse=True), light.clip(1e-9)
     centres = sums(rows, voxels * light[:, None], len(names))
     apart = voxels - (centres / sums(rows, light, len(names))[:, None]).take(rows, axis=0)
     merit = light / (4 + lengths(apart))
@@ -21,7 +21,7 @@ def voxel_boxes(ids: np.ndarray, voxels: np.ndarray, light: np.ndarray) -> Colum
 
 def bounding(boxes: Columns) -> Columns:
     """A row for each `id`, in order. The anchor is that of the row with most voxels."""
-    names, rows = distinct(boxes["id"])
+    names, rows = np.unique(boxes["id"], return_inverse=True)
     start, stop = _spans(rows, boxes["start"], boxes["stop"], len(names))
     voxels = sums(rows, boxes["voxels"], len(names)).astype(np.int64)
     found = {"id": names, "start": start, "stop": stop, "voxels": voxels}

@@ -6,7 +6,6 @@ from bbseg.files.folder import Table
 from bbseg.grid import Geometry
 from bbseg.jit import compiled
 from bbseg.kernels.columns import chosen
-from bbseg.kernels.groups import distinct, in_order
 from bbseg.kernels.vectors import greatest
 from bbseg.light.projections import VIEWS, pixels_of, steps
 from bbseg.store.layout import Store
@@ -23,7 +22,7 @@ def of_voxels(geometry: Geometry, voxels: np.ndarray, ids: np.ndarray, rgb: np.n
     Only the view along z shows colours. In the others, `rgb_V` has only the brightest of the three.
     """
     at = [along // step for along, step in zip(voxels.T, steps(geometry).tolist(), strict=True)]
-    order, pixels, found = in_order(distinct(ids)[1]), pixels_of(geometry), {}
+    order, pixels, found = np.argsort(ids, kind="stable"), pixels_of(geometry), {}
     brightest = greatest(rgb)[:, None]
     for view, (rows, columns) in VIEWS.items():
         pixel = at[rows] * pixels[columns] + at[columns]

@@ -9,7 +9,6 @@ from bbseg.graph.tables import Graph
 from bbseg.grid import Block
 from bbseg.kernels.binning import spread_out
 from bbseg.kernels.columns import chosen, stacked
-from bbseg.kernels.groups import distinct
 from bbseg.kernels.neighbours import cloud_at
 from bbseg.kernels.vectors import lengths, within
 from bbseg.light import extent, projections
@@ -88,7 +87,7 @@ def _paint(
     context = part.coarser(inner.bins).grown(margin, inner.geometry.shape)
     places, voxel_keys, colours, _ = read_foreground(inner, context)
     lit = np.column_stack(np.unravel_index(places, context.shape))
-    keys, basins = distinct(voxel_keys)
+    keys, basins = np.unique(voxel_keys, return_inverse=True)
     rows = _basin_rows(inner, context, keys)
     second = rows["second"][basins].clip(0)
     if spread and colours.shape[1] > 1 and len(basins):

@@ -7,7 +7,6 @@ from bbseg.files.folder import Table
 from bbseg.graph.tables import node_table
 from bbseg.grid import Block
 from bbseg.kernels.contacts import contacts, relative_sides, steps_within
-from bbseg.kernels.groups import distinct
 from bbseg.kernels.neighbours import cloud_at
 from bbseg.kernels.vectors import lengths
 from bbseg.light.scale.stage import sizes_in
@@ -46,7 +45,7 @@ def whole_basins(store: Store, tables: list[Table]) -> tuple[Part, np.ndarray]:
 def _graph(block: Block, store: Store, steps: np.ndarray) -> Table:
     context = block.grown(np.abs(steps).max(axis=0).tolist(), store.geometry.shape)
     places, voxel_keys, colours, contrast = read_foreground(store, context)
-    keys, labels = distinct(voxel_keys)
+    keys, labels = np.unique(voxel_keys, return_inverse=True)
     light, sources = lengths(colours), voxel_keys >> KEY_SHIFT == block.index
     pairs, touch = contacts(
         cloud_at(places, context.shape, steps), labels, light * NECK_STEPS, sources, steps
