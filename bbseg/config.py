@@ -59,7 +59,7 @@ class Supervoxels(Section):
     threshold: Positive | None = None  # the paper's θ at 4 channels; None: measured
     basins: Literal["foreground", "everywhere"] = "foreground"
     glow: Share = 0.35  # voxels under this share of the ridge beside them are its blur
-    flooding: Positive = 0.5  # the paper's f
+    flooding: Positive = 0.75  # the paper's f
     hue_range: Positive | None = 0.25
     channel_range: Positive | None = None  # the paper's p
     somata: bool = True
@@ -71,7 +71,7 @@ class Merging(Section):
     """From basins to supervoxels."""
 
     rules: Literal["learned", "paper"] = "learned"
-    tolerance: Positive = 2.25
+    tolerance: Positive = 2.75
     length_voxels: Positive | None = None
 
 
