@@ -86,7 +86,7 @@ def test_uneven_blocks_give_nearly_the_labels_of_one(segment, imaged, imaged_lab
     [
         (lambda image: image * 16, 0.999),
         (lambda image: (image / 4096).astype(">f4"), 0.999),
-        (lambda image: image.astype(np.int16) - 2048, 0.99),
+        (lambda image: image.astype(np.int16) - 2048, 0.999),
         (lambda image: np.rint(image / 16).clip(0, 255).astype(np.uint8), 0.9),
     ],
     ids=["times 16", "big-endian float", "signed", "8-bit"],

@@ -225,6 +225,10 @@ def _subtract(
                 value, dark = np.float32(line[x]), abs(below[x]) < np.float32(3) * local[x]
                 above = max(value - below[x], np.float32(-4) * local[x])
                 out[x] = above if np.isfinite(value) & ((value != 0) | dark) else np.float32(0)
+            # Over a negative background, a lone zero is light like any other value, and no padding.
+            for x in range(1, (len(line) - 1) * (below[0] < 0)):
+                if line[x] == 0 and line[x - 1] != 0 and line[x + 1] != 0 and below[x] < 0:
+                    out[x] = -below[x]
 
 
 @compiled()
