@@ -17,11 +17,9 @@ def compact(light: np.ndarray, region: Region, sigma: float, least: float) -> np
     What lies far below the noise would only fill the disk, and take time to decode.
     """
     step, corner = 2.0 ** np.floor(np.log2(sigma / 8)), tuple(side.start for side in region)
-    found, scales = (
-        np.empty(light[:, *region].shape, np.uint16),
-        (sigma / step, step, least / sigma),
-    )
-    _narrow(light, corner, *np.array(scales, np.float32), found)
+    found = np.empty(light[:, *region].shape, np.uint16)
+    scale = np.float32(sigma / step)
+    _narrow(light, corner, scale, np.float32(step), np.float32(least / sigma), found)
     return found.view(np.float16)
 
 

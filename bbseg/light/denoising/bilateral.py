@@ -15,10 +15,10 @@ HALO = 2
 BLUR = 0.15
 # A pair counts for nothing if its guide differs by this many deviations in each channel.
 UNLIKE = 2.0
-# In light under this a slope counts too, or the background beside a sharp edge would gain light.
-BRIGHT = 5.0
 # Otherwise it counts this much for each axis along which it lies apart.
 NEARNESS = 0.8
+# In light under this a slope counts too, or the background beside a sharp edge would gain light.
+BRIGHT = 5.0
 
 
 def bilateral(image: np.ndarray, least: float) -> None:
