@@ -2,18 +2,20 @@
 
 import io
 import json
+import math
 import os
 import stat
 import threading
 import zipfile
 from collections.abc import Callable, Collection, Iterator
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
 import zarr
+from numcodecs import Blosc
 from numpy.typing import DTypeLike
 from zarr.codecs import BloscCodec, Crc32cCodec
 from zarr.storage import MemoryStore, StorePath
@@ -37,6 +39,8 @@ CODECS = {
     "uint32": BloscCodec(cname="zstd", clevel=2, shuffle="noshuffle"),
     "float16": BloscCodec(cname="lz4", clevel=5, shuffle="noshuffle"),
 }
+# This halves the tables that a run makes for itself, many times as fast as NumPy's compression.
+WORK_TABLE_CODEC = Blosc("zstd", 1, Blosc.SHUFFLE)
 # NumPy parses a header as Python code, which in Python 3.11 fails if two threads do it at once.
 _PARSING = threading.Lock()
 
@@ -51,6 +55,8 @@ class Folder:
     url: str
     # Nothing writes to an input, whose folders may be too large to list for each absent chunk.
     is_input: bool = field(default=False, kw_only=True)
+    # Only bbseg reads a run's intermediates, so their tables need not open in NumPy.
+    is_work: bool = field(default=False, kw_only=True)
 
     @classmethod
     def at(cls, location: str | Path) -> "Folder":
@@ -62,7 +68,7 @@ class Folder:
         return "://" not in self.url
 
     def __truediv__(self, name: str) -> "Folder":
-        return Folder(f"{self.url}/{name}", is_input=self.is_input) if name else self
+        return replace(self, url=f"{self.url}/{name}") if name else self
 
     def _remotely(self, name: str, call: Callable[[Any, str], Result]) -> Result:
         """`call` takes the file system and the path within it."""
@@ -191,12 +197,11 @@ class Folder:
         data = self.read_bytes(f"{name}.npz")
         try:
             with zipfile.ZipFile(io.BytesIO(data)) as archive:
-                columns = [member.removesuffix(".npy") for member in archive.namelist()]
+                members = {member.partition(".")[0]: member for member in archive.namelist()}
                 # A damaged directory may hide members. The archive's last bytes count them.
-                if len(columns) != int.from_bytes(data[-12:-10], "little"):
+                if len(members) != int.from_bytes(data[-12:-10], "little"):
                     raise ValueError("A column is lost.")
-                # NumPy would stop where a damaged header says, short of the member's checksum.
-                return {column: _load(archive.read(f"{column}.npy")) for column in only or columns}
+                return {column: _load(archive, members[column]) for column in only or members}
         except MemoryError:
             raise
         except Exception as error:  # zipfile and NumPy have many
@@ -212,8 +217,9 @@ class Folder:
         method = zipfile.ZIP_DEFLATED if compress else zipfile.ZIP_STORED
         with zipfile.ZipFile(file := io.BytesIO(), "w", method, compresslevel=1) as archive:
             for column, values in table.items():
-                with archive.open(f"{column}.npy", "w", force_zip64=True) as member:
-                    np.save(member, values, allow_pickle=False)
+                suffix, data = _saved(np.asarray(values), self.is_work)
+                with archive.open(f"{column}.{suffix}", "w", force_zip64=True) as member:
+                    member.write(data)
         self.write_bytes(f"{name}.npz", file.getvalue())
 
     def array(self, name: str, read_only: bool = True) -> zarr.Array:
@@ -258,7 +264,20 @@ class Folder:
         self.write_bytes(f"{name}/zarr.json", made["zarr.json"].to_bytes())
 
 
-def _load(data: bytes) -> np.ndarray:
+def _saved(values: np.ndarray, packed: bool) -> tuple[str, bytes | memoryview]:
+    """A column's suffix in the archive, and its bytes."""
+    np.save(file := io.BytesIO(), values, allow_pickle=False)
+    if not packed:
+        return "npy", file.getbuffer()
+    # Blosc shuffles bytes by the size of an item.
+    items = np.frombuffer(file.getbuffer(), f"u{math.gcd(values.itemsize, 8)}")
+    return "blosc", WORK_TABLE_CODEC.encode(items)
+
+
+def _load(archive: zipfile.ZipFile, member: str) -> np.ndarray:
+    # NumPy would stop where a damaged header says, short of the member's checksum.
+    data = archive.read(member)
+    data = WORK_TABLE_CODEC.decode(data) if member.endswith(".blosc") else data
     with _PARSING:
         return np.load(io.BytesIO(data))
 

@@ -72,7 +72,7 @@ class Store:
 
     def work(self, stage: str) -> Folder:
         """A stage's intermediates and done marks; only a rerun needs them."""
-        return self.root / f"bbseg/work/{stage}"
+        return replace(self.root / f"bbseg/work/{stage}", is_work=True)
 
     def record(self) -> dict[str, Any]:
         """Format version, whether finished, settings, input, geometry, timings and warnings."""

@@ -7,7 +7,6 @@ that holds part of a soma has a second such table, from the stage that has fille
 from typing import NamedTuple
 
 import numpy as np
-from numcodecs import Blosc
 
 from bbseg.files.folder import Folder, Table
 from bbseg.grid import Block
@@ -21,8 +20,6 @@ from bbseg.supervoxels.basins.cutting import Basins
 from bbseg.supervoxels.stitching.seams import KEY_SHIFT
 
 WIDEST_HALO = 4
-# This halves the tables, many times as fast as NumPy's own compression.
-CODEC = Blosc("zstd", 1, Blosc.SHUFFLE)
 COLUMNS = {"step": "i4", "label": "u4", "colour": "f2", "contrast": "f2"}
 
 
@@ -67,22 +64,14 @@ def read_basins(store: Store, block: int) -> Table:
 
 def read_foreground(store: Store, box: Block, filled: bool = True) -> Foreground:
     """Unless it is to be `filled`, as it was before any soma was."""
-    found, channels = [], len(used_channels(store))
+    found = []
     for block in store.geometry.grid.covering(box.start, box.stop):
         depths = np.minimum(np.subtract(box.stop, block.start), np.subtract(block.stop, box.start))
         work = _latest(store, block.index) if filled else store.work("denoise")
-        packed = (work / ("voxels" if depths.min() > WIDEST_HALO else "rims")).read_table(
-            block.index
-        )
-        table = {
-            name: np.frombuffer(CODEC.decode(packed[name]), kind)
-            if packed[name].size
-            else np.empty(0, kind)
-            for name, kind in COLUMNS.items()
-        }
+        folder = work / ("voxels" if depths.min() > WIDEST_HALO else "rims")
+        table = folder.read_table(block.index)
         corner = np.subtract(block.start, box.start)
         table["place"] = places_in(table.pop("step").cumsum(), block.shape, corner, box.shape)
-        table["colour"] = table["colour"].reshape(-1, channels)
         table["label"] = (block.index << KEY_SHIFT) + 1 + table["label"].astype(np.int64)
         found.append(chosen(table, table["place"] >= 0))
     table = stacked(found)
@@ -92,14 +81,11 @@ def read_foreground(store: Store, box: Block, filled: bool = True) -> Foreground
 
 
 def _latest(store: Store, block: int) -> Folder:
-    filled = store.work("somata")
+    filled = store.work("denoise/somata")
     return filled if filled.exists(f"basins/{block}.npz") else store.work("denoise")
 
 
 def _packed(table: Table) -> Table:
     """Each place is stored as a `step` from the one before."""
     table = table | {"step": np.diff(table["step"], prepend=0)}
-    columns = {name: np.ascontiguousarray(table[name], kind) for name, kind in COLUMNS.items()}
-    return {
-        n: np.frombuffer(CODEC.encode(c) if c.size else b"", np.uint8) for n, c in columns.items()
-    }
+    return {name: table[name].astype(kind) for name, kind in COLUMNS.items()}
