@@ -17,7 +17,6 @@ KEEP_MEMORY = {
     "MALLOC_MMAP_MAX_": "0",
     "MALLOC_TRIM_THRESHOLD_": str(2**30),
     "MALLOC_ARENA_MAX": "1",
-    "GLIBC_TUNABLES": "glibc.malloc.hugetlb=1",  # large pages, which are quicker to find
 }
 # The fork server listens on a socket in the temporary folder, whose path may not be long.
 _CAN_FORK = "forkserver" in multiprocessing.get_all_start_methods() and len(gettempdir()) < 70

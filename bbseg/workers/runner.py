@@ -21,7 +21,7 @@ from bbseg.files.retries import RESUME
 from bbseg.grid import Block, Grid
 from bbseg.workers.pauses import Pauses
 from bbseg.workers.progress import counting
-from bbseg.workers.tasks import LESS_MEMORY, run_in_version
+from bbseg.workers.tasks import LESS_MEMORY, run_task
 
 T = TypeVar("T")
 # The scheduler knows of this many tasks at a time, or of four a thread if that is more.
@@ -128,7 +128,8 @@ class Runner:
 
     def _submit(self, key: tuple[str, int], function: Callable[..., Any], args: tuple) -> Future:
         assert self.client is not None
-        return self.client.submit(run_in_version, bbseg.__version__, function, *args, key=key)
+        title = key[0].rpartition("-")[0]
+        return self.client.submit(run_task, bbseg.__version__, title, function, *args, key=key)
 
     def _values(self, futures: Sequence[Future]) -> list[Any]:
         """Even a finished task may have to wait for a new worker, if its own has since died."""

@@ -4,7 +4,6 @@ import ctypes
 import functools
 import os
 import sys
-import time
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from importlib import import_module
@@ -17,7 +16,6 @@ from bbseg.errors import BbsegError, DamagedError
 from bbseg.files import retries
 
 T = TypeVar("T")
-LONG_TASK_S = 3.0
 SAME_VERSION = "Start the workers from an environment with the same version."
 LESS_MEMORY = (
     "Give each worker more memory, with fewer --workers or more `memory` in the SLURM file, "
@@ -25,28 +23,22 @@ LESS_MEMORY = (
 )
 
 
-def run_in_version(version: str, function: Callable[..., T], *args: Any) -> T:
+def run_task(version: str, title: str, function: Callable[..., T], *args: Any) -> T:
     """A worker that joins mid-run is given tasks before the driver has looked at it."""
     if version != bbseg.__version__:
         raise BbsegError(f"A worker has bbseg {bbseg.__version__}, not {version}. {SAME_VERSION}")
-    return run_task(function, *args)
-
-
-def run_task(function: Callable[..., T], *args: Any) -> T:
     # Never lifted here: other threads of this worker may be in the middle of a task.
     one_thread()
-    started = time.monotonic()
+    _make_room_for(title)
     with known_causes():
-        result = function(*args)
-    if time.monotonic() - started > LONG_TASK_S and (trim := _malloc_trim()):
+        return function(*args)
+
+
+@functools.lru_cache(maxsize=1)
+def _make_room_for(_title: str) -> None:
+    """Once for each kind of task. glibc keeps what the last kind freed, in unsuitable pieces."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
         trim(0)
-    return result
-
-
-@functools.cache
-def _malloc_trim() -> Callable[[int], int] | None:
-    """glibc keeps what a task freed, in pieces that the next kind of task cannot use."""
-    return getattr(ctypes.CDLL(None), "malloc_trim", None) if sys.platform == "linux" else None
 
 
 def one_thread() -> AbstractContextManager[Any]:
