@@ -16,7 +16,6 @@ from bbseg.store.layout import Store
 from bbseg.supervoxels.basins import stage as basins
 from bbseg.supervoxels.merging import stage as merge
 from bbseg.supervoxels.painting import stage as paint
-from bbseg.supervoxels.somata import stage as somata
 from bbseg.supervoxels.stitching import stage as stitch
 from bbseg.workers.runner import Runner
 from bbseg.workers.stage import Stage
@@ -36,8 +35,13 @@ _PAINTED = _tables("supervoxels", "neurons", "footprints", "projections")
 STAGES = (
     Stage("scale", scale.run, ("scale",), _tables("scale", "extent")),
     Stage("calibrate", calibrate.run, ("correction",), _tables("calibration")),
-    Stage("denoise", _working(basins.run), ("calibration", "denoising", "supervoxels")),
-    Stage("somata", _working(somata.run), (), _tables("somata"), "light"),
+    Stage(
+        "denoise",
+        _working(basins.run),
+        ("calibration", "denoising", "supervoxels"),
+        _tables("somata"),
+        "light|found",
+    ),
     Stage("stitch", _working(stitch.run)),
     Stage("merge", _working(merge.run), ("merging",), _tables("parts", "graph")),
     Stage(

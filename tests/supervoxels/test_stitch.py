@@ -8,7 +8,6 @@ from bbseg.store.layout import Store
 from bbseg.supervoxels.basins import stage as basins
 from bbseg.supervoxels.merging import stage as merge
 from bbseg.supervoxels.parts import read_part
-from bbseg.supervoxels.somata import stage as somata
 from bbseg.supervoxels.stitching import stage as stitch
 from bbseg.workers.runner import Runner
 
@@ -23,7 +22,7 @@ def merged_graph(folder, image, block, monkeypatch):
         "scale", {"bins": np.ones(3, int), "width_um": np.ones(3), "stripes": 0}
     )
     settings = Settings(supervoxels={"threshold": 3, "least_divided_voxels": 16})
-    for stage in (basins, somata, stitch, merge):
+    for stage in (basins, stitch, merge):
         stage.run(Runner(), store, settings)
     return read_part(store, 0).graph
 

@@ -27,7 +27,8 @@ def run(runner: Runner, store: Store, settings: Settings) -> None:
     work = store.work("denoise")
     if settings.supervoxels.somata:
         somata.make_room(store, 1, work)
-    runner.map_blocks("denoise", _cut, store.geometry.grid, work / "blocks", store, settings)
+    runner.map_blocks("denoise", _cut, store.geometry.grid, work / "found/0", store, settings)
+    somata.run(runner, store, settings)
 
 
 def _cut(block: Block, store: Store, settings: Settings) -> Table:

@@ -34,7 +34,7 @@ from bbseg.workers.runner import Runner
 
 def run(runner: Runner, store: Store, settings: Settings) -> None:
     """`store` is the working store. The smallest have been found as the light was denoised."""
-    work, level, threshold = store.work("somata"), 1, threshold_of(store, settings)
+    work, level, threshold = store.work("denoise"), 1, threshold_of(store, settings)
     while settings.supervoxels.somata and _can_hold(view := _view(store, level), store):
         make_room(store, level + 1, work)
         blocks = Grid(view.geometry.shape, store.geometry.block)
@@ -67,7 +67,7 @@ def _origin_um(store: Store) -> np.ndarray:
 
 
 def _path(level: int) -> str:
-    return f"bbseg/work/somata/light-{level}" if level > 1 else "bbseg/work/denoise/light"
+    return f"bbseg/work/denoise/light-{level}"
 
 
 def _can_hold(view: Store, store: Store) -> bool:
@@ -130,9 +130,9 @@ def search(
 
 def _gather(store: Store) -> list[Block]:
     """Write the table of somata. Returns the blocks that they reach into."""
-    folder, channels = store.work("somata") / "found", len(used_channels(store))
+    folder, channels = store.work("denoise/found"), len(used_channels(store))
     none = Somata(np.empty((0, 3)), np.empty((0, 3, 3)), np.empty((0, channels)))._asdict()
-    folders = [store.work("denoise/blocks"), *(folder / level for level in folder.names())]
+    folders = [folder / level for level in folder.names()]
     somata = Somata(**stacked([none, *filter(None, (t for f in folders for t in f.tables()))]))
     somata = distinct(somata.chosen(somata.radius >= soma_radii_um(scale.width_um(store))[0]))
     centre, grid = somata.centre - store.geometry.origin_um, store.geometry.grid
@@ -161,4 +161,4 @@ def _fill(block: Block, store: Store, settings: Settings) -> None:
     filling = lengths(after.colours) / threshold
     contrast = np.where(earlier >= 0, np.append(contrast, 0)[earlier], filling)
     shares = np.append(size_um.prod() / somata.volume, 0)[bodies]
-    write_basins(store, "somata", block, after, contrast, shares)
+    write_basins(store, "denoise/somata", block, after, contrast, shares)
