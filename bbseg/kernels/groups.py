@@ -48,19 +48,17 @@ def _sums(groups: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
 
 def extremes(groups: np.ndarray, values: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     """The float32 least and greatest of each column of (n, k) `values` in each group."""
-    low, high = _extremes(groups.astype(np.int32), np.ascontiguousarray(values, np.float32), count)
+    low, high = (np.full((count, values.shape[1]), end, np.float32) for end in (np.inf, -np.inf))
+    _extremes(groups.astype(np.int32), np.ascontiguousarray(values, np.float32), low, high)
     return low, high
 
 
 @compiled()
-def _extremes(groups: np.ndarray, values: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    low = np.full((count, values.shape[1]), np.inf, np.float32)
-    high = np.full((count, values.shape[1]), -np.inf, np.float32)
+def _extremes(groups: np.ndarray, values: np.ndarray, low: np.ndarray, high: np.ndarray) -> None:
     for row, group in enumerate(groups):
         for k in range(values.shape[1]):
             low[group, k] = min(low[group, k], values[row, k])
             high[group, k] = max(high[group, k], values[row, k])
-    return low, high
 
 
 def best_rows(groups: np.ndarray, scores: np.ndarray) -> np.ndarray:

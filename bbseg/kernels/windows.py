@@ -75,11 +75,11 @@ def opened_planes(planes: np.ndarray, high: int, wide: int, above: int, beside: 
     height, width = planes.shape[1:]
     top, left = above + high // 2, beside + wide // 2
     row, found = width + 2 * left, np.empty_like(planes)
-    both = np.full((2, (height + 2 * top + high) * row + wide), np.inf, np.float32)
+    both = np.empty((2, (height + 2 * top + high) * row + wide), np.float32)
     a, b = both[0], both[1]
     start = high // 2 * row + wide // 2
     for k, plane in enumerate(planes):
-        a[:] = np.inf
+        a[:] = b[:] = np.inf
         for j in range(height):
             source, out = plane[j], a[(j + top) * row + left :]
             for i in range(width):

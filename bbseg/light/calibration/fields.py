@@ -207,8 +207,9 @@ def _subtract(
     for k, j in np.ndindex(level.shape[:2]):
         y = max(8 * j - top, 0)
         along_row(noise[k, j], left, local)
-        local *= sigma
         along_row(level[k, j], left, even)
+        for x in range(len(local)):
+            local[x] *= sigma
         for row in range(8):
             for x in range(len(even)):
                 under[row, x] = even[x]

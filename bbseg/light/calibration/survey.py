@@ -77,13 +77,13 @@ def quantiles(values: np.ndarray, shares: tuple[float, ...], fewest: int = 1) ->
 
 @compiled()
 def _ranked_at(rows: np.ndarray, shares: np.ndarray, fewest: int) -> np.ndarray:
-    found = np.full((len(shares), len(rows)), np.nan, rows.dtype)
+    found = np.empty((len(shares), len(rows)), rows.dtype)
     for n in range(len(rows)):
         count = 0
         for i in range(rows.shape[1]):
             count += not np.isnan(rows[n, i])
-        for k in range(len(shares) * (count >= fewest)):
-            found[k, n] = rows[n, int(np.rint(shares[k] * (count - 1)))]
+        for k in range(len(shares)):
+            found[k, n] = rows[n, round(shares[k] * (count - 1))] if count >= fewest else np.nan
     return found
 
 
@@ -161,10 +161,13 @@ def _gather(
         voxels = row[:depth, :height, x : x + 16]
         constant, means, detail = constants[cell], quads[cell], details[cell]
         zero_is_missing = _find_constants(voxels, constant)
-        flat = constant.size - np.isnan(constant).sum()
-        if flat == constant.size and np.ptp(constant) == 0:
+        flat, low, high = 0, np.inf, -np.inf
+        for value in constant.flat:
+            if not np.isnan(value):
+                flat, low, high = flat + 1, min(low, value), max(high, value)
+        if flat == constant.size and low == high:
             continue
-        if flat and _is_terrace(voxels, np.nanmin(constant)):
+        if flat and _is_terrace(voxels, np.float32(low)):
             constant[:], zero_is_missing = np.nan, False
         data[cell], steps[cell] = _quads(voxels, constant, zero_is_missing, means, detail)
 

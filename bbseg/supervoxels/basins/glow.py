@@ -46,7 +46,8 @@ def _contrast(bits: np.ndarray, corner: np.ndarray, noise: np.ndarray, out: np.n
 def beyond_glow(cloud: Cloud, colours: np.ndarray, share: float, threshold: float) -> np.ndarray:
     """The rows that reach `share` of the strongest claim on them, or have a hue of their own."""
     intensity = lengths(colours)
-    ridge, claim = _claims(cloud, intensity, threshold / share)
+    ridge, claim, least = np.arange(len(intensity)), intensity.copy(), threshold / share
+    _claims(cloud, least, ridge, claim, np.append(intensity * (intensity > least), np.float32(0)))
     keep = intensity >= share * claim
     low = np.flatnonzero(~keep)
     along = dots(colours[low], colours[ridge[low]]) / intensity[ridge[low]]
@@ -85,14 +86,14 @@ def _at(contrast: np.ndarray, z: int, y: int, x: int) -> float:
 
 
 @compiled()
-def _claims(cloud: Cloud, intensity: np.ndarray, least: float) -> tuple[np.ndarray, np.ndarray]:
-    """For each row, the row with the strongest claim on it, and that claim.
+def _claims(
+    cloud: Cloud, least: float, ridge: np.ndarray, claim: np.ndarray, passed: np.ndarray
+) -> None:
+    """Give each row the `ridge` with the strongest `claim` on it. Each starts as its own.
 
-    Claims spread through the light, also over the dips of a noisy halo, while they exceed `least`.
+    Claims are `passed` on through the light, also over the dips of a noisy halo, while they exceed
+    `least`. Its last row stands for the dark. A sweep each way passes them on in all directions.
     """
-    # Row -1 stands for the dark. A sweep each way passes a claim on in all directions.
-    ridge, claim = np.arange(len(intensity)), intensity.copy()
-    passed = np.append(np.where(intensity > least, intensity, np.float32(0)), np.float32(0))
     for first, rows in ((0, range(0, len(claim), 1)), (13, range(len(claim) - 1, -1, -1))):
         for row in rows:
             place, most, source = cloud.places[row], claim[row], row
@@ -101,4 +102,3 @@ def _claims(cloud: Cloud, intensity: np.ndarray, least: float) -> tuple[np.ndarr
                 offered = passed[other] * DECAY[k]
                 source, most = (other, offered) if offered > most else (source, most)
             ridge[row], claim[row], passed[row] = ridge[source], most, most * (most > least)
-    return ridge, claim

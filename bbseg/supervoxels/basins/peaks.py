@@ -16,7 +16,8 @@ def peak_basins(cloud: Cloud, colours: np.ndarray, depth: float) -> np.ndarray:
     """Numbered from 0. A peak that rises less than `depth` over a pass joins the higher one."""
     light = lengths(colours)
     peaks = _climb(cloud, colours, light)
-    ends, heights = _high_passes(cloud, colours, light, peaks, depth)
+    passes = _high_passes(cloud, colours, light, peaks, depth)
+    ends, heights = passes[:, :2].astype(np.int32), passes[:, 2].astype(np.float32)
     order = np.argsort(-heights, kind="stable")
     return np.asarray(_joined(peaks, light, ends[order], heights[order] + depth))
 
@@ -54,9 +55,9 @@ def _climb(cloud: Cloud, colours: np.ndarray, light: np.ndarray) -> np.ndarray:
 @compiled()
 def _high_passes(
     cloud: Cloud, colours: np.ndarray, light: np.ndarray, peaks: np.ndarray, depth: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """The (n, 2) peaks on either side of passes within `depth` of one, and the passes' heights."""
-    ends, heights, count = np.empty((len(light), 2), np.int32), np.empty(len(light), np.float32), 0
+) -> np.ndarray:
+    """The passes within `depth` of a peak, as (n, 3): the peaks on either side, and the height."""
+    found = [(0.0, 0.0, 0.0)]
     for row in range(len(light)):
         least = light[peaks[row]] - depth
         if light[row] <= least:
@@ -68,11 +69,8 @@ def _high_passes(
             dim, bright = (row, other) if light[row] < light[other] else (other, row)
             height = min(light[dim], _in_hue_of(dim, bright, colours, light))
             if height > least:
-                if count == len(ends):
-                    ends, heights = np.vstack((ends, ends)), np.hstack((heights, heights))
-                ends[count, 0], ends[count, 1], heights[count] = peaks[row], peaks[other], height
-                count += 1
-    return ends[:count], heights[:count]
+                found.append((np.float64(peaks[row]), np.float64(peaks[other]), np.float64(height)))
+    return np.array(found)[1:]
 
 
 @compiled()

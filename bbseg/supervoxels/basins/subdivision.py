@@ -3,7 +3,7 @@
 import numpy as np
 
 from bbseg.jit import compiled
-from bbseg.kernels.groups import count_of, extremes, renumbered
+from bbseg.kernels.groups import count_of, extremes, renumbered, sums
 from bbseg.kernels.neighbours import Cloud, among, connected_regions
 from bbseg.kernels.vectors import greatest
 
@@ -29,25 +29,19 @@ def subdivide(
         widest = (high - low).argmax(axis=1)
         middle = (low + high)[np.arange(len(low)), widest] / 2
         side = colours[np.arange(len(rows)), widest[groups]] > middle[groups]
-        labels[rows] = count_of(labels) + connected_regions(
-            cloud, _two_means(groups, side, colours)
-        )
+        halves = (2 * groups + side).astype(np.int32)
+        for _ in range(KMEANS_ROUNDS):
+            sizes = np.bincount(halves, minlength=2 * len(low)).clip(1)
+            _take_sides(halves, colours, sums(halves, colours, len(sizes)) / sizes[:, None])
+        labels[rows] = count_of(labels) + connected_regions(cloud, halves)
 
 
 @compiled()
-def _two_means(groups: np.ndarray, side: np.ndarray, colours: np.ndarray) -> np.ndarray:
-    """Each row's half, as twice its group plus its side, starting from `side`."""
-    halves = (2 * groups + side).astype(np.int32)
-    for _ in range(KMEANS_ROUNDS):
-        centres = np.zeros((2 * groups.max() + 2, colours.shape[1]))
-        for row, half in enumerate(halves):
-            for c in range(colours.shape[1]):
-                centres[half, c] += colours[row, c]
-        centres /= np.maximum(np.bincount(halves, minlength=len(centres)), 1)[:, None]
-        for row, group in enumerate(groups):
-            along = 0.0
-            for c in range(colours.shape[1]):
-                first, second = centres[2 * group, c], centres[2 * group + 1, c]
-                along += (colours[row, c] - (first + second) / 2) * (second - first)
-            halves[row] = 2 * group + (along > 0)
-    return halves
+def _take_sides(halves: np.ndarray, colours: np.ndarray, centres: np.ndarray) -> None:
+    """Move each row to the nearer of its group's `halves`: twice the group, plus 0 or 1."""
+    for row in range(len(halves)):
+        lower, along = halves[row] // 2 * 2, 0.0
+        for c in range(colours.shape[1]):
+            first, second = centres[lower, c], centres[lower + 1, c]
+            along += (colours[row, c] - (first + second) / 2) * (second - first)
+        halves[row] = lower + (along > 0)

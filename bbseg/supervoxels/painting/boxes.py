@@ -28,13 +28,19 @@ def bounding(boxes: Columns) -> Columns:
     return found | {"anchor": boxes["anchor"][best_rows(rows, boxes["voxels"])]}
 
 
-@compiled()
 def _spans(
     rows: np.ndarray, starts: np.ndarray, stops: np.ndarray, count: int
 ) -> tuple[np.ndarray, np.ndarray]:
     least, most = np.full((count, 3), 2**62), np.zeros((count, 3), np.int64)
+    _widen(rows, starts, stops, least, most)
+    return least, most
+
+
+@compiled()
+def _widen(
+    rows: np.ndarray, starts: np.ndarray, stops: np.ndarray, least: np.ndarray, most: np.ndarray
+) -> None:
     for n, row in enumerate(rows):
         for axis in range(3):
             least[row, axis] = min(least[row, axis], starts[n, axis])
             most[row, axis] = max(most[row, axis], stops[n, axis])
-    return least, most

@@ -6,6 +6,7 @@ from bbseg.files.folder import Table
 from bbseg.grid import Geometry
 from bbseg.jit import compiled
 from bbseg.kernels.columns import chosen
+from bbseg.kernels.groups import count_of
 from bbseg.kernels.vectors import greatest
 from bbseg.light.projections import VIEWS, pixels_of, steps
 from bbseg.store.layout import Store
@@ -61,7 +62,6 @@ def read_footprints(store: Store, part: int) -> Table:
     return table
 
 
-@compiled()
 def brightest_at(
     order: np.ndarray, ids: np.ndarray, pixels: np.ndarray, light: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -69,8 +69,22 @@ def brightest_at(
 
     `order` sorts the voxels by their `ids`.
     """
-    slots, used, first = np.full(pixels.max() + 1 if len(pixels) else 0, -1, np.int32), 0, 0
     voxels, most = np.empty(len(ids), np.int64), np.full_like(light, -np.inf)
+    used = _brightest(order, ids, pixels, light, np.full(count_of(pixels), -1, "i4"), voxels, most)
+    return voxels[:used], most[:used]
+
+
+@compiled()
+def _brightest(
+    order: np.ndarray,
+    ids: np.ndarray,
+    pixels: np.ndarray,
+    light: np.ndarray,
+    slots: np.ndarray,
+    voxels: np.ndarray,
+    most: np.ndarray,
+) -> int:
+    used = first = 0
     for n, voxel in enumerate(order):
         if n and ids[voxel] != ids[order[n - 1]]:
             first = used
@@ -80,4 +94,4 @@ def brightest_at(
         row = slots[pixels[voxel]]
         for k in range(light.shape[1]):
             most[row, k] = max(most[row, k], light[voxel, k])
-    return voxels[:used], most[:used]
+    return used

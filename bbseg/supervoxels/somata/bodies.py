@@ -166,9 +166,17 @@ def _summits(light: np.ndarray, least: float) -> np.ndarray:
             value, before = line[i], line[i - 1] if i else np.float32(0)
             if value > least and value > before and value >= max(above[i], below[i]):
                 rivals = light[max(k - 1, 0) : k + 2, max(j - 1, 0) : j + 2, max(i - 1, 0) : i + 2]
-                if value >= line[min(i + 1, len(line) - 1)] and value >= rivals.max():
+                if value >= line[min(i + 1, len(line) - 1)] and _tops(value, rivals):
                     found.append((k, j, i))
     return np.array(found)[1:]
+
+
+@compiled(_nrt=False)
+def _tops(value: float, rivals: np.ndarray) -> bool:
+    highest = True
+    for rival in rivals.flat:
+        highest &= value >= rival
+    return highest
 
 
 @compiled()
@@ -243,7 +251,7 @@ def _cast(
                         walls[c, ray] = light[c, ray, k]
         squared = 1e-9
         for c in range(len(bits)):
-            colours[n, c] = np.partition(walls[c], len(steps) // 2)[len(steps) // 2]
+            colours[n, c] = _middle(walls[c])
             squared += colours[n, c] ** 2
         along, powers = np.zeros(light[0].size), np.zeros(light[0].size)
         for c in range(len(bits)):
@@ -254,6 +262,18 @@ def _cast(
         out = profiles[n].ravel()
         for i in range(len(out)):
             out[i] = along[i] - np.sqrt(abs(powers[i] / squared - along[i] ** 2))
+
+
+@compiled(_nrt=False)
+def _middle(values: np.ndarray) -> float:
+    """The upper median of a few values. numba takes seconds to compile NumPy's."""
+    found = -np.inf
+    for value in values:
+        below = 0
+        for k in range(len(values)):
+            below += values[k] < value
+        found = max(found, value if below <= len(values) // 2 else -np.inf)
+    return found
 
 
 @compiled(_nrt=False)
