@@ -63,7 +63,7 @@ class Sizes:
         return cls(
             least_divided_voxels=max(volume(cutting.least_divided_voxels, 20), 2),
             reach=length(cutting.reach_voxels, 3**0.5),
-            supervoxel_length=length(settings.merging.length_voxels, 16.0),
+            supervoxel_length=length(settings.merging.length_voxels, 7.0),
             reliable_voxels=of_cells(reliable) if joining.affinity == "paper" else reliable,
             least_neuron_voxels=of_cells(volume(joining.least_neuron_voxels, 150)),
             gap=length(joining.gap_voxels, 40.0),

@@ -61,8 +61,9 @@ WIDER = {
 ABLATIONS = {
     "nothing": ("scale", {}),
     "voxel refinement": ("paint", {"painting": {"refine": False}}),
-    "spectral step": ("cluster", patch("bbseg.neurons.stage.CUTS", 0)),
-    "following bundles": ("cluster", patch("bbseg.neurons.bundles.REACH", 0)),
+    "spectral step": ("cluster", patch("bbseg.neurons.joining.LIMITS", ())),
+    "weighing junctions again": ("cluster", patch("bbseg.fibres.following.ROUNDS", 2)),
+    "following bundles": ("cluster", patch("bbseg.fibres.gaps.LEAST_LIGHT", np.inf)),
     "links over gaps": ("cluster", {"clustering": {"gap_voxels": 0}}),
     "joining by colour": ("cluster", {"clustering": {"join_by_colour": False}}),
     "fading correction": ("cluster", {"clustering": {"correct_fading": False}}),

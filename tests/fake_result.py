@@ -101,6 +101,8 @@ def _table(supervoxels, neuron, denoised):
         "neuron": neuron,
         "confidence": np.linspace(0.5, 0.9, len(neuron), dtype=np.float32),
         "share": np.ones(len(neuron), np.float32),
+        "purity": np.ones(len(neuron), np.float32),
+        "soma": np.zeros(len(neuron), bool),
         "voxels": voxels,
         "colour": (sums / np.maximum(voxels, 1)[:, None]).astype(np.float32),
         "start": np.array([[side.start for side in box] for box in boxes]),

@@ -2,7 +2,10 @@
 
 import numpy as np
 
+from bbseg.config import Settings
+from bbseg.fibres.statistics import measure_statistics
 from bbseg.graph.tables import Graph, node_table
+from bbseg.sizes import Sizes
 
 DYES = np.array([(30, 5, 5), (5, 30, 8), (10, 8, 30), (25, 25, 3)])
 
@@ -33,3 +36,10 @@ def fibres(dyes, nodes=12, noise=0.03, brightness=0.0, direction=(0, 0, 1), seed
 
 def same_partition(a, b):
     return len(set(zip(a.tolist(), b.tolist(), strict=True))) == len(set(a)) == len(set(b))
+
+
+def stats_of(graph, voxels=None):
+    sizes = Sizes.of(Settings(), (1, 1, 1), (1, 1, 1))
+    return measure_statistics(
+        graph, voxels or graph.voxels.sum(), False, Settings().clustering, sizes
+    )

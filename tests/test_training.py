@@ -8,10 +8,9 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from graphs import rods
-from scipy import sparse
 
-from bbseg.neurons import network
+from bbseg.fibres import network
+from bbseg.fibres.network import Arcs
 
 TRAIN = Path(__file__).parents[1] / "training/train.py"
 
@@ -34,17 +33,26 @@ def test_training_gives_networks_like_the_shipped_ones_and_records_how(tmp_path)
     assert (how["seed"], how["scenes"]) == (2, 5) and how["rounds"] == shipped_how["rounds"]
 
 
-@pytest.mark.parametrize(("other", "tangles"), [((30, 15, 5), 1), ((30, 18, 5), 2)])
-def test_entwined_neurons_count_as_one_only_if_their_stretches_are_alike(
-    monkeypatch, other, tangles
-):
+@pytest.fixture
+def fitting(monkeypatch):
     monkeypatch.syspath_prepend(TRAIN.parent)
-    neuron, step = np.divmod(np.arange(400), 200)
-    # Single supervoxels stray further than the two neurons differ.
-    noise = np.random.default_rng(0).lognormal(0, 0.15, (400, 3))
-    colours = np.array([(30, 15, 5), other])[neuron] * noise
-    pairs = [(k, k + 200) for k in range(200)]
-    graph = rods(colours, np.outer(step, [0, 0, 0.5]), length=5, pairs=pairs)
-    owned = sparse.csr_array(np.eye(2)[neuron] * graph.voxels[:, None])
-    example = import_module("examples").Example(graph, None, False, owned, owned / owned.sum(0))
-    assert len(set(import_module("variations").tangles(example))) == tangles
+    return import_module("fitting")
+
+
+def test_a_network_learns_what_only_its_rivals_tell(fitting):
+    # Of the three arcs that leave each origin, the true one is that with the greatest value.
+    rng, origins = np.random.default_rng(0), np.array([np.arange(300) // 3, 100 + np.arange(300)])
+
+    def lesson():
+        values = rng.normal(size=(100, 3)) + rng.normal(0, 3, (100, 1))
+        targets = (values == values.max(axis=1, keepdims=True)).reshape(-1, 1).astype("f4")
+        values = np.stack([values.reshape(-1, 1), np.zeros((300, 1))]).astype("f2")
+        return fitting.Lesson(("value",), values, origins, targets, np.ones(300, "f4"))
+
+    def accuracy(steps):
+        fitted = fitting.fit([lesson() for _ in range(60)], fitting.Member(16, steps, 0), [0])
+        unseen = lesson()
+        odds = fitted(Arcs({"value": unseen.values.ravel()}, origins.ravel()))
+        return np.mean((odds > 0) == unseen.targets)
+
+    assert accuracy(0) < 0.75 and accuracy(800) > 0.9

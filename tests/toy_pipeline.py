@@ -34,7 +34,7 @@ def cluster(_runner, store, settings):
     present = np.asarray(store.root.array(DENOISED)[:]).max() > 100
     table = {"neuron": np.array([settings.neurons or 1]), "voxels": np.array([int(present)])}
     table |= dict.fromkeys(("colour", "start", "stop"), np.ones((1, 3)))
-    table |= dict.fromkeys(("confidence", "share"), np.ones(1))
+    table |= dict.fromkeys(("confidence", "share", "purity"), np.ones(1)) | {"soma": np.zeros(1)}
     store.supervoxels().write(0, table)
 
 

@@ -1,34 +1,44 @@
-"""Training scenes reduced to what clustering starts from, with the truth about each supervoxel."""
+"""Training scenes reduced to the graph of their basins, with the truth about each."""
 
 import tempfile
 from dataclasses import dataclass, replace
+from itertools import takewhile
 
 import numpy as np
 from scenes import Kind, scene
 from scipy import ndimage, sparse
+from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from bbseg.config import Input, Settings
+from bbseg.fibres.description import describe
+from bbseg.fibres.following import Fibres, follow
+from bbseg.fibres.network import Judge
+from bbseg.fibres.statistics import measure_statistics
 from bbseg.files.folder import Folder, Table
 from bbseg.graph.colour.spread import hues
+from bbseg.graph.merging import LearnedMerger
 from bbseg.graph.tables import Graph
 from bbseg.grid import Block, Geometry
+from bbseg.kernels.columns import rows_by_group
+from bbseg.kernels.contacts import relative_sides
 from bbseg.kernels.groups import best_rows
 from bbseg.light.calibration import stage as calibrate
 from bbseg.light.copying.stage import copy_array
 from bbseg.light.scale import stage as scale
 from bbseg.neurons import stage as cluster
-from bbseg.neurons.network import Judge
+from bbseg.read.text.swc import Tree
 from bbseg.run import pipeline
 from bbseg.simulation.memory import Simulated
+from bbseg.sizes import Sizes
 from bbseg.store.layout import Store
 from bbseg.supervoxels.foreground import read_foreground
-from bbseg.supervoxels.parts import by_block, whole_graph
+from bbseg.supervoxels.stitching.stage import block_table, whole_basins
 from bbseg.workers.runner import Runner
 
 # A halo is under this share of its source's contrast, within this distance of its hue, and so
-# many supervoxels deep.
-HALO_SHARE, HALO_HUE, HALO_STEPS = 0.45, 0.16, 3
+# many basins deep.
+HALO_SHARE, HALO_HUE, HALO_STEPS = 0.45, 0.16, 4
 # That of a soma reaches so many of its radii, and what is left of it may lack one of its dyes.
 SOMA_HALO_RADII, SOMA_HALO_HUE = 4, 0.5
 
@@ -38,8 +48,10 @@ class Example:
     graph: Graph
     geometry: Geometry  # of the working grid
     packed: bool
-    owned: sparse.csr_array  # (supervoxels, neurons) voxels; the rest of a supervoxel is debris
-    cable: sparse.csr_array  # (supervoxels, neurons) share of each neuron's centre line
+    owned: sparse.csr_array  # (nodes, neurons) voxels; the rest of a node is debris
+    cable: sparse.csr_array  # (nodes, neurons) share of each neuron's centre line
+    trees: Tree  # of all neurons, in the graph's lengths
+    point: np.ndarray  # (nodes,) the nearest point of its own neuron's tree, or -1
 
 
 @dataclass(frozen=True)
@@ -70,47 +82,82 @@ class TablesInMemory(Folder):
 
 
 def example(seed: int, shrink: float, kind: Kind | None = None) -> Example:
-    """One scene, taken through the product's stages up to clustering."""
+    """One scene, taken through the product's stages up to merging."""
     made = scene(seed, shrink, kind)
     shape, names = made.image.shape[1:], tuple(map(str, range(len(made.image))))
     settings = Settings(input=Input(channels=names))  # all are dyes, which is slow to find out
     with tempfile.TemporaryDirectory() as folder:
-        store = Store(
-            Folder.at(folder), Geometry(shape, made.settings.voxel_size_um, (0, 0, 0), names, shape)
-        )
-        copy_array(store, made.image)
-        for stage in pipeline.STAGES[: [s.name for s in pipeline.STAGES].index("cluster")]:
+        geometry = Geometry(shape, made.settings.voxel_size_um, (0, 0, 0), names, shape)
+        copy_array(store := Store(Folder.at(folder), geometry), made.image)
+        for stage in takewhile(lambda stage: stage.name != "merge", pipeline.STAGES):
             stage.run(Runner(), store, settings)
         inner = scale.working(store)
-        graph = whole_graph(inner)
-        nodes = _node_of_each_voxel(inner)
+        tables = [block_table(inner, block.index) for block in inner.geometry.grid]
+        part, basins = whole_basins(inner, tables)
+        places, keys, *_ = read_foreground(inner, Block(0, (0, 0, 0), inner.geometry.shape))
         packed = bool(calibrate.measured(inner).noise.packed)
-    return Example(graph, inner.geometry, packed, *_owners(made, inner, nodes, len(graph)))
+    nodes = np.full(inner.geometry.shape, -1, np.int32)
+    nodes.flat[places] = basins[np.unique(keys, return_inverse=True)[1]]
+    owned, cable = _owners(made, inner, nodes, len(part.graph))
+    on_trees = _on_trees(made, inner, part.graph, owned)
+    return Example(part.graph, inner.geometry, packed, owned, cable, *on_trees)
+
+
+def merged(found: Example) -> Example:
+    """With supervoxels for nodes."""
+    settings, size_um = Settings(), found.geometry.voxel_size_um
+    length = Sizes.of(settings, (1, 1, 1), size_um).supervoxel_length
+    merger = LearnedMerger.learn(found.graph, settings.merging.tolerance, length)
+    graph, groups, _ = merger(found.graph)
+    rows = np.arange(len(groups))
+    summing = sparse.csr_array((np.ones(len(rows), "f4"), (groups, rows)), (len(graph), len(rows)))
+    point = found.point[best_rows(groups, found.graph.voxels)]
+    owned, cable = summing @ found.owned, summing @ found.cable
+    return replace(found, graph=graph, owned=owned, cable=cable, point=point)
 
 
 def with_halos(found: Example) -> Example:
     """Light that a neuron casts beyond its own voxels is that neuron's too, and no debris."""
     graph, owned = found.graph, found.owned.toarray()
-    hue, contrast = hues(graph.colours), graph.contrast / graph.voxels
-    # For each supervoxel, the one whose light it holds.
+    if not found.owned.nnz:
+        return found
+    hue, contrast, owner = hues(graph.colours), graph.contrast / graph.voxels, owned.argmax(axis=1)
+    # For each basin, the one whose light it holds.
     source = np.where(owned.sum(axis=1) > 0.8 * graph.voxels, np.arange(len(graph)), -1)
-    dim, lit = np.vstack([graph.edges, graph.edges[:, ::-1]]).T
+    usual = np.ones(owned.shape[1])
+    for neuron, rows in rows_by_group(np.where(source >= 0, owner, -1)).items():
+        usual[neuron] = np.quantile(contrast[rows], 0.6)
+    # Around a soma, a passing fibre owns only what is about as bright as it is elsewhere.
+    own_light = (source >= 0) & (np.abs(np.log(contrast / usual[owner])) < -np.log(HALO_SHARE))
     somata = np.flatnonzero(graph.soma)
-    reach = SOMA_HALO_RADII * (graph.voxels[somata] / 4) ** (1 / 3)
-    near, soma = np.nonzero(cdist(graph.centres, graph.centres[somata]) < reach)
-    most_apart = np.repeat([HALO_HUE, SOMA_HALO_HUE], [len(dim), len(near)])
-    dim, lit = np.append(dim, near), np.append(lit, somata[soma])
+    radii = cdist(graph.centres, graph.centres[somata]) / np.cbrt(graph.voxels[somata] / 4)
+    near, nearby = np.nonzero((radii < SOMA_HALO_RADII) & (~own_light & (graph.soma == 0))[:, None])
+    soma = somata[nearby]
+    apart = np.linalg.norm(hue[near] - hue[soma], axis=1)
+    cast = (contrast[near] < contrast[soma]) & (apart < SOMA_HALO_HUE)
+    cast &= (source[near] < 0) | (apart < HALO_HUE) & (radii[near].min(axis=1, initial=9) < 3)
+    best = np.flatnonzero(cast)[best_rows(near[cast], -(apart + 0.1 * radii[near, nearby])[cast])]
+    source[near[best]], owned[near[best]] = soma[best], 0
+    dim, lit = np.vstack([graph.edges, graph.edges[:, ::-1]]).T
     for _ in range(HALO_STEPS):
         bright = source[lit]
         cast = (source[dim] < 0) & (bright >= 0) & (contrast[dim] < HALO_SHARE * contrast[bright])
         apart = np.linalg.norm(hue[dim] - hue[bright], axis=1)
-        cast &= apart < most_apart
+        cast &= apart < HALO_HUE
         best = np.flatnonzero(cast)[best_rows(dim[cast], -apart[cast])]
         source[dim[best]] = bright[best]
-    if len(rows := np.flatnonzero(source >= 0)):
-        rest = (graph.voxels - owned.sum(axis=1)).clip(0)
-        owned[rows, owned[source[rows]].argmax(axis=1)] += rest[rows]
-    return replace(found, owned=sparse.csr_array(owned))
+    rows = np.flatnonzero(source >= 0)
+    owned[rows, owner[source[rows]]] += (graph.voxels - owned.sum(axis=1)).clip(0)[rows]
+    point = np.where(owned.argmax(axis=1) == owner, found.point, -1)
+    return replace(found, owned=sparse.csr_array(owned), point=point)
+
+
+def followed(found: Example, judge: Judge) -> Fibres:
+    """By the first half of the product's cluster stage."""
+    graph, settings = found.graph, Settings()
+    sizes = Sizes.of(settings, (1, 1, 1), found.geometry.voxel_size_um)
+    stats = measure_statistics(graph, graph.voxels.sum(), found.packed, settings.clustering, sizes)
+    return follow(graph, describe(graph, stats) | judge.notes(np.arange(len(graph))), stats, judge)
 
 
 def clustered(found: Example, judge: Judge) -> np.ndarray:
@@ -130,15 +177,22 @@ def clustered(found: Example, judge: Judge) -> np.ndarray:
     return store.parts.read("clusters", 0)["neuron"]
 
 
-def _node_of_each_voxel(inner: Store) -> np.ndarray:
-    places, keys, *_ = read_foreground(inner, Block(0, (0, 0, 0), inner.geometry.shape))
-    parts, rows = inner.tables.read_table("parts"), {}
-    for part, (first, count) in enumerate(zip(parts["first"], parts["count"], strict=True)):
-        rows |= dict(by_block(inner, part, {"supervoxel": first + np.arange(count)}))
-    nodes = np.full(inner.geometry.shape, -1, np.int32)
-    by_key = np.concatenate([rows[block]["supervoxel"] for block in sorted(rows)])
-    nodes.flat[places] = by_key[np.unique(keys, return_inverse=True)[1]]
-    return nodes
+def _on_trees(
+    made: Simulated, inner: Store, graph: Graph, owned: sparse.csr_array
+) -> tuple[Tree, np.ndarray]:
+    """The true trees as one, and each node's point of it."""
+    sides = relative_sides(np.array(inner.geometry.voxel_size_um))
+    points, parents, nearest = [np.empty((0, 3))], [np.empty(0, int)], np.full(len(graph), -1)
+    members = rows_by_group(np.pad(owned.toarray(), [(0, 0), (1, 0)]).argmax(axis=1))
+    for label, neuron in enumerate(made.neurons, start=1):
+        tree, first = neuron.tree, sum(map(len, points))
+        voxels = tree.points / made.settings.voxel_size_um - inner.corner
+        points.append(voxels / inner.bins * sides)
+        parents.append(np.where(tree.parents < 0, -1, first + tree.parents))
+        if (rows := members.get(label)) is not None:
+            nearest[rows] = first + KDTree(points[-1]).query(graph.centres[rows])[1]
+    every = np.concatenate(parents)
+    return Tree(np.vstack(points).astype("f4"), np.zeros(len(every), "f2"), every), nearest
 
 
 def _owners(

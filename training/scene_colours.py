@@ -43,6 +43,11 @@ def own_colours(rng: np.random.Generator, count: int) -> np.ndarray:
     return colours
 
 
+def shared_colours(rng: np.random.Generator, count: int) -> np.ndarray:
+    """A few plainly different colours, whoever touches whom."""
+    return rng.choice(own_colours(rng, int(rng.integers(2, 9))), count)
+
+
 def repeating_colours(
     rng: np.random.Generator,
     field: Simulation,

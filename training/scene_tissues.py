@@ -10,7 +10,14 @@ from typing import Any
 
 import numpy as np
 from numpy.random import Generator
-from scene_colours import one_channel, own_colours, random_colours, repeating_colours, shades
+from scene_colours import (
+    one_channel,
+    own_colours,
+    random_colours,
+    repeating_colours,
+    shades,
+    shared_colours,
+)
 
 from bbseg.read.text.swc import Tree
 from bbseg.simulation import arbors, cortex, tracts
@@ -65,14 +72,40 @@ def large_cells(rng: Generator, shrink: float) -> Tissue:
         else:
             flatness, tip = min(size[0] / reach * rng.uniform(0.4, 0.8), 1), field.radius_um
             heading = rng.normal(size=3) * [flatness / 2, 1, 1]
-            trees.append(cortex.grow(rng, centre, heading, radius, own_reach, tip, flatness))
+            cell = cortex.grow(rng, centre, heading, radius, own_reach, tip, flatness)
+            trees.append(_with_collaterals(rng, field, cell))
     spines = sometimes(rng, 0.15 * (not flat), 0.2, 1)
     faults = _soma_faults(rng, hollow=0.12) | {"thinning": rng.uniform(0, 0.8)}
-    faults["halo"] = sometimes(rng, 0.6, 0.15, 0.55)
+    faults |= _halo_faults(rng, soma_um)
     field = field.model_copy(update={"spines": spines})
     colours = _few_colours(rng, field, trees, repeating=0.16)
     # Exposure is set for the somata, so the twigs may be at the limit of what can be seen.
-    return Tissue(field, trees, colours, between(rng, 0.3, 1), 0.2, faults=faults, photons=(6, 200))
+    return Tissue(field, trees, colours, between(rng, 0.3, 1), 0.2, faults=faults, photons=(8, 900))
+
+
+def among_fibres(rng: Generator, shrink: float) -> Tissue:
+    """Cortex: a few whole cells, the dendrites of others, and up to hundreds of passing axons."""
+    pixel = between(rng, 0.4, 1.1)
+    depth, width = between(rng, 44, 72), between(rng, 170, 250)
+    field = _field(rng, shrink, pixel, (1.2, 2.8), depth, width, (0.6, 1.2))
+    size, soma_um = np.array(field.size_um), pixel * between(rng, 9, 26) * shrink**0.5
+    reach, trees = size.max() * between(rng, 0.4, 0.9), []
+    beside = rng.uniform(-1, 1, (rng.integers(4), 3))
+    beside = size * (0.5 + 0.65 * beside / np.abs(beside).max(axis=1, keepdims=True))
+    for centre in (*_apart(rng, size, 0.3, rng.choice([1, 1, 2, 3]), 2.5 * soma_um), *beside):
+        flatness = min(size[0] / reach * rng.uniform(0.5, 1), 1)
+        heading, radius = rng.normal(size=3) * [flatness / 2, 1, 1], rng.uniform(0.4, 0.6) * soma_um
+        cell = cortex.grow(rng, centre, heading, radius, reach, field.radius_um, flatness)
+        trees.append(_with_collaterals(rng, field, cell))
+    thin = field.model_copy(update={"radius_um": field.radius_um * rng.uniform(0.6, 1)})
+    count, branches = round(between(rng, 12, 260) * shrink**2), between(rng, 0.05, 0.8)
+    light = np.append(np.ones(len(trees)), between(rng, 0.2, 1.2) * rng.lognormal(0, 0.5, count))
+    trees += [_winding(rng, tracts.fibre(rng, thin, branches), 7 * pixel) for _ in range(count)]
+    colours = one_channel(len(trees)) if rng.random() < 0.6 else shared_colours(rng, len(trees))
+    faults = _soma_faults(rng, hollow=0, brightest=30) | {"thinning": rng.uniform(0, 0.9)}
+    faults |= {"beads": between(rng, 0.1, 0.6)} | _halo_faults(rng, soma_um)
+    tissue = Tissue(field, trees, colours * light[:, None], between(rng, 0.4, 1), 0.15, 0)
+    return replace(tissue, resampled=False, faults=faults, photons=(15, 900))
 
 
 def close_up(rng: Generator, shrink: float) -> Tissue:
@@ -189,12 +222,12 @@ def axons(rng: Generator, shrink: float) -> Tissue:
             entry = tracts.walk(rng, path[0], max(field.size_um), outward, 0.03, aside=False)
             path = np.concatenate([entry[:0:-1], path])
         trees.append(_axon(rng, field, path, between(rng, 15, 150)))
-    colours = one_channel(len(trees)) if rng.random() < 0.25 else own_colours(rng, len(trees))
-    return Tissue(field, trees, colours, between(rng, 0.4, 1), 0.05, masked=0.15)
+    colours = one_channel(len(trees)) if rng.random() < 0.6 else own_colours(rng, len(trees))
+    return Tissue(field, trees, colours, between(rng, 0.4, 1), 0.05, masked=0.15, photons=(15, 400))
 
 
 def neuropil(rng: Generator, shrink: float) -> Tissue:
-    """Many fibres that pass through or end, in graded dyes."""
+    """Many fibres that pass through or end."""
     membrane = rng.random() < 0.45
     count = between(rng, 25, 75 if membrane else 160)
     pixel = between(rng, 0.09, 0.15) if membrane else between(rng, 0.1, 0.35)
@@ -222,8 +255,10 @@ def neuropil(rng: Generator, shrink: float) -> Tissue:
         field = field.model_copy(update={"spines": between(rng, 0.6, 4)})
         faults = {"membrane_um": between(rng, 0.15, 0.28)}
     channels = rng.choice([3, 4, 5, 7], p=[0.35, 0.45, 0.17, 0.03])
-    if rng.random() < 0.5:
+    if (draw := rng.random()) < 0.35:
         colours = random_colours(rng, len(trees), channels)
+    elif draw < 0.65:
+        colours = shared_colours(rng, len(trees))
     else:
         colours = repeating_colours(rng, field, trees, "copies", channels)
     dimmest = between(rng, 0.1, 0.5)
@@ -314,9 +349,9 @@ def _few_colours(
 ) -> np.ndarray:
     """Mostly a colour for each neuron, sometimes one channel, or by that chance repeats."""
     draw = rng.random()
-    if draw < (0.4 if len(trees) == 1 else 0.06):
+    if draw < (0.4 if len(trees) == 1 else 0.2):
         return one_channel(len(trees))
-    if draw < 0.06 + repeating:
+    if draw < 0.2 + repeating:
         return repeating_colours(rng, field, trees, "on-off", rng.choice([2, 3, 3]))
     return own_colours(rng, len(trees))
 
@@ -327,6 +362,19 @@ def _soma_faults(rng: Generator, hollow: float, brightest: float = 100) -> dict[
         return {"membrane_um": between(rng, 0.8, 1.5), "soma_gain": between(rng, 1, 3)}
     gain = brightest ** (rng.random() ** 1.5)
     return {"soma_gain": gain, "nucleus": sometimes(rng, 0.3, 0.4, 0.9)}
+
+
+def _halo_faults(rng: Generator, soma_um: float) -> dict[str, Any]:
+    """At times a halo so bright and one-sided that it stays as a bowl of light on each soma."""
+    if rng.random() < 0.6:
+        return {"halo": sometimes(rng, 0.5, 0.1, 0.5)}
+    across = soma_um * between(rng, 0.25, 0.5)
+    skirts = {
+        "halo": rng.uniform(0.35, 0.65),
+        "halo_um": (across * between(rng, 0.8, 2), across, across),
+    }
+    lean = rng.choice([-1, 1]) * rng.uniform(1, 2)
+    return skirts | {"aberration": lean, "soma_gain": between(rng, 1, 5)}
 
 
 def _apart(rng: Generator, size: np.ndarray, spread: float, count: int, gap: float) -> np.ndarray:
@@ -343,7 +391,7 @@ def _ganglion_cell(
     rng: Generator, field: Simulation, centre: np.ndarray, soma_radius: float, reach: float
 ) -> Tree:
     """A flat, richly branched arbor around `centre`, with a soma unless its radius is 0."""
-    spacing = field.voxel_size_um[2] * between(rng, 9, 24)
+    spacing = field.voxel_size_um[2] * between(rng, 7, 22)
     count = 8 + round(np.pi * (reach / spacing) ** 2)
     angle, away = rng.uniform(0, 2 * np.pi, count), reach * rng.random(count) ** 0.5
     points = np.stack([np.zeros(count), away * np.sin(angle), away * np.cos(angle)], axis=1)
@@ -424,6 +472,18 @@ def _bundle(rng: Generator, field: Simulation, count: int, targets: float) -> li
         for _ in range(count)
     )
     return [_axon(rng, field, own, targets) for own in paths]
+
+
+def _with_collaterals(rng: Generator, field: Simulation, cell: Cell) -> Cell:
+    """With thin side branches at any angle, and with kinks."""
+    size = np.array(field.size_um)
+    for site in rng.integers(len(cell.points), size=rng.integers(14)):
+        length, wiggle = size.max() * between(rng, 0.03, 0.4), between(rng, 0.05, 0.2)
+        path = tracts.walk(rng, cell.points[site], length, size**0.5, wiggle)
+        cell = tracts.grafted(cell, site, tracts.chain(path, field.radius_um * rng.uniform(0.6, 1)))
+    scale = field.voxel_size_um[2] * between(rng, 4, 9)
+    bends = tracts.bends(rng, cell.points, scale, scale * between(rng, 0.03, 0.2))
+    return replace(cell, points=cell.points + bends)
 
 
 def _with_body_fibre(rng: Generator, field: Simulation, tree: Tree) -> Cell:

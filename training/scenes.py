@@ -12,16 +12,17 @@ from bbseg.simulation.memory import Simulated, simulate
 Kind = Callable[[np.random.Generator, float], tissues.Tissue]
 
 SHARES: dict[Kind, float] = {
-    tissues.large_cells: 0.22,
-    tissues.close_up: 0.13,
-    tissues.fly_brain: 0.19,
-    tissues.commissures: 0.06,
-    tissues.tangle: 0.02,
-    tissues.axons: 0.05,
-    tissues.neuropil: 0.18,
-    tissues.retinal_window: 0.09,
-    tissues.cell_bodies: 0.02,
-    tissues.no_neuron: 0.04,
+    tissues.large_cells: 0.17,
+    tissues.among_fibres: 0.14,
+    tissues.close_up: 0.11,
+    tissues.fly_brain: 0.14,
+    tissues.commissures: 0.04,
+    tissues.tangle: 0.015,
+    tissues.axons: 0.08,
+    tissues.neuropil: 0.19,
+    tissues.retinal_window: 0.08,
+    tissues.cell_bodies: 0.01,
+    tissues.no_neuron: 0.025,
 }
 # Its multiples spread evenly, so that any run of seeds holds each kind in its share.
 GOLDEN_RATIO = (1 + 5**0.5) / 2

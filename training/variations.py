@@ -8,39 +8,33 @@ from scipy import ndimage, sparse
 from scipy.spatial.distance import cdist
 
 from bbseg.graph.colour.spread import hues, log_brightness, unit
-from bbseg.graph.spectral.partitions import components_of
 from bbseg.graph.tables import AXIS_PAIRS, Graph
 from bbseg.kernels.columns import stacked
-from bbseg.kernels.groups import sums
 
 # The chances that a round sees only some of a scene's neurons, and only a window of it.
 THINNED, CROPPED = 0.45, 0.3
 WINDOW_SIDES = (45, 250)
 # The chance that a scene with somata and repeating colours is tiled, and the gap between tiles.
 WIDENED, TILE_GAP = 0.6, 10
-# Tiles of up to so many neurons are added until there are so many, or so many supervoxels.
-MOST_IN_TILE, MOST_TILES, WIDE_SUPERVOXELS = 14, 8, 7000
+# Tiles of up to so many neurons are added until there are so many, or so many basins.
+MOST_IN_TILE, MOST_TILES, WIDE_BASINS = 14, 8, 15_000
 # The chances that all tiles keep their dyes, and that the somata of a tile were cut away.
 SAME_DYES, NO_SOMATA = 0.6, 0.25
 # The chances that it sees a few of them in one channel, where only continuity tells them apart;
 # in two channels; and with two markers that every cell has, one of which favours thin parts.
 DYES = {"as they are": 0.71, "grey": 0.12, "two": 0.05, "markers": 0.12}
-MOST_NEURONS = {"grey": 4, "two": 4, "markers": 1}
+MOST_NEURONS = {"grey": 8, "two": 4, "markers": 1}
 # The chances that whole branches differ in brightness, and in hue, and that hue follows brightness.
 SHADED, DRIFTING, TINTED = 0.65, 0.25, 0.15
+# The chance that neurons differ more in brightness, and the cells in view outshine passing fibres.
+UNEQUAL = 0.3
 # The chance that scattered light, up to this share of all, veils what lies in dense places.
 VEILED, MOST_VEIL, VEIL_CELL = 0.3, 1.2, 5
-# The chance that some links are less sure than the truth deserves, by whether colours repeat.
-RAGGED = {False: 0.8, True: 0.4}
 # Those variations have their full size where supervoxels usually stray this far from their neuron
 # in log brightness, and in hue. So a stack's steadiness says how far to trust its colours.
 UNEVEN, UNSTEADY = 0.25, 0.04
 # Hues this near are one family.
 LIKE_HUE = 0.12
-# Two neurons are one tangle if they meet in so many supervoxels beyond this share of the smaller,
-# and if their colours differ by little more than stretches of this length stray within each.
-MEETINGS, ENTWINED, STRETCH = 8, 0.3, 24
-SAME_HUE, SAME_BRIGHTNESS = 0.01, 0.1
 
 
 def varied(found: Example, rng: np.random.Generator) -> Example:
@@ -65,12 +59,6 @@ def varied(found: Example, rng: np.random.Generator) -> Example:
     return _mixed(found, unit(graph.light)[:, :, None] * gains[:, None])
 
 
-def hopeless(found: Example, rng: np.random.Generator) -> Example:
-    """Many neurons in one channel. Nothing can be learned here but to know a tangle."""
-    found = _recoloured(_reduced(found, rng, None), rng)
-    return _mixed(found, unit(found.graph.light)[:, :, None])
-
-
 def _widened(found: Example, rng: np.random.Generator) -> Example:
     """Several sparse variations side by side: a large stack, in which few like colours meet.
 
@@ -78,7 +66,7 @@ def _widened(found: Example, rng: np.random.Generator) -> Example:
     """
     tiles, count, dyes = [], found.owned.shape[1], np.eye(found.graph.light.shape[1])
     same = rng.random() < SAME_DYES
-    while len(tiles) < MOST_TILES and sum(len(tile.graph) for tile in tiles) < WIDE_SUPERVOXELS:
+    while len(tiles) < MOST_TILES and sum(len(tile.graph) for tile in tiles) < WIDE_BASINS:
         tile = _recoloured(_reduced(found, rng, int(np.clip(count * 0.7, 2, MOST_IN_TILE))), rng)
         if rng.random() < NO_SOMATA and not tile.graph.soma.all():
             tile = _among(tile, np.flatnonzero(tile.graph.soma == 0))
@@ -97,9 +85,9 @@ def _widened(found: Example, rng: np.random.Generator) -> Example:
         for name in ("owned", "cable")
     )
     present = np.flatnonzero(cable.sum(axis=0) > 0)
-    return replace(
-        found, graph=Graph.of(stacked(tables)), owned=owned[:, present], cable=cable[:, present]
-    )
+    truth = {"owned": owned[:, present], "cable": cable[:, present]}
+    truth |= {"point": np.concatenate([tile.point for tile in tiles])}
+    return replace(found, graph=Graph.of(stacked(tables)), **truth)
 
 
 def _mixed(found: Example, mixing: np.ndarray) -> Example:
@@ -148,7 +136,8 @@ def _among(found: Example, rows: np.ndarray) -> Example:
     """Only these supervoxels. What is left of each neuron counts as all of it."""
     cable = found.cable.tocsr()[rows]
     cable = cable * (found.cable.sum(axis=0) / cable.sum(axis=0).clip(1e-9))
-    return replace(found, graph=found.graph.among(rows), owned=found.owned[rows], cable=cable)
+    truth = {"owned": found.owned[rows], "cable": cable, "point": found.point[rows]}
+    return replace(found, graph=found.graph.among(rows), **truth)
 
 
 def _field(found: Example, rng: np.random.Generator) -> np.ndarray:
@@ -178,6 +167,9 @@ def _recoloured(found: Example, rng: np.random.Generator) -> Example:
     logs = np.zeros((len(graph), channels))
     if rng.random() < SHADED:
         logs += uneven * rng.uniform(0.2, 0.8) * (_field(found, rng)[:, None] + 0.5)
+    if rng.random() < UNEQUAL:
+        cells = np.bincount(neuron, graph.soma, owned.shape[1]) > 0.5
+        logs += (rng.uniform(0, 1.8) * cells + rng.normal(0, 0.3, len(cells)))[neuron, None]
     if rng.random() < DRIFTING:
         drift = np.column_stack([_field(found, rng) for _ in range(channels)])
         logs += unsteady * rng.uniform(0.05, 0.3) * drift
@@ -214,56 +206,3 @@ def _repeats(found: Example) -> bool:
     hue = hues(found.owned.T @ found.graph.colours)[present]
     alike = cdist(hue, hue) < LIKE_HUE
     return bool(alike.sum() > 1.3 * alike.trace())
-
-
-def tangles(found: Example) -> np.ndarray:
-    """A number for each neuron. Those that no eye could part share one, and are better joined."""
-    graph, owned = found.graph, found.owned.toarray()
-    holds = (owned > 0.25 * graph.voxels[:, None]).astype(np.float32)
-    near = holds.copy()
-    for ends in (graph.edges, graph.edges[:, ::-1]):
-        np.maximum.at(near, ends[:, 0], holds[ends[:, 1]])
-    entwined = holds.T @ near > ENTWINED * holds.sum(axis=0)[:, None] + MEETINGS
-    if entwined.any():
-        brightness = log_brightness(graph.colours)[:, None]
-        entwined &= _alike(found, hues(graph.colours), SAME_HUE, 1)
-        entwined &= _alike(found, brightness, SAME_BRIGHTNESS, 3)
-    return components_of(np.array(np.nonzero(entwined)), len(entwined))
-
-
-def _alike(found: Example, values: np.ndarray, least: float, strays: float) -> np.ndarray:
-    """(neurons, neurons) whether their usual (supervoxels, k) `values` lie within `least`, beyond
-    so many times what their stretches stray. Blends with other neurons hardly count."""
-    graph, owned = found.graph, found.owned.toarray()
-    neuron, weights = owned.argmax(axis=1), graph.voxels * (owned.max(axis=1) / graph.voxels) ** 8
-    places = np.column_stack([neuron, graph.centres // STRETCH])
-    stretch = np.unique(places, axis=0, return_inverse=True)[1].ravel()
-
-    def means(groups: np.ndarray, columns: np.ndarray, count: int) -> np.ndarray:
-        total = sums(groups, weights, count)[:, None] + 1e-9
-        return sums(groups, weights[:, None] * columns, count) / total
-
-    usual, local = means(neuron, values, owned.shape[1]), means(stretch, values, len(graph))
-    apart = np.linalg.norm(local[stretch] - usual[neuron], axis=1, keepdims=True)
-    straying = means(neuron, apart, owned.shape[1])
-    return cdist(usual, usual) < least + strays * (straying + straying.T)
-
-
-def ragged(found: Example, rng: np.random.Generator) -> tuple[np.ndarray, float]:
-    """A region for each supervoxel, and the greatest odds of a link between two regions.
-
-    Real neurites are more ragged than simulated ones, and a stem fades in its soma's halo. So large
-    parts of one neuron, or all its dim twigs and its bright trunks, are joined over doubtful links.
-    """
-    graph, regions = found.graph, np.zeros(len(found.graph), int)
-    if len(graph) and rng.random() < RAGGED[_repeats(found) and graph.light.shape[1] > 1]:
-        if dim_apart := rng.random() < 0.5:
-            bright = graph.contrast / graph.voxels
-            regions += bright > np.quantile(bright, rng.uniform(0.3, 0.8))
-        for _ in range(rng.integers(0, 2) if dim_apart else rng.integers(2, 5)):
-            heights = graph.centres @ rng.normal(size=3)
-            regions = 2 * regions + (heights > np.quantile(heights, rng.uniform(0.25, 0.75)))
-        somata = np.flatnonzero(graph.soma)
-        reach = rng.uniform(0.5, 3) * graph.voxels[somata] ** (1 / 3)
-        regions[(cdist(graph.centres, graph.centres[somata]) < reach).any(axis=1)] = -1
-    return regions, rng.uniform(-0.5, 3)

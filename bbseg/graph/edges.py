@@ -1,9 +1,17 @@
-"""Making each pair of nodes one edge."""
+"""Edges as pairs of nodes, each pair once, and as a matrix."""
 
 import numpy as np
+from scipy import sparse
 
 from bbseg.jit import compiled
 from bbseg.kernels.groups import sums
+
+
+def adjacency(pairs: np.ndarray, count: int, weights: np.ndarray | float = 1) -> sparse.csr_array:
+    """The symmetric (count, count) matrix with a weight for each of the (m, 2) `pairs`."""
+    arcs = np.concatenate([pairs, pairs[:, ::-1]]).astype(np.int32)
+    values = np.tile(np.broadcast_to(weights, len(pairs)).astype(float), 2)
+    return sparse.csr_array((values, tuple(arcs.T)), shape=(count, count))
 
 
 def distinct_edges(

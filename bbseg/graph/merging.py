@@ -1,4 +1,8 @@
-"""Merging touching basins of one colour into supervoxels."""
+"""Merging touching basins of one colour into supervoxels.
+
+Each is to be a short bit of one neurite that spans it from side to side, so that its centre lies on
+the centre line, and that it ends where neurites meet.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -8,11 +12,19 @@ import numpy as np
 from bbseg.graph.agglomeration import agglomerate
 from bbseg.graph.colour.spread import Spread, learn_spread
 from bbseg.graph.tables import Graph
+from bbseg.kernels.vectors import lengths
 
 # Smaller basins are mostly rim, and would overstate the spread.
 LEAST_SAMPLE_VOXELS = 8
 # The shares of one soma add up to about 1.
 MOST_SOMA = 1.15
+# In a thick neurite, a supervoxel may be so many times as long as a cube of its volume, up to
+# twice the usual length.
+THICK_LENGTH = 2.1
+# Basins merge if their contact, weighed by its light, is so many times the thinner one's section.
+LEAST_NECK = 2.0
+# So few voxels make no supervoxel longer.
+RIM_VOXELS = 5
 
 
 class Merged(NamedTuple):
@@ -34,9 +46,15 @@ class LearnedMerger:
 
     def __call__(self, graph: Graph) -> Merged:
         def cost(graph: Graph) -> np.ndarray:
-            # Short supervoxels keep one mistake small, and are nearly straight.
-            short = graph.joint_lengths() < self.length
-            costs = np.where(short, self.spread.costs(graph, graph.edges), np.inf)
+            voxels, light = graph.voxels[graph.edges], lengths(graph.colours)[graph.edges]
+            longest = (THICK_LENGTH * np.cbrt(voxels.sum(axis=1))).clip(
+                self.length, 2 * self.length
+            )
+            wide = graph.neck > LEAST_NECK * light.min(axis=1) * graph.sections[graph.edges].min(
+                axis=1
+            )
+            fits = wide & ((graph.joint_lengths() < longest) | (voxels.min(axis=1) <= RIM_VOXELS))
+            costs = np.where(fits, self.spread.costs(graph, graph.edges), np.inf)
             # A soma is one supervoxel, though blocks have cut it.
             a, b = graph.soma[graph.edges].T
             one_soma = (a > 0) & (b > 0) & (a + b < MOST_SOMA)

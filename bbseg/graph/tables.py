@@ -56,6 +56,13 @@ class Graph:
         """Each node's main direction as a unit vector, and its (n, 3) rising variances."""
         return principal_axes(self.centres, self.place_square / self.voxels[:, None])
 
+    @property
+    def sections(self) -> np.ndarray:
+        """Each node's voxels over the length of a rod that is as spread out."""
+        squares = self.place_square[:, AXIS_PAIRS[0] == AXIS_PAIRS[1]].sum(axis=1) / self.voxels
+        variance = squares - (self.centres**2).sum(axis=1)
+        return np.asarray(self.voxels / np.sqrt(1 + 12 * variance.clip(0)))
+
     def contracted(self, groups: np.ndarray, counted: np.ndarray | None = None) -> "Graph":
         """A node for each group, numbered from 0; nodes of group -1 are left out.
 

@@ -1,6 +1,4 @@
-"""From supervoxels to neurons: weigh links, join surest first, cut seams, and judge the result.
+"""From fibres to neurons: weigh their pairs, part their graph by normalized cuts, and judge each.
 
-A *link* is a pair of supervoxels that might continue each other. A *piece* is one or more joined
-supervoxels. A *stretch* is the part of a piece that lies near one of its supervoxels. Lengths are
-in sides of a cube of a working voxel's volume, and *odds* are natural logarithms.
+A *piece* is one or more joined fibres.
 """

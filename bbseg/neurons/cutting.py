@@ -1,9 +1,8 @@
-"""The spectral step: parting like-coloured neurons that were joined where they meet.
+"""Cutting a finished neuron in two, for a given count, a user's split or a question.
 
-Joining goes from small to large, so two neurons may be joined before either is seen whole. Each
-is held together by many sure links and tied to the other by a few doubtful ones, which is the
-seam that a normalized cut finds. The joining network then judges the two halves as wholes. Nothing
-outside a piece has a say, so pieces can be shared out among workers.
+Each of two neurons that were joined is held together by many sure links and tied to the other by a
+few doubtful ones, which is the seam that a normalized cut finds. The join network then judges the
+two halves as wholes. Nothing outside a piece has a say, so pieces can be shared out among workers.
 
 Functions take n `single` supervoxels with their links, and (n,) `labels` that number their pieces
 from 0.
@@ -16,15 +15,16 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import minimum_spanning_tree
 
+from bbseg.fibres.network import Judge
+from bbseg.fibres.statistics import SAME_HUE, Statistics
+from bbseg.graph.edges import adjacency
 from bbseg.graph.spectral.partitions import components_of
 from bbseg.graph.spectral.seams import Arcs, seam_between, seams
 from bbseg.kernels.columns import rows_by_group
 from bbseg.kernels.groups import best_rows, count_of
 from bbseg.kernels.vectors import lengths
 from bbseg.neurons.joining import weighed
-from bbseg.neurons.network import Judge
-from bbseg.neurons.pieces import Pieces, adjacency
-from bbseg.neurons.statistics import SAME_HUE, Statistics
+from bbseg.neurons.pieces import Pieces
 
 SEAMS = 5
 # Islands of a piece that no link holds together are tied to this many of its largest, by colour.

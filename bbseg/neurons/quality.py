@@ -5,15 +5,17 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from bbseg.fibres.network import Arcs, Judge
+from bbseg.fibres.statistics import Statistics
 from bbseg.kernels.columns import Columns
 from bbseg.kernels.groups import extremes, sums
 from bbseg.neurons.joining import weighed, with_likest
-from bbseg.neurons.network import Judge
-from bbseg.neurons.piece_evidence import WEIGHTY, form_of
+from bbseg.neurons.piece_evidence import form_of
 from bbseg.neurons.pieces import NO_LINK, Pieces
-from bbseg.neurons.statistics import Statistics
 
-MEANS = ("thickness", "flat", "uneven")
+MEANS = ("contrast", "flux", "thickness", "flat", "uneven")
+# A neighbour is weighty if it has this share of a piece's voxels.
+WEIGHTY = 0.3
 # Joins and seams with odds of about these are grave doubts, and slight ones.
 DOUBTS = {"grave_doubt": 0.5, "slight_doubt": 3.0}
 # As for size, all pieces beyond these deviations of position, and this branching, count alike.
@@ -21,6 +23,8 @@ THICK, WIDE, BRANCHED = 5, 14, 700
 # A piece has a root if it has a soma or a way out of the field. Without one it holds at most this
 # share of a neuron, and so is a loose fragment.
 ROOTLESS_SHARE = 0.45
+# An arbor has so many times the voxels of the least neuron, and is wider than its soma.
+ARBOR_SIZES = 5
 
 
 class Quality(NamedTuple):
@@ -44,6 +48,13 @@ def doubts(voxels: np.ndarray, sureness: np.ndarray) -> Columns:
 def certainty(sureness: np.ndarray) -> np.ndarray:
     """From (n,) `sureness`, weights from 0 to 1 by which a neuron's confidence is spread."""
     return np.asarray(special.expit(sureness.clip(-2)))
+
+
+def is_cell(pieces: Pieces, stats: Statistics) -> np.ndarray:
+    """Marks the pieces that have a soma and an arbor, and so are no debris in any colour."""
+    table, radius = pieces.table, np.cbrt(pieces.table["in_soma"] / 4)
+    arbor = pieces.voxels - table["in_soma"] > ARBOR_SIZES * stats.sizes.least_neuron_voxels
+    return np.asarray((table["soma"] > 0.5) & arbor & (pieces.rods.extent[:, 1] > radius))
 
 
 def quality_of(pieces: Pieces, stats: Statistics, judge: Judge) -> Quality:
@@ -74,6 +85,7 @@ def quality_of(pieces: Pieces, stats: Statistics, judge: Judge) -> Quality:
     evidence = {
         **form_of(pieces.rods),
         **means,
+        "clearest": pieces.table["most_contrast"],
         "thin": thin.clip(max=np.log(THICK)),
         "wide": wide.clip(max=np.log(WIDE)),
         # A lone fibre is about as long as it is far from end to end; an arbor is far longer.
@@ -83,8 +95,10 @@ def quality_of(pieces: Pieces, stats: Statistics, judge: Judge) -> Quality:
         # Other statistics of the stack would make all labels of a crowded one doubtful.
         "stack_channels": stats.evidence["stack_channels"],
     }
-    rows = np.arange(len(pieces))[:, None]
-    found = Quality(*special.expit(judge("quality", evidence, pieces.table, rows)).T)
+    # Each piece is paired with itself, and has no rival.
+    evidence = {name: np.resize(column, 2 * len(pieces)) for name, column in evidence.items()}
+    arcs, pairs = Arcs(evidence, np.arange(2 * len(pieces))), np.indices((len(pieces), 2))[0]
+    found = Quality(*special.expit(judge("quality", arcs, pieces.table, pairs)).T)
     if stats.evidence["stack_packed"]:  # all is cell bodies, too small to be found as somata
         return found._replace(neurite=np.ones(len(pieces)))
     rooted = (pieces.table["soma"] > 0.5) | (

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from bbseg.errors import BbsegError
+from bbseg.fibres.network import Judge
 from bbseg.files.folder import Table
 from bbseg.kernels.columns import chosen, rows_of
 from bbseg.kernels.groups import sums
 from bbseg.neurons.cutting import best_cuts, seams_of
-from bbseg.neurons.network import Judge
 from bbseg.proofreading import answers, seeds
 from bbseg.proofreading.places import claims, supervoxel_at
 from bbseg.proofreading.request import Request

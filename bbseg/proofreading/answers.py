@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from bbseg.fibres.network import Judge
+from bbseg.fibres.statistics import Statistics
 from bbseg.graph.spectral.partitions import components_of
 from bbseg.neurons.cutting import Cuts, judged, seams_of
-from bbseg.neurons.network import Judge
 from bbseg.neurons.pieces import NO_LINK, Pieces
-from bbseg.neurons.statistics import Statistics
 
 # The log odds of a link that a user has vouched for.
 VOUCHED = 9.0

@@ -8,14 +8,14 @@ import numpy as np
 from scipy import special
 from scipy.spatial import KDTree
 
+from bbseg.fibres.network import Judge
+from bbseg.fibres.statistics import Statistics
 from bbseg.kernels.columns import chosen, rows_by_group
 from bbseg.kernels.groups import sums
 from bbseg.kernels.vectors import lengths
 from bbseg.neurons.cutting import judged, seams_of
 from bbseg.neurons.joining import weighed, with_likest
-from bbseg.neurons.network import Judge
 from bbseg.neurons.pieces import Pieces
-from bbseg.neurons.statistics import Statistics
 from bbseg.proofreading import answers
 
 # The networks weigh the cost of mistakes, so breaks are likelier than they say by these log odds,
@@ -53,7 +53,7 @@ def likely_breaks(pieces: Pieces, stats: Statistics, labelled: np.ndarray) -> Br
     """Pairs of pieces of which at least one is marked as `labelled`."""
     pieces = with_likest(pieces, stats)
     wanted = labelled[pieces.pairs].any(axis=1)
-    odds, pairs = weighed(pieces, stats, Judge(), wanted)[wanted], pieces.pairs[wanted]
+    odds, pairs = weighed(pieces, stats, Judge())[wanted], pieces.pairs[wanted]
     pairs = np.take_along_axis(pairs, np.argsort(pieces.voxels[pairs], axis=1), axis=1)
     chance, (small, large) = special.expit((odds + BREAK_LEAN) / TEMPER), pieces.voxels[pairs].T
     return Breaks(pairs, chance, chance * small / (small + 2 * large))

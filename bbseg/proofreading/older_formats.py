@@ -8,14 +8,14 @@ import numpy as np
 
 from bbseg.config import Clustering
 from bbseg.errors import DamagedError, MissingError
+from bbseg.fibres.description import describe
+from bbseg.fibres.following import follow
+from bbseg.fibres.network import Judge
+from bbseg.fibres.statistics import Statistics, measure_statistics
 from bbseg.files.folder import Table
 from bbseg.graph.tables import Graph
 from bbseg.grid import Block
 from bbseg.kernels.columns import chosen, stacked
-from bbseg.neurons.growing import weigh_links
-from bbseg.neurons.network import Judge
-from bbseg.neurons.pieces import describe
-from bbseg.neurons.statistics import Statistics, measure_statistics
 from bbseg.proofreading import remake
 from bbseg.sizes import Sizes
 from bbseg.store.contents import Damage, compare
@@ -28,16 +28,19 @@ LIT_VOXELS = 50
 
 
 def statistics(store: Store, how: Clustering, sizes: Sizes) -> Statistics | None:
-    """None from format 3, which stores them."""
-    if store.record()["format_version"] >= 3:
+    """None from format 4, which stores them all. Format 3 lacks the contrasts."""
+    if (version := store.record()["format_version"]) >= 4:
         return None
     graph = Graph.of(store.parts.read("graph", 0))
-    return measure_statistics(graph, graph.voxels.sum(), False, how, sizes)
+    table = measure_statistics(graph, graph.voxels.sum(), False, how, sizes).table()
+    return Statistics.of(
+        table | (store.tables.read_table("facts") if version == 3 else {}), how, sizes
+    )
 
 
 def links(graph: Graph, stats: Statistics) -> Table:
     """Format 1 has none."""
-    return weigh_links(graph, describe(graph, stats), stats, Judge(), np.arange(len(graph)), None)
+    return follow(graph, describe(graph, stats), stats, Judge()).links
 
 
 def is_misplaced(store: Store, wrong: list[str]) -> bool:

@@ -4,8 +4,9 @@ import numpy as np
 from scipy.sparse.csgraph import dijkstra
 
 from bbseg.graph.colour.nearest import nearest
+from bbseg.graph.edges import adjacency
 from bbseg.kernels.groups import count_of, sums
-from bbseg.neurons.pieces import Pieces, adjacency
+from bbseg.neurons.pieces import Pieces
 
 # A seed spreads through a neuron if this share of it, or of the neuron, lies in the other.
 LEAST_CLAIM = 0.15

@@ -8,12 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bbseg.fibres.description import describe
+from bbseg.fibres.statistics import Statistics
 from bbseg.files.folder import Table
 from bbseg.graph.tables import Graph
 from bbseg.kernels.columns import chosen, rows_of, stacked
 from bbseg.light.scale import stage as scale
-from bbseg.neurons.pieces import Pieces, describe, link_sums
-from bbseg.neurons.statistics import Statistics
+from bbseg.neurons.pieces import Pieces, link_sums
 from bbseg.proofreading import older_formats
 from bbseg.store.layout import Store
 from bbseg.store.older_formats import is_format_1, settings_of

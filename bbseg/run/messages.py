@@ -14,6 +14,7 @@ from bbseg.run import needs, versions
 from bbseg.run.plan import Plan
 from bbseg.store.edit_log import Log
 from bbseg.store.layout import REPORT, Store
+from bbseg.store.summary import counted
 from bbseg.workers.local import worker_count
 from bbseg.workers.progress import duration
 from bbseg.workers.runner import Runner
@@ -74,7 +75,7 @@ def dry_run(
 
 
 def summary(store: Store) -> str:
-    record, loose = store.record(), store.supervoxels().summary()["fragment"]
+    record, kinds = store.record(), store.supervoxels().summary()["kind"]
     times = {**record["timings"], "total": sum(record["timings"].values())}
     work, source = (store.root / "bbseg/work").size(), record["input"]
     voxel_bytes = math.prod(source["shape"]) * np.dtype(source["dtype"]).itemsize
@@ -82,11 +83,9 @@ def summary(store: Store) -> str:
     if store.work("denoise").exists():
         size += f"; --drop-intermediates would free {format_bytes(work)}"
     nothing = "No neurons were found. `bbseg info INPUT --check` shows whether there is signal."
-    found = _count(int((~loose).sum()), "neuron")
-    found += f" and {_count(int(loose.sum()), 'loose fragment')}" if loose.any() else ""
     warnings = record["warnings"] + Log.read(store.root).warnings()
     lines = [
-        f"Found {found}." if len(loose) else nothing,
+        f"Found {counted(kinds)}." if len(kinds) else nothing,
         f"Scale:  {scale.described(store)}",
         *(f"  {name:<12}{duration(seconds):>12}" for name, seconds in times.items()),
         *(f"Warning: {text}" for text in warnings),

@@ -26,10 +26,6 @@ USUAL_JUNCTION = {
     "both_tips": 0.3,
     "parallel": 0.6,
     "local_hue": -3.0,
-    "flux": 4.0,
-    "neck": 0.4,
-    "ways": 1.5,
-    "followed": 0.0,
 }
 
 
@@ -76,15 +72,17 @@ def is_format_1(tables: Folder) -> bool:
     return not tables.exists("parts.npz")
 
 
-def part_table(tables: Folder, folder: Folder, name: str) -> Table:
-    """A table in the `folder` of one part, with all of today's columns but the `anchor`."""
+def part_table(tables: Folder, folder: Folder, name: str, first: int) -> Table:
+    """A table in the `folder` of the part after the `first` supervoxels,
+    with all of today's columns but the `anchor`."""
     if name == "pieces" and is_format_1(tables):
         return {"piece": np.arange(len(folder.read_table("graph")["voxels"]))}
     table = folder.read_table(
         "projections" if name == "footprints" and is_format_1(tables) else name
     )
     if name == "supervoxels":
-        table.setdefault("share", np.ones(len(table["neuron"]), np.float32))
+        ones = np.ones(len(table["neuron"]), np.float32)
+        table = {"share": ones, "purity": ones, "soma": ones < 0} | table
     elif name == "graph":
         table.setdefault("soma", 0 * table["voxels"])
         if "neck" not in table:
@@ -94,10 +92,21 @@ def part_table(tables: Folder, folder: Folder, name: str) -> Table:
     elif name == "links":
         for column in USUAL_JUNCTION.keys() - table.keys():
             table[column] = np.full(len(table["odds"]), USUAL_JUNCTION[column])
+        if "place" not in table:
+            graph = folder.read_table("graph")
+            table["place"] = (graph["place"] / graph["voxels"][:, None])[
+                table["pairs"][:, 0] - first
+            ]
+            table["onward"] = table["odds"]
     elif name == "footprints" and "pixel_z" in table:
         for view in "zyx":
             table[f"step_{view}"] = np.diff(table.pop(f"pixel_{view}").astype(np.int64), prepend=0)
     return table
+
+
+def neuron_totals(table: Table) -> Table:
+    """Up to format 3, no label is known to be a tangle or a cell body."""
+    return {"pure": table["voxels"], "body": 0 * table["voxels"]} | table
 
 
 def block_checksums(root: Folder, block: Block) -> Table:

@@ -37,7 +37,7 @@ class Parts:
         return rows_by_group(self.part_of(ids))
 
     def read(self, name: str, part: int) -> Table:
-        return older_formats.part_table(self.tables, self.folder(part), name)
+        return older_formats.part_table(self.tables, self.folder(part), name, self.firsts[part])
 
     def write(self, name: str, part: int, table: Table) -> None:
         self.folder(part).write_table(name, table, compress=True)

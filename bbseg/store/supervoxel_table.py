@@ -9,6 +9,7 @@ import numpy as np
 from bbseg.errors import BbsegError
 from bbseg.files.folder import Folder, Table
 from bbseg.kernels.columns import chosen, stacked
+from bbseg.store import older_formats
 from bbseg.store.parts import OTHERS, Parts
 from bbseg.store.summary import summarise, totals
 
@@ -53,7 +54,7 @@ class Supervoxels:
     def index(self) -> Table:
         """The `totals` of each neuron in each `part`, and a `fingerprint` for each part."""
         if len(self.parts) > 1:
-            return self.parts.tables.read_table(INDEX)
+            return older_formats.neuron_totals(self.parts.tables.read_table(INDEX))
         return _entry(0, self.read(0))
 
     @property

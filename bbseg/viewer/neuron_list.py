@@ -11,9 +11,9 @@ from qtpy.QtWidgets import QHeaderView, QTableView
 from bbseg.files.folder import Table
 from bbseg.kernels.columns import chosen
 from bbseg.store.ome import neuron_colours
+from bbseg.store.summary import KINDS
 
 COLUMNS = {"Neuron": "neuron", "Size (µm³)": "voxels", "Confidence": "confidence", "✓": "checked"}
-FRAGMENT = "A loose fragment: it seems to be under half of a neuron."
 Role = Qt.ItemDataRole
 
 
@@ -39,8 +39,9 @@ class _Rows(QAbstractTableModel):
             return (str(row["neuron"]), size, f"{row['confidence']:.2f}", mark)[index.column()]
         if role == Role.DecorationRole and not index.column():
             return QColor(*neuron_colours(row["neuron"])[0].tolist())
-        if row["fragment"]:
-            return {Role.ForegroundRole: QColor("gray"), Role.ToolTipRole: FRAGMENT}.get(role)
+        if row["kind"] != "neuron":
+            tip = f"It seems to be a {KINDS[str(row['kind'])][0]}."
+            return {Role.ForegroundRole: QColor("gray"), Role.ToolTipRole: tip}.get(role)
         return None
 
 

@@ -4,92 +4,71 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from graphs import DYES, fibres, rods, same_partition
+from graphs import DYES, fibres, same_partition, stats_of
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import sparse
 
-from bbseg.config import Settings
-from bbseg.graph.colour.spread import hues
+from bbseg.fibres.description import describe
+from bbseg.fibres.following import follow
+from bbseg.fibres.network import Judge
 from bbseg.graph.spectral.seams import Arcs, seam_between, seams
-from bbseg.neurons.bundles import followed
 from bbseg.neurons.cutting import best_cuts, seams_of
-from bbseg.neurons.growing import grow, weigh_links
-from bbseg.neurons.joining import choices, joined_down_to, weighed
-from bbseg.neurons.links import Stretches
-from bbseg.neurons.network import Judge
-from bbseg.neurons.piece_evidence import join_evidence
-from bbseg.neurons.pieces import Pieces, describe, link_sums
-from bbseg.neurons.rods import Rods, rod_sums
-from bbseg.neurons.statistics import measure_statistics
+from bbseg.neurons.joining import joined_down_to, weighed
+from bbseg.neurons.pieces import Pieces, link_sums
+from bbseg.neurons.roots import soma_shares
+from bbseg.neurons.spectral import clusters
 from bbseg.proofreading import answers, seeds
-from bbseg.sizes import Sizes
-from bbseg.supervoxels.stitching.seams import Part, joined
-
-
-def stats_of(graph, voxels=None):
-    sizes = Sizes.of(Settings(), (1, 1, 1), (1, 1, 1))
-    return measure_statistics(
-        graph, voxels or graph.voxels.sum(), False, Settings().clustering, sizes
-    )
 
 
 def linked(graph):
     """Its supervoxels with their weighed links, and the facts."""
     stats = stats_of(graph)
     table = describe(graph, stats)
-    links = weigh_links(graph, table, stats, Judge(), np.arange(len(graph)), None)
+    links = follow(graph, table, stats, Judge()).links
     return Pieces(table, links["pairs"], link_sums(links)), stats
 
 
-def test_the_gap_between_rods_is_measured_between_their_surfaces():
-    found = Rods(rod_sums(rods(DYES[:3], [(0, 0, 0), (0, 0, 27), (0, 9, 3)]), np.ones(3)))
-    steps, gaps, _, _ = found.gaps(np.array([0, 0]), np.array([1, 2]))
-    np.testing.assert_allclose(steps, [(0, 0, 7), (0, 9, 0)], atol=0.2)
-    # A rod of single voxels is as spread out as a cylinder of radius 1/√3.
-    np.testing.assert_allclose(gaps, np.array([7, 9]) - 2 / 3**0.5, atol=0.2)
+def parted(pairs, odds, voxels=None, somata=None):
+    count = np.max(pairs) + 1
+    voxels, somata = voxels or [100] * count, somata or [0] * count
+    return clusters(*map(np.array, (pairs, np.array(odds, float), voxels, somata)))
 
 
-def test_blends_at_crossings_hardly_tint_a_piece():
-    # Half of a red fibre's supervoxels are blends, and a green one presses on each of those.
-    colours = np.array([DYES[0]] * 4 + [DYES[0] + DYES[1] / 2] * 4 + [DYES[1]] * 4)
-    pairs = [*((k, k + 1) for k in range(7)), *((k, k + 4) for k in range(4, 8))]
-    graph = rods(colours, np.outer(20 * np.arange(12), [0, 0, 1]), pairs=pairs)
-    graph = replace(graph, contact=np.where(graph.edges[:, 1] >= 8, 150.0, 9.0))
-    single = Pieces(describe(graph, stats_of(graph)), graph.edges, {})
-    red, blend = hues(colours[[0, 4]])
-    found = single.joined(np.repeat([0, 1], [8, 4])).rods.hue[0]
-    assert np.linalg.norm(found - red) < 0.1 * np.linalg.norm(blend - red)
+def test_a_chain_of_doubtful_edges_is_weaker_than_each():
+    chain = [(k, k + 1) for k in range(11)]
+    assert not parted(chain[:1], [1.0])[0].any() and not parted(chain, [6.0] * 11)[0].any()
+    assert 1 < len(set(parted(chain, [1.0] * 11)[0])) < 12
 
 
-def test_drift_is_the_trend_of_hue_along_a_piece_and_not_its_scatter():
-    shares = np.linspace(0, 0.2, 12)
-    shuffled = shares[[0, 11, 9, 2, 4, 7, 6, 5, 3, 8, 10, 1]]
-    colours = np.concatenate([DYES[0] + np.outer(each, DYES[1]) for each in (shares, shuffled)])
-    graph = rods(colours, np.outer(20 * np.arange(24), [0, 0, 1]))
-    single = Pieces(rod_sums(graph, graph.voxels), graph.edges, {})
-    drifting, scattered = single.joined(np.arange(24) // 12).rods.drift
-    assert drifting == pytest.approx(np.linalg.norm(hues(colours[:12]).std(axis=0)), rel=0.03)
-    assert scattered < drifting / 10
+def test_what_lies_between_two_somata_is_parted_at_the_weakest_tie():
+    groups, _ = parted([(0, 1), (1, 2), (2, 3), (3, 4)], [4, 3, 2, 4], somata=[1, 0, 0, 0, 1])
+    assert same_partition(groups, np.array([0, 0, 0, 1, 1]))
 
 
-def test_pieces_of_like_size_join_one_pair_at_a_time_and_dwarfs_follow():
-    pairs, odds = np.array([(0, 1), (2, 1), (3, 0)]), np.array([5.0, 4, 1])
-    groups, sureness = choices(pairs, odds, np.array([90, 100, 80, 5]))
-    assert groups.tolist() == [0, 0, 1, 0] and sureness.tolist() == [5, np.inf, np.inf, 1]
+def test_several_doubtful_ties_outweigh_one_that_is_better():
+    # Piece 4 has one good tie to the first soma, and three lesser ones to the second's cell.
+    pairs = [(0, 4), (1, 2), (1, 3), (1, 4), (2, 4), (3, 4)]
+    groups, _ = parted(pairs, [1.5, 8, 8, 1, 1, 1], somata=[1, 1, 0, 0, 0])
+    assert same_partition(groups, np.array([0, 1, 1, 1, 1]))
 
 
-@pytest.mark.parametrize(("between", "found"), [((32, 35, 5), True), ((1, 35, 5), False)])
-def test_a_neurite_is_followed_only_through_what_holds_its_light(between, found):
-    colours = np.array([DYES[0]] * 4 + [between] * 5 + [DYES[0]] * 4)
-    chain = [(k, k + 1) for k in range(12)]
-    graph = rods(colours, np.outer(12 * np.arange(13), [0, 0, 1]), length=12, pairs=chain)
-    single, labels = (
-        Pieces(describe(graph, stats_of(graph)), graph.edges, {}),
-        np.repeat([0, 1, 2], [4, 5, 4]),
-    )
-    pairs = followed(graph.edges, single.rods, Stretches.of(single, labels), labels, 40)
-    assert set(map(frozenset, pairs.tolist())) == ({frozenset((3, 9))} if found else set())
+def test_a_blend_ties_no_two_pieces_that_refuse_each_other():
+    groups, _ = parted([(0, 1), (1, 2), (0, 2)], [3, 2, -5], voxels=[900, 30, 800])
+    assert same_partition(groups, np.array([0, 0, 1]))
+
+
+def test_the_margin_is_that_of_the_weakest_seam_and_lies_on_its_lighter_side():
+    margins = parted([(0, 1), (1, 2)], [9, 2])[1]
+    assert np.isinf(margins[:2]).all() and margins[2] == pytest.approx(2 + np.log(1.5), abs=0.01)
+
+
+def test_a_piece_is_shared_among_somata_by_the_odds_of_its_ways_to_them():
+    soma = np.array([1.0, 0, 1, 0])
+    table = {"voxels": np.ones(4), "soma": soma, "soma_place": np.outer(soma, [1, 1, 1])}
+    links = {"most_odds": np.log([30, 10, 1e-3])}
+    shares = soma_shares(Pieces(table, np.array([(0, 1), (1, 2), (2, 3)]), links))
+    np.testing.assert_allclose(shares[[1, 3], :2], [(0.75, 0.25), (0, 0)], atol=0.01)
 
 
 def test_the_odds_of_a_join_do_not_depend_on_the_order_of_its_pieces():
@@ -102,23 +81,6 @@ def test_the_odds_of_a_join_do_not_depend_on_the_order_of_its_pieces():
     )
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_the_order_of_rows_and_channels_changes_no_piece(seed):
-    graph, _ = fibres(DYES[[0, 0, 1, 2, 3]], noise=0.15, brightness=0.5, seed=seed)
-    order = np.random.default_rng(seed).permutation(len(graph))
-    other = graph.among(order)
-    other = replace(
-        other, **{n: getattr(other, n)[:, ::-1] for n in ("light", "light_depth", "low", "high")}
-    )
-    first, second = (
-        grow(g, describe(g, f), f, Judge()) for g in (graph, other) for f in [stats_of(g)]
-    )
-    assert same_partition(first.labels[order], second.labels)
-    np.testing.assert_allclose(
-        np.sort(first.links["odds"]), np.sort(second.links["odds"]), atol=0.01
-    )
-
-
 def test_a_second_soma_speaks_against_a_join():
     graph, _ = fibres(DYES[:3], nodes=16)
     halves, odds = np.repeat([0, 1, 2, 3], [8, 8, 16, 16]), []
@@ -127,28 +89,6 @@ def test_a_second_soma_speaks_against_a_join():
         pieces = single.joined(halves)
         odds.append(weighed(pieces, stats, Judge())[(pieces.pairs == (0, 1)).all(axis=1)].item())
     assert odds[0] > 0 and odds[1] < odds[0] - 1
-
-
-def test_halves_of_a_fibre_are_unbroken_and_like_cells_among_many_are_lookalikes():
-    graph, _ = fibres(DYES[[1, 0, 0, 0]], nodes=80)
-    graph = replace(graph, soma=np.isin(np.arange(320), range(80, 320, 8)) * 1.0)
-    single, stats = linked(replace(graph, contact=10 * graph.contact, neck=10 * graph.neck))
-    pieces = single.joined(np.repeat(range(6), [40, 40, 40, 40, 80, 80])).offered(
-        np.array([(2, 5)])
-    )
-    rows = np.array([pieces.pairs.tolist().index(pair) for pair in ([0, 1], [2, 3], [2, 5])])
-    few, many = (join_evidence(pieces, rows, replace(stats, voxels=n)) for n in (25_600, 10**6))
-    assert few["unbroken"].tolist() == [1, 0, 0] and not few["lookalikes"].any()
-    assert many["lookalikes"][0] == 0 and many["lookalikes"][2] > 0.9
-
-
-def test_a_colour_is_no_commoner_for_what_lies_far_off_in_a_huge_stack():
-    def two_tiles(apart):
-        parts = [rods(DYES, np.outer(range(4), [9, 9, 9]) + shift) for shift in (0, apart)]
-        return joined([Part(part, np.empty((0, 5), int)) for part in parts]).graph
-
-    small, huge = (stats_of(two_tiles(side), side**3 / 1000) for side in (1000, 60_000))
-    assert huge.voxels == pytest.approx(small.voxels, rel=0.15)
 
 
 @pytest.mark.parametrize("size", [60, 600], ids=["dense", "sparse"])

@@ -9,7 +9,7 @@ from bbseg.kernels.groups import extremes
 from bbseg.kernels.neighbours import STEPS, cloud_of, connected_regions
 from bbseg.paper.watershed import topographic_map, watershed
 from bbseg.supervoxels.basins.cutting import attach_bridges, basins, uniform
-from bbseg.supervoxels.basins.peaks import peak_basins
+from bbseg.supervoxels.basins.peaks import peak_basins, short_basins
 from bbseg.supervoxels.basins.subdivision import subdivide
 from bbseg.supervoxels.painting.refinement import refine, second_basins
 
@@ -55,6 +55,12 @@ def test_a_boundary_voxel_goes_to_the_basin_of_its_colour(colour, side):
 )
 def test_a_peak_that_hardly_rises_joins_the_higher_one(depth, basins):
     assert peak_basins(line(5), column(9, 8, 8.3, 2, 5), depth).tolist() == basins
+
+
+def test_a_long_basin_is_cut_across_into_short_ones():
+    voxels = np.outer(range(25), [0, 0, 1])
+    found = short_basins(line(25), voxels, column(*(20 - abs(np.arange(25) - 12))), 0.5)
+    assert found.tolist() == np.repeat(range(5), [4, 5, 7, 5, 4]).tolist()
 
 
 def test_a_plateau_is_one_basin():

@@ -1,13 +1,11 @@
 """Joining the supervoxels into neurons."""
 
 from bbseg.config import Settings
-from bbseg.neurons.network import Judge
+from bbseg.fibres.network import Judge
 from bbseg.neurons.stage import cutting, deciding, growing, paper_cut
 from bbseg.neurons.stage.rounds import Rounds
 from bbseg.store.layout import Store
 from bbseg.workers.runner import Runner
-
-CUTS = 2
 
 
 def run(runner: Runner, store: Store, settings: Settings, judge: Judge | None = None) -> None:
@@ -20,11 +18,10 @@ def run(runner: Runner, store: Store, settings: Settings, judge: Judge | None = 
         rounds.each_part("links", growing.take_paper_cut, rounds.now.states)
     else:
         rounds.each_part("grow", growing.grow_part, rounds.now.states)
-        rounds.take(deciding.join_all)
-        for _ in range(CUTS):
-            if not cutting.cut_seams(rounds):
-                break
-        rounds.take(deciding.keep_neurons)
-        while settings.neurons and cutting.cut_seams(rounds, settings.neurons):
-            pass
+        rounds.take(deciding.find_neurons)
+        if settings.neurons:
+            rounds.unite()
+            rounds.take(deciding.join_to_count)
+            while cutting.cut_seams(rounds, settings.neurons):
+                pass
     deciding.label(rounds)

@@ -1,6 +1,5 @@
-"""The distributed spectral step. Parts send each piece's supervoxels to the task that cuts it."""
+"""Cutting neurons up to a given count. Parts send each one's supervoxels to a task that cuts it."""
 
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -18,17 +17,10 @@ from bbseg.neurons.stage.rounds import Round, Rounds, by_name
 TASKS, TASK_SUPERVOXELS = 8, (10_000, 50_000)
 # A larger piece is a tangle that a few cuts would not mend, and that no task should hold.
 MOST_SUPERVOXELS = 500_000
-# Unless cuts are forced, only pieces of this many reliable sizes are tried.
-LEAST_SIZES = 12
-# The odds of being whole under which a piece is cut. Lower than those at which pieces join.
-CUT_BELOW = -0.4
 
 
-def cut_seams(rounds: Rounds, count: int | None = None) -> bool:
-    """A round that cuts the pieces which are better apart. Returns whether there were any.
-
-    With a `count`, it cuts the likeliest instead, as long as there are fewer pieces.
-    """
+def cut_seams(rounds: Rounds, count: int) -> bool:
+    """A round of the likeliest cuts, if there are under `count` pieces. Returns whether it cut."""
     round_, runner = rounds.now, rounds.runner
     rounds.decide(partial(_share_out, count=count), "batches")
     rounds.each_part("send", _send, round_.work / "sent")
@@ -38,25 +30,18 @@ def cut_seams(rounds: Rounds, count: int | None = None) -> bool:
     return any(len(table["name"]) for table in round_.all_decided("chosen"))
 
 
-def _share_out(region: Block, round_: Round, count: int | None) -> Table:
-    """The batch of each piece of this level that is tried, named after its first piece.
+def _share_out(region: Block, round_: Round, count: int) -> Table:
+    """The batch of each piece that is tried, named after its first piece.
 
     Neighbouring pieces have like names, and so share a batch.
     """
-    (names, pieces), stats = round_.pieces(region), round_.stats()
-    sizes, own = pieces.table["supervoxels"], pieces.table["most_beyond"] == 0
-    tried = (
-        len(names) < count if count else pieces.voxels >= LEAST_SIZES * stats.sizes.reliable_voxels
-    )
-    tried = tried & own & (sizes > 1) & (sizes <= MOST_SUPERVOXELS)
-    before = replace(round_, number=round_.number - 1).tables("batches")
-    if not count and before.exists(f"{region.index}.npz"):
-        # Only the halves of the last round's cuts are new.
-        tried &= by_name([before.read_table(region.index)], names, 0)["size"] != sizes
+    names, pieces = round_.pieces(region)
+    sizes = pieces.table["supervoxels"]
+    tried = (len(names) < count) & (sizes > 1) & (sizes <= MOST_SUPERVOXELS)
     batch, each = np.full(len(names), -1), np.clip(sizes[tried].sum() / TASKS, *TASK_SUPERVOXELS)
     numbers = (sizes[tried].cumsum() - sizes[tried]) // each
     batch[tried] = names[tried][np.searchsorted(numbers, numbers)]
-    return chosen({"name": names, "size": sizes, "batch": batch}, own)
+    return {"name": names, "batch": batch}
 
 
 def _batches(round_: Round) -> list[Block]:
@@ -102,13 +87,11 @@ def _cut(batch: Block, round_: Round) -> Table:
     }
 
 
-def _choose(region: Block, round_: Round, count: int | None) -> Table:
+def _choose(region: Block, round_: Round, count: int) -> Table:
     """The names of the pieces to cut."""
     none = {"name": np.empty(0, int), "odds": np.empty(0), "voxels": np.empty(0)}
     batches = round_.tables("batches").read_table(region.index)
     cuts = stacked([none, *map((round_.work / "cuts").read_table, _named_in(batches))])
-    if not count:
-        return {"name": cuts["name"][cuts["odds"] < CUT_BELOW]}
     cuts = chosen(cuts, cuts["voxels"] >= round_.stats().sizes.reliable_voxels)
     order = np.argsort(cuts["odds"] - SMALL_FIRST * np.log(cuts["voxels"]), kind="stable")
     lacking = count - len(batches["name"])

@@ -2,46 +2,46 @@
 
 import numpy as np
 
+from bbseg.fibres.rods import Rods
 from bbseg.files.folder import Table
 from bbseg.graph.colour.fading import fading_at
+from bbseg.graph.edges import adjacency
 from bbseg.graph.tables import Graph
 from bbseg.grid import Block
 from bbseg.kernels.columns import chosen, stacked
 from bbseg.neurons.joining import join, joined_down_to
-from bbseg.neurons.links import Stretches
-from bbseg.neurons.pieces import Pieces
-from bbseg.neurons.quality import certainty, quality_of
+from bbseg.neurons.quality import certainty, is_cell, quality_of
 from bbseg.neurons.stage.rounds import Round, Rounds, by_name, joins
 from bbseg.store.layout import Store
+from bbseg.store.summary import LEAST_PURITY
 
-# The odds down to which pieces join, one after the other. After the spectral step, only the last.
-LIMITS = (3.0, 1.8, 0.8, 0.0)
+# A neuron's colour at a supervoxel is a mean over so many links.
+COLOUR_STEPS = 4
 # A piece is labelled from this chance of being neurite.
 LEAST_NEURITE = 0.75
-# A label is a tangle if less of it is one neuron. It is named if it has this share of all labels.
-LEAST_PURITY, NOTABLE = 0.6, 0.05
+# A tangle is named in a warning if it has this share of all labels.
+NOTABLE = 0.05
 
 
-def join_all(region: Block, round_: Round) -> Table:
-    """Join across parts, and by colour."""
-    names, pieces = round_.pieces(region)
-    groups, sureness, _ = join(pieces, round_.stats(), round_.judge, LIMITS)
-    return joins(names, pieces, groups, sureness)
-
-
-def keep_neurons(region: Block, round_: Round) -> Table:
-    """Join what the cuts have set free, drop debris, and join down to a given count."""
+def find_neurons(region: Block, round_: Round) -> Table:
+    """Join fibres into neurons, and drop debris."""
     (names, before), stats = round_.pieces(region), round_.stats()
-    groups, sureness, pieces = join(before, stats, round_.judge, LIMITS[-1:])
+    groups, sureness = join(before, stats, round_.judge)
+    pieces = before.joined(groups)
     kept = pieces.voxels >= stats.sizes.least_neuron_voxels
     if kept.any():
-        kept &= quality_of(pieces, stats, round_.judge).neurite > LEAST_NEURITE
+        neurite = quality_of(pieces, stats, round_.judge).neurite > LEAST_NEURITE
+        kept &= neurite | is_cell(pieces, stats)
     kept |= pieces.table["most_beyond"] > 0
-    neurons = np.where(kept, np.cumsum(kept) - 1, -1)
-    if count := round_.settings.neurons:
-        fewer = joined_down_to(count, pieces.joined(neurons), stats, round_.judge)
-        neurons = np.append(fewer, -1)[neurons]
-    return joins(names, before, neurons[groups], sureness)
+    return joins(names, before, np.where(kept, np.cumsum(kept) - 1, -1)[groups], sureness)
+
+
+def join_to_count(region: Block, round_: Round) -> Table:
+    """Force the likeliest joins among finished neurons, until the given count is met."""
+    (names, pieces), count = round_.pieces(region), round_.settings.neurons
+    assert count
+    groups = joined_down_to(count, pieces, round_.stats(), round_.judge)
+    return joins(names, pieces, groups, np.full(len(names), np.inf))
 
 
 def label(rounds: Rounds) -> None:
@@ -55,8 +55,8 @@ def label(rounds: Rounds) -> None:
 def label_nothing(store: Store) -> None:
     """For a stack without supervoxels."""
     colours, none = Graph.of(store.parts.read("graph", 0)).colours, np.empty(0)
-    table = {"neuron": none.astype(int), "confidence": none, "share": none, "colour": colours}
-    store.parts.write("clusters", 0, table)
+    table = {"neuron": none.astype(int), "confidence": none, "share": none, "purity": none}
+    store.parts.write("clusters", 0, table | {"colour": colours})
 
 
 def _judge_neurons(region: Block, round_: Round) -> Table:
@@ -87,7 +87,7 @@ def _number(round_: Round) -> None:
     for each in round_.at_each_level():
         for region, table in enumerate(each.tables("judged").tables()):
             own, neurons = np.split(neurons, [len(table["name"])])
-            kept = {name: table[name] for name in ("name", "confidence", "share")}
+            kept = {name: table[name] for name in ("name", "confidence", "share", "purity")}
             each.tables("neurons").write_table(region, kept | {"neuron": own})
     round_.work.write_bytes("numbered", b"")
 
@@ -100,8 +100,11 @@ def _label(box: Block, round_: Round) -> None:
     found["share"] = found["share"] * table["voxels"]
     # For painting: the colour that each supervoxel's neuron has around it.
     pairs = round_.links.read_table(box.index)["pairs"] - parts.firsts[box.index]
-    single = Pieces(table, pairs[pairs[:, 1] < len(state["piece"])], {})
-    fading = fading_at(single.rods.centre, stats.fading, stats.middle)
-    found["colour"] = Stretches.of(single, state["piece"]).rods.colour * fading
-    found |= {name: found[name].astype(np.float32) for name in ("confidence", "share", "colour")}
+    pairs = pairs[pairs[:, 1] < len(state["piece"])]
+    near = adjacency(pairs[np.diff(state["piece"][pairs])[:, 0] == 0], len(state["piece"]))
+    for _ in range(COLOUR_STEPS):
+        table |= {name: table[name] + near @ table[name] for name in ("trust", "dye", "brightness")}
+    rods = Rods(table)
+    found["colour"] = rods.colour * fading_at(rods.centre, stats.fading, stats.middle)
+    found |= {name: found[name].astype(np.float32) for name in found.keys() - {"neuron"}}
     parts.write("clusters", box.index, found)

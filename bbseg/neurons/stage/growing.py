@@ -1,19 +1,21 @@
-"""Learning the statistics of the stack from a sample, and growing pieces in each part of it."""
+"""Learning the statistics of the stack from a sample, and following the fibres in each part."""
 
 from typing import NamedTuple
 
 import numpy as np
 
+from bbseg.fibres.description import describe
+from bbseg.fibres.following import follow
+from bbseg.fibres.statistics import measure_statistics
 from bbseg.files.folder import Table
 from bbseg.graph.tables import Graph
 from bbseg.grid import Block
 from bbseg.kernels.columns import chosen
 from bbseg.kernels.contacts import relative_sides
 from bbseg.light.scale.stage import sizes_in
-from bbseg.neurons.growing import grow, weigh_links
-from bbseg.neurons.pieces import JUNCTION, describe
+from bbseg.neurons.joining import join
+from bbseg.neurons.pieces import JUNCTION, Pieces, link_sums
 from bbseg.neurons.stage.rounds import Round, Rounds
-from bbseg.neurons.statistics import measure_statistics
 from bbseg.supervoxels.parts import read_part
 from bbseg.supervoxels.stitching.seams import Part, joined
 
@@ -81,30 +83,34 @@ def grow_part(box: Block, round_: Round) -> Table:
     """Store a part's links and pieces, and return its first state. Specks go no further."""
     view, stats = _view(box, round_), round_.stats()
     graph, ids, table, own = view
-    labels, sureness, links = grow(graph, table, stats, round_.judge, own.stop)
+    fibres, _, links = follow(graph, table, stats, round_.judge, own.stop)
+    least = min(stats.sizes.reliable_voxels / 2, stats.sizes.least_neuron_voxels)
+    grown = np.bincount(fibres, graph.voxels) >= least
+    rows, going = np.where(grown, grown.cumsum() - 1, -1)[fibres], grown[fibres]
+    pieces = Pieces(table, links["pairs"], link_sums(links)).joined(rows)
+    groups, sureness = join(pieces, stats, round_.judge, in_part=True)
+    labels = np.where(going, np.append(groups, 0)[rows], len(pieces) + fibres)
+    sureness = np.append(sureness, np.inf)[rows[own]].astype(np.float32)
     _keep(box, round_, view, links, labels)
     _, firsts, rows = np.unique(labels[own], return_index=True, return_inverse=True)
-    least = min(stats.sizes.reliable_voxels / 2, stats.sizes.least_neuron_voxels)
-    going = np.bincount(labels, graph.voxels)[labels[own]] >= least
     # A piece's level is that of its furthest link.
     parts = round_.store.parts.part_of(ids + 1)
-    pairs, levels = links["pairs"][links["odds"] > FAIR_LINK], np.zeros(len(ids), np.int8)
+    pairs, levels = links["pairs"][links["odds"] > FAIR_LINK], np.zeros(2 * len(ids), np.int8)
     furthest = round_.regions.level_between(box.index, parts)[pairs].max(axis=1).astype(np.int8)
     np.maximum.at(levels, labels[pairs], furthest[:, None])
     return {
-        "piece": np.where(going, ids[firsts][rows], -1),
+        "piece": np.where(going[own], ids[firsts][rows], -1),
         "level": levels[labels[own]],
-        "sureness": sureness[own],
+        "sureness": sureness,
     }
 
 
 def take_paper_cut(box: Block, round_: Round) -> Table:
     """As `grow_part`, from the paper's cut. Its labels get links too, for confidence and edits."""
     view = _view(box, round_)
-    alone, own = np.arange(len(view.ids)), view.ids[view.own]
-    links = weigh_links(view.graph, view.table, round_.stats(), round_.judge, alone, None)
-    _keep(box, round_, view, links, alone)
-    labels = round_.store.work("cluster").read_table("cut")["labels"][own]
+    fibres, _, links = follow(view.graph, view.table, round_.stats(), round_.judge, view.own.stop)
+    _keep(box, round_, view, links, fibres)
+    labels = round_.store.work("cluster").read_table("cut")["labels"][own := view.ids[view.own]]
     level, sureness = np.zeros(len(own), np.int8), np.full(len(own), np.inf)
     return {"piece": labels, "level": level, "sureness": sureness}
 
@@ -138,7 +144,10 @@ def _keep(box: Block, round_: Round, view: View, links: Table, labels: np.ndarra
     parts, (_, ids, table, own) = round_.store.parts, view
     pairs = np.sort(ids[links["pairs"]], axis=1)
     links = chosen(links | {"pairs": pairs}, np.isin(pairs[:, 0], ids[own]))
-    parts.write("links", box.index, links | {name: _coarse(links[name]) for name in ROUNDED})
+    coarse = {name: _coarse(links[name]) for name in ROUNDED}
+    parts.write(
+        "links", box.index, links | coarse | {"place": np.rint(links["place"]).astype("i4")}
+    )
     round_.links.write_table(box.index, links)
     pieces = np.unique(labels[own], return_inverse=True)[1]
     parts.write("pieces", box.index, {"piece": pieces.astype(np.int32)})

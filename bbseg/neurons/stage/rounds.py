@@ -11,16 +11,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bbseg.config import Settings
+from bbseg.fibres.network import Judge
+from bbseg.fibres.statistics import Statistics
 from bbseg.files.folder import Folder, Table
 from bbseg.grid import Block
 from bbseg.kernels.columns import chosen, rows_of, stacked
 from bbseg.kernels.groups import best_rows
 from bbseg.light.scale.stage import sizes_in
-from bbseg.neurons.network import Judge
 from bbseg.neurons.pieces import Pieces, link_sums, share_of_pieces, whole_pieces
 from bbseg.neurons.quality import doubts
 from bbseg.neurons.stage.regions import Regions
-from bbseg.neurons.statistics import Statistics
 from bbseg.store.layout import Store
 from bbseg.supervoxels.parts import part_boxes
 from bbseg.workers.runner import Runner
@@ -95,9 +95,12 @@ class Rounds:
         counts, boxes = store.tables.read_table("parts")["count"], part_boxes(store)
         # The fullest first, so that no worker is left with a long task at the end.
         self.runner, self.parts = runner, [boxes[k] for k in np.argsort(-counts, kind="stable")]
-        # A given count, like the paper's cut, is of the whole stack.
-        undivided = bool(settings.neurons) or settings.clustering.affinity == "paper"
+        undivided = settings.clustering.affinity == "paper"  # its cut is of the whole stack
         self.now = Round(store, settings, judge, Regions.of(len(self.parts), undivided))
+
+    def unite(self) -> None:
+        """Go on with one region. Its task sees only a row for each neuron, once they are made."""
+        self.now = replace(self.now, regions=Regions.of(len(self.parts), undivided=True))
 
     def each_part(self, title: str, function: Callable[..., Table | None], marks: Folder) -> None:
         self.runner.map_blocks(title, function, self.parts, marks, self.now)
@@ -164,7 +167,7 @@ def _sum_up(box: Block, round_: Round) -> None:
         ends[at] = seen(round_.states.read_table(part))[nodes[at] - parts.firsts[part]]
     table, state = chosen(table, own), chosen(state, own)
     table |= doubts(table["voxels"], state["sureness"])
-    table["most_beyond"] = state["level"] - round_.level
+    table["most_beyond"] = state["level"].clip(max=round_.regions.levels[-1]) - round_.level
     share = share_of_pieces(table, state["piece"], link_sums(links), ends.reshape(-1, 2))
     (round_.tables("sums") / str(region)).write_table(box.index, share)
 

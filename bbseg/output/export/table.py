@@ -41,7 +41,7 @@ def neuron_table(store: Store, neurons: np.ndarray, shapes: Shapes | None) -> Ta
     table["fragment"] = rows["fragment"]
     table["checked"] = np.isin(rows["neuron"], list(Log.read(store.root).checked()))
     last = {name: table.pop(name) for name in LAST_COLUMNS if name in table}
-    return table | last
+    return table | last | {"kind": rows["kind"]}
 
 
 def write_csv(path: Path, table: Table) -> None:
@@ -49,6 +49,8 @@ def write_csv(path: Path, table: Table) -> None:
     cells = [
         np.where(np.isnan(column), "", np.char.mod("%.7g", column))
         if column.dtype.kind == "f"
+        else column
+        if column.dtype.kind == "U"
         else np.char.mod("%d", column)
         for column in table.values()
     ]

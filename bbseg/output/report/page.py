@@ -25,6 +25,7 @@ from bbseg.read.in_place import with_input
 from bbseg.store.edit_log import Log
 from bbseg.store.frame import first_voxel, spelled
 from bbseg.store.layout import REPORT, Store
+from bbseg.store.summary import KINDS, counted
 from bbseg.trees.kept import KeptTrees, forget_others
 from bbseg.trees.stage import skeletonise
 from bbseg.trees.trees import Skeleton, measure
@@ -48,7 +49,9 @@ def build(runner: Runner, store: Store) -> None:
     geometry, record, log = store.geometry, store.record(), Log.read(store.root)
     summary = store.supervoxels().summary()
     summary["checked"] = np.isin(summary["neuron"], list(log.checked()))
-    order = np.lexsort((-summary["voxels"], -summary["confidence"].round(2), summary["fragment"]))
+    order = np.lexsort(
+        (-summary["voxels"], -summary["confidence"].round(2), summary["kind"] != "neuron")
+    )
     neurons = chosen(summary, order[:MOST_NEURONS])
     asker, ids = Asker(store), neurons["neuron"]
     asker.prepare(runner)
@@ -80,7 +83,8 @@ def build(runner: Runner, store: Store) -> None:
         bar_um=_round_length(size_um[2] / 4),
         channels=zip(geometry.channel_names, _channel_colours(geometry), strict=True),
         count=len(order),
-        fragments=int(summary["fragment"].sum()),
+        found=counted(summary["kind"]),
+        kinds=KINDS,
         warnings=[*filter(None, [trouble]), *log.warnings(), *record["warnings"], *advice.result()],
         overviews=drawing.result().overviews,
         panels=drawing.result().panels,
@@ -140,7 +144,7 @@ def _rows(store: Store, neurons: Table) -> Iterator[dict[str, Any]]:
         "volume_um3": neurons["voxels"] * np.prod(geometry.voxel_size_um),
         "supervoxels": neurons["supervoxels"],
         "confidence": neurons["confidence"],
-        "fragment": neurons["fragment"],
+        "kind": neurons["kind"],
         "checked": neurons["checked"],
         "span_um": np.linalg.norm(
             (neurons["stop"] - neurons["start"]) * geometry.voxel_size_um, axis=1

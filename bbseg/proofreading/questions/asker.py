@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bbseg.graph.edges import adjacency
 from bbseg.kernels.columns import rows_of
 from bbseg.kernels.groups import sums
-from bbseg.neurons.pieces import adjacency
 from bbseg.proofreading import answers, doubts
 from bbseg.proofreading.questions.breaks import LOOSE, PieceGraph
 from bbseg.proofreading.questions.question import Question

@@ -4,9 +4,10 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from bbseg.fibres.description import describe
 from bbseg.files.folder import Table
 from bbseg.kernels.groups import count_of, sums
-from bbseg.neurons.pieces import Pieces, describe, link_sums, share_of_pieces, whole_pieces
+from bbseg.neurons.pieces import Pieces, link_sums, share_of_pieces, whole_pieces
 from bbseg.proofreading.stored_graph import Finished
 from bbseg.store.supervoxel_table import Supervoxels
 from bbseg.workers.runner import Runner

@@ -24,7 +24,7 @@ from bbseg.kernels.vectors import lengths, within
 from bbseg.paper.warping import warp
 from bbseg.paper.watershed import topographic_map, watershed
 from bbseg.supervoxels.basins.glow import beyond_glow, on_crest
-from bbseg.supervoxels.basins.peaks import peak_basins
+from bbseg.supervoxels.basins.peaks import short_basins
 from bbseg.supervoxels.basins.subdivision import subdivide
 
 HALO = 6
@@ -58,7 +58,7 @@ def basins(
         kept[~kept] = on_crest(contrast, voxels.compress(~kept, axis=0))
     if how.basins == "foreground":
         cloud, voxels, colours = _only(kept, cloud, voxels, colours)
-        regions = peak_basins(cloud, colours, how.flooding)
+        regions = short_basins(cloud, voxels, colours, how.flooding)
     else:
         part, foreground = image[:, *near.region], painted(lit, kept)
         labels = _basins(part, lit, how.flooding)

@@ -1,15 +1,20 @@
 """A basin around each peak of the light, so that it spans its neurite from side to side.
 
 Each voxel climbs to the neighbour with most light of its own hue. So a dim neurite has peaks of its
-own beside a bright one of another colour.
+own beside a bright one of another colour. A basin that reaches far is cut across, so that the
+basins' centres trace their neurite's centre line.
 """
 
 import numpy as np
 
 from bbseg.jit import compiled
-from bbseg.kernels.neighbours import Cloud
+from bbseg.kernels.groups import best_rows
+from bbseg.kernels.neighbours import Cloud, connected_regions
 from bbseg.kernels.unions import find, numbered
 from bbseg.kernels.vectors import lengths
+
+# A basin is cut at the first of these distances from its peak, and then in steps of the second.
+FIRST_CUT, NEXT_CUT = 4.0, 5.0
 
 
 def peak_basins(cloud: Cloud, colours: np.ndarray, depth: float) -> np.ndarray:
@@ -20,6 +25,14 @@ def peak_basins(cloud: Cloud, colours: np.ndarray, depth: float) -> np.ndarray:
     ends, heights = passes[:, :2].astype(np.int32), passes[:, 2].astype(np.float32)
     order = np.argsort(-heights, kind="stable")
     return np.asarray(_joined(peaks, light, ends[order], heights[order] + depth))
+
+
+def short_basins(cloud: Cloud, voxels: np.ndarray, colours: np.ndarray, depth: float) -> np.ndarray:
+    """The `peak_basins`, cut in shells around their peaks. `voxels` are the rows' (n, 3) places."""
+    basins = peak_basins(cloud, colours, depth)
+    away = lengths(voxels - voxels[best_rows(basins, lengths(colours))].take(basins, axis=0))
+    shells = ((away + NEXT_CUT - FIRST_CUT) / NEXT_CUT).astype(np.int32) % 2
+    return np.asarray(connected_regions(cloud, 2 * basins + shells))
 
 
 @compiled(_nrt=False)

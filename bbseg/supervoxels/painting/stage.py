@@ -137,6 +137,8 @@ def _write_tables(box: Block, store: Store, inner: Store) -> Table:
         "neuron": clusters["neuron"].astype(np.uint32),
         "confidence": clusters["confidence"].astype(np.float32),
         "share": clusters["share"].astype(np.float32),
+        "purity": clusters["purity"].astype(np.float32),
+        "soma": store.parts.read("graph", box.index)["soma"] > 0,
         "colour": _colours(store, box.index)["colour"],
     }
     for name in ("voxels", "start", "stop", "anchor"):

@@ -9,7 +9,7 @@ from bbseg.kernels.groups import best_rows, renumbered
 from bbseg.kernels.neighbours import cloud_at
 from bbseg.kernels.vectors import dots, lengths
 from bbseg.supervoxels.basins.cutting import Basins, uniform
-from bbseg.supervoxels.basins.peaks import peak_basins
+from bbseg.supervoxels.basins.peaks import short_basins
 from bbseg.supervoxels.somata.bodies import EDGE, Somata
 
 # Light within this share of the wall's brightness from the soma's colour is the soma's.
@@ -44,15 +44,12 @@ def with_somata(
     # What a soma leaves of its basins may be several stems, which drained to its peak.
     left = np.flatnonzero((np.bincount(labels, soma >= 0, count + 1) > 0)[labels] & (soma < 0))
     cloud, own = cloud_at(places[left], shape), colours[left]
-    stems = uniform(
-        cloud, peak_basins(cloud, own, how.flooding), own, threshold, how, least_divided
-    )
+    voxels = np.column_stack(np.unravel_index(places, shape))
+    stems = short_basins(cloud, voxels[left], own, how.flooding)
+    stems = uniform(cloud, stems, own, threshold, how, least_divided)
     labels = np.where(soma >= 0, count + soma, labels)
     labels[left] = count + len(bodies) + stems
-    voxels, brightest = (
-        np.column_stack(np.unravel_index(places, shape)),
-        best_rows(labels, lengths(colours)),
-    )
+    brightest = best_rows(labels, lengths(colours))
     kept = labels[brightest][labels[brightest] < count]
     peaks = np.vstack([basins.peaks[kept], voxels[brightest[len(kept) :]]])
     return Basins(voxels, colours, renumbered(labels), peaks), earlier, soma[brightest]

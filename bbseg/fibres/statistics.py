@@ -5,14 +5,14 @@ from dataclasses import astuple, dataclass
 import numpy as np
 
 from bbseg.config import Clustering
+from bbseg.fibres.network import Evidence
+from bbseg.fibres.rods import Rods, rod_sums
 from bbseg.graph.colour.fading import fading_rates, unfaded
 from bbseg.graph.colour.spread import Spread, learn_spread, like_sums
 from bbseg.graph.spectral.partitions import components_of
 from bbseg.graph.tables import Graph
 from bbseg.kernels.columns import Columns
 from bbseg.kernels.groups import sums
-from bbseg.neurons.network import Evidence
-from bbseg.neurons.rods import Rods, rod_sums
 from bbseg.sizes import Sizes
 
 # Hues are counted in cells of this side, of which the fullest so many are kept.
@@ -30,6 +30,7 @@ VIEW = 600.0
 MANY_SOMATA = 10
 # Fading is measured in runs of so many reliable sizes, whose steps in colour cost less than this.
 FADING_SIZES, FADING_COST = 4, 1.5
+RANKS = np.linspace(0.02, 0.98, 13)
 TRAITS = (
     "channels", "hue_spread", "brightness_step", "repeats", "cut_by_field", "specks", "somata",
     "somata_repeat", "greyness", "packed",
@@ -46,6 +47,7 @@ class Statistics:
     field: np.ndarray  # (2, 3) corners of the box in which there are neurites
     voxels: float  # of the foreground within one VIEW
     traits: np.ndarray  # the values of TRAITS
+    contrasts: np.ndarray  # of the neurites, as logarithms, at each of RANKS
     how: Clustering
     sizes: Sizes
 
@@ -59,6 +61,10 @@ class Statistics:
         """What is stored."""
         values = vars(self) | {"spread": astuple(self.spread)}
         return {name: np.asarray(v) for name, v in values.items() if name not in ("how", "sizes")}
+
+    def rank(self, contrast: np.ndarray) -> np.ndarray:
+        """The share of the neurites whose contrast is under each of these logarithms."""
+        return np.asarray(np.interp(contrast, self.contrasts, RANKS))
 
     @property
     def evidence(self) -> Evidence:
@@ -120,7 +126,11 @@ def measure_statistics(
     )
     voxels *= np.prod(VIEW / np.maximum(field[1] - field[0], VIEW))
     values = np.array(traits, float)
-    return Statistics(spread, fading, middle, palette, amounts, field, voxels, values, how, sizes)
+    # Cable counts here, and not volume, or thick bright neurites would seem the rule.
+    logs, cable = np.log(graph.contrast / graph.voxels + 1e-3), (graph.voxels >= least / 4) + 1e-4
+    contrasts = np.quantile(logs, RANKS, weights=cable, method="inverted_cdf")
+    facts = spread, fading, middle, palette, amounts, field, voxels, values, contrasts
+    return Statistics(*facts, how, sizes)
 
 
 def depth_in(field: np.ndarray, rods: Rods) -> np.ndarray:

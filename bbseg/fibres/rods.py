@@ -1,15 +1,16 @@
-"""Supervoxels, stretches and pieces as rods of light, and how two of them compare."""
+"""Supervoxels and pieces as rods of light, and how two of them compare."""
 
 from functools import cached_property
 
 import numpy as np
+from scipy.spatial import KDTree
 
+from bbseg.fibres.network import Evidence
 from bbseg.graph.axes import principal_axes
 from bbseg.graph.colour.spread import hues, log_brightness, unit
 from bbseg.graph.tables import Graph
 from bbseg.kernels.columns import Columns
 from bbseg.kernels.vectors import dots, lengths
-from bbseg.neurons.network import Evidence
 
 
 def rod_sums(graph: Graph, trust: np.ndarray) -> Columns:
@@ -56,7 +57,12 @@ class Rods:
         """(n, 3) deviations of position, rising."""
         return self._axes[1]
 
-    @property
+    @cached_property
+    def width(self) -> np.ndarray:
+        """(n,) the logarithm of the deviation of position across the axis."""
+        return np.asarray(np.log(self.extent[:, 0] * self.extent[:, 1]) / 2)
+
+    @cached_property
     def colour(self) -> np.ndarray:
         """(n, c) usual light of a voxel."""
         return np.asarray(self.dye * np.exp(self.brightness)[:, None])
@@ -79,22 +85,21 @@ class Rods:
         """(n, 3) from the centre to where the rod's rounded end begins."""
         return self.axis * np.sqrt(3 * (self.extent[:, 2:] ** 2 - self.extent[:, 1:2] ** 2))
 
-    def gaps(self, a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, ...]:
-        """Where the (m,) rows `a` and `b` come nearest: the (m, 3) step between them, the (m,) gap
-        between their surfaces, and for each (m,) how far out along it that is, from 0 to 1."""
-        u, v, apart = self.half[a], self.half[b], self.centre[b] - self.centre[a]
-        uu, vv, uv = dots(u, u) + 1e-3, dots(v, v) + 1e-3, dots(u, v)
-        along_u, along_v, s, t = dots(apart, u), dots(apart, v), 0 * uu, 0 * uu
-        # Both move at once, so that their order does not matter; and not all the way, or parallel
-        # rods would overshoot each other for ever.
-        for _ in range(5):
-            on_u, on_v = (
-                ((along_u + t * uv) / uu).clip(-1, 1),
-                ((s * uv - along_v) / vv).clip(-1, 1),
-            )
-            s, t = s + 0.65 * (on_u - s), t + 0.65 * (on_v - t)
-        step = apart + t[:, None] * v - s[:, None] * u
-        return step, lengths(step) - 2 * (self.extent[a, 1] + self.extent[b, 1]), abs(s), abs(t)
+    @cached_property
+    def nearest_soma(self) -> tuple[np.ndarray, np.ndarray]:
+        """(n,) its row, and how many of its radii away it is; or each row's own, and infinity."""
+        if not len(somata := np.flatnonzero(self.table["soma"])):
+            return np.arange(len(self.voxels)), np.full(len(self.voxels), np.inf)
+        far, rows = KDTree(self.centre[somata]).query(self.centre)
+        whole = (self.voxels[somata] / self.table["soma"][somata].clip(max=1))[rows]
+        return somata[rows], far / np.cbrt(whole / (4 / 3 * np.pi))
+
+    def gaps(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        """About the (m,) lengths between the surfaces of the rows `a` and `b`."""
+        step = self.centre[b] - self.centre[a]
+        far = lengths(step).clip(1e-3)
+        along = (np.abs(dots(self.half[a], step)) + np.abs(dots(self.half[b], step))) / far
+        return np.asarray(far - along - 2 * (self.extent[a, 1] + self.extent[b, 1]))
 
     def colours_apart(self, a: np.ndarray, b: np.ndarray, tolerance: float) -> Evidence:
         """(m,) logarithms of how far the colours of the (m,) rows `a` and `b` differ.
