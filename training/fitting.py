@@ -10,7 +10,7 @@ from bbseg.jit import compiled
 
 RATE, DECAY = 4e-3, 0.05
 # A step takes lessons until it has so many pairs. No lesson is seen more often than the second.
-BATCH, MOST_EPOCHS = 700, 30
+BATCH, MOST_EPOCHS = 700, 50
 # The moments of a dead unit would shrink to subnormal numbers, which are very slow.
 TINY = np.float32(1e-12)
 

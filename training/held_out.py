@@ -1,7 +1,9 @@
 """Scores of trained networks on scenes that they have not seen."""
 
+import io
 import tempfile
 from collections.abc import Iterable
+from contextlib import redirect_stderr
 from unittest.mock import patch
 
 import numpy as np
@@ -24,6 +26,7 @@ def f1_on(networks: dict[str, network.Network], shrink: float, seed: int) -> flo
     with (
         patch.object(merge, "PART_BASINS", PART_BASINS if seed % 2 else merge.PART_BASINS),
         patch.object(network, "_trained", networks.get),
+        redirect_stderr(io.StringIO()),
         tempfile.TemporaryDirectory() as folder,
     ):
         result = bbseg.segment(made.image, f"{folder}/out", workers=1, **options)

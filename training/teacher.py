@@ -15,7 +15,7 @@ from bbseg.kernels.groups import count_of, sums
 
 # The most pairs in a lesson, and about how many each question to a network adds to its lessons.
 LESSON_PAIRS = {"link": 250, "join": 4000, "quality": 100}
-QUOTAS = {"link": 700, "join": 350, "quality": 200}
+QUOTAS = {"link": 700, "join": 350, "quality": 600}
 # A pair weighs the root of its smaller side's voxels, up to so many.
 WEIGHTY_VOXELS = 3000
 # A link leads onward if the way along the true tree is under so many times its length, plus this.
@@ -112,7 +112,8 @@ def _qualities(about: Columns, _pairs: np.ndarray) -> tuple[np.ndarray, np.ndarr
     purity = owned.max(axis=1) / owned.sum(axis=1).clip(1e-9)
     worth = f1.max(axis=1) * (f1.max(axis=1) > USELESS_F1)
     targets = np.column_stack([neurite, worth, share.clip(max=1), purity])
-    return targets, np.sqrt(voxels.clip(max=WEIGHTY_VOXELS) / 100)
+    # Large pieces are few, and are the labels that a user looks at.
+    return targets, voxels.clip(max=3 * WEIGHTY_VOXELS) / 1000
 
 
 def f1_of(owned: np.ndarray, cable: np.ndarray, voxels: np.ndarray) -> np.ndarray:

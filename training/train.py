@@ -21,7 +21,7 @@ from held_out import f1_on, print_scores
 from scene_tissues import glowing_crop
 from teacher import Teacher
 from threadpoolctl import threadpool_limits
-from variations import varied
+from variations import in_grey, varied
 
 import bbseg
 from bbseg.fibres import network
@@ -36,16 +36,17 @@ ROUNDS = (
     ("link", 1.0, 2 * [Member(40, 20_000)]),
     ("join", 0.1, [Member(32, 2000)]),
     ("join", 0.2, [Member(32, 5000)]),
-    ("join", 1.0, 4 * [Member(32, 10_000, 0.15)]),
-    ("quality", 0.7, 4 * [Member(32, 5000, 0.25, 1)]),
+    ("join", 1.0, 4 * [Member(32, 14_000, 0.15)]),
+    ("quality", 0.7, 4 * [Member(48, 8000, 0.15, 1)]),
 )
 SCENES_OF_A_SEED = 100_000
 # So many further scenes, as a share of those trained on, are scored at the end.
 HELD_OUT = 0.04
 # A small scene has few decisions, so it is varied until about so many supervoxels have been seen.
 MOST_VARIATIONS, SUPERVOXELS = 3, 1000
-# Beside this share of the scenes, the quality network also sees a crop of glowing tissue.
-GLOWING = 0.2
+# The share of the scenes that the quality network also sees in one channel, and of those beside
+# which it sees a crop of glowing tissue.
+GREY, GLOWING = 0.25, 0.5
 
 
 def cached_example(scene: int, options: argparse.Namespace) -> Example:
@@ -64,6 +65,8 @@ def lessons_of(
     whole, examples = with_halos(cached_example(scene, options)), []
     while len(examples) < MOST_VARIATIONS and sum(len(e.graph) for e in examples) < SUPERVOXELS:
         examples.append(merged(varied(whole, rng)))
+    if name == "quality" and whole.owned.nnz and rng.random() < GREY:
+        examples.append(merged(in_grey(whole, rng)))
     if name == "quality" and rng.random() < GLOWING:
         examples.append(merged(with_halos(example(scene, options.shrink, glowing_crop))))
     lessons = []
@@ -95,6 +98,13 @@ def train(options: argparse.Namespace, pool: ProcessPoolExecutor) -> dict[str, N
     return networks
 
 
+def write_weights(networks: dict[str, Network], options: argparse.Namespace) -> None:
+    made = {name: getattr(options, name) for name in ("seed", "scenes", "shrink")}
+    made |= {"version": bbseg.__version__, "rounds": ROUNDS}
+    arrays = {f"{n}.{k}": a for n, each in networks.items() for k, a in each._asdict().items()}
+    np.savez_compressed(options.output, training=json.dumps(made), **arrays)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seed", type=int, default=0)
@@ -113,14 +123,10 @@ def main() -> None:
         options.cache = options.cache or Path(scratch)
         options.cache.mkdir(parents=True, exist_ok=True)
         networks = train(options, pool)
+        write_weights(networks, options)
         stop = (options.seed + 1) * SCENES_OF_A_SEED
         unseen = range(stop - int(np.ceil(HELD_OUT * options.scenes)), stop)
-        scores = pool.map(partial(f1_on, networks, options.shrink), unseen)
-    made = {name: getattr(options, name) for name in ("seed", "scenes", "shrink")}
-    made |= {"version": bbseg.__version__, "rounds": ROUNDS}
-    arrays = {f"{n}.{k}": a for n, each in networks.items() for k, a in each._asdict().items()}
-    np.savez_compressed(options.output, training=json.dumps(made), **arrays)
-    print_scores(unseen, scores)
+        print_scores(unseen, pool.map(partial(f1_on, networks, options.shrink), unseen))
 
 
 if __name__ == "__main__":

@@ -13,6 +13,8 @@ from bbseg.kernels.columns import stacked
 
 # The chances that a round sees only some of a scene's neurons, and only a window of it.
 THINNED, CROPPED = 0.45, 0.3
+# The chance that a few bits stay of the neurons that are thinned out.
+STRAYS = 0.5
 WINDOW_SIDES = (45, 250)
 # The chance that a scene with somata and repeating colours is tiled, and the gap between tiles.
 WIDENED, TILE_GAP = 0.6, 10
@@ -57,6 +59,12 @@ def varied(found: Example, rng: np.random.Generator) -> Example:
         return _mixed(found, np.column_stack([shares, 1 - shares])[None])
     gains = _markers(found, rng) if dyes == "markers" else np.ones((len(graph), 1))
     return _mixed(found, unit(graph.light)[:, :, None] * gains[:, None])
+
+
+def in_grey(found: Example, rng: np.random.Generator) -> Example:
+    """Many neurons in one channel, which is often a tangle."""
+    found = _recoloured(_reduced(found, rng, None), rng)
+    return _mixed(found, unit(found.graph.light)[:, :, None])
 
 
 def _widened(found: Example, rng: np.random.Generator) -> Example:
@@ -123,19 +131,23 @@ def _reduced(found: Example, rng: np.random.Generator, most: int | None) -> Exam
         luck = rng.gumbel(size=len(present)) + bool(most) * 2 * np.log1p(owned.sum(axis=0))
         present = np.argsort(np.argsort(-luck)) < count
     kept = present[owned.argmax(axis=1)] | ~real
+    if not kept.all() and rng.random() < STRAYS:
+        for row in rng.choice(np.flatnonzero(~kept), rng.integers(1, 5)):
+            near = np.linalg.norm(graph.centres - graph.centres[row], axis=1) < rng.uniform(8, 40)
+            kept |= near & (owned.argmax(axis=1) == owned[row].argmax())
     if not (kept & real).any():
         return found
     if rng.random() < CROPPED:
         side = np.exp(rng.uniform(*np.log(WINDOW_SIDES)))
         low = rng.choice(graph.centres[kept & real]) - side * rng.uniform(0.3, 0.7, 3)
         kept &= ((graph.centres >= low) & (graph.centres <= low + side)).all(axis=1)
-    return _among(replace(found, cable=found.cable * present), np.flatnonzero(kept))
+    return _among(found, np.flatnonzero(kept), present)
 
 
-def _among(found: Example, rows: np.ndarray) -> Example:
-    """Only these supervoxels. What is left of each neuron counts as all of it."""
+def _among(found: Example, rows: np.ndarray, whole: np.ndarray | bool = True) -> Example:
+    """Only these basins. What is left of each neuron counts as all of it, if marked as `whole`."""
     cable = found.cable.tocsr()[rows]
-    cable = cable * (found.cable.sum(axis=0) / cable.sum(axis=0).clip(1e-9))
+    cable = cable * np.where(whole, found.cable.sum(axis=0) / cable.sum(axis=0).clip(1e-9), 1)
     truth = {"owned": found.owned[rows], "cable": cable, "point": found.point[rows]}
     return replace(found, graph=found.graph.among(rows), **truth)
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bbseg.fibres.following import HOPELESS
+from bbseg.fibres.following import LIKELY
 from bbseg.fibres.network import Judge
 from bbseg.fibres.statistics import VIEW, Statistics
 from bbseg.graph.colour.nearest import nearest
@@ -15,12 +15,14 @@ from bbseg.neurons.spectral import clusters
 
 # The odds that count as even in each round. So the surest joins are made first, and what they give
 # is weighed as a whole before the doubtful ones.
-PART_LIMITS, LIMITS = (2.5, 1.5), (1.5, 1.0, 0.6, 0.3, 0.0, 0.0, 0.0, 0.0)
+PART_LIMITS, LIMITS = (3.2, 2.3), (1.6, 1.1, 0.7, 0.3, 0.0, 0.0, 0.0, 0.0)
+# A pair with lower odds, of its best link or of a join, is not weighed again.
+HOPELESS = -5.0
 # Two pieces are linked from these odds of a link.
 LINKED = 0.5
 # Neurons grow from their roots, or opposite stems would first join each other and pass for a fibre
 # that goes by. So what is linked to a soma needs only this share of the limit, less these odds.
-ROOT_SHARE, ROOT = 0.4, 0.7
+ROOT_SHARE, ROOT = 0.4, 0.5
 # A wrong join of two large pieces may spoil two whole neurons, and a missed one spoils only one.
 # So unless a neurite seems to run from one into the other, they need these odds more.
 WHOLES = 1.4
@@ -60,7 +62,7 @@ def _needed(pieces: Pieces, limit: float) -> np.ndarray:
     linked, rooted = pieces.links["most_odds"] > LINKED, pieces.table["soma"][pieces.pairs] > 0.5
     large = (pieces.voxels[pieces.pairs].min(axis=1) / LARGE_VOXELS).clip(max=1)
     stems = linked & (rooted[:, 0] != rooted[:, 1])
-    apart = pieces.links["onward"] <= 0
+    apart = (pieces.links["onward"] <= 0) & (pieces.links["most_odds"] < LIKELY)
     return np.where(stems, ROOT_SHARE * limit - ROOT, limit + WHOLES * large * apart)
 
 

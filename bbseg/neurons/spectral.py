@@ -6,7 +6,8 @@ than 0, of the Laplacian over the masses says how firmly a set of pieces holds t
 those claims. Under 1, the set is cut along its eigenvector, and each side is tried again.
 
 So many doubtful links add up, a chain of them is weaker than each, and what lies between two
-somata is parted where the ties of both are weakest.
+somata is parted where the ties of both are weakest. A set is also cut while its largest piece has
+less than even odds with one of the others, so that a blend of two colours ties no two neurons.
 """
 
 import numpy as np
@@ -22,9 +23,6 @@ from bbseg.kernels.groups import best_rows, renumbered
 SOMA = 20.0
 # No edge weighs more than these odds.
 MOST_ODDS = 9.0
-# A set is not whole while its largest piece has lower odds with one of the others. So a blend of
-# two colours ties no two neurons.
-REFUSED = -1.0
 # Eigenvalues under the shift are not told apart, since any of them means a cut.
 SHIFT, ITERATIONS = 0.01, 10
 
@@ -37,7 +35,7 @@ def clusters(
     Also gives the (n,) margins: on the lighter side of a group's weakest seam, the logarithm of the
     eigenvalue, and elsewhere infinity.
     """
-    refused, masses = pairs[odds < REFUSED], 1 + SOMA * somata
+    refused, masses = pairs[odds < 0], 1 + SOMA * somata
     pairs, odds = pairs[odds > 0], odds[odds > 0].clip(max=MOST_ODDS)
     groups, margins = np.arange(len(masses)), np.full(len(masses), np.inf, np.float32)
     names, weights = np.arange(len(masses)), np.exp(odds).astype(float)

@@ -18,9 +18,9 @@ from bbseg.neurons.joining import weighed, with_likest
 from bbseg.neurons.pieces import Pieces
 from bbseg.proofreading import answers
 
-# The networks weigh the cost of mistakes, so breaks are likelier than they say by these log odds,
-# and seams less likely by those. They are also so many times too sure about their mistakes.
-BREAK_LEAN, SEAM_LEAN, TEMPER = 1.7, 1.6, 1.5
+# The join network learned on pieces that were yet to be joined, and seldom saw the halves of a
+# whole neuron. So seams are less likely than it says, by these odds.
+SEAM_LEAN = 1.6
 # Each answer that a neuron is whole at some seam makes its other seams this much less likely.
 REASSURED = 0.8
 # What lies right at a doubtful place is often a blend, or on the wrong side. So a witness is about
@@ -55,7 +55,7 @@ def likely_breaks(pieces: Pieces, stats: Statistics, labelled: np.ndarray) -> Br
     wanted = labelled[pieces.pairs].any(axis=1)
     odds, pairs = weighed(pieces, stats, Judge())[wanted], pieces.pairs[wanted]
     pairs = np.take_along_axis(pairs, np.argsort(pieces.voxels[pairs], axis=1), axis=1)
-    chance, (small, large) = special.expit((odds + BREAK_LEAN) / TEMPER), pieces.voxels[pairs].T
+    chance, (small, large) = special.expit(odds), pieces.voxels[pairs].T
     return Breaks(pairs, chance, chance * small / (small + 2 * large))
 
 
@@ -83,7 +83,7 @@ def likely_seams(
             if min(map(len, halves)) and (key := halves[0].tobytes()) not in met:
                 met.add(key)
                 share = single.voxels[halves[0]].sum() / single.voxels[rows].sum()
-                chance = float(trust[piece] * special.expit(-(odds[piece] + SEAM_LEAN) / TEMPER))
+                chance = float(trust[piece] * special.expit(-odds[piece] - SEAM_LEAN))
                 nodes = partial(witnesses, single, exposed, *halves, across, far=True)
                 yield piece, Seam(chance * share**0.25, chance, nodes)
 
