@@ -19,7 +19,7 @@ class Saboteur(WorkerPlugin):
         self.scratch = worker.local_directory
 
     def transition(self, key, start, finish, **_details):
-        spectral = finish == "executing" and "bbseg_cut-" in str(key)
+        spectral = finish == "executing" and "bbseg_joins-" in str(key)
         if (start, finish) != ("executing", "memory") and not spectral:
             return
         record = json.loads(Path(os.environ["SABOTEUR_RESULT"], "zarr.json").read_text())

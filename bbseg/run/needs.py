@@ -31,7 +31,7 @@ BYTES_PER_VOXEL = 40
 LIT, GLOW = 3.0, 0.35
 # As measured, labels, tables and intermediates take this for each lit voxel, and for each value
 # as far as the input does not compress.
-DISK_PER_LIT, DISK_PER_VALUE = 150, 0.3
+DISK_PER_LIT, DISK_PER_VALUE = 70, 0.3
 # Lit voxels may be overcounted by the first factor. The whole, with staging, may be the second
 # times as large, unless settings are far from usual.
 EXCESS, MARGIN = 2, 3
@@ -45,8 +45,8 @@ GOLDEN_RATIO = (1 + 5**0.5) / 2
 # At worst nothing compresses, and each voxel is a supervoxel and a piece of its own. These are the
 # bytes of the rows that all stages then keep of it, and more for each channel; and of each link.
 NODE, NODE_PER_CHANNEL, LINK = 1300, 160, 320
-# Each turn of clustering adds such rows. There are five, and more with regions or --neurons.
-TURNS, TURN_NODE, TURN_NODE_PER_CHANNEL, TURN_LINK = 8, 380, 40, 132
+# Each turn of clustering adds such rows. There are two, and more with regions or --neurons.
+TURNS, TURN_NODE, TURN_NODE_PER_CHANNEL, TURN_LINK = 5, 380, 40, 132
 # Files and folders of a run, traced trees included, and of each block. Disks round each up, by
 # as much as this on exFAT.
 FILES, FILES_PER_BLOCK, FILE_BYTES = 1500, 50, 2**17

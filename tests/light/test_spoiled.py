@@ -152,7 +152,7 @@ def test_an_empty_field_gives_no_neuron(segment, faults, seed):
     assert not segment(simulate(settings, []).image)[0].any()
 
 
-@pytest.mark.parametrize(("cells", "least"), [(300, 0.7), failing(600, 0.6, because="it is 0.52")])
+@pytest.mark.parametrize(("cells", "least"), [(300, 0.7), (600, 0.6)])
 def test_packed_cell_bodies_stay(tmp_path, cells, least):
     size_um, microscope = (1.5, 1.5, 1.5), Microscope(photons=1000)
     scene = {"shape": (20, 64, 64), "neurons": cells, "layout": "cells", "voxel_size_um": size_um}

@@ -127,7 +127,7 @@ def test_the_setting_decides_whether_colour_alone_joins(segment):
     frame = [path((3, 2, 2), (21, 62, 50)), path((21, 2, 98), (3, 62, 60))]
     twins = [path((12, 14, 35), (12, 10, 70)), path((12, 55, 8), (12, 30, 10), (12, 40, 20))]
     image = drawn(frame + twins, [GREEN, BLUE, RED, RED]).image
-    for by_colour in (False, True):
+    for by_colour in (None, False, True):
         labels = np.asarray(
             segment(image, config={"clustering": {"join_by_colour": by_colour}}).neurons
         )
@@ -166,7 +166,7 @@ def test_confidence_and_fragments_tell_good_neurons_from_the_rest(brains):
         good = [f1.get(neuron, 0) > 0.85 for neuron in table["neuron"]]
         rows += zip(good, table["fragment"], table["confidence"], strict=True)
         page = result._store.root.read_bytes(REPORT).decode()
-        assert ("Loose fragments" in page) == table["fragment"].any()
+        assert ("Loose fragments" in page) == ("fragment" in table["kind"])
     good, fragment, confidence = map(np.array, zip(*rows, strict=True))
     assert not fragment[good].any()
     assert confidence[good].mean() > 0.7 > confidence[~good].mean()

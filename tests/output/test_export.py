@@ -67,6 +67,7 @@ def test_the_table_measures_each_neuron_and_keeps_names_as_text(store, tmp_path)
     first, _, third = csv.DictReader(text.splitlines())
     assert list(first)[13:16] == ["colour_0_=1+1", "colour_1_a_b_=2_@c", "colour_2_=1+1"]
     assert first["soma_radius_um"] == first["soma_x_um"] == ""
+    assert first.pop("kind") == "neuron"
     row = {name: float(value) for name, value in first.items() if value}
     assert (row["tips"], row["bridged_um"]) == (1, 0)
     assert row["longest_path_um"] == pytest.approx(row["cable_length_um"])

@@ -82,7 +82,8 @@ def test_a_driver_killed_in_every_stage_resumes_from_its_blocks(stack, expected,
             wait_until(lambda workers=workers: not alive(workers), 20)
         assert_unfinished(out)
         marks = [*out.glob("bbseg/work/copy/**/*.npz"), *out.glob("bbseg/work/denoise/**/*.npz")]
-        marks = [mark for mark in marks if mark.parent.name != "maxima"]  # the copy removes those
+        # Their stages remove these once they are complete.
+        marks = [mark for mark in marks if not {"maxima", "found"} & set(mark.parts)]
         written = {mark: mark.stat().st_mtime_ns for mark in marks} | written
     assert "Resuming" in segment(stack, out)
     assert written and {mark: mark.stat().st_mtime_ns for mark in written} == written
