@@ -25,6 +25,8 @@ THICK, WIDE, BRANCHED = 5, 14, 700
 ROOTLESS_SHARE = 0.45
 # An arbor has so many times the voxels of the least neuron, and is wider than its soma.
 ARBOR_SIZES = 5
+# A cell has this contrast somewhere. Glowing tissue has less, and may hold a round lump too.
+CLEAR_CELL = 2.7
 
 
 class Quality(NamedTuple):
@@ -54,6 +56,7 @@ def is_cell(pieces: Pieces, stats: Statistics) -> np.ndarray:
     """Marks the pieces that have a soma and an arbor, and so are no debris in any colour."""
     table, radius = pieces.table, np.cbrt(pieces.table["in_soma"] / 4)
     arbor = pieces.voxels - table["in_soma"] > ARBOR_SIZES * stats.sizes.least_neuron_voxels
+    arbor &= table["most_contrast"] > np.log(CLEAR_CELL)
     return np.asarray((table["soma"] > 0.5) & arbor & (pieces.rods.extent[:, 1] > radius))
 
 
