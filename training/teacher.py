@@ -6,12 +6,10 @@ import numpy as np
 from examples import Example
 from fitting import Lesson
 from scipy import sparse, special
-from scipy.optimize import linear_sum_assignment
 
 from bbseg.fibres.network import Arcs, Judge, Network, matrix
 from bbseg.jit import compiled
 from bbseg.kernels.columns import Columns
-from bbseg.kernels.groups import count_of, sums
 
 # The most pairs in a lesson, and about how many each question to a network adds to its lessons.
 LESSON_PAIRS = {"link": 250, "join": 4000, "quality": 100}
@@ -41,7 +39,7 @@ class Teacher(Judge):
             for each in (example.owned, example.cable)
         )
         # Real neurites are more ragged than simulated ones, so their links are less sure.
-        self.raggedness = max(rng.uniform(*RAGGEDNESS), 0) if pupil else 0
+        self.raggedness = max(rng.uniform(*RAGGEDNESS), 0)
         self.lessons: list[Lesson] = []
 
     def notes(self, ids: np.ndarray) -> Columns:
@@ -72,12 +70,6 @@ class Teacher(Judge):
         if name in self.networks:
             return self.networks[name](arcs)
         return special.logit(targets.clip(0.01, 0.95)) + self.rng.normal(0, 1.5, targets.shape)
-
-    def mean_f1(self, labels: np.ndarray) -> float:
-        """Over the neurons, given each supervoxel's label or 0."""
-        truth = (self.owned, self.cable, self.example.graph.voxels)
-        f1 = f1_of(*(sums(labels, each, count_of(labels) + 1)[1:] for each in truth))
-        return f1[linear_sum_assignment(f1, maximize=True)].sum() / max(self.cable.any(0).sum(), 1)
 
     def _links(self, about: Columns, pairs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Whether each link's fibres are one neuron, and whether that runs along the link."""

@@ -36,7 +36,6 @@ HOPELESS = -3.0
 
 class Fibres(NamedTuple):
     labels: np.ndarray  # (n,) each supervoxel's fibre, from 0
-    joints: np.ndarray  # (j, 2) the links that were taken, which form a forest
     links: Columns  # as they are stored
 
 
@@ -60,8 +59,7 @@ def follow(
         found, sure = weigh_links(graph, rods, stats, judge, forest, doubtful, settled, own)
         kept = hopeless | (np.diff(sure[links["pairs"]])[:, 0] == 0)
         links = stacked([chosen(links, kept), found])
-    labels, taken = _joined(graph, links, "odds", *LAST)
-    return Fibres(labels, links["pairs"][taken], links)
+    return Fibres(_joined(graph, links, "odds", *LAST)[0], links)
 
 
 def weigh_links(

@@ -1,10 +1,9 @@
 """To which soma each piece's links lead, by all ways at once."""
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from bbseg.graph.edges import adjacency
+from bbseg.graph.spectral.laplacian import factorised
 from bbseg.neurons.pieces import Pieces
 
 # Somata are told apart by so many marks. Those that share one seldom lie near each other.
@@ -24,7 +23,5 @@ def soma_shares(pieces: Pieces) -> np.ndarray:
     ends[somata, np.arange(len(somata)) % MARKS] = SOMA
     likely = odds > LEAST_ODDS
     weights = adjacency(pieces.pairs[likely], len(pieces), np.exp(odds[likely].clip(max=MOST_ODDS)))
-    laplacian = sparse.diags_array(weights.sum(axis=1) + ends.sum(axis=1) + LOST) - weights
-    return np.asarray(
-        splu(laplacian.tocsc(), "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True}).solve(ends)
-    )
+    diagonal = weights.sum(axis=1) + ends.sum(axis=1) + LOST
+    return np.asarray(factorised(weights, diagonal).solve(ends))

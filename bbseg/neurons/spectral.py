@@ -11,10 +11,9 @@ less than even odds with one of the others, so that a blend of two colours ties 
 """
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from bbseg.graph.edges import adjacency
+from bbseg.graph.spectral.laplacian import factorised
 from bbseg.graph.spectral.partitions import components_of
 from bbseg.kernels.columns import rows_of
 from bbseg.kernels.groups import best_rows, renumbered
@@ -62,14 +61,10 @@ def clusters(
 def _smoothest(
     pairs: np.ndarray, weights: np.ndarray, masses: np.ndarray, sets: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each connected set's Fiedler vector, all in one, and their eigenvalues.
-
-    The graph is nearly a forest and has cheap factors, so they come from inverse iteration.
-    """
+    """Each connected set's Fiedler vector, in one, and their eigenvalues, by inverse iteration."""
     affinity = adjacency(pairs, len(masses), weights)
     degrees, totals = affinity.sum(axis=1), np.bincount(sets, masses)
-    shifted = (sparse.diags_array(degrees + SHIFT * masses) - affinity).tocsc()
-    solve = splu(shifted, "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True}).solve
+    solve = factorised(affinity, degrees + SHIFT * masses).solve
     # A start that depends on the nodes, and not on their order.
     vector = np.cos(1e3 * masses + np.log(degrees)) + 1e-3 * np.cos(np.arange(len(masses)))
     for _ in range(ITERATIONS):

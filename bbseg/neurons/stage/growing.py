@@ -83,7 +83,7 @@ def grow_part(box: Block, round_: Round) -> Table:
     """Store a part's links and pieces, and return its first state. Specks go no further."""
     view, stats = _view(box, round_), round_.stats()
     graph, ids, table, own = view
-    fibres, _, links = follow(graph, table, stats, round_.judge, own.stop)
+    fibres, links = follow(graph, table, stats, round_.judge, own.stop)
     least = min(stats.sizes.reliable_voxels / 2, stats.sizes.least_neuron_voxels)
     grown = np.bincount(fibres, graph.voxels) >= least
     rows, going = np.where(grown, grown.cumsum() - 1, -1)[fibres], grown[fibres]
@@ -108,7 +108,7 @@ def grow_part(box: Block, round_: Round) -> Table:
 def take_paper_cut(box: Block, round_: Round) -> Table:
     """As `grow_part`, from the paper's cut. Its labels get links too, for confidence and edits."""
     view = _view(box, round_)
-    fibres, _, links = follow(view.graph, view.table, round_.stats(), round_.judge, view.own.stop)
+    fibres, links = follow(view.graph, view.table, round_.stats(), round_.judge, view.own.stop)
     _keep(box, round_, view, links, fibres)
     labels = round_.store.work("cluster").read_table("cut")["labels"][own := view.ids[view.own]]
     level, sureness = np.zeros(len(own), np.int8), np.full(len(own), np.inf)

@@ -40,12 +40,12 @@ def run(runner: Runner, store: Store, settings: Settings) -> None:
     runner.call(_write_index, store)
 
 
-def _colours(store: Store, part: int) -> Table:
-    """Each supervoxel's `voxels`, and its mean `colour` in all channels."""
+def _supervoxels(store: Store, part: int) -> Table:
+    """Each supervoxel's `voxels`, its share of a `soma`, and its mean `colour` in all channels."""
     graph = Graph.of(store.parts.read("graph", part))
     colour = np.zeros((len(graph), store.geometry.channels), np.float32)
     colour[:, used_channels(store)] = graph.colours
-    return {"colour": colour, "voxels": graph.voxels}
+    return {"colour": colour, "voxels": graph.voxels, "soma": graph.soma}
 
 
 def _hand_down(box: Block, store: Store) -> Table:
@@ -58,7 +58,10 @@ def _hand_down(box: Block, store: Store) -> Table:
     }
     for block, rows in by_block(store, box.index, table):
         (store.work("paint") / "rows").write_table(block, rows)
-    return {"bright": projections.bright_colour(**_colours(store, box.index))[None]}
+    found = _supervoxels(store, box.index)
+    return {
+        "bright": projections.bright_colour(colour=found["colour"], voxels=found["voxels"])[None]
+    }
 
 
 def _colouring(store: Store) -> np.ndarray:
@@ -133,13 +136,14 @@ def _write_tables(box: Block, store: Store, inner: Store) -> Table:
     boxes = bounding(
         stacked(chosen(m, slice(*np.searchsorted(m["id"], [span.start, span.stop]))) for m in marks)
     )
+    found = _supervoxels(store, box.index)
     table = {
         "neuron": clusters["neuron"].astype(np.uint32),
         "confidence": clusters["confidence"].astype(np.float32),
         "share": clusters["share"].astype(np.float32),
         "purity": clusters["purity"].astype(np.float32),
-        "soma": store.parts.read("graph", box.index)["soma"] > 0,
-        "colour": _colours(store, box.index)["colour"],
+        "soma": found["soma"] > 0,
+        "colour": found["colour"],
     }
     for name in ("voxels", "start", "stop", "anchor"):
         table[name] = np.zeros((count, *boxes[name].shape[1:]), np.int64)
