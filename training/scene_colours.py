@@ -3,18 +3,11 @@
 import itertools
 
 import numpy as np
-from scipy import sparse
 
-from bbseg.read.text.swc import Tree
-from bbseg.simulation.arbors import subdivided
 from bbseg.simulation.scene import draw_colour
 from bbseg.simulation.settings import Simulation
 
 PLAINLY_APART_DEGREES = 25
-ALIKE_DEGREES = 14
-# Two like-coloured neurons that meet in more cubes than this could not be parted by anyone.
-ENTWINED_CUBES, CUBE_VOXELS = 10, 2
-LEFT_ENTWINED = 0.2  # the share of the stacks in which such pairs are allowed all the same
 REDRAWS = 30
 
 
@@ -49,49 +42,18 @@ def shared_colours(rng: np.random.Generator, count: int) -> np.ndarray:
 
 
 def repeating_colours(
-    rng: np.random.Generator,
-    field: Simulation,
-    trees: list[Tree],
-    code: str,
-    channels: int,
-    favoured: float = 0,
+    rng: np.random.Generator, count: int, code: str, channels: int, favoured: float = 0
 ) -> np.ndarray:
-    """Colours of the `code` "on-off" or "copies", in most stacks unlike where neurons entwine.
-
-    At first, the share `favoured` of the neurons has just one dye, the same for all.
-    """
+    """Of the `code` "on-off" or "copies". The share `favoured` has one dye, the same for all."""
     dyes = Simulation.model_validate({"colours": code, "channels": channels})
-    colours = np.array([draw_colour(rng, dyes) for _ in trees])
-    if favoured:
-        colours[rng.random(len(trees)) < favoured] = rng.permutation(channels) == 0
-    if rng.random() < LEFT_ENTWINED:
-        return colours
-    for n, entwined in enumerate(_entwined(field, trees)):
-        others = colours[:n][entwined[:n]]
-        for _ in range(REDRAWS):
-            if (_degrees(colours[n, None], others) > ALIKE_DEGREES).all():
-                break
-            colours[n] = draw_colour(rng, dyes)
+    colours = np.array([draw_colour(rng, dyes) for _ in range(count)])
+    colours[rng.random(count) < favoured] = rng.permutation(channels) == 0
     return colours
 
 
 def shades(rng: np.random.Generator, colour: np.ndarray, count: int) -> np.ndarray:
     """Nearly one colour, as neurons that express the same dyes have."""
     return _scaled(colour * rng.lognormal(0, rng.uniform(0.02, 0.3), (count, len(colour))))
-
-
-def _entwined(field: Simulation, trees: list[Tree]) -> np.ndarray:
-    cube_um = CUBE_VOXELS * np.array(field.voxel_size_um)
-    counts = np.array(field.shape) // CUBE_VOXELS + 1
-    cubes = []
-    for tree in trees:
-        at = (subdivided(tree, cube_um.min()).points // cube_um).astype(int)
-        at = at[((at >= 0) & (at < counts)).all(axis=1)]
-        cubes.append(np.unique(np.ravel_multi_index(tuple(at.T), counts)))
-    rows = np.repeat(np.arange(len(trees)), [len(each) for each in cubes])
-    places = rows, np.concatenate(cubes)
-    held = sparse.csr_array((np.ones(len(rows)), places), (len(trees), counts.prod()))
-    return (held @ held.T).toarray() > ENTWINED_CUBES
 
 
 def _degrees(first: np.ndarray, second: np.ndarray) -> np.ndarray:

@@ -5,8 +5,9 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from draws import between, sometimes
 from numpy.random import Generator
-from scene_tissues import SMALLEST_SIDE, Tissue, between, sometimes
+from scene_tissues import SMALLEST_SIDE, Tissue
 
 from bbseg.simulation.imaging import EXPOSURE
 from bbseg.simulation.settings import Microscope, Simulation

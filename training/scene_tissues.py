@@ -9,6 +9,8 @@ from dataclasses import field as default
 from typing import Any
 
 import numpy as np
+import scene_shapes as shapes
+from draws import between, direction, sometimes
 from numpy.random import Generator
 from scene_colours import (
     one_channel,
@@ -20,8 +22,7 @@ from scene_colours import (
 )
 
 from bbseg.read.text.swc import Tree
-from bbseg.simulation import arbors, cortex, tracts
-from bbseg.simulation.arbors import Cell
+from bbseg.simulation import cortex, tracts
 from bbseg.simulation.scene import arrange
 from bbseg.simulation.settings import Simulation
 
@@ -41,15 +42,7 @@ class Tissue:
     resampled: bool = True  # whether it may be imaged more finely than `field` says
     faults: dict[str, Any] = default(default_factory=dict)  # settings of the microscope it needs
     photons: tuple[float, float] = (10, 130)  # range at the peak of a twig of middling brightness
-
-
-def between(rng: Generator, low: float, high: float) -> float:
-    """A number that is even in the logarithm."""
-    return float(np.exp(rng.uniform(np.log(low), np.log(high))))
-
-
-def sometimes(rng: Generator, chance: float, low: float, high: float) -> float:
-    return between(rng, low, high) if rng.random() < chance else 0.0
+    debris: int = 0  # so many of the last trees are no neurons
 
 
 def large_cells(rng: Generator, shrink: float) -> Tissue:
@@ -68,17 +61,17 @@ def large_cells(rng: Generator, shrink: float) -> Tissue:
     for centre in _apart(rng, size, spread, count, soma_um * between(rng, 1.2, 4)):
         radius, own_reach = soma_um / 2 * rng.uniform(0.8, 1.2), reach * rng.uniform(0.8, 1.2)
         if flat:
-            trees.append(_ganglion_cell(rng, field, centre, 0 if bare else radius, own_reach))
+            trees.append(shapes.ganglion_cell(rng, field, centre, 0 if bare else radius, own_reach))
         else:
             flatness, tip = min(size[0] / reach * rng.uniform(0.4, 0.8), 1), field.radius_um
             heading = rng.normal(size=3) * [flatness / 2, 1, 1]
             cell = cortex.grow(rng, centre, heading, radius, own_reach, tip, flatness)
-            trees.append(_with_collaterals(rng, field, cell))
+            trees.append(shapes.with_collaterals(rng, field, cell))
     spines = sometimes(rng, 0.15 * (not flat), 0.2, 1)
     faults = _soma_faults(rng, hollow=0.12) | {"thinning": rng.uniform(0, 0.8)}
     faults |= _halo_faults(rng, soma_um)
     field = field.model_copy(update={"spines": spines})
-    colours = _few_colours(rng, field, trees, repeating=0.16)
+    colours = _few_colours(rng, len(trees), repeating=0.16)
     # Exposure is set for the somata, so the twigs may be at the limit of what can be seen.
     return Tissue(field, trees, colours, between(rng, 0.3, 1), 0.2, faults=faults, photons=(8, 900))
 
@@ -96,16 +89,48 @@ def among_fibres(rng: Generator, shrink: float) -> Tissue:
         flatness = min(size[0] / reach * rng.uniform(0.5, 1), 1)
         heading, radius = rng.normal(size=3) * [flatness / 2, 1, 1], rng.uniform(0.4, 0.6) * soma_um
         cell = cortex.grow(rng, centre, heading, radius, reach, field.radius_um, flatness)
-        trees.append(_with_collaterals(rng, field, cell))
+        trees.append(shapes.with_collaterals(rng, field, cell))
     thin = field.model_copy(update={"radius_um": field.radius_um * rng.uniform(0.6, 1)})
     count, branches = round(between(rng, 12, 260) * shrink**2), between(rng, 0.05, 0.8)
     light = np.append(np.ones(len(trees)), between(rng, 0.2, 1.2) * rng.lognormal(0, 0.5, count))
-    trees += [_winding(rng, tracts.fibre(rng, thin, branches), 7 * pixel) for _ in range(count)]
+    trees += [
+        shapes.winding(rng, tracts.fibre(rng, thin, branches), 7 * pixel) for _ in range(count)
+    ]
     colours = one_channel(len(trees)) if rng.random() < 0.6 else shared_colours(rng, len(trees))
     faults = _soma_faults(rng, hollow=0, brightest=30) | {"thinning": rng.uniform(0, 0.9)}
     faults |= {"beads": between(rng, 0.1, 0.6)} | _halo_faults(rng, soma_um)
     tissue = Tissue(field, trees, colours * light[:, None], between(rng, 0.4, 1), 0.15, 0)
     return replace(tissue, resampled=False, faults=faults, photons=(15, 900))
+
+
+def cell_close_up(rng: Generator, shrink: float) -> Tissue:
+    """A stout, often spiny cell, whose soma the field may cut, alone or among thin fibres."""
+    pixel = between(rng, 0.2, 0.5)
+    depth, width = between(rng, 40, 64), between(rng, 180, 250)
+    field = _field(rng, shrink, pixel, (1.1, 2.8), depth, width, (0.9, 2))
+    size, soma_um = np.array(field.size_um), pixel * between(rng, 20, 52) * shrink**0.5
+    spread, reach = rng.choice([0.25, 0.55]), size.max() * between(rng, 0.6, 1.6)
+    centres = _apart(rng, size, spread, 1 + (rng.random() < 0.2), 3 * soma_um)
+    trees: list[Tree] = [shapes.stout_cell(rng, field, at, soma_um / 2, reach) for at in centres]
+    thin = field.model_copy(update={"radius_um": min(pixel * rng.uniform(0.6, 1), 0.2)})
+    count = round(sometimes(rng, 0.55, 3, 90) * shrink**2)
+    light = np.append(np.ones(len(trees)), between(rng, 0.4, 1.5) * rng.lognormal(0, 0.4, count))
+    trees += [shapes.winding(rng, tracts.fibre(rng, thin, 0.3), 7 * pixel) for _ in range(count)]
+    colours = one_channel(len(trees)) if rng.random() < 0.75 else shared_colours(rng, len(trees))
+    across, skirt = between(rng, 0.7, 1.6), soma_um * between(rng, 0.1, 0.6)
+    faults = {
+        "blur_voxels": (between(rng, 0.7, 2.4), across, across),
+        "soma_gain": sometimes(rng, 0.5, 1, 12) or None,
+        "nucleus": sometimes(rng, 0.2, 0.3, 0.8),
+        "thinning": rng.uniform(0, 1.6),
+        "halo": sometimes(rng, 0.75, 0.1, 0.6),
+        "halo_um": (skirt * between(rng, 1, 2.5), skirt, skirt),
+        "uneven": between(rng, 0.1, 0.4),
+        "beads": sometimes(rng, 0.6, 0.05, 0.3),
+    }
+    field = field.model_copy(update={"spines": sometimes(rng, 0.6, 0.3, 2)})
+    tissue = Tissue(field, trees, colours * light[:, None], between(rng, 0.5, 1), 0.15, 0.05)
+    return replace(tissue, resampled=False, faults=faults, photons=(20, 900))
 
 
 def close_up(rng: Generator, shrink: float) -> Tissue:
@@ -117,16 +142,16 @@ def close_up(rng: Generator, shrink: float) -> Tissue:
     trunk = rng.random() < 0.25
     update = {"radius_um": radius, "spines": sometimes(rng, 0.3 if trunk else 0.8, 0.3, 1.6)}
     field = field.model_copy(update=update)
-    trees = [_dendrite(rng, field, shared := _course(rng, field), trunk)]
+    trees = [shapes.dendrite(rng, field, shared := shapes.crossing_path(rng, field), trunk)]
     for _ in range(rng.integers(2 * trunk, 5 + trunk)):
         thin = field.model_copy(update={"radius_um": between(rng, 0.15, 0.21)})
         # Dendrites often run in bundles, each in the others' halo.
         beside = shared + tracts.bends(rng, shared, 20, between(rng, 0.8, 2.5))
-        course = beside if rng.random() < 0.35 else _course(rng, field)
+        course = beside if rng.random() < 0.35 else shapes.crossing_path(rng, field)
         if rng.random() < (0.1 if trunk else 0.8):
-            trees.append(_dendrite(rng, field, course, rng.random() < 0.1))
+            trees.append(shapes.dendrite(rng, field, course, rng.random() < 0.1))
         else:
-            trees.append(_passing(rng, thin, 0.5, course))
+            trees.append(shapes.passing(rng, thin, 0.5, course))
     across, along_z = between(rng, 0.12, 0.3), between(rng, 0.35, 1.1)
     skirt = between(rng, 0.9, 3)
     faults = {
@@ -139,7 +164,7 @@ def close_up(rng: Generator, shrink: float) -> Tissue:
         "beads": sometimes(rng, 0.5, 0.05, 0.25),
         "gaps": sometimes(rng, 0.2, 0.003, 0.015),
     }
-    colours = _few_colours(rng, field, trees, repeating=0.04)
+    colours = _few_colours(rng, len(trees), repeating=0.04)
     return Tissue(field, trees, colours, between(rng, 0.3, 1), 0.3, resampled=False, faults=faults)
 
 
@@ -152,15 +177,19 @@ def fly_brain(rng: Generator, shrink: float) -> Tissue:
     paths, targets = tracts.shared_tracts(rng, field), between(rng, 50, 450) * shrink**2
     trees = [tracts.projection_neuron(rng, field, paths, round(targets)) for _ in range(count)]
     with_soma = rng.uniform(0.6, 1) if rng.random() < 0.85 else 0
-    trees = [_with_body_fibre(rng, field, t) if rng.random() < with_soma else t for t in trees]
+    trees = [
+        shapes.with_body_fibre(rng, field, t) if rng.random() < with_soma else t for t in trees
+    ]
     # A part of a brain is also crossed by the fibres of neurons that lie elsewhere.
     for index in range(round(count * sometimes(rng, 0.45, 0.1, 0.5))):
         trees[index] = tracts.fibre(rng, field, 2)
     # Often one dye is expressed far more readily than the others.
     channels, favoured = rng.choice([3, 3, 3, 4, 5]), sometimes(rng, 0.4, 0.3, 0.8)
-    colours = repeating_colours(rng, field, trees, "on-off", channels, favoured)
+    colours = repeating_colours(rng, count, "on-off", channels, favoured)
     if bundled:
-        bundle = _bundle(rng, field, round(between(rng, 4, 40)), between(rng, 6, 80) * shrink**2)
+        bundle = shapes.bundle(
+            rng, field, round(between(rng, 4, 40)), between(rng, 6, 80) * shrink**2
+        )
         trees += bundle
         if rng.random() < 0.7:
             added = shades(rng, rng.choice(colours), len(bundle))
@@ -194,8 +223,8 @@ def commissures(rng: Generator, shrink: float) -> Tissue:
         for site in (0, len(path) - 1):
             tuft = 3 + round(targets * rng.lognormal(-0.2, 0.6))
             tree = tracts.tufted(rng, tree, site, tuft, radius, size)
-        trees.append(_with_body_fibre(rng, field, tree) if rng.random() < with_soma else tree)
-    colours = repeating_colours(rng, field, trees, "on-off", rng.choice([3, 4, 5, 5]))
+        trees.append(shapes.with_body_fibre(rng, field, tree) if rng.random() < with_soma else tree)
+    colours = repeating_colours(rng, count, "on-off", rng.choice([3, 4, 5, 5]))
     faults = _soma_faults(rng, hollow=0.33, brightest=6)
     return Tissue(field, trees, colours, between(rng, 0.1, 0.4), 0.85, faults=faults)
 
@@ -203,7 +232,7 @@ def commissures(rng: Generator, shrink: float) -> Tissue:
 def tangle(rng: Generator, shrink: float) -> Tissue:
     """About ten axons of one colour, whose tracts and arbors are entwined."""
     field = _fly_field(rng, shrink, between(rng, 170, 240))
-    trees = _bundle(rng, field, int(rng.integers(6, 15)), between(rng, 25, 300) * shrink**2)
+    trees = shapes.bundle(rng, field, int(rng.integers(6, 15)), between(rng, 25, 300) * shrink**2)
     alone = rng.random() < 0.7
     colours = shades(rng, np.ones(1) if alone else own_colours(rng, 1)[0], len(trees))
     return Tissue(field, trees, colours, between(rng, 0.3, 0.9), 0.3, masked=0.7 * alone)
@@ -221,7 +250,7 @@ def axons(rng: Generator, shrink: float) -> Tissue:
             outward = (path[0] - path[len(path) // 2]) * [0, 1, 1]
             entry = tracts.walk(rng, path[0], max(field.size_um), outward, 0.03, aside=False)
             path = np.concatenate([entry[:0:-1], path])
-        trees.append(_axon(rng, field, path, between(rng, 15, 150)))
+        trees.append(shapes.axon(rng, field, path, between(rng, 15, 150)))
     colours = one_channel(len(trees)) if rng.random() < 0.6 else own_colours(rng, len(trees))
     return Tissue(field, trees, colours, between(rng, 0.4, 1), 0.05, masked=0.15, photons=(15, 400))
 
@@ -237,21 +266,25 @@ def neuropil(rng: Generator, shrink: float) -> Tissue:
     )
     field = _field(rng, shrink, pixel, (1.6, 3.2), between(rng, 44, 64), width, twigs)
     count, branches = max(round(count * shrink**2), 3), between(rng, 0.1, 1)
-    trees = [_winding(rng, tracts.fibre(rng, field, branches), 10 * pixel) for _ in range(count)]
+    trees = [
+        shapes.winding(rng, tracts.fibre(rng, field, branches), 10 * pixel) for _ in range(count)
+    ]
     # A fibre may leave the field and come back, or have branches that part outside it.
     returns = rng.poisson(sometimes(rng, 0.75, 0.1, 0.5), count)
     for index in np.repeat(np.arange(count), returns):
-        again = _winding(rng, tracts.fibre(rng, field, branches), 10 * pixel)
+        again = shapes.winding(rng, tracts.fibre(rng, field, branches), 10 * pixel)
         trees[index] = tracts.grafted(trees[index], -1, again)
     faults = {}
     if membrane:
         thick = field.model_copy(update={"radius_um": between(rng, 0.5, 0.75)})
         dendrites = 1 + rng.binomial(count, between(rng, 0.05, 0.18))
-        courses = [_course(rng, field) for _ in range(dendrites)]
-        trees += [_winding(rng, _passing(rng, thick, 0.4, course), 2) for course in courses]
+        courses = [shapes.crossing_path(rng, field) for _ in range(dendrites)]
+        trees += [
+            shapes.winding(rng, shapes.passing(rng, thick, 0.4, course), 2) for course in courses
+        ]
         if rng.random() < 0.3:
             centre = rng.random(3) * field.size_um
-            trees.append(cortex.body(rng, centre, _direction(rng), between(rng, 3, 5) * shrink))
+            trees.append(cortex.body(rng, centre, direction(rng), between(rng, 3, 5) * shrink))
         field = field.model_copy(update={"spines": between(rng, 0.6, 4)})
         faults = {"membrane_um": between(rng, 0.15, 0.28)}
     channels = rng.choice([3, 4, 5, 7], p=[0.35, 0.45, 0.17, 0.03])
@@ -260,7 +293,7 @@ def neuropil(rng: Generator, shrink: float) -> Tissue:
     elif draw < 0.65:
         colours = shared_colours(rng, len(trees))
     else:
-        colours = repeating_colours(rng, field, trees, "copies", channels)
+        colours = repeating_colours(rng, len(trees), "copies", channels)
     dimmest = between(rng, 0.1, 0.5)
     return Tissue(field, trees, colours, dimmest, 0.6, 0, resampled=False, faults=faults)
 
@@ -273,7 +306,9 @@ def retinal_window(rng: Generator, shrink: float) -> Tissue:
     size, trees = np.array(field.size_um), []
     for _ in range(count):
         centre = size * (0.5 + rng.uniform(-1, 1, 3) * [0.12, 0.65, 0.65])
-        trees.append(_ganglion_cell(rng, field, centre, 0, size.max() * between(rng, 0.7, 1.3)))
+        trees.append(
+            shapes.ganglion_cell(rng, field, centre, 0, size.max() * between(rng, 0.7, 1.3))
+        )
     colours = random_colours(rng, count, rng.choice([3, 4, 4, 5]))
     paper = rng.random() < 0.5
     return Tissue(field, trees, colours, between(rng, 0.25, 0.7), 0.15, 0, paper, resampled=False)
@@ -304,19 +339,27 @@ def no_neuron(rng: Generator, shrink: float) -> Tissue:
 
 
 def glowing_crop(rng: Generator, shrink: float) -> Tissue:
-    """A few neurons in a field so small that it may show only slivers of the glowing tissue."""
+    """Up to a few neurons, in a field so small that it may show only slivers of glowing tissue."""
     pixel, depth = between(rng, 0.25, 0.6), between(rng, 20, 44)
     field = _field(rng, shrink, pixel, (1, 2.4), depth, between(rng, 64, 120), (0.8, 1.4))
     field = field.model_copy(update={"neurons": int(rng.integers(1, 4)), "foreground": 0.015})
-    trees = arrange(field)
+    trees = arrange(field) * (rng.random() < 0.65)
     faults = {
         "autofluorescence": between(rng, 0.04, 0.2),
         "padding_voxels": int(sometimes(rng, 0.5, 3, 15) * shrink),
+        "vessels": int(rng.random() < 0.3),
     }
-    colours = _few_colours(rng, field, trees, 0)
+    colours = _few_colours(rng, field.neurons, 0)[: len(trees)]
     return Tissue(
         field, trees, colours, 0.6, 0, 0, resampled=False, faults=faults, photons=(40, 200)
     )
+
+
+def with_rind(rng: Generator, tissue: Tissue) -> Tissue:
+    """At the tissue's surface, which outshines the neurites in all channels."""
+    glow = between(rng, 0.5, 4) * rng.uniform(0.5, 1, tissue.colours.shape[1])
+    trees, colours = [*tissue.trees, shapes.rind(rng, tissue.field)], [*tissue.colours, glow]
+    return replace(tissue, trees=trees, colours=np.array(colours), debris=1)
 
 
 def _field(
@@ -344,16 +387,14 @@ def _fly_field(rng: Generator, shrink: float, width: float) -> Simulation:
     return _field(rng, shrink, pixel, (1, 2.4), between(rng, 44, 62), width, (0.6, 1.3))
 
 
-def _few_colours(
-    rng: Generator, field: Simulation, trees: list[Tree], repeating: float
-) -> np.ndarray:
+def _few_colours(rng: Generator, count: int, repeating: float) -> np.ndarray:
     """Mostly a colour for each neuron, sometimes one channel, or by that chance repeats."""
     draw = rng.random()
-    if draw < (0.4 if len(trees) == 1 else 0.2):
-        return one_channel(len(trees))
-    if draw < 0.2 + repeating:
-        return repeating_colours(rng, field, trees, "on-off", rng.choice([2, 3, 3]))
-    return own_colours(rng, len(trees))
+    if draw < (0.45 if count == 1 else 0.25):
+        return one_channel(count)
+    if draw < 0.25 + repeating:
+        return repeating_colours(rng, count, "on-off", rng.choice([2, 3, 3]))
+    return own_colours(rng, count)
 
 
 def _soma_faults(rng: Generator, hollow: float, brightest: float = 100) -> dict[str, Any]:
@@ -385,120 +426,3 @@ def _apart(rng: Generator, size: np.ndarray, spread: float, count: int, gap: flo
         room = np.linalg.norm(tries[:, None] - places, axis=2).min(axis=1, initial=gap)
         places = np.vstack([places, tries[room.argmax()]])
     return places
-
-
-def _ganglion_cell(
-    rng: Generator, field: Simulation, centre: np.ndarray, soma_radius: float, reach: float
-) -> Tree:
-    """A flat, richly branched arbor around `centre`, with a soma unless its radius is 0."""
-    spacing = field.voxel_size_um[2] * between(rng, 7, 22)
-    count = 8 + round(np.pi * (reach / spacing) ** 2)
-    angle, away = rng.uniform(0, 2 * np.pi, count), reach * rng.random(count) ** 0.5
-    points = np.stack([np.zeros(count), away * np.sin(angle), away * np.cos(angle)], axis=1)
-    points[:, 1:] += rng.normal(0, 0.2 * reach, 2)
-    ripple = arbors.smooth_field(rng, points, 12) + 0.3 * rng.normal(size=count)
-    points[:, 0] = between(rng, 1, 3) * ripple + rng.normal(0, soma_radius)
-    points[0] = 0
-    tree = arbors.with_radii(arbors.connected(rng, points), field.radius_um)
-    radii = field.radius_um + (tree.radii - field.radius_um) * rng.uniform(0, 1)
-    tree = Tree(tree.points + centre, radii, tree.parents)
-    if not soma_radius:
-        return tree
-    return tracts.grafted(cortex.body(rng, centre, _direction(rng), soma_radius), 0, tree)
-
-
-def _course(rng: Generator, field: Simulation) -> np.ndarray:
-    """A gently curving path that crosses the whole field."""
-    size = np.array(field.size_um)
-    middle, heading = size * rng.uniform(0.25, 0.75, 3), rng.normal(size=3) * [0.4, 1, 1]
-    wiggle = between(rng, 0.03, 0.12)
-    back, on = (tracts.walk(rng, middle, size.max(), s * heading, wiggle, False) for s in (-1, 1))
-    return _flattened(field, np.concatenate([back[:0:-1], on]), middle)
-
-
-def _flattened(field: Simulation, path: np.ndarray, middle: np.ndarray) -> np.ndarray:
-    """A shallow field is chosen for the neurites that stay in it."""
-    return middle + (path - middle) * [min(field.size_um[0] / max(field.size_um), 1), 1, 1]
-
-
-def _passing(rng: Generator, field: Simulation, branches: float, course: np.ndarray) -> Tree:
-    """A neurite along a `course`, with about so many branches."""
-    radius = field.radius_um * rng.uniform(0.8, 1.25)
-    tree = tracts.chain(course, radius)
-    for _ in range(rng.poisson(branches)):
-        site, length = round(len(course) * rng.uniform(0.3, 0.7)), between(rng, 0.25, 1.3)
-        side = tracts.walk(
-            rng, course[site], max(field.size_um) * length, np.ones(3), between(rng, 0.03, 0.12)
-        )
-        side = tracts.chain(_flattened(field, side, course[site]), radius * rng.uniform(0.55, 0.9))
-        tree = tracts.grafted(tree, site, side)
-    return _winding(rng, tree, 2.5)
-
-
-def _winding(rng: Generator, tree: Tree, scale: float) -> Tree:
-    """The tree with bends `scale` long, and a thickness that swells and shrinks along them."""
-    tree = arbors.subdivided(tree, scale / 2)
-    bends = tracts.bends(rng, tree.points, scale, scale * between(rng, 0.05, 0.2))
-    swelling = np.exp(rng.uniform(0, 0.2) * arbors.smooth_field(rng, tree.points, scale / 2))
-    return Tree(tree.points + bends, tree.radii * swelling, tree.parents)
-
-
-def _dendrite(rng: Generator, field: Simulation, course: np.ndarray, trunk: bool) -> Tree:
-    """An ordinary dendrite, or a trunk several times as thick, which has fewer branches."""
-    thickening = between(rng, 2, 4.5) if trunk else between(rng, 1, 1.5)
-    thick = field.model_copy(update={"radius_um": field.radius_um * thickening})
-    return _passing(rng, thick, 0.7 if trunk else 2, course)
-
-
-def _axon(rng: Generator, field: Simulation, path: np.ndarray, targets: float) -> Tree:
-    """A trunk along `path`, with side twigs that end in boutons, and a terminal arbor."""
-    size, radius = np.array(field.size_um), field.radius_um
-    tree = tracts.chain(path, radius * rng.uniform(1, 1.6))
-    for site in len(path) - 1 - rng.integers(min(len(path), 80), size=rng.integers(8)):
-        twig = tracts.chain(tracts.walk(rng, path[site], between(rng, 3, 16), size), 0.7 * radius)
-        twig.radii[-2:] *= rng.uniform(1.3, 3)
-        tree = tracts.grafted(tree, site, twig)
-    for site in (len(path) - 1, len(path) - 1 - int(rng.integers(min(len(path), 30)))):
-        tree = tracts.tufted(rng, tree, site, 3 + round(targets / 2), 0.8 * radius, 1.3 * size)
-    return tree
-
-
-def _bundle(rng: Generator, field: Simulation, count: int, targets: float) -> list[Tree]:
-    """Axons that run side by side and end in the same region."""
-    path = tracts.smooth_path(rng, field)
-    spread = field.radius_um * count**0.5 * rng.uniform(0.4, 1.1)
-    paths = (
-        path + rng.normal(0, spread, 3) + tracts.bends(rng, path, 10, spread / 2)
-        for _ in range(count)
-    )
-    return [_axon(rng, field, own, targets) for own in paths]
-
-
-def _with_collaterals(rng: Generator, field: Simulation, cell: Cell) -> Cell:
-    """With thin side branches at any angle, and with kinks."""
-    size = np.array(field.size_um)
-    for site in rng.integers(len(cell.points), size=rng.integers(14)):
-        length, wiggle = size.max() * between(rng, 0.03, 0.4), between(rng, 0.05, 0.2)
-        path = tracts.walk(rng, cell.points[site], length, size**0.5, wiggle)
-        cell = tracts.grafted(cell, site, tracts.chain(path, field.radius_um * rng.uniform(0.6, 1)))
-    scale = field.voxel_size_um[2] * between(rng, 4, 9)
-    bends = tracts.bends(rng, cell.points, scale, scale * between(rng, 0.03, 0.2))
-    return replace(cell, points=cell.points + bends)
-
-
-def _with_body_fibre(rng: Generator, field: Simulation, tree: Tree) -> Cell:
-    """A fly's soma lies far out, on a thin unbranched fibre from the trunk."""
-    size, site = np.array(field.size_um), int(rng.integers(6))
-    outward = (tree.points[site] / size - 0.5 + rng.normal(0, 0.2, 3)) * size
-    length = size.max() * between(rng, 0.1, 0.35)
-    path = tracts.walk(rng, tree.points[site], length, outward, 0.08, aside=False)
-    fibre = tracts.chain(path, field.radius_um * rng.uniform(0.6, 1.1))
-    tree = tracts.grafted(tree, site, fibre)
-    soma = cortex.body(rng, path[-1], _direction(rng), rng.uniform(*tracts.SOMA_RADIUS_UM))
-    whole = tracts.grafted(tree, len(tree.points) - 1, soma)
-    return Cell(whole.points, whole.radii, whole.parents, (len(tree.points),))
-
-
-def _direction(rng: Generator) -> np.ndarray:
-    way = rng.normal(size=3)
-    return way / np.linalg.norm(way)

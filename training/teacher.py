@@ -19,7 +19,9 @@ WEIGHTY_VOXELS = 3000
 # A link leads onward if the way along the true tree is under so many times its length, plus this.
 DETOUR, SLACK = 1.5, 12.0
 # In a scene, links lose a mean of odds in this range, if that is positive.
-RAGGEDNESS = -0.5, 2.0
+RAGGEDNESS = -2.5, 1.5
+# The share of the scenes in which some joins wait, and for how many rounds.
+HELD, HELD_ROUNDS = 0.6, (4, 11)
 # A label with a lower F1 is of no use, and counts as none.
 USELESS_F1 = 0.6
 
@@ -32,6 +34,7 @@ class Teacher(Judge):
     ) -> None:
         """It keeps lessons for the network `pupil`."""
         self.example, self.networks, self.rng, self.pupil = example, networks, rng, pupil
+        self.cautious = pupil != "join"
         present = np.flatnonzero(example.owned.sum(axis=0) + example.cable.sum(axis=0))
         # The last neuron owns nothing, so that even an empty stack has a likeliest one.
         self.owned, self.cable = (
@@ -40,6 +43,10 @@ class Teacher(Judge):
         )
         # Real neurites are more ragged than simulated ones, so their links are less sure.
         self.raggedness = max(rng.uniform(*RAGGEDNESS), 0)
+        # A true pair would soon be joined and gone, while a false one is met in every round. So
+        # joins across a plane, or with somata, are held back for some rounds.
+        self.held_back = rng.integers(*HELD_ROUNDS) * (pupil == "join" and rng.random() < HELD)
+        self.plane = rng.choice(example.graph.centres), rng.normal(size=3) * (rng.random() < 0.6)
         self.lessons: list[Lesson] = []
 
     def notes(self, ids: np.ndarray) -> Columns:
@@ -51,9 +58,12 @@ class Teacher(Judge):
             if name == "link" and self.raggedness:
                 odds -= self.rng.exponential(self.raggedness, (len(odds), 1)).astype("f4")
             return odds
+        if name == "quality" and self.pupil == "join":
+            self.pupil = ""  # the pairs that are left have been met often enough
         truth = {"link": self._links, "join": _joins, "quality": _qualities}[name]
         targets, weights = truth(about, pairs)
-        places = (about["place"] / about["voxels"][:, None])[pairs].mean(axis=1)
+        centres = about["place"] / about["voxels"][:, None]
+        places = centres[pairs].mean(axis=1)
         names = tuple(arcs.evidence)
         values = matrix(arcs, list(names)).reshape(2, len(pairs), len(names))
         origins = arcs.origins.reshape(2, -1)
@@ -68,8 +78,16 @@ class Teacher(Judge):
                 seen = values[:, rows].astype("f2"), numbers.astype("i4")
                 self.lessons.append(Lesson(names, *seen, *answers))
         if name in self.networks:
-            return self.networks[name](arcs)
-        return special.logit(targets.clip(0.01, 0.95)) + self.rng.normal(0, 1.5, targets.shape)
+            odds = self.networks[name](arcs)
+        else:
+            odds = special.logit(targets.clip(0.01, 0.95)) + self.rng.normal(0, 1.5, targets.shape)
+        if self.held_back and name == "join":
+            self.held_back -= 1
+            point, normal = self.plane
+            sides = (centres - point) @ normal > 0 if normal.any() else about["soma"] > 0.5
+            across = sides[pairs[:, 0]] != sides[pairs[:, 1]]
+            odds[across] = odds[across].clip(max=-1)
+        return odds
 
     def _links(self, about: Columns, pairs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Whether each link's fibres are one neuron, and whether that runs along the link."""

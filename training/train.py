@@ -18,10 +18,10 @@ import numpy as np
 from examples import Example, clustered, example, followed, merged, with_halos
 from fitting import Lesson, Member, averaged, fit
 from held_out import f1_on, print_scores
-from scene_tissues import glowing_crop
+from scene_tissues import glowing_crop, tangle
 from teacher import Teacher
 from threadpoolctl import threadpool_limits
-from variations import in_grey, varied
+from variations import in_grey, recoloured, shares_colours, varied
 
 import bbseg
 from bbseg.fibres import network
@@ -36,7 +36,7 @@ ROUNDS = (
     ("link", 1.0, 2 * [Member(40, 20_000)]),
     ("join", 0.1, [Member(32, 2000)]),
     ("join", 0.2, [Member(32, 5000)]),
-    ("join", 1.0, 4 * [Member(32, 14_000, 0.15)]),
+    ("join", 1.0, 4 * [Member(40, 16_000, 0.15, 3, 0.4)]),
     ("quality", 0.7, 4 * [Member(48, 8000, 0.15, 1)]),
 )
 SCENES_OF_A_SEED = 100_000
@@ -44,9 +44,11 @@ SCENES_OF_A_SEED = 100_000
 HELD_OUT = 0.04
 # A small scene has few decisions, so it is varied until about so many supervoxels have been seen.
 MOST_VARIATIONS, SUPERVOXELS = 3, 1000
+# Most variations thin a scene. The join network also sees cells of like colour so often in full.
+CROWDED = 2
 # The share of the scenes that the quality network also sees in one channel, and of those beside
-# which it sees a crop of glowing tissue.
-GREY, GLOWING = 0.25, 0.5
+# which it sees another of each of these kinds.
+GREY, FURTHER = 0.25, {glowing_crop: 0.5, tangle: 0.15}
 
 
 def cached_example(scene: int, options: argparse.Namespace) -> Example:
@@ -67,11 +69,14 @@ def lessons_of(
         examples.append(merged(varied(whole, rng)))
     if name == "quality" and whole.owned.nnz and rng.random() < GREY:
         examples.append(merged(in_grey(whole, rng)))
-    if name == "quality" and rng.random() < GLOWING:
-        examples.append(merged(with_halos(example(scene, options.shrink, glowing_crop))))
+    if name == "join" and shares_colours(whole):
+        examples += [merged(recoloured(whole, rng)) for _ in range(CROWDED)]
+    for kind, share in FURTHER.items():
+        if name == "quality" and rng.random() < share:
+            examples.append(merged(with_halos(example(scene, options.shrink, kind))))
     lessons = []
     for found in (each for each in examples if len(each.graph)):
-        teacher = Teacher(found, networks, rng, name)
+        teacher = Teacher(found, networks, rng.spawn(1)[0], name)
         (followed if name == "link" else clustered)(found, teacher)
         lessons += teacher.lessons
     return lessons
@@ -108,7 +113,7 @@ def write_weights(networks: dict[str, Network], options: argparse.Namespace) -> 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--scenes", type=int, default=900)
+    parser.add_argument("--scenes", type=int, default=1000)
     parser.add_argument("--shrink", type=float, default=1.0, help="of the scenes' sides")
     parser.add_argument(
         "--cache", type=Path, help="keeps the scenes; empty it after a change to them"

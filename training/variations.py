@@ -5,16 +5,20 @@ from dataclasses import replace
 import numpy as np
 from examples import Example
 from scipy import ndimage, sparse
+from scipy.sparse.csgraph import breadth_first_order
 from scipy.spatial.distance import cdist
 
 from bbseg.graph.colour.spread import hues, log_brightness, unit
 from bbseg.graph.tables import AXIS_PAIRS, Graph
 from bbseg.kernels.columns import stacked
+from bbseg.simulation.arbors import subtree_sums
 
 # The chances that a round sees only some of a scene's neurons, and only a window of it.
 THINNED, CROPPED = 0.45, 0.3
-# The chance that a few bits stay of the neurons that are thinned out.
-STRAYS = 0.5
+# The chance that a few twigs become neurons of another colour: the likest of so many that are at
+# least this far off in hue.
+STRAYS, STRAY_DRAWS, STRAY_HUE = 0.5, 5, 0.25
+STRAY_VOXELS = 300
 WINDOW_SIDES = (45, 250)
 # The chance that a scene with somata and repeating colours is tiled, and the gap between tiles.
 WIDENED, TILE_GAP = 0.6, 10
@@ -43,15 +47,12 @@ def varied(found: Example, rng: np.random.Generator) -> Example:
     if not found.owned.nnz:
         return found
     dyes = rng.choice(list(DYES), p=list(DYES.values()))
-    if (
-        dyes == "as they are"
-        and found.graph.soma.any()
-        and _repeats(found)
-        and rng.random() < WIDENED
-    ):
+    if dyes == "as they are" and shares_colours(found) and rng.random() < WIDENED:
         return _widened(found, rng)
-    found = _recoloured(_reduced(found, rng, MOST_NEURONS.get(dyes)), rng)
+    found = recoloured(_reduced(found, rng, MOST_NEURONS.get(dyes)), rng)
     if dyes == "as they are":
+        for _ in range(rng.integers(1, 7) * (rng.random() < STRAYS)):
+            found = _with_stray(found, rng)
         return found
     graph = found.graph
     if dyes == "two":
@@ -63,7 +64,7 @@ def varied(found: Example, rng: np.random.Generator) -> Example:
 
 def in_grey(found: Example, rng: np.random.Generator) -> Example:
     """Many neurons in one channel, which is often a tangle."""
-    found = _recoloured(_reduced(found, rng, None), rng)
+    found = recoloured(_reduced(found, rng, None), rng)
     return _mixed(found, unit(found.graph.light)[:, :, None])
 
 
@@ -75,7 +76,7 @@ def _widened(found: Example, rng: np.random.Generator) -> Example:
     tiles, count, dyes = [], found.owned.shape[1], np.eye(found.graph.light.shape[1])
     same = rng.random() < SAME_DYES
     while len(tiles) < MOST_TILES and sum(len(tile.graph) for tile in tiles) < WIDE_BASINS:
-        tile = _recoloured(_reduced(found, rng, int(np.clip(count * 0.7, 2, MOST_IN_TILE))), rng)
+        tile = recoloured(_reduced(found, rng, int(np.clip(count * 0.7, 2, MOST_IN_TILE))), rng)
         if rng.random() < NO_SOMATA and not tile.graph.soma.all():
             tile = _among(tile, np.flatnonzero(tile.graph.soma == 0))
         tiles.append(tile if same else _mixed(tile, rng.permutation(dyes)[None]))
@@ -98,10 +99,38 @@ def _widened(found: Example, rng: np.random.Generator) -> Example:
     return replace(found, graph=Graph.of(stacked(tables)), **truth)
 
 
+def _with_stray(found: Example, rng: np.random.Generator) -> Example:
+    """The end of a branch as a neuron of its own: it lies just right, and only its colour tells."""
+    graph, parents = found.graph, found.trees.parents
+    owned, cable = found.owned.toarray(), found.cable.toarray()
+    on_trees = np.flatnonzero((found.point >= 0) & (graph.soma == 0))
+    voxels = np.bincount(found.point[on_trees], graph.voxels[on_trees], len(parents))
+    beyond = subtree_sums(parents, voxels.astype(float))[found.point[on_trees]]
+    whole = owned.sum(axis=0)[owned[on_trees].argmax(axis=1)]
+    if not len(starts := on_trees[(beyond > STRAY_VOXELS) & (beyond < whole / 3)]):
+        return found
+    start, below = rng.choice(starts), np.flatnonzero(parents >= 0)
+    down = sparse.csr_array((np.ones(len(below)), (parents[below], below)), 2 * parents.shape)
+    twig = np.isin(found.point, breadth_first_order(down, found.point[start])[0])
+    neuron, dye = owned[start].argmax(), unit(graph.light[twig].sum(axis=0, keepdims=True))
+    others = unit(rng.random((STRAY_DRAWS, dye.size)) ** 3)
+    apart = np.linalg.norm(hues(others) - hues(dye), axis=1)
+    if apart.max() < STRAY_HUE:
+        return found
+    change = np.outer(dye, others[np.where(apart < STRAY_HUE, np.inf, apart).argmin()] - dye)
+    owned, cable = (np.column_stack([each, twig * each[:, neuron]]) for each in (owned, cable))
+    owned[twig, neuron] = cable[twig, neuron] = 0
+    cable[:, -1] /= cable[:, -1].sum() + 1e-9
+    found = replace(found, owned=sparse.csr_array(owned), cable=sparse.csr_array(cable))
+    found = _mixed(found, np.eye(dye.size) + twig[:, None, None] * change)
+    gap = np.linalg.norm(graph.centres - graph.centres[start], axis=1) < rng.uniform(0, 30)
+    return _among(found, np.flatnonzero(~(twig & gap)))
+
+
 def _mixed(found: Example, mixing: np.ndarray) -> Example:
     """In other channels, by a (supervoxels or 1, channels, new channels) matrix."""
     graph, names = found.graph, ("light", "light_depth", "low", "high")
-    columns = {name: (getattr(graph, name)[:, None] @ mixing)[:, 0] for name in names}
+    columns = {name: (getattr(graph, name)[:, None] @ mixing)[:, 0].clip(0) for name in names}
     gain = np.linalg.norm(columns["light"], axis=1) / np.linalg.norm(graph.light, axis=1)
     neck = graph.neck * gain[graph.edges].min(axis=1)
     return replace(found, graph=replace(graph, **columns, neck=neck))
@@ -131,10 +160,6 @@ def _reduced(found: Example, rng: np.random.Generator, most: int | None) -> Exam
         luck = rng.gumbel(size=len(present)) + bool(most) * 2 * np.log1p(owned.sum(axis=0))
         present = np.argsort(np.argsort(-luck)) < count
     kept = present[owned.argmax(axis=1)] | ~real
-    if not kept.all() and rng.random() < STRAYS:
-        for row in rng.choice(np.flatnonzero(~kept), rng.integers(1, 5)):
-            near = np.linalg.norm(graph.centres - graph.centres[row], axis=1) < rng.uniform(8, 40)
-            kept |= near & (owned.argmax(axis=1) == owned[row].argmax())
     if not (kept & real).any():
         return found
     if rng.random() < CROPPED:
@@ -160,7 +185,7 @@ def _field(found: Example, rng: np.random.Generator) -> np.ndarray:
     return np.cos(phases + rng.uniform(0, 7, (count, 3))[neuron]).sum(axis=1) / 1.5**0.5
 
 
-def _recoloured(found: Example, rng: np.random.Generator) -> Example:
+def recoloured(found: Example, rng: np.random.Generator) -> Example:
     """A real neuron's branches differ severalfold in brightness, and its hue drifts as far.
 
     Spines, rims and saturated parts also make its dim parts differ in hue from its bright ones.
@@ -213,7 +238,10 @@ def _veil(found: Example, rng: np.random.Generator) -> np.ndarray:
     return np.minimum(light[*cells.T], own) / graph.colours.clip(0.01 * own)
 
 
-def _repeats(found: Example) -> bool:
+def shares_colours(found: Example) -> bool:
+    """Whether it has somata, and neurons of like colour."""
+    if not found.owned.nnz or not found.graph.soma.any():
+        return False
     present = found.cable.sum(axis=0) > 0
     hue = hues(found.owned.T @ found.graph.colours)[present]
     alike = cdist(hue, hue) < LIKE_HUE

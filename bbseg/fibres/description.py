@@ -85,6 +85,7 @@ def describe(graph: Graph, stats: Statistics) -> Columns:
         "most_beyond": np.zeros(len(graph)),  # a region's task raises it for what it sees in part
         "most_shallow": -depth,
         "most_contrast": contrast,
+        "most_width": rods.width,
         "most_flux": flux * neurite,
         "most_leaving_flux": flux * neurite * (depth < EDGE),
     }

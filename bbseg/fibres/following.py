@@ -87,9 +87,8 @@ def weigh_links(
     tips = tips.among(tips.nodes < own * (stats.sizes.gap > 0))
     hidden = tips.among(contested[tips.nodes] & (tips.unbranched > FORK / 2))
     paths = lit_paths(hidden, adjacency(touching, count), rods, labels)
-    if len(tips.nodes):
-        ahead = continuations(tips, paths, rods, labels, stats)
-        graph = graph.linked(np.vstack([ahead, forest.joints[doubtful]]))
+    ahead = [continuations(tips, paths, rods, labels, stats)] if len(tips.nodes) else []
+    graph = graph.linked(np.vstack([*ahead, forest.joints[doubtful]]))
     graph = graph.with_edges(~np.isin(graph.edges @ [count, 1], settled @ [count, 1]))
     links = {"pairs": graph.edges, "contact": graph.contact, "neck": graph.neck}
     # Each link is seen as if the forest did not join its ends.

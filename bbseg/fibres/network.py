@@ -106,6 +106,9 @@ def with_rivals(
 class Judge:
     """Answers with the shipped networks. Training puts one in its place that knows the truth."""
 
+    # Whether joins are weighed by what is at stake too. The join network learns without that.
+    cautious = True
+
     def notes(self, _ids: np.ndarray) -> Columns:
         """Further columns for these supervoxels, to be summed over pieces like the others."""
         return {}

@@ -23,7 +23,7 @@ MOST_SOMA = 1.15
 THICK_LENGTH = 2.1
 # Basins merge if their contact, weighed by its light, is so many times the thinner one's section.
 LEAST_NECK = 2.0
-# So few voxels make no supervoxel longer.
+# So few voxels are a rim, whose colour says little. In the end it joins its likest neighbour.
 RIM_VOXELS = 5
 
 
@@ -53,8 +53,11 @@ class LearnedMerger:
             wide = graph.neck > LEAST_NECK * light.min(axis=1) * graph.sections[graph.edges].min(
                 axis=1
             )
-            fits = wide & ((graph.joint_lengths() < longest) | (voxels.min(axis=1) <= RIM_VOXELS))
-            costs = np.where(fits, self.spread.costs(graph, graph.edges), np.inf)
+            rim = (voxels.min(axis=1) <= RIM_VOXELS) & (graph.contact > 0)
+            costs = self.spread.costs(graph, graph.edges)
+            fits = wide & (graph.joint_lengths() < longest)
+            forced = costs * self.tolerance / (costs + self.tolerance + 1e-9)
+            costs = np.where(rim, forced, np.where(fits, costs, np.inf))
             # A soma is one supervoxel, though blocks have cut it.
             a, b = graph.soma[graph.edges].T
             one_soma = (a > 0) & (b > 0) & (a + b < MOST_SOMA)

@@ -4,28 +4,33 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bbseg.fibres.following import LIKELY
 from bbseg.fibres.network import Judge
 from bbseg.fibres.statistics import VIEW, Statistics
 from bbseg.graph.colour.nearest import nearest
 from bbseg.graph.spectral.partitions import components_of
+from bbseg.kernels.columns import chosen
+from bbseg.kernels.groups import count_of
+from bbseg.kernels.vectors import lengths
 from bbseg.neurons.piece_evidence import LARGE_VOXELS, colour_odds, join_evidence
 from bbseg.neurons.pieces import Pieces
 from bbseg.neurons.spectral import clusters
 
 # The odds that count as even in each round. So the surest joins are made first, and what they give
 # is weighed as a whole before the doubtful ones.
-PART_LIMITS, LIMITS = (3.2, 2.3), (1.6, 1.1, 0.7, 0.3, 0.0, 0.0, 0.0, 0.0)
+PART_LIMITS, LIMITS = (3.2, 2.3), (1.6, 1.1, 0.7, 0.4, 0.2, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
 # A pair with lower odds, of its best link or of a join, is not weighed again.
 HOPELESS = -5.0
 # Two pieces are linked from these odds of a link.
 LINKED = 0.5
 # Neurons grow from their roots, or opposite stems would first join each other and pass for a fibre
-# that goes by. So what is linked to a soma needs only this share of the limit, less these odds.
-ROOT_SHARE, ROOT = 0.4, 0.5
+# that goes by. So a stem is spared this share of the limit, and these odds: in full if it begins
+# within half of so many radii of the soma.
+STEM_SHARE, STEM, STEM_RADII = 0.6, 1.4, 10
 # A wrong join of two large pieces may spoil two whole neurons, and a missed one spoils only one.
-# So unless a neurite seems to run from one into the other, they need these odds more.
-WHOLES = 1.4
+# So they need these odds more, if they are of like size.
+WHOLES = 0.4
+# So do pieces that only their colour would join: a wrong join that nothing shows is hard to find.
+UNLINKED = 0.8
 # A piece is offered so many of like colour, of each size from about its own up, in these steps.
 LIKEST, SIZE_STEP = 2, 8
 # When joins are forced, a piece goes sooner by these odds for each factor e that it is smaller.
@@ -49,21 +54,29 @@ def join(pieces: Pieces, stats: Statistics, judge: Judge, in_part: bool = False)
     for limit in (PART_LIMITS if in_part else LIMITS) if len(pieces) else ():
         pieces = pieces if in_part else with_likest(pieces, stats)
         odds = weighed(pieces, stats, judge)
-        margins = odds - _needed(pieces, limit)
+        margins = odds - limit - (_caution(pieces, limit) if judge.cautious else 0)
         margins[(pieces.table["most_beyond"][pieces.pairs] > 0).all(axis=1)] = -np.inf
         step, least = clusters(pieces.pairs, margins, pieces.voxels, pieces.table["soma"])
         groups, sureness = step[groups], np.minimum(sureness, least[groups] + limit)
+        if not limit and count_of(step) == len(step):
+            break
         pieces = pieces.with_pairs(odds > HOPELESS).joined(step)
     return Joined(groups, sureness)
 
 
-def _needed(pieces: Pieces, limit: float) -> np.ndarray:
-    """The (m,) odds from which each pair has an edge in this round."""
+def _caution(pieces: Pieces, limit: float) -> np.ndarray:
+    """The (m,) odds that each pair needs beyond this round's `limit`; fewer for a stem."""
     linked, rooted = pieces.links["most_odds"] > LINKED, pieces.table["soma"][pieces.pairs] > 0.5
-    large = (pieces.voxels[pieces.pairs].min(axis=1) / LARGE_VOXELS).clip(max=1)
-    stems = linked & (rooted[:, 0] != rooted[:, 1])
-    apart = (pieces.links["onward"] <= 0) & (pieces.links["most_odds"] < LIKELY)
-    return np.where(stems, ROOT_SHARE * limit - ROOT, limit + WHOLES * large * apart)
+    stems = np.flatnonzero(linked & (rooted[:, 0] != rooted[:, 1]))
+    cell, links = pieces.pairs[stems][rooted[stems]], chosen(pieces.links, stems)
+    soma, place, voxels = (pieces.table[name][cell] for name in ("soma", "soma_place", "in_soma"))
+    away = lengths(links["place"] / links["weight"][:, None] - place / soma[:, None])
+    radii = (away - links["most_near"].clip(max=0)) / np.cbrt(voxels / 4)
+    smaller, larger = np.sort(pieces.voxels[pieces.pairs], axis=1).T
+    caution = WHOLES * (smaller / LARGE_VOXELS).clip(max=1) * np.sqrt(smaller / larger)
+    caution += UNLINKED * ~linked
+    caution[stems] -= (2 - 2 * radii / STEM_RADII).clip(0, 1) * (STEM_SHARE * limit + STEM)
+    return np.asarray(caution)
 
 
 def weighed(pieces: Pieces, stats: Statistics, judge: Judge) -> np.ndarray:

@@ -12,7 +12,7 @@ from bbseg.kernels.vectors import dots, lengths
 from bbseg.neurons.pieces import JUNCTION, NO_LINK, Pieces
 from bbseg.neurons.roots import soma_shares
 
-MEANS = ("slender", "ways", "crowded", "speck_like")
+MEANS = ("slender", "ways", "crowded", "speck_like", "firm")
 # The log of all neurite of a piece's colour over the piece. A hue that drifts seems rarer than it
 # is, and more than the second says only that the stack is large.
 REST = (-0.3, 2.5)
@@ -24,6 +24,8 @@ LARGE_VOXELS, LONG = 3000, 35
 FEW_VOXELS = 5
 # This far from the field's edge, a piece has no root there. More would only tell the field's size.
 INSIDE = 10
+# The logarithm of a supervoxel's width, beyond which it is a body of some kind.
+WIDEST = 1.8
 
 
 def form_of(rods: Rods) -> Evidence:
@@ -44,8 +46,9 @@ def form_of(rods: Rods) -> Evidence:
         **{name: table[name] / table["trust"] for name in ("rank", "as_bright")},
         "purity": rods.dye.max(axis=1),
         "greyness": rods.greyness,
-        # Its roots: somata, and thick ends at the field's edge.
+        # Its roots: somata, whether found as such or only wide, and thick ends at the field's edge.
         "somata": table["soma"].clip(max=3),
+        "widest": table["most_width"].clip(max=WIDEST),
         "depth": np.log1p(-table["most_shallow"].clip(-INSIDE)),
         "leaving": np.log1p(table["leaving"] / 20),
         "thickest": table["most_flux"] - table["flux"] / voxels,
@@ -89,6 +92,8 @@ def join_evidence(pieces: Pieces, stats: Statistics) -> Arcs:
         "parallel": np.abs(dots(rods.axis[a], rods.axis[b])),
         "held": held.clip(-3.5),
         "joint_rest": np.clip(table["common"][[a, b]].sum(axis=0) / both - held, *REST),
+        "contact": np.log1p(links["contact"]),
+        "embedded": np.log(links["contact"] / np.minimum(voxels[a], voxels[b]) + 0.01),
         "likely_share": links["likely_contact"] / (links["contact"] + 1),
         "same_soma": dots(shares[a], shares[b]),
         "other_soma": form["rooted"][a] * form["rooted"][b] - dots(shares[a], shares[b]),

@@ -10,6 +10,7 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
+from bbseg.fibres.network import two_best
 from bbseg.fibres.rods import Rods
 from bbseg.graph.edges import number_edges
 from bbseg.kernels.columns import Columns, chosen, rows_of, stacked
@@ -52,11 +53,28 @@ def link_sums(links: Columns) -> Columns:
     }
 
 
+def firmness(voxels: np.ndarray, pairs: np.ndarray, odds: np.ndarray) -> np.ndarray:
+    """The summable column `firm` of n supervoxels, from the `odds` of the two best links of each.
+
+    That is the measure for a junction's odds: all links of a ragged neurite are less sure. Ends of
+    the (m, 2) `pairs` may lie beyond those n.
+    """
+    count, values = len(voxels), np.repeat(odds, 2).astype(np.float32)[:, None]
+    best = two_best(values, pairs.ravel().clip(max=count).astype(np.int32), count + 1)
+    return np.asarray(voxels * best[:count].mean(axis=(1, 2)))
+
+
 @dataclass(frozen=True)
 class Pieces:
     table: Columns  # a row for each piece, as from `describe`
     pairs: np.ndarray  # (m, 2) pieces that might join
     links: Columns  # a row for each pair, as from `link_sums`
+
+    @classmethod
+    def single(cls, table: Columns, links: Columns) -> "Pieces":
+        """Each supervoxel of a `table` from `describe` alone, with the `links` of `follow`."""
+        firm = firmness(table["voxels"], links["pairs"], links["odds"])
+        return cls(table | {"firm": firm}, links["pairs"], link_sums(links))
 
     def __len__(self) -> int:
         return len(self.voxels)

@@ -17,9 +17,11 @@ from bbseg.graph.spectral.laplacian import factorised
 from bbseg.graph.spectral.partitions import components_of
 from bbseg.kernels.columns import rows_of
 from bbseg.kernels.groups import best_rows, renumbered
+from bbseg.neurons.piece_evidence import LARGE_VOXELS
 
-# A piece's mass is 1, and this much more for each soma.
-SOMA = 20.0
+# A piece's mass is 1, this much more for each soma, and up to 1 more with its size. So at even odds
+# a pair holds, but no chain of large pieces, whose ends were never weighed against each other.
+SOMA = 100.0
 # No edge weighs more than these odds.
 MOST_ODDS = 9.0
 # Eigenvalues under the shift are not told apart, since any of them means a cut.
@@ -34,7 +36,7 @@ def clusters(
     Also gives the (n,) margins: on the lighter side of a group's weakest seam, the logarithm of the
     eigenvalue, and elsewhere infinity.
     """
-    refused, masses = pairs[odds < 0], 1 + SOMA * somata
+    refused, masses = pairs[odds < 0], 1 + SOMA * somata + (voxels / LARGE_VOXELS).clip(max=1)
     pairs, odds = pairs[odds > 0], odds[odds > 0].clip(max=MOST_ODDS)
     groups, margins = np.arange(len(masses)), np.full(len(masses), np.inf, np.float32)
     names, weights = np.arange(len(masses)), np.exp(odds).astype(float)

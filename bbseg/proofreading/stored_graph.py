@@ -14,7 +14,7 @@ from bbseg.files.folder import Table
 from bbseg.graph.tables import Graph
 from bbseg.kernels.columns import chosen, rows_of, stacked
 from bbseg.light.scale import stage as scale
-from bbseg.neurons.pieces import Pieces, link_sums
+from bbseg.neurons.pieces import Pieces, firmness, link_sums
 from bbseg.proofreading import older_formats
 from bbseg.store.layout import Store
 from bbseg.store.older_formats import is_format_1, settings_of
@@ -63,7 +63,9 @@ class Finished:
             (graph, links), first = self.part(part), parts.firsts[part]
             wanted = np.zeros(len(graph), bool)
             wanted[ids[at] - 1 - first] = True
-            tables.append(self._described(graph, wanted))
+            table = self._described(graph, wanted)
+            firm = firmness(graph.voxels, links["pairs"] - first, links["odds"])
+            tables.append(table | {"firm": firm[wanted]})
             links = chosen(links, np.flatnonzero(wanted[links["pairs"][:, 0] - first]))
             pairs = rows_of(ids - 1, links["pairs"])
             found.append(chosen(links | {"pairs": pairs}, pairs[:, 1] >= 0))

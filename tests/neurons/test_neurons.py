@@ -15,7 +15,7 @@ from bbseg.fibres.network import Judge
 from bbseg.graph.spectral.seams import Arcs, seam_between, seams
 from bbseg.neurons.cutting import best_cuts, seams_of
 from bbseg.neurons.joining import joined_down_to, weighed
-from bbseg.neurons.pieces import Pieces, link_sums
+from bbseg.neurons.pieces import Pieces
 from bbseg.neurons.roots import soma_shares
 from bbseg.neurons.spectral import clusters
 from bbseg.proofreading import answers, seeds
@@ -26,7 +26,7 @@ def linked(graph):
     stats = stats_of(graph)
     table = describe(graph, stats)
     links = follow(graph, table, stats, Judge()).links
-    return Pieces(table, links["pairs"], link_sums(links)), stats
+    return Pieces.single(table, links), stats
 
 
 def parted(pairs, odds, voxels=None, somata=None):
@@ -39,6 +39,12 @@ def test_a_chain_of_doubtful_edges_is_weaker_than_each():
     chain = [(k, k + 1) for k in range(11)]
     assert not parted(chain[:1], [1.0])[0].any() and not parted(chain, [6.0] * 11)[0].any()
     assert 1 < len(set(parted(chain, [1.0] * 11)[0])) < 12
+
+
+def test_large_pieces_join_in_pairs_at_odds_that_would_hold_a_chain_of_small_ones():
+    chain, odds = [(0, 1), (1, 2)], [0.4, 0.3]
+    assert not parted(chain, odds)[0].any()
+    assert same_partition(parted(chain, odds, voxels=[5000] * 3)[0], np.array([0, 0, 1]))
 
 
 def test_what_lies_between_two_somata_is_parted_at_the_weakest_tie():
@@ -59,7 +65,7 @@ def test_a_blend_ties_no_two_pieces_that_refuse_each_other():
 
 
 def test_the_margin_is_that_of_the_weakest_seam_and_lies_on_its_lighter_side():
-    margins = parted([(0, 1), (1, 2)], [9, 2])[1]
+    margins = parted([(0, 1), (1, 2)], [9, 2], voxels=[1, 1, 1])[1]
     assert np.isinf(margins[:2]).all() and margins[2] == pytest.approx(2 + np.log(1.5), abs=0.01)
 
 

@@ -14,7 +14,7 @@ from bbseg.kernels.columns import chosen
 from bbseg.kernels.contacts import relative_sides
 from bbseg.light.scale.stage import sizes_in
 from bbseg.neurons.joining import join
-from bbseg.neurons.pieces import JUNCTION, Pieces, link_sums
+from bbseg.neurons.pieces import JUNCTION, Pieces, firmness
 from bbseg.neurons.stage.rounds import Round, Rounds
 from bbseg.supervoxels.parts import read_part
 from bbseg.supervoxels.stitching.seams import Part, joined
@@ -87,7 +87,7 @@ def grow_part(box: Block, round_: Round) -> Table:
     least = min(stats.sizes.reliable_voxels / 2, stats.sizes.least_neuron_voxels)
     grown = np.bincount(fibres, graph.voxels) >= least
     rows, going = np.where(grown, grown.cumsum() - 1, -1)[fibres], grown[fibres]
-    pieces = Pieces(table, links["pairs"], link_sums(links)).joined(rows)
+    pieces = Pieces.single(table, links).joined(rows)
     groups, sureness = join(pieces, stats, round_.judge, in_part=True)
     labels = np.where(going, np.append(groups, 0)[rows], len(pieces) + fibres)
     sureness = np.append(sureness, np.inf)[rows[own]].astype(np.float32)
@@ -142,6 +142,7 @@ def _coarse(values: np.ndarray) -> np.ndarray:
 def _keep(box: Block, round_: Round, view: View, links: Table, labels: np.ndarray) -> None:
     """A link is stored by the part of its lower supervoxel."""
     parts, (_, ids, table, own) = round_.store.parts, view
+    table = table | {"firm": firmness(table["voxels"], links["pairs"], links["odds"])}
     pairs = np.sort(ids[links["pairs"]], axis=1)
     links = chosen(links | {"pairs": pairs}, np.isin(pairs[:, 0], ids[own]))
     coarse = {name: _coarse(links[name]) for name in ROUNDED}
