@@ -355,6 +355,21 @@ def glowing_crop(rng: Generator, shrink: float) -> Tissue:
     )
 
 
+def stump(rng: Generator, shrink: float) -> Tissue:
+    """A soma with one thick dendrite, often hollow, which is all that tells it from a vessel."""
+    pixel = between(rng, 0.25, 0.6)
+    field = _field(rng, shrink, pixel, (1, 2), between(rng, 30, 48), between(rng, 80, 140))
+    field = field.model_copy(update={"radius_um": between(rng, 0.5, 2)})
+    size, heading = np.array(field.size_um), direction(rng) * [0.3, 1, 1]
+    centre = size * (0.5 - rng.uniform(0, 0.3) * heading)
+    path = tracts.walk(rng, centre, size.max() * rng.uniform(0.5, 1), heading, 0.03, aside=False)
+    soma = cortex.body(rng, centre, direction(rng), rng.uniform(4, 7) * shrink)
+    cell = tracts.grafted(soma, 0, tracts.chain(path, field.radius_um * rng.uniform(1, 1.5)))
+    faults = {"membrane_um": sometimes(rng, 0.6, 0.3, 0.8) or None}
+    colours = random_colours(rng, 1, rng.integers(1, 5))
+    return Tissue(field, [cell], colours, 0.8, 0.1, 0, resampled=False, faults=faults)
+
+
 def with_rind(rng: Generator, tissue: Tissue) -> Tissue:
     """At the tissue's surface, which outshines the neurites in all channels."""
     glow = between(rng, 0.5, 4) * rng.uniform(0.5, 1, tissue.colours.shape[1])

@@ -18,7 +18,7 @@ import numpy as np
 from examples import Example, clustered, example, followed, merged, with_halos
 from fitting import Lesson, Member, averaged, fit
 from held_out import f1_on, print_scores
-from scene_tissues import glowing_crop, tangle
+from scene_tissues import glowing_crop, stump, tangle
 from teacher import Teacher
 from threadpoolctl import threadpool_limits
 from variations import in_grey, recoloured, shares_colours, varied
@@ -48,7 +48,7 @@ MOST_VARIATIONS, SUPERVOXELS = 3, 1000
 CROWDED = 2
 # The share of the scenes that the quality network also sees in one channel, and of those beside
 # which it sees another of each of these kinds.
-GREY, FURTHER = 0.25, {glowing_crop: 0.5, tangle: 0.15}
+GREY, FURTHER = 0.25, {glowing_crop: 0.5, tangle: 0.15, stump: 0.12}
 
 
 def cached_example(scene: int, options: argparse.Namespace) -> Example:
