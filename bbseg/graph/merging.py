@@ -53,7 +53,7 @@ class LearnedMerger:
             wide = graph.neck > LEAST_NECK * light.min(axis=1) * graph.sections[graph.edges].min(
                 axis=1
             )
-            rim = (voxels.min(axis=1) <= RIM_VOXELS) & (graph.contact > 0)
+            rim = (voxels.min(axis=1) <= min(RIM_VOXELS, self.length)) & (graph.contact > 0)
             costs = self.spread.costs(graph, graph.edges)
             fits = wide & (graph.joint_lengths() < longest)
             forced = costs * self.tolerance / (costs + self.tolerance + 1e-9)
