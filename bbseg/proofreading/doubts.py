@@ -18,9 +18,6 @@ from bbseg.neurons.joining import weighed, with_likest
 from bbseg.neurons.pieces import Pieces
 from bbseg.proofreading import answers
 
-# The join network learned on pieces that were yet to be joined, and seldom saw the halves of a
-# whole neuron. So seams are less likely than it says, by these odds.
-SEAM_LEAN = 1.6
 # Each answer that a neuron is whole at some seam makes its other seams this much less likely.
 REASSURED = 0.8
 # What lies right at a doubtful place is often a blend, or on the wrong side. So a witness is about
@@ -83,7 +80,7 @@ def likely_seams(
             if min(map(len, halves)) and (key := halves[0].tobytes()) not in met:
                 met.add(key)
                 share = single.voxels[halves[0]].sum() / single.voxels[rows].sum()
-                chance = float(trust[piece] * special.expit(-odds[piece] - SEAM_LEAN))
+                chance = float(trust[piece] * special.expit(-odds[piece]))
                 nodes = partial(witnesses, single, exposed, *halves, across, far=True)
                 yield piece, Seam(chance * share**0.25, chance, nodes)
 
