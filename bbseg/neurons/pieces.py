@@ -70,12 +70,6 @@ class Pieces:
     pairs: np.ndarray  # (m, 2) pieces that might join
     links: Columns  # a row for each pair, as from `link_sums`
 
-    @classmethod
-    def single(cls, table: Columns, links: Columns) -> "Pieces":
-        """Each supervoxel of a `table` from `describe` alone, with the `links` of `follow`."""
-        firm = firmness(table["voxels"], links["pairs"], links["odds"])
-        return cls(table | {"firm": firm}, links["pairs"], link_sums(links))
-
     def __len__(self) -> int:
         return len(self.voxels)
 

@@ -15,7 +15,7 @@ from bbseg.fibres.network import Judge
 from bbseg.graph.spectral.seams import Arcs, seam_between, seams
 from bbseg.neurons.cutting import best_cuts, seams_of
 from bbseg.neurons.joining import joined_down_to, weighed
-from bbseg.neurons.pieces import Pieces
+from bbseg.neurons.pieces import Pieces, firmness, link_sums
 from bbseg.neurons.roots import soma_shares
 from bbseg.neurons.spectral import clusters
 from bbseg.proofreading import answers, seeds
@@ -26,7 +26,8 @@ def linked(graph):
     stats = stats_of(graph)
     table = describe(graph, stats)
     links = follow(graph, table, stats, Judge()).links
-    return Pieces.single(table, links), stats
+    table["firm"] = firmness(table["voxels"], links["pairs"], links["odds"])
+    return Pieces(table, links["pairs"], link_sums(links)), stats
 
 
 def parted(pairs, odds, voxels=None, somata=None):

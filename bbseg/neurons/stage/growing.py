@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from bbseg.fibres.description import describe
-from bbseg.fibres.following import follow
-from bbseg.fibres.statistics import measure_statistics
+from bbseg.fibres.following import Fibres, follow
+from bbseg.fibres.network import Judge
+from bbseg.fibres.statistics import Statistics, measure_statistics
 from bbseg.files.folder import Table
 from bbseg.graph.tables import Graph
 from bbseg.grid import Block
@@ -14,7 +15,7 @@ from bbseg.kernels.columns import chosen
 from bbseg.kernels.contacts import relative_sides
 from bbseg.light.scale.stage import sizes_in
 from bbseg.neurons.joining import join
-from bbseg.neurons.pieces import JUNCTION, Pieces, firmness
+from bbseg.neurons.pieces import JUNCTION, Pieces, firmness, link_sums
 from bbseg.neurons.stage.rounds import Round, Rounds
 from bbseg.supervoxels.parts import read_part
 from bbseg.supervoxels.stitching.seams import Part, joined
@@ -83,11 +84,11 @@ def grow_part(box: Block, round_: Round) -> Table:
     """Store a part's links and pieces, and return its first state. Specks go no further."""
     view, stats = _view(box, round_), round_.stats()
     graph, ids, table, own = view
-    fibres, links = follow(graph, table, stats, round_.judge, own.stop)
+    fibres, links = _follow(view, stats, round_.judge)
     least = min(stats.sizes.reliable_voxels / 2, stats.sizes.least_neuron_voxels)
     grown = np.bincount(fibres, graph.voxels) >= least
     rows, going = np.where(grown, grown.cumsum() - 1, -1)[fibres], grown[fibres]
-    pieces = Pieces.single(table, links).joined(rows)
+    pieces = Pieces(table, links["pairs"], link_sums(links)).joined(rows)
     groups, sureness = join(pieces, stats, round_.judge, in_part=True)
     labels = np.where(going, np.append(groups, 0)[rows], len(pieces) + fibres)
     sureness = np.append(sureness, np.inf)[rows[own]].astype(np.float32)
@@ -108,11 +109,18 @@ def grow_part(box: Block, round_: Round) -> Table:
 def take_paper_cut(box: Block, round_: Round) -> Table:
     """As `grow_part`, from the paper's cut. Its labels get links too, for confidence and edits."""
     view = _view(box, round_)
-    fibres, links = follow(view.graph, view.table, round_.stats(), round_.judge, view.own.stop)
+    fibres, links = _follow(view, round_.stats(), round_.judge)
     _keep(box, round_, view, links, fibres)
     labels = round_.store.work("cluster").read_table("cut")["labels"][own := view.ids[view.own]]
     level, sureness = np.zeros(len(own), np.int8), np.full(len(own), np.inf)
     return {"piece": labels, "level": level, "sureness": sureness}
+
+
+def _follow(view: View, stats: Statistics, judge: Judge) -> Fibres:
+    """Also adds the column that needs the links to the view's table."""
+    found = follow(view.graph, view.table, stats, judge, view.own.stop)
+    view.table["firm"] = firmness(view.table["voxels"], found.links["pairs"], found.links["odds"])
+    return found
 
 
 def _view(box: Block, round_: Round) -> View:
@@ -142,7 +150,6 @@ def _coarse(values: np.ndarray) -> np.ndarray:
 def _keep(box: Block, round_: Round, view: View, links: Table, labels: np.ndarray) -> None:
     """A link is stored by the part of its lower supervoxel."""
     parts, (_, ids, table, own) = round_.store.parts, view
-    table = table | {"firm": firmness(table["voxels"], links["pairs"], links["odds"])}
     pairs = np.sort(ids[links["pairs"]], axis=1)
     links = chosen(links | {"pairs": pairs}, np.isin(pairs[:, 0], ids[own]))
     coarse = {name: _coarse(links[name]) for name in ROUNDED}
