@@ -14,6 +14,7 @@ from bbseg.config import Input, Settings
 from bbseg.fibres.description import describe
 from bbseg.fibres.following import Fibres, follow
 from bbseg.fibres.network import Judge
+from bbseg.fibres.rods import ball_radius
 from bbseg.fibres.statistics import measure_statistics
 from bbseg.files.folder import Folder, Table
 from bbseg.graph.colour.spread import hues
@@ -130,7 +131,7 @@ def with_halos(found: Example) -> Example:
     # Around a soma, a passing fibre owns only what is about as bright as it is elsewhere.
     own_light = (source >= 0) & (np.abs(np.log(contrast / usual[owner])) < -np.log(HALO_SHARE))
     somata = np.flatnonzero(graph.soma)
-    radii = cdist(graph.centres, graph.centres[somata]) / np.cbrt(graph.voxels[somata] / 4)
+    radii = cdist(graph.centres, graph.centres[somata]) / ball_radius(graph.voxels[somata])
     near, nearby = np.nonzero((radii < SOMA_HALO_RADII) & (~own_light & (graph.soma == 0))[:, None])
     soma = somata[nearby]
     apart = np.linalg.norm(hue[near] - hue[soma], axis=1)

@@ -55,11 +55,10 @@ class Courses:
 
     def behind(self, ways: np.ndarray) -> np.ndarray:
         """The arm of each of the nodes from which one would go on along the unit `ways`."""
-        first = self.first
-        merits = [
-            dots(self.headings[1][arm], ways) + self.length[arm].clip(max=12) / 5
-            for arm in (first, first + 1)
-        ]
+        # Of two that lie alike, the brighter: the order of the rows must not decide.
+        first, own = self.first, self.length.clip(max=12) / 5
+        own += 1e-3 * self.trait("brightness", self.far)
+        merits = [dots(self.headings[1][arm], ways) + own[arm] for arm in (first, first + 1)]
         return np.asarray(first + (merits[1] > merits[0]))
 
     @staticmethod

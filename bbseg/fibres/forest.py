@@ -19,8 +19,8 @@ NEAR, MIDDLE, FAR = 11.0, 28.0, 80.0
 FORK = 8.0
 # Branches are measured for so many supervoxels, and count as long from this length on.
 DEPTH_STEPS, LONG = 5, 16.0
-# Two supervoxels are near each other in the forest if so many joints from each lead to one.
-HOPS = 5
+# Two supervoxels are near each other in the forest if the way between has at most so many joints.
+HOPS = 7
 
 
 class Arms(NamedTuple):
@@ -65,7 +65,9 @@ class Forest:
         for _ in range(HOPS):
             lines.append(self.parents[lines[-1]])
         others = [reverse(each) for each in lines]
-        near = np.logical_or.reduce([own == other for own in lines for other in others])
+        near = np.logical_or.reduce(
+            [own == other for k, own in enumerate(lines) for other in others[: HOPS + 1 - k]]
+        )
         found = np.where(near, lines[1], -1)
         for hop in range(HOPS, 0, -1):
             found = np.where(others[hop] == lines[0], others[hop - 1], found)

@@ -85,11 +85,14 @@ class Paths(NamedTuple):
 def lit_paths(tips: Tips, touching: sparse.csr_array, rods: Rods, fibres: np.ndarray) -> Paths:
     """From `tips`, through the supervoxels of other `fibres`."""
     dye = rods.dye[tips.nodes]
-    own = np.exp(tips.brightness)[:, None] * dye
-    needs = np.where(dye > MAIN_DYE * dye.max(axis=1, keepdims=True), own, 1e-9).astype("f4")
+    usual = np.exp(tips.brightness)[:, None] * dye
+    needs = np.where(dye > MAIN_DYE * dye.max(axis=1, keepdims=True), usual, 1e-9).astype("f4")
     shape = len(dye), MOST_STEPS
     paths = Paths(tips.nodes, np.full(shape, -1, np.int32), *np.zeros((2, *shape), np.float32))
-    graph = touching.indptr.astype(np.int32), touching.indices.astype(np.int32)
+    # A search may run out of steps among a supervoxel's neighbours, so the brightest come first.
+    own, others = touching.tocoo().coords
+    others = others[np.lexsort((-rods.brightness[others], own))]
+    graph = touching.indptr.astype(np.int32), others.astype(np.int32)
     light = rods.centre.astype("f4"), rods.colour.astype("f4"), fibres.astype(np.int32)
     _search(graph, light, needs, tips.heading, *paths)
     return paths

@@ -30,6 +30,10 @@ def rod_sums(graph: Graph, trust: np.ndarray) -> Columns:
     }
 
 
+def ball_radius(voxels: np.ndarray) -> np.ndarray:
+    return np.asarray(np.cbrt(voxels / (4 / 3 * np.pi)))
+
+
 class Rods:
     """A row for each row of a `table` that is, or is summed from, `rod_sums`."""
 
@@ -92,7 +96,7 @@ class Rods:
             return np.arange(len(self.voxels)), np.full(len(self.voxels), np.inf)
         far, rows = KDTree(self.centre[somata]).query(self.centre)
         whole = (self.voxels[somata] / self.table["soma"][somata].clip(max=1))[rows]
-        return somata[rows], far / np.cbrt(whole / (4 / 3 * np.pi))
+        return somata[rows], far / ball_radius(whole)
 
     def gaps(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
         """About the (m,) lengths between the surfaces of the rows `a` and `b`."""

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bbseg.fibres.network import Judge
+from bbseg.fibres.rods import ball_radius
 from bbseg.fibres.statistics import VIEW, Statistics
 from bbseg.graph.colour.nearest import nearest
 from bbseg.graph.spectral.partitions import components_of
@@ -24,7 +25,7 @@ HOPELESS = -5.0
 LINKED = 0.5
 # Neurons grow from their roots, or opposite stems would first join each other and pass for a fibre
 # that goes by. So a stem is spared this share of the limit, and these odds: in full if it begins
-# within half of so many radii of the soma.
+# within half of so many radii of the soma, and its links are likely to lie along a neurite.
 STEM_SHARE, STEM, STEM_RADII = 0.6, 1.4, 10
 # A wrong join of two large pieces may spoil two whole neurons, and a missed one spoils only one.
 # So they need these odds more, if they are of like size.
@@ -71,11 +72,12 @@ def _caution(pieces: Pieces, limit: float) -> np.ndarray:
     cell, links = pieces.pairs[stems][rooted[stems]], chosen(pieces.links, stems)
     soma, place, voxels = (pieces.table[name][cell] for name in ("soma", "soma_place", "in_soma"))
     away = lengths(links["place"] / links["weight"][:, None] - place / soma[:, None])
-    radii = (away - links["most_near"].clip(max=0)) / np.cbrt(voxels / 4)
+    radii = (away - links["most_near"].clip(max=0)) / ball_radius(voxels)
     smaller, larger = np.sort(pieces.voxels[pieces.pairs], axis=1).T
     caution = WHOLES * (smaller / LARGE_VOXELS).clip(max=1) * np.sqrt(smaller / larger)
     caution += UNLINKED * ~linked
-    caution[stems] -= (2 - 2 * radii / STEM_RADII).clip(0, 1) * (STEM_SHARE * limit + STEM)
+    near, onward = 2 - 2 * radii / STEM_RADII, links["onward"] / links["weight"] + 0.5
+    caution[stems] -= near.clip(0, 1) * onward.clip(0, 1) * (STEM_SHARE * limit + STEM)
     return np.asarray(caution)
 
 

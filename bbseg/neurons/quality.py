@@ -6,6 +6,7 @@ import numpy as np
 from scipy import special
 
 from bbseg.fibres.network import Arcs, Judge
+from bbseg.fibres.rods import ball_radius
 from bbseg.fibres.statistics import Statistics
 from bbseg.kernels.columns import Columns
 from bbseg.kernels.groups import extremes, sums
@@ -54,7 +55,7 @@ def certainty(sureness: np.ndarray) -> np.ndarray:
 
 def is_cell(pieces: Pieces, stats: Statistics) -> np.ndarray:
     """Marks the pieces that have a soma and an arbor, and so are no debris in any colour."""
-    table, radius = pieces.table, np.cbrt(pieces.table["in_soma"] / 4)
+    table, radius = pieces.table, ball_radius(pieces.table["in_soma"])
     arbor = pieces.voxels - table["in_soma"] > ARBOR_SIZES * stats.sizes.least_neuron_voxels
     arbor &= table["most_contrast"] > np.log(CLEAR_CELL)
     return np.asarray((table["soma"] > 0.5) & arbor & (pieces.rods.extent[:, 1] > radius))

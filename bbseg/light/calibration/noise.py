@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bbseg.kernels.windows import sliding
-from bbseg.light.calibration.survey import Cells, quantiles
+from bbseg.light.calibration.survey import Cells, around_quantile, quantiles
 from bbseg.light.calibration.tiles import box_means, boxes
 
 # A cell holds an object if its peak is this many times its noise. Noise alone reaches about 1.
@@ -96,7 +96,7 @@ def measure_noise(cells: Cells, tiles: list[np.ndarray]) -> Noise:
         tissue = np.ones_like(tissue)
     # The lower third, since objects only add to either.
     level, sigma = (
-        quantiles(column[:, tissue], (1 / 3,))[0] for column in (cells.usual_level, noise)
+        around_quantile(column[:, tissue], 1 / 3) for column in (cells.usual_level, noise)
     )
     cut |= np.isnan(sigma)
     bright = np.zeros(len(cut))

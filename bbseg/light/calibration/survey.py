@@ -20,6 +20,7 @@ CELL = (8, 16, 16)
 FEWEST_SAMPLES = 8
 # The quantiles of a normal distribution at 1.5 and 0.5 deviations below its mean, and above.
 QUANTILES = (0.067, 0.309, 0.691, 0.933)
+NEAR_SHARES = np.linspace(-0.15, 0.15, 13)
 # In grey levels: rounding makes terraces of a smooth background, which have no fine detail.
 # Roughness up to this is theirs, and no texture.
 TERRACES = 0.74
@@ -75,6 +76,11 @@ def quantiles(values: np.ndarray, shares: tuple[float, ...], fewest: int = 1) ->
     return np.asarray(found).reshape(len(shares), *values.shape[:-1])
 
 
+def around_quantile(values: np.ndarray, share: float) -> np.ndarray:
+    """The mean of the `quantiles` near one. That one alone moves in steps, as grey levels do."""
+    return np.asarray(quantiles(values, tuple(share + NEAR_SHARES)).mean(axis=0))
+
+
 @compiled()
 def _ranked_at(rows: np.ndarray, shares: np.ndarray, fewest: int) -> np.ndarray:
     found = np.empty((len(shares), len(rows)), rows.dtype)
@@ -90,8 +96,8 @@ def _ranked_at(rows: np.ndarray, shares: np.ndarray, fewest: int) -> np.ndarray:
 def _tile_medians(column: np.ndarray) -> np.ndarray:
     sides = tuple(np.floor_divide(TILE, CELL).tolist())
     short = [(0, -n % side) for n, side in zip(column.shape[1:], sides, strict=True)]
-    (medians,) = quantiles(
-        boxes(np.pad(column, [(0, 0), *short], constant_values=np.nan), sides), (0.5,)
+    medians = around_quantile(
+        boxes(np.pad(column, [(0, 0), *short], constant_values=np.nan), sides), 0.5
     )
     return np.asarray(
         medians[
