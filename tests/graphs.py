@@ -34,6 +34,20 @@ def fibres(dyes, nodes=12, noise=0.03, brightness=0.0, direction=(0, 0, 1), seed
     return rods(colours, starts, direction, pairs=pairs), fibre
 
 
+def with_somata(graph, rows, radius=7):
+    """These nodes become balls of their colour, and are marked as somata."""
+    table = {name: column.copy() for name, column in graph.table().items()}
+    ball = np.argwhere(np.ones([2 * radius + 1] * 3)) - radius
+    ball = ball[np.linalg.norm(ball, axis=1) <= radius]
+    for row in rows:
+        colours = np.tile(graph.colours[row].astype(np.float32), (len(ball), 1))
+        labels, contrast = np.zeros(len(ball), int), np.full(len(ball), 5.0)
+        body = node_table(labels, colours, ball + graph.centres[row], contrast) | {"soma": [1]}
+        for name, column in body.items():
+            table[name][row] = column[0]
+    return Graph.of(table)
+
+
 def same_partition(a, b):
     return len(set(zip(a.tolist(), b.tolist(), strict=True))) == len(set(a)) == len(set(b))
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from bbseg.jit import compiled
-from bbseg.kernels.groups import count_of, in_order
+from bbseg.kernels.groups import count_of
 from bbseg.kernels.neighbours import Cloud
 
 
@@ -31,7 +31,7 @@ def contacts(
     of their voxel pairs are 26-neighbours, and the sum over those of the dimmer one's light.
     """
     rows = np.flatnonzero(sources)
-    rows = rows[in_order(labels[rows])]
+    rows = rows[np.argsort(labels[rows], kind="stable")]
     touching = (np.abs(steps).max(axis=1) == 1).astype(np.int64)
     whole = np.rint(light).astype(np.int64)
     found = _contacts(cloud, labels.astype(np.int32), whole, count_of(labels), rows, touching)

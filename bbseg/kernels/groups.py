@@ -15,21 +15,6 @@ def renumbered(groups: np.ndarray) -> np.ndarray:
     return np.asarray(np.cumsum(np.bincount(groups) > 0, dtype=np.int32)[groups] - 1)
 
 
-def in_order(groups: np.ndarray) -> np.ndarray:
-    """A stable `np.argsort` of groups that are numbered from 0, in linear time."""
-    sizes = np.bincount(groups)
-    return np.asarray(_dealt(groups.astype(np.int32, copy=False), sizes.cumsum() - sizes))
-
-
-@compiled()
-def _dealt(groups: np.ndarray, starts: np.ndarray) -> np.ndarray:
-    order = np.empty(len(groups), np.int64)
-    for row, group in enumerate(groups):
-        order[starts[group]] = row
-        starts[group] += 1
-    return order
-
-
 def sums(groups: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
     """The float64 sum of the rows of `values`, (n,) or (n, k), in each of `count` groups."""
     if values.ndim == 1:

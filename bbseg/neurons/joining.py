@@ -6,7 +6,7 @@ import numpy as np
 
 from bbseg.fibres.network import Judge
 from bbseg.fibres.rods import ball_radius
-from bbseg.fibres.statistics import VIEW, Statistics
+from bbseg.fibres.statistics import SAME_HUE, VIEW, Statistics
 from bbseg.graph.colour.nearest import nearest
 from bbseg.graph.spectral.partitions import components_of
 from bbseg.kernels.columns import chosen
@@ -25,11 +25,11 @@ HOPELESS = -5.0
 LINKED = 0.5
 # Neurons grow from their roots, or opposite stems would first join each other and pass for a fibre
 # that goes by. So a stem is spared this share of the limit, and these odds: in full if it begins
-# within half of so many radii of the soma, and its links are likely to lie along a neurite.
+# within half of so many radii of the soma.
 STEM_SHARE, STEM, STEM_RADII = 0.6, 1.4, 10
 # A wrong join of two large pieces may spoil two whole neurons, and a missed one spoils only one.
 # So they need these odds more, if they are of like size.
-WHOLES = 0.4
+WHOLES = 0.3
 # So do pieces that only their colour would join: a wrong join that nothing shows is hard to find.
 UNLINKED = 0.8
 # A piece is offered so many of like colour, of each size from about its own up, in these steps.
@@ -55,7 +55,7 @@ def join(pieces: Pieces, stats: Statistics, judge: Judge, in_part: bool = False)
     for limit in (PART_LIMITS if in_part else LIMITS) if len(pieces) else ():
         pieces = pieces if in_part else with_likest(pieces, stats)
         odds = weighed(pieces, stats, judge)
-        margins = odds - limit - (_caution(pieces, limit) if judge.cautious else 0)
+        margins = odds - limit - (_caution(pieces, stats, limit) if judge.cautious else 0)
         margins[(pieces.table["most_beyond"][pieces.pairs] > 0).all(axis=1)] = -np.inf
         step, least = clusters(pieces.pairs, margins, pieces.voxels, pieces.table["soma"])
         groups, sureness = step[groups], np.minimum(sureness, least[groups] + limit)
@@ -65,20 +65,31 @@ def join(pieces: Pieces, stats: Statistics, judge: Judge, in_part: bool = False)
     return Joined(groups, sureness)
 
 
-def _caution(pieces: Pieces, limit: float) -> np.ndarray:
+def _caution(pieces: Pieces, stats: Statistics, limit: float) -> np.ndarray:
     """The (m,) odds that each pair needs beyond this round's `limit`; fewer for a stem."""
     linked, rooted = pieces.links["most_odds"] > LINKED, pieces.table["soma"][pieces.pairs] > 0.5
-    stems = np.flatnonzero(linked & (rooted[:, 0] != rooted[:, 1]))
-    cell, links = pieces.pairs[stems][rooted[stems]], chosen(pieces.links, stems)
-    soma, place, voxels = (pieces.table[name][cell] for name in ("soma", "soma_place", "in_soma"))
-    away = lengths(links["place"] / links["weight"][:, None] - place / soma[:, None])
-    radii = (away - links["most_near"].clip(max=0)) / ball_radius(voxels)
     smaller, larger = np.sort(pieces.voxels[pieces.pairs], axis=1).T
     caution = WHOLES * (smaller / LARGE_VOXELS).clip(max=1) * np.sqrt(smaller / larger)
     caution += UNLINKED * ~linked
-    near, onward = 2 - 2 * radii / STEM_RADII, links["onward"] / links["weight"] + 0.5
-    caution[stems] -= near.clip(0, 1) * onward.clip(0, 1) * (STEM_SHARE * limit + STEM)
+    stems = linked & (rooted[:, 0] != rooted[:, 1])
+    caution[stems] -= _stem_like(pieces, stems, stats) * (STEM_SHARE * limit + STEM)
     return np.asarray(caution)
+
+
+def _stem_like(pieces: Pieces, marked: np.ndarray, stats: Statistics) -> np.ndarray:
+    """From 0 to 1 for the `marked` pairs, of which one piece has a soma.
+
+    A soma may lie within other neurons' tufts. So a stem must not only begin near it, but also have
+    its hue, and links that lie along a neurite.
+    """
+    table, pairs, links = pieces.table, pieces.pairs[marked], chosen(pieces.links, marked)
+    cell, hue = pairs[table["soma"][pairs] > 0.5], pieces.rods.hue
+    soma = table["soma_place"][cell] / table["soma"][cell, None]
+    away = lengths(links["place"] / links["weight"][:, None] - soma)
+    radii = (away - links["most_near"].clip(max=0)) / ball_radius(table["in_soma"][cell])
+    unlike = lengths(hue[pairs[:, 0]] - hue[pairs[:, 1]]) / (SAME_HUE * stats.how.tolerance)
+    signs = 2 - 2 * radii / STEM_RADII, 1.5 - unlike, 0.5 + links["onward"] / links["weight"]
+    return np.asarray(np.clip(signs, 0, 1).prod(axis=0))
 
 
 def weighed(pieces: Pieces, stats: Statistics, judge: Judge) -> np.ndarray:

@@ -61,6 +61,15 @@ def test_a_neurite_is_followed_only_through_what_holds_its_light(between, found)
     assert paths.between(np.array([3]), np.array([9]), 13)[0] == pytest.approx(72 * found)
 
 
+def test_the_way_between_two_supervoxels_is_found_wherever_their_tree_is_rooted():
+    line, places = np.column_stack([np.arange(19), np.arange(1, 20)]), np.zeros((20, 3))
+    pairs = np.array([(a, b) for a in range(20) for b in range(a + 1, 20)])
+    first, *others = (
+        Forest(line, places, np.arange(20) == root).towards(pairs) for root in (0, 9, 19)
+    )
+    assert (first == others).all() and 0 < (first < 0).sum() < len(first)
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_the_order_of_rows_and_channels_changes_no_fibre(seed):
     graph, _ = fibres(DYES[[0, 0, 1, 2, 3]], noise=0.15, brightness=0.5, seed=seed)

@@ -8,6 +8,8 @@ from bbseg.light.calibration.noise import cell_noise, measure_noise
 from bbseg.light.calibration.shot import shot_slopes
 from bbseg.light.calibration.stage import patches_at_once
 from bbseg.light.calibration.survey import CELL, PATCH, survey
+from bbseg.simulation.memory import simulate
+from bbseg.simulation.settings import Microscope, Simulation
 
 SHAPE = (32, 96, 96)
 BOX = Block(0, (0, 0, 0), SHAPE)
@@ -51,6 +53,12 @@ def test_level_noise_and_shot_noise_are_measured():
     np.testing.assert_allclose(noise.level, 148, atol=4)
     np.testing.assert_allclose(noise.sigma, 24, rtol=0.12)
     np.testing.assert_allclose(shot_slopes([noise.signal(image)]), 0.5, rtol=0.25)
+
+
+def test_the_measured_noise_does_not_rise_in_steps():
+    white, true = np.random.default_rng(0).normal(size=(1, 32, 192, 192)), np.linspace(10, 15, 12)
+    found = [noise_of(np.rint(100 + sigma * white)).sigma[0] for sigma in true]
+    assert np.ptp(np.log(found / true)) < 0.02
 
 
 # Half-way between two grey levels, rounding makes blotches that are a texture indeed.
@@ -133,6 +141,12 @@ def test_packed_cells_are_told_from_textured_tissue_and_smoothed_noise():
     assert noise_of(camera(300 * np.exp(0.7 * blobs))).packed
     assert not noise_of(camera(300 * np.exp(0.7 * blobs[[0, 0, 0]]))).packed
     assert not noise_of(1000 + 50 * blobs).packed
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_dense_neurites_are_not_taken_for_packed_cells(seed):
+    scene = Simulation(shape=SHAPE, neurons=8, foreground=0.15, seed=seed, microscope=Microscope())
+    assert not noise_of(simulate(scene).image).packed
 
 
 def test_the_noise_field_follows_a_corner_of_glowing_tissue_but_not_of_packed_neurites():

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from graphs import DYES, fibres, same_partition, stats_of
+from graphs import DYES, fibres, same_partition, stats_of, with_somata
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import sparse
@@ -92,7 +92,7 @@ def test_a_second_soma_speaks_against_a_join():
     graph, _ = fibres(DYES[:3], nodes=16)
     halves, odds = np.repeat([0, 1, 2, 3], [8, 8, 16, 16]), []
     for somata in ([0], [0, 15]):
-        single, stats = linked(replace(graph, soma=np.isin(np.arange(48), somata) * 1.0))
+        single, stats = linked(with_somata(graph, somata))
         pieces = single.joined(halves)
         odds.append(weighed(pieces, stats, Judge())[(pieces.pairs == (0, 1)).all(axis=1)].item())
     assert odds[0] > 0 and odds[1] < odds[0] - 1

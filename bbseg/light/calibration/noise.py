@@ -174,7 +174,9 @@ def _is_packed(cells: Cells, tiles: list[np.ndarray]) -> bool:
     """
     tissue = cells.chosen(_tissue(cells))
     roughness = _median(tissue.roughness)
-    filled = (_median(tissue.skew) > 1.5) & (roughness > 2 * _median(tissue.grain))
+    # Between neurites, however dense, some of the tissue is quiet.
+    (quiet,) = quantiles(tissue.roughness, (QUIET_SHARE,))
+    filled = (_median(tissue.skew) > 1.5) & (quiet > 2 * _median(tissue.grain))
     brightest = quantiles(tissue.peak, (0.99,))[0]
     rough = quantiles(cells.roughness, (QUIET_SHARE,))[0] > 2 * _median(cells.grain)
     most = PACKED_CONTRAST[int(rough[filled].all())]
