@@ -22,7 +22,7 @@ TRAIN = Path(__file__).parents[1] / "training/train.py"
 @pytest.fixture(scope="module")
 def made(tmp_path_factory):
     path = tmp_path_factory.mktemp("training") / "w.npz"
-    flags = ["--scenes", "5", "--shrink", "0.3", "--seed", "2", "--output", path]
+    flags = ["--scenes", "24", "--shrink", "0.3", "--seed", "2", "--output", path]
     subprocess.run([sys.executable, TRAIN, *flags], check=True)
     return dict(np.load(path))
 
@@ -37,7 +37,7 @@ def test_training_gives_networks_like_the_shipped_ones_and_records_how(made):
         else:
             assert np.isfinite(made[name]).all()
     how, shipped_how = (json.loads(each["training"].item()) for each in (made, shipped))
-    assert (how["seed"], how["scenes"]) == (2, 5) and how["rounds"] == shipped_how["rounds"]
+    assert (how["seed"], how["scenes"]) == (2, 24) and how["rounds"] == shipped_how["rounds"]
 
 
 @pytest.mark.usefixtures("labels_only")
