@@ -146,11 +146,11 @@ def test_a_corrected_voxel_size_changes_no_label_and_later_reruns_find_the_edits
     stack, proofread, out
 ):
     result, size = bbseg.open_result(out), (2.0, 0.25, 0.25)
-    tree = result.skeletons()[1]
+    tree = result.skeletons()[neuron_at(result, A)]
     bbseg.segment(stack, out, **SMALL, voxel_size=size)
     assert np.array_equal(labels(out), labels(proofread)) and all(checked(out))
     assert result.voxel_size_um == size and result.origin_um == (12, 0, 0)
-    assert result.skeletons()[1].points[:, 2].max() == pytest.approx(
+    assert result.skeletons()[neuron_at(result, A)].points[:, 2].max() == pytest.approx(
         tree.points[:, 2].max() / 2, 0.1
     )
     assert not verify(open_store(out))
@@ -161,8 +161,8 @@ def test_a_corrected_voxel_size_changes_no_label_and_later_reruns_find_the_edits
 
 @pytest.mark.parametrize("last", ["remove", "check"])
 def test_an_older_copy_of_the_log_is_refused(stack, out, last):
-    older = (out / LOG).read_bytes()
-    getattr(bbseg.open_result(out), last)(1)
+    older, result = (out / LOG).read_bytes(), bbseg.open_result(out)
+    getattr(result, last)(neuron_at(result, A))
     before = labels(out)
     (out / LOG).write_bytes(older)
     for command in (lambda: bbseg.open_result(out), lambda: bbseg.segment(stack, out, **SMALL)):
@@ -208,7 +208,7 @@ def test_a_result_that_is_held_over_a_rerun_is_in_one_state(stack, out):
 def test_an_export_that_is_overtaken_writes_nothing(stack, out, overtaking, monkeypatch, capsys):
     def write_labels(*arguments, plain=files.write_labels):
         if overtaking == "edit":
-            bbseg.open_result(out).remove(1)
+            (result := bbseg.open_result(out)).remove(neuron_at(result, A))
         else:
             bbseg.segment(stack, out, **SMALL, neurons=1)
         plain(*arguments)
