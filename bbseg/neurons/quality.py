@@ -11,7 +11,7 @@ from bbseg.fibres.statistics import Statistics
 from bbseg.kernels.columns import Columns
 from bbseg.kernels.groups import extremes, sums
 from bbseg.neurons.joining import weighed, with_likest
-from bbseg.neurons.piece_evidence import form_of
+from bbseg.neurons.piece_evidence import LARGE_VOXELS, form_of
 from bbseg.neurons.pieces import NO_LINK, Pieces
 
 MEANS = ("contrast", "flux", "thickness", "flat", "uneven")
@@ -24,6 +24,9 @@ THICK, WIDE, BRANCHED = 5, 14, 700
 # A piece has a root if it has a soma or a way out of the field. Without one it holds at most this
 # share of a neuron, and so is a loose fragment.
 ROOTLESS_SHARE = 0.45
+# A piece is labelled from these odds of being neurite. To drop a large one may lose a whole cell,
+# so that needs less by the logarithm of its size, up to the second.
+NEURITE_ODDS, MOST_AT_STAKE = 1.1, 2.5
 # An arbor has so many times the voxels of the least neuron, and is wider than its soma.
 ARBOR_SIZES = 5
 # A cell has this contrast somewhere. Glowing tissue has less, and may hold a round lump too.
@@ -53,7 +56,13 @@ def certainty(sureness: np.ndarray) -> np.ndarray:
     return np.asarray(special.expit(sureness.clip(-2)))
 
 
-def is_cell(pieces: Pieces, stats: Statistics) -> np.ndarray:
+def worth_a_label(pieces: Pieces, neurite: np.ndarray, stats: Statistics) -> np.ndarray:
+    """Marks the pieces that are no debris to drop, given their (n,) chances of being neurite."""
+    at_stake = np.log(pieces.voxels / LARGE_VOXELS).clip(0, MOST_AT_STAKE)
+    return np.asarray((neurite > special.expit(NEURITE_ODDS - at_stake)) | _is_cell(pieces, stats))
+
+
+def _is_cell(pieces: Pieces, stats: Statistics) -> np.ndarray:
     """Marks the pieces that have a soma and an arbor, and so are no debris in any colour."""
     table, radius = pieces.table, ball_radius(pieces.table["in_soma"])
     arbor = pieces.voxels - table["in_soma"] > ARBOR_SIZES * stats.sizes.least_neuron_voxels

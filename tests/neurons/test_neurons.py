@@ -16,6 +16,7 @@ from bbseg.graph.spectral.seams import Arcs, seam_between, seams
 from bbseg.neurons.cutting import best_cuts, seams_of
 from bbseg.neurons.joining import joined_down_to, weighed
 from bbseg.neurons.pieces import Pieces, firmness, link_sums
+from bbseg.neurons.quality import worth_a_label
 from bbseg.neurons.roots import soma_shares
 from bbseg.neurons.spectral import clusters
 from bbseg.proofreading import answers, seeds
@@ -96,6 +97,13 @@ def test_a_second_soma_speaks_against_a_join():
         pieces = single.joined(halves)
         odds.append(weighed(pieces, stats, Judge())[(pieces.pairs == (0, 1)).all(axis=1)].item())
     assert odds[0] > 0 and odds[1] < odds[0] - 1
+
+
+@pytest.mark.parametrize(("chance", "kept"), [(0.9, [1, 1]), (0.5, [0, 1]), (0.1, [0, 0])])
+def test_a_doubt_that_drops_a_small_piece_does_not_drop_a_large_one(chance, kept):
+    single, stats = linked(fibres(DYES[:1], nodes=400)[0])
+    pieces = single.joined((np.arange(400) > 10).astype(int))
+    assert worth_a_label(pieces, np.full(2, chance), stats).tolist() == kept
 
 
 @pytest.mark.parametrize("size", [60, 600], ids=["dense", "sparse"])

@@ -10,15 +10,13 @@ from bbseg.graph.tables import Graph
 from bbseg.grid import Block
 from bbseg.kernels.columns import chosen, stacked
 from bbseg.neurons.joining import join, joined_down_to
-from bbseg.neurons.quality import certainty, is_cell, quality_of
+from bbseg.neurons.quality import certainty, quality_of, worth_a_label
 from bbseg.neurons.stage.rounds import Round, Rounds, by_name, joins
 from bbseg.store.layout import Store
 from bbseg.store.summary import LEAST_PURITY
 
 # A neuron's colour at a supervoxel is a mean over so many links.
 COLOUR_STEPS = 4
-# A piece is labelled from this chance of being neurite.
-LEAST_NEURITE = 0.75
 # A tangle is named in a warning if it has this share of all labels.
 NOTABLE = 0.05
 
@@ -30,8 +28,7 @@ def find_neurons(region: Block, round_: Round) -> Table:
     pieces = before.joined(groups)
     kept = pieces.voxels >= stats.sizes.least_neuron_voxels
     if kept.any():
-        neurite = quality_of(pieces, stats, round_.judge).neurite > LEAST_NEURITE
-        kept &= neurite | is_cell(pieces, stats)
+        kept &= worth_a_label(pieces, quality_of(pieces, stats, round_.judge).neurite, stats)
     kept |= pieces.table["most_beyond"] > 0
     return joins(names, before, np.where(kept, np.cumsum(kept) - 1, -1)[groups], sureness)
 
