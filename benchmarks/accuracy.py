@@ -16,6 +16,7 @@ from sklearn.metrics import roc_auc_score
 from threadpoolctl import threadpool_limits
 
 from bbseg.config import Settings
+from bbseg.fibres.gaps import lit_paths
 from bbseg.files.folder import Folder
 from bbseg.grid import Block, Geometry, default_block
 from bbseg.light.copying.stage import copy_array
@@ -56,6 +57,12 @@ WIDER = {
     "hollow": VOLUME
     | {"neurons": 4, "somata": True, "radius_um": 0.7, "microscope": Microscope(membrane_um=0.4)},
 }
+
+
+def no_paths(tips, *others):
+    return lit_paths(tips.among(slice(0)), *others)
+
+
 # What is left out: the first stage that this changes, and settings or a patch. Later stages come
 # first, so that the earlier ones' output can be reused.
 ABLATIONS = {
@@ -63,7 +70,7 @@ ABLATIONS = {
     "voxel refinement": ("paint", {"painting": {"refine": False}}),
     "spectral step": ("cluster", patch("bbseg.neurons.joining.LIMITS", ())),
     "weighing junctions again": ("cluster", patch("bbseg.fibres.following.ROUNDS", 2)),
-    "following bundles": ("cluster", patch("bbseg.fibres.gaps.LEAST_LIGHT", np.inf)),
+    "following bundles": ("cluster", patch("bbseg.fibres.following.lit_paths", no_paths)),
     "links over gaps": ("cluster", {"clustering": {"gap_voxels": 0}}),
     "joining by colour": ("cluster", {"clustering": {"join_by_colour": False}}),
     "fading correction": ("cluster", {"clustering": {"correct_fading": False}}),
