@@ -20,6 +20,7 @@ CELL = (8, 16, 16)
 FEWEST_SAMPLES = 8
 # The quantiles of a normal distribution at 1.5 and 0.5 deviations below its mean, and above.
 QUANTILES = (0.067, 0.309, 0.691, 0.933)
+# So far from a share, its quantiles are averaged.
 NEAR_SHARES = np.linspace(-0.15, 0.15, 13)
 # In grey levels: rounding makes terraces of a smooth background, which have no fine detail.
 # Roughness up to this is theirs, and no texture.
