@@ -28,6 +28,7 @@ class Stored(NamedTuple):
 
     graph: Graph
     links: Table  # whose `pairs` are rows of the whole stack
+    firm: np.ndarray  # the column from `firmness`, which `describe` lacks
 
 
 class Finished:
@@ -60,12 +61,10 @@ class Finished:
         """These sorted supervoxels, each as a piece of its own, with the links among them."""
         parts, tables, found = self.store.parts, [], []
         for part, at in parts.holding(ids).items():
-            (graph, links), first = self.part(part), parts.firsts[part]
+            (graph, links, firm), first = self.part(part), parts.firsts[part]
             wanted = np.zeros(len(graph), bool)
             wanted[ids[at] - 1 - first] = True
-            table = self._described(graph, wanted)
-            firm = firmness(graph.voxels, links["pairs"] - first, links["odds"])
-            tables.append(table | {"firm": firm[wanted]})
+            tables.append(self._described(graph, wanted) | {"firm": firm[wanted]})
             links = chosen(links, np.flatnonzero(wanted[links["pairs"][:, 0] - first]))
             pairs = rows_of(ids - 1, links["pairs"])
             found.append(chosen(links | {"pairs": pairs}, pairs[:, 1] >= 0))
@@ -86,7 +85,9 @@ class Finished:
     def _read(self, part: int) -> Stored:
         graph = self.graph(part)
         if is_format_1(self.store.tables):
-            return Stored(graph, older_formats.links(graph, self.stats))
-        links = self.store.parts.read("links", part)
-        links |= {n: c.astype(np.float32) for n, c in links.items() if c.dtype == np.float16}
-        return Stored(graph, links)
+            links = older_formats.links(graph, self.stats)
+        else:
+            links = self.store.parts.read("links", part)
+            links |= {n: c.astype(np.float32) for n, c in links.items() if c.dtype == np.float16}
+        own = links["pairs"] - self.store.parts.firsts[part]
+        return Stored(graph, links, firmness(graph.voxels, own, links["odds"]))

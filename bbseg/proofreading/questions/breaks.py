@@ -7,7 +7,7 @@ import numpy as np
 from bbseg.fibres.description import describe
 from bbseg.files.folder import Table
 from bbseg.kernels.groups import count_of, sums
-from bbseg.neurons.pieces import Pieces, firmness, link_sums, share_of_pieces, whole_pieces
+from bbseg.neurons.pieces import Pieces, link_sums, share_of_pieces, whole_pieces
 from bbseg.proofreading.stored_graph import Finished
 from bbseg.store.supervoxel_table import Supervoxels
 from bbseg.workers.runner import Runner
@@ -72,9 +72,8 @@ def _names_at(graph: Finished, table: Supervoxels, ids: np.ndarray) -> np.ndarra
 
 
 def _sum_up(part: int, graph: Finished) -> tuple[int, list[int], Table]:
-    table, (nodes, links) = graph.store.supervoxels(), graph.part(part)
+    table, (nodes, links, firm) = graph.store.supervoxels(), graph.part(part)
     ends, described = _names_at(graph, table, links["pairs"] + 1), describe(nodes, graph.stats)
-    own = links["pairs"] - table.parts.firsts[part]
-    described["firm"] = firmness(nodes.voxels, own, links["odds"])
+    described["firm"] = firm
     share = share_of_pieces(described, _names(graph, table, part), link_sums(links), ends)
     return part, [part, *table.parts.holding(links["pairs"][:, 1] + 1)], share
