@@ -72,6 +72,6 @@ def depths_in(soma: Somata, points: np.ndarray) -> np.ndarray:
     """Each point's distance from the centre, over that of the surface. Infinite without a soma."""
     if not len(soma.centre):
         return np.full(len(points), np.inf)
-    offsets = points - soma.centre[0] + 1e-6
-    surface = np.einsum("ni,ij,nj->n", offsets, soma.axes[0], offsets)
-    return np.asarray(np.linalg.norm(offsets, axis=1) ** 3 / surface)
+    return np.asarray(
+        np.linalg.norm((points - soma.centre[0]) @ np.linalg.inv(soma.axes[0]), axis=1)
+    )

@@ -47,10 +47,10 @@ def surroundings(
 
     `means` is the (c, z, y, x) mean light of the patches within `reach` of those.
     """
-    blurred = [
-        smoothed(means, _sigmas(pixels, voxel_size_um), CUT_OFF)[:, *wanted]
-        for pixels in SURROUNDINGS
-    ]
+    sigmas = [_sigmas(pixels, voxel_size_um) for pixels in SURROUNDINGS]
+    # Also within the slice: where the voxel size is not recorded, slices may lie far apart.
+    sigmas.append((0.1, *sigmas[-1][1:]))
+    blurred = [smoothed(means, each, CUT_OFF)[:, *wanted] for each in sigmas]
     return np.asarray(np.maximum.reduce(blurred) - level)
 
 

@@ -28,20 +28,32 @@ SMOOTHINGS = (2.5, 5.0)
 EDGE, QUICK_EDGE = 0.4, 0.3
 # The wall's light is at least this many times the foreground's threshold.
 LEAST_CONTRAST = 1.3
+# From afar, a whole arbor is a faint body too. So from this radius on, in neurite widths, the light
+# must rise in step with the radius.
+HUGE = 12.0
 # A ray fits if it ends within this share of the radius from the ellipsoid. This share of them must.
 FIT, LEAST_FITTING = 0.15, 0.7
-LEAST_SEEN = 0.45  # of the rays, if the field's edge cuts a soma
-MOST_ELONGATION = 1.75  # within a slice; along z, blur and a wrong voxel size allow any
+# A body of up to the first radius, in neurite widths, could be a bouton or a fork, so it must be
+# plainly a ball. One of the second can hardly be anything else. Each limit has a value for both.
+SIZES = (3.0, 5.0)
+LEAST_SEEN = (0.65, 0.45)  # of the rays, if the field's edge cuts a soma
+MOST_ELONGATION = (1.6, 2.7)  # within a slice
+MOST_DEPTH = 2.6  # over the radius; blur and a wrong voxel size draw a body out along z
 # The light is sampled at this multiple of the radius, in cones of this cosine. One may be bright,
-# as towards a neighbour or a trunk, but not two that are apart.
-BEYOND, CONE, MOST_BEYOND = 1.4, 0.85, 0.3
+# as towards a neighbour or a trunk, but not two that are apart, nor all of them on average.
+BEYOND, CONE, MOST_BEYOND, MOST_AROUND = 1.4, 0.85, (0.21, 0.33), 0.15
 # From this share of the radius to as far outside, the light falls by this share of its brightest.
-WALL, LEAST_FALL = 0.72, 0.62
+WALL, LEAST_FALL = 0.72, (0.62, 0.52)
 # If nearly all rays fit, from the first share of them to the second, it may fall as little as this.
 NEARLY_ALL, GENTLE_FALL = (0.85, 0.95), 0.5
+# In each round, the rays are stretched to the ellipsoid of the last. A length of thick dendrite
+# so grows ever longer, while a soma settles, also where a wrong voxel size has made it a disc.
 ROUNDS = 3
-# Most peaks are bits of neurite. A fit under this share of the least radius is not refined.
-EARLY_RADIUS = 0.75
+# Most peaks are bits of neurite. A fit under this share of the least radius is not refined, nor
+# one with an axis under this length.
+EARLY_RADIUS, THINNEST = 0.75, 0.6
+# A body is flat if it is under this share as deep as wide.
+FLAT = 0.5
 
 
 def _even_directions() -> np.ndarray:
@@ -62,7 +74,7 @@ class Somata(NamedTuple):
     """A row for each soma."""
 
     centre: np.ndarray  # (n, 3)
-    axes: np.ndarray  # (n, 3, 3) symmetric: along the unit vector u, the surface is u·Au away
+    axes: np.ndarray  # (n, 3, 3) symmetric: the surface is Au from the centre, for unit vectors u
     colour: np.ndarray  # (n, c) of its wall
 
     @property
@@ -107,35 +119,54 @@ def _halve(bits: np.ndarray, deep: int, means: np.ndarray) -> None:
 
 
 def find_somata(
-    image: np.ndarray, coarse: np.ndarray, sides: np.ndarray, threshold: float
+    image: np.ndarray, coarse: np.ndarray, sides: np.ndarray, threshold: float, thin: float
 ) -> Somata:
     """Those with radii within RADII, in denoised float16 (c, z, y, x) light. One may come twice.
 
-    `coarse` is that light `halved`, `sides` are a voxel's, in pixels, and `threshold` is the least
-    light of the foreground.
+    `coarse` is that light `halved`, `sides` are a voxel's, in pixels, `threshold` is the least
+    light of the foreground, and `thin` the width of thin neurites.
     """
     bits = np.ascontiguousarray(image).view(np.uint16)
-    centres = _peaks(coarse, sides, threshold)
+    centres = _peaks(image, coarse, sides, threshold)
     centres = centres[_enclosed(bits, sides, centres, LEAST_CONTRAST * threshold)]
-    fit = np.zeros((len(centres), _TERMS.shape[1]))
+    frames, guess = np.tile(np.eye(3), (len(centres), 1, 1)), None
     for turn in range(ROUNDS):
-        centres = centres + fit[:, -3:]
-        profiles, colours = _profiles(bits, sides, centres, smooth=turn > 0)
-        fit, fitting = _ellipsoids(profiles, fit[:, :-3] @ _TERMS[:, :-3].T if turn else None)
+        profiles, colours = _profiles(bits, sides, centres, frames, smooth=turn > 0)
+        fit, fitting = _ellipsoids(profiles, guess)
         seen = ~np.isnan(_light_at(profiles, fit, 1 + FIT))
+        found = _placed(fit, centres, frames, colours)
         hopeful = fitting.sum(axis=1) > LEAST_FITTING * (turn + 1) / ROUNDS * seen.sum(axis=1)
-        hopeful &= seen.mean(axis=1) > LEAST_SEEN
-        hopeful &= fit[:, 3] * fit[:, 5] > (RADII[0] * EARLY_RADIUS) ** 2
-        centres, fit, profiles, colours = (a[hopeful] for a in (centres, fit, profiles, colours))
-    fall = np.interp(fitting[hopeful].mean(axis=1), NEARLY_ALL, (LEAST_FALL, GENTLE_FALL))
+        hopeful &= (seen.mean(axis=1) > min(LEAST_SEEN)) & (found.radius > RADII[0] * EARLY_RADIUS)
+        hopeful &= np.linalg.eigvalsh(found.axes)[:, 0] > THINNEST
+        centres, guess = found.centre[hopeful], found.radius[hopeful, None]
+        frames = found.axes[hopeful] / guess[:, None]
+
+    def limit(values: tuple[float, float]) -> np.ndarray:
+        return np.asarray(np.interp(found.radius, np.multiply(SIZES, thin), values))
+
+    short, long = np.linalg.eigvalsh(found.axes[:, 1:, 1:]).T
+    gentle = np.interp(fitting.mean(axis=1), NEARLY_ALL, (LEAST_FALL[0], GENTLE_FALL))
+    huge = (found.radius / (HUGE * thin)).clip(1)
+    signs = (
+        hopeful & (found.radius >= RADII[0]) & (found.radius <= RADII[1]),
+        np.linalg.norm(colours, axis=1) > LEAST_CONTRAST * threshold * huge,
+        seen.mean(axis=1) > limit(LEAST_SEEN),
+        (long < limit(MOST_ELONGATION) * short) & (found.axes[:, 0, 0] < MOST_DEPTH * found.radius),
+        _sharp(profiles, fit, np.minimum(limit(LEAST_FALL), gentle)),
+        _dark_beyond(profiles, fit, limit(MOST_BEYOND)),
+    )
+    return found.chosen(np.all(signs, axis=0))
+
+
+def _placed(
+    fit: np.ndarray, centres: np.ndarray, frames: np.ndarray, colours: np.ndarray
+) -> Somata:
+    """The ellipsoids that were fitted to rays from `centres`, as stretched by their `frames`."""
     axes = np.zeros((len(fit), 3, 3))
     axes[:, *_PAIRS] = axes[:, *_PAIRS[::-1]] = fit[:, :-3]
-    found = Somata(centres + fit[:, -3:], axes, colours)
-    short, long = np.linalg.eigvalsh(axes[:, 1:, 1:]).T
-    round_ = (long < MOST_ELONGATION * short) & (np.linalg.eigvalsh(axes)[:, 0] > 1)
-    sized = (found.radius >= RADII[0]) & (found.radius <= RADII[1])
-    sharp = _sharp(profiles, fit, fall)
-    return found.chosen(round_ & sized & sharp & _dark_beyond(profiles, fit, axes))
+    turns, lengths, _ = np.linalg.svd(frames @ axes)
+    centres = centres + np.matvec(frames, fit[:, -3:])
+    return Somata(centres, turns * lengths[:, None] @ turns.mT, colours)
 
 
 def distinct(somata: Somata) -> Somata:
@@ -148,13 +179,19 @@ def distinct(somata: Somata) -> Somata:
     return somata.chosen(np.setdiff1d(np.arange(len(near)), inner[inner > outer]))
 
 
-def _peaks(coarse: np.ndarray, sides: np.ndarray, threshold: float) -> np.ndarray:
+def _peaks(
+    image: np.ndarray, coarse: np.ndarray, sides: np.ndarray, threshold: float
+) -> np.ndarray:
     """The (n, 3) places at which the smoothed root of the light is greatest."""
     cell, roots, found = halving(sides), np.sqrt(coarse.sum(axis=0)), []
     for sigma in SMOOTHINGS:
         smooth = smoothed(roots, sigma / sides / cell, 2.5)
-        found.append((_summits(smooth, 0.3 * threshold**0.5) + 0.5) * cell - 0.5)
-    return np.asarray(np.concatenate(found) * sides)
+        found.append(_summits(smooth, 0.3 * threshold**0.5) * cell)
+    z, y, x = np.concatenate(found).T
+    # A flat body may lie in only one of the slices that were merged.
+    slices = np.minimum([z, z + cell[0] - 1], image.shape[1] - 1)
+    z = z + image[:, slices, y, x].sum(axis=0, dtype=np.float32).argmax(axis=0)
+    return np.asarray(np.column_stack([z, y + 0.5, x + 0.5]) * sides)
 
 
 @compiled()
@@ -210,15 +247,16 @@ def _enclosed(bits: np.ndarray, sides: np.ndarray, centres: np.ndarray, least: f
 
 
 def _profiles(
-    bits: np.ndarray, sides: np.ndarray, centres: np.ndarray, smooth: bool
+    bits: np.ndarray, sides: np.ndarray, centres: np.ndarray, frames: np.ndarray, smooth: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     """(n, rays, steps) light of each wall's colour, over the wall's; and those (n, c) colours.
 
-    The wall is the brightest place on a usual ray. The light is NaN outside the image.
+    The rays are stretched by (n, 3, 3) `frames`. The wall is the brightest place on a usual one.
+    The light is NaN outside the image.
     Unless it is to be `smooth`, it is that of the nearest voxels, which is far quicker.
     """
-    steps = RAYS[:, None] * np.arange(0, REACH, RAY_STEP)[:, None] / sides
-    profiles = np.empty((len(centres), *steps.shape[:2]), np.float32)
+    steps = RAY_STEP * RAYS @ frames / sides
+    profiles = np.empty((len(centres), len(RAYS), round(REACH / RAY_STEP)), np.float32)
     colours = np.empty((len(centres), len(bits)))
     _cast(bits, centres / sides, steps, smooth, profiles, colours)
     return profiles, colours
@@ -233,11 +271,11 @@ def _cast(
     profiles: np.ndarray,
     colours: np.ndarray,
 ) -> None:
-    light = np.empty((len(bits), steps.shape[0], steps.shape[1]), np.float32)
-    walls = np.empty((len(bits), len(steps)))
+    light = np.empty((len(bits), profiles.shape[1], profiles.shape[2]), np.float32)
+    walls = np.empty((len(bits), profiles.shape[1]))
     for n in range(len(centres)):
-        _sample(bits, centres[n], steps, smooth, light)
-        for ray in range(len(steps)):
+        _sample(bits, centres[n], steps[n], smooth, light)
+        for ray in range(profiles.shape[1]):
             most, walls[:, ray] = 0.0, 0
             for k in range(int(RADII[1] / RAY_STEP) + 1):
                 power = 0.0
@@ -283,9 +321,9 @@ def _sample(
     """Interpolate the (c, rays, steps) light at `steps` from `centre`, or NaN outside the image."""
     depth, height, width = bits.shape[1:]
     for ray in range(len(steps)):
-        for n in range(steps.shape[1]):
-            z, y = centre[0] + steps[ray, n, 0], centre[1] + steps[ray, n, 1]
-            x = centre[2] + steps[ray, n, 2]
+        for n in range(out.shape[2]):
+            z, y = centre[0] + n * steps[ray, 0], centre[1] + n * steps[ray, 1]
+            x = centre[2] + n * steps[ray, 2]
             if not (-0.5 < z < depth - 0.5 and -0.5 < y < height - 0.5 and -0.5 < x < width - 0.5):
                 out[:, ray, n] = np.nan
                 continue
@@ -322,17 +360,26 @@ def _ellipsoids(profiles: np.ndarray, guess: np.ndarray | None) -> tuple[np.ndar
     ends = np.where((before >= EDGE) & (after < EDGE), ends, 10 * REACH)
     nearest = np.abs(ends - (0 if guess is None else guess[..., None])).argmin(axis=-1)
     lengths = np.take_along_axis(ends, nearest[..., None], -1)[..., 0]
-    ended = np.sort(lengths, axis=1)[np.arange(len(lengths)), (lengths < REACH).sum(axis=1) // 2]
-    radius = ended.clip(1, REACH)[:, None]
-    sphere = radius * np.append(_PAIRS[0] == _PAIRS[1], np.zeros(3))
-    fit = sphere
+    radius = _usual(lengths)
+    fit = sphere = radius * np.append(_PAIRS[0] == _PAIRS[1], np.zeros(3))
     for slack in (4, 2, 1.5, 1):
         weights = 1 / (1 + (((lengths - fit @ _TERMS.T) / (slack * FIT * radius)) ** 2) ** 2)
         normal = np.tensordot(weights, _PRODUCTS, 1) + 0.1 * np.eye(_TERMS.shape[1])
-        fit = np.linalg.solve(normal, ((weights * lengths) @ _TERMS + 0.1 * sphere)[..., None])[
-            ..., 0
-        ]
-    return fit, np.abs(lengths - fit @ _TERMS.T) < FIT * radius
+        pull = (weights * lengths) @ _TERMS + 0.1 * sphere
+        fit = np.linalg.solve(normal, pull[..., None])[..., 0]
+    fitting = np.abs(lengths - fit @ _TERMS.T) < FIT * radius
+    # Too few rays meet the rim of a flat body to fit it, until they have been flattened too.
+    deep, wide = (_usual(lengths[:, rays]) for rays in (abs(RAYS[:, 0]) > 0.9, RAYS[:, 0] == 0))
+    flat = (deep < FLAT * wide)[:, 0] & (guess is None)
+    fit[flat], fitting[flat] = (wide * sphere / radius)[flat], True
+    fit[flat, 0] = deep[flat, 0]
+    return fit, fitting
+
+
+def _usual(lengths: np.ndarray) -> np.ndarray:
+    """The (n, 1) medians of the rays that end."""
+    middle = (lengths < REACH).sum(axis=1, keepdims=True) // 2
+    return np.take_along_axis(np.sort(lengths, axis=1), middle, 1).clip(1, REACH)
 
 
 def _light_at(profiles: np.ndarray, fit: np.ndarray, multiple: float) -> np.ndarray:
@@ -352,12 +399,9 @@ def _sharp(profiles: np.ndarray, fit: np.ndarray, fall: np.ndarray) -> np.ndarra
     return np.asarray(wall - outside > fall * np.maximum(middle, wall))
 
 
-def _dark_beyond(profiles: np.ndarray, fit: np.ndarray, axes: np.ndarray) -> np.ndarray:
+def _dark_beyond(profiles: np.ndarray, fit: np.ndarray, limit: np.ndarray) -> np.ndarray:
     beyond = _light_at(profiles, fit, BEYOND)
     cosines = RAYS @ RAYS.T
     cones = np.nan_to_num(beyond).clip(0, 1) @ (cosines > CONE) / (cosines > CONE).sum(axis=0)
-    # A length of thick dendrite is fitted by an ellipsoid about twice as long as it is wide.
-    _, middle, long = np.linalg.eigvalsh(axes).T
-    limit = MOST_BEYOND * np.interp(long / middle, (1.2, 1.5), (1, 0.4))
     second = (cones * (cosines[cones.argmax(axis=1)] < 0)).max(axis=1)
-    return np.asarray((second < limit) & (cones.mean(axis=1) < MOST_BEYOND / 2))
+    return np.asarray((second < limit) & (cones.mean(axis=1) < MOST_AROUND))

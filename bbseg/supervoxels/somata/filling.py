@@ -70,8 +70,8 @@ def _body(
     box = tuple(map(slice, low.clip(0, shape), (high + 2).clip(0, shape)))
     voxels = np.mgrid[box].reshape(3, -1)
     offsets = voxels.T * sides - centre
-    squared = dots(offsets, offsets) + 1e-9
-    depth = dots(offsets @ axes, offsets) / squared - np.sqrt(squared)
+    offsets += 1e-6
+    depth = lengths(offsets) * (1 / lengths(offsets @ np.linalg.inv(axes)) - 1)
     inside, depth = np.ravel_multi_index(tuple(voxels[:, depth > 0]), shape), depth[depth > 0]
     found = light[rows_of(places, inside)] / np.linalg.norm(colour)
     along = found @ (colour / np.linalg.norm(colour))

@@ -109,7 +109,7 @@ def search(
 
     They are in µm from the working store's origin. The block's share of the next copy is written.
     """
-    view, least_um = _view(store, level), soma_radii_um(scale.width_um(store))[0]
+    view, thin_um = _view(store, level), scale.width_um(store)
     size_um = np.array(view.geometry.voxel_size_um)
     sides = size_um / size_um[2]
     step = tuple(halving(sides).tolist())
@@ -117,9 +117,10 @@ def search(
     wanted = own.within(box.coarser(step))
     stored = half_floats.compact(coarse * (8 / threshold), wanted, threshold / 8, 0)
     view.root.writable_array(_path(level + 1))[:, *own.region] = stored
-    if RADII[1] * size_um[2] < least_um:
+    if RADII[1] * size_um[2] < soma_radii_um(thin_um)[0]:
         return {}
-    centre, axes, colour = find_somata(light, coarse, sides, threshold)
+    thin = max(thin_um, store.geometry.voxel_size_um[2]) / size_um[2]
+    centre, axes, colour = find_somata(light, coarse, sides, threshold, thin)
     voxel = centre / sides + box.start
     found = Somata(view.geometry.origin_um + voxel * size_um, axes * size_um[2], colour)
     # A little beyond the block too, since its neighbour may place the same centre on this side.
