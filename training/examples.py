@@ -42,6 +42,8 @@ from bbseg.workers.runner import Runner
 HALO_SHARE, HALO_HUE, HALO_STEPS = 0.45, 0.16, 4
 # That of a soma reaches so many of its radii, and what is left of it may lack one of its dyes.
 SOMA_HALO_RADII, SOMA_HALO_HUE = 4, 0.5
+# A soma that was found is that of a neuron which has this share of it.
+SWOLLEN = 0.1
 
 
 @dataclass(frozen=True)
@@ -123,6 +125,9 @@ def with_halos(found: Example) -> Example:
     if not found.owned.nnz:
         return found
     hue, contrast, owner = hues(graph.colours), graph.contrast / graph.voxels, owned.argmax(axis=1)
+    # A soma that saturates looks far larger than it is.
+    swollen = np.flatnonzero((graph.soma > 0) & (owned.max(axis=1) > SWOLLEN * graph.voxels))
+    owned[swollen, owner[swollen]] += (graph.voxels - owned.sum(axis=1)).clip(0)[swollen]
     # For each basin, the one whose light it holds.
     source = np.where(owned.sum(axis=1) > 0.8 * graph.voxels, np.arange(len(graph)), -1)
     usual = np.ones(owned.shape[1])

@@ -20,9 +20,10 @@ def random_colours(rng: np.random.Generator, count: int, channels: int) -> np.nd
     return _scaled(rng.random((count, channels)))
 
 
-def own_colours(rng: np.random.Generator, count: int) -> np.ndarray:
+def own_colours(rng: np.random.Generator, count: int, channels: int = 0) -> np.ndarray:
     """Plainly different colours: on/off codes that happen not to repeat, or any hues far apart."""
-    channels = rng.choice([3, 4, 5], p=[0.7, 0.22, 0.08]) if count > 3 else rng.choice([2, 3, 3, 4])
+    usual = rng.choice([3, 4, 5], p=[0.7, 0.22, 0.08]) if count > 3 else rng.choice([2, 3, 3, 4])
+    channels = channels or usual
     codes = np.array(list(itertools.product([0.0, 1.0], repeat=channels))[1:])
     if count <= len(codes) and rng.random() < 0.55:
         leak = rng.uniform(0, 0.15) * (rng.random() < 0.6)
@@ -36,9 +37,9 @@ def own_colours(rng: np.random.Generator, count: int) -> np.ndarray:
     return colours
 
 
-def shared_colours(rng: np.random.Generator, count: int) -> np.ndarray:
+def shared_colours(rng: np.random.Generator, count: int, channels: int = 0) -> np.ndarray:
     """A few plainly different colours, whoever touches whom."""
-    return rng.choice(own_colours(rng, int(rng.integers(2, 9))), count)
+    return rng.choice(own_colours(rng, int(rng.integers(2, 9)), channels), count)
 
 
 def repeating_colours(

@@ -93,9 +93,11 @@ def imaged(rng: Generator, tissue: Tissue) -> Simulation:
     faults = _debris(rng, tissue.field, stained, peak) | faults
     if masked:
         haze = background["haze"]
-        faults["mask_below"] = (haze + rng.uniform(3, 6) * (haze + 1) ** 0.5) / photons
+        # A threshold that is set by eye also cuts the necks between beads.
+        above = max(rng.uniform(3, 6) * (haze + 1) ** 0.5, sometimes(rng, 0.5, 0.1, 0.5) * caught)
+        faults["mask_below"] = (haze + above) / photons
 
-    brightest = peak * between(rng, 2.5, 15)
+    brightest = peak * between(rng, tissue.headroom, 15) + sum(background.values()) / photons
     if rng.random() < EIGHT_BITS:
         faults |= {"bits": 8, "offset_counts": sometimes(rng, 0.5, 20, 200)}
         brightest = peak * between(rng, 2, 5) * tissue.dimmest**0.3

@@ -51,12 +51,15 @@ def passing(rng: Generator, field: Simulation, branches: float, course: np.ndarr
     radius = field.radius_um * rng.uniform(0.8, 1.25)
     tree = tracts.chain(course, radius)
     for _ in range(rng.poisson(branches)):
-        site, length = round(len(course) * rng.uniform(0.3, 0.7)), between(rng, 0.25, 1.3)
-        side = tracts.walk(
-            rng, course[site], max(field.size_um) * length, np.ones(3), between(rng, 0.03, 0.12)
-        )
-        side = tracts.chain(_flattened(field, side, course[site]), radius * rng.uniform(0.55, 0.9))
-        tree = tracts.grafted(tree, site, side)
+        site, heading = round(len(course) * rng.uniform(0.3, 0.7)), direction(rng)
+        # Two branches may leave one place in opposite ways, which looks much like a crossing.
+        for way in (1, -1)[: 1 + (rng.random() < 0.25)]:
+            length, wiggle = max(field.size_um) * between(rng, 0.25, 1.3), between(rng, 0.03, 0.12)
+            start = course[site := site + rng.integers(-1, 2)]
+            onward = way * heading + 0.3 * direction(rng)
+            side = tracts.walk(rng, start, length, onward, wiggle, aside=False)
+            side = tracts.chain(_flattened(field, side, start), radius * rng.uniform(0.55, 0.9))
+            tree = tracts.grafted(tree, site, side)
     return winding(rng, necked(rng, tree), 2.5)
 
 

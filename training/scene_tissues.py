@@ -42,6 +42,7 @@ class Tissue:
     resampled: bool = True  # whether it may be imaged more finely than `field` says
     faults: dict[str, Any] = default(default_factory=dict)  # settings of the microscope it needs
     photons: tuple[float, float] = (10, 130)  # range at the peak of a twig of middling brightness
+    headroom: float = 2.5  # the least multiple of that peak at which the detector saturates
     debris: int = 0  # so many of the last trees are no neurons
 
 
@@ -73,14 +74,15 @@ def large_cells(rng: Generator, shrink: float) -> Tissue:
     field = field.model_copy(update={"spines": spines})
     colours = _few_colours(rng, len(trees), repeating=0.16)
     # Exposure is set for the somata, so the twigs may be at the limit of what can be seen.
-    return Tissue(field, trees, colours, between(rng, 0.3, 1), 0.2, faults=faults, photons=(8, 900))
+    tissue = Tissue(field, trees, colours, between(rng, 0.3, 1), 0.2, 0.04 + 0.4 * (count < 3))
+    return replace(tissue, faults=faults, photons=(8, 900))
 
 
 def among_fibres(rng: Generator, shrink: float) -> Tissue:
     """Cortex: a few whole cells, the dendrites of others, and up to hundreds of passing axons."""
     pixel = between(rng, 0.4, 1.1)
     depth, width = between(rng, 44, 72), between(rng, 170, 250)
-    field = _field(rng, shrink, pixel, (1.2, 2.8), depth, width, (0.6, 1.2))
+    field = _field(rng, shrink, pixel, (1.2, 3.5), depth, width, (0.6, 1.2))
     size, soma_um = np.array(field.size_um), pixel * between(rng, 9, 26) * shrink**0.5
     reach, trees = size.max() * between(rng, 0.4, 0.9), []
     beside = rng.uniform(-1, 1, (rng.integers(4), 3))
@@ -107,7 +109,7 @@ def cell_close_up(rng: Generator, shrink: float) -> Tissue:
     """A stout, often spiny cell, whose soma the field may cut, alone or among thin fibres."""
     pixel = between(rng, 0.2, 0.5)
     depth, width = between(rng, 40, 64), between(rng, 180, 250)
-    field = _field(rng, shrink, pixel, (1.1, 2.8), depth, width, (0.9, 2))
+    field = _field(rng, shrink, pixel, (1.1, 4.5), depth, width, (0.9, 2))
     size, soma_um = np.array(field.size_um), pixel * between(rng, 20, 52) * shrink**0.5
     spread, reach = rng.choice([0.25, 0.55]), size.max() * between(rng, 0.6, 1.6)
     centres = _apart(rng, size, spread, 1 + (rng.random() < 0.2), 3 * soma_um)
@@ -130,7 +132,7 @@ def cell_close_up(rng: Generator, shrink: float) -> Tissue:
     }
     field = field.model_copy(update={"spines": sometimes(rng, 0.6, 0.3, 2)})
     tissue = Tissue(field, trees, colours * light[:, None], between(rng, 0.5, 1), 0.15, 0.05)
-    return replace(tissue, resampled=False, faults=faults, photons=(20, 900))
+    return replace(tissue, resampled=False, faults=faults, photons=(20, 900), headroom=1)
 
 
 def close_up(rng: Generator, shrink: float) -> Tissue:
@@ -368,6 +370,32 @@ def stump(rng: Generator, shrink: float) -> Tissue:
     faults = {"membrane_um": sometimes(rng, 0.6, 0.3, 0.8) or None}
     colours = random_colours(rng, 1, rng.integers(1, 5))
     return Tissue(field, [cell], colours, 0.8, 0.1, 0, resampled=False, faults=faults)
+
+
+def bare_cells(rng: Generator, shrink: float) -> Tissue:
+    """One or two large, lumpy somata with a thin neurite or two each, as in a worm."""
+    pixel = between(rng, 0.12, 0.4)
+    field = _field(rng, shrink, pixel, (1, 5), between(rng, 28, 44), between(rng, 110, 170), (1, 2))
+    size, radius = np.array(field.size_um), pixel * between(rng, 8, 24) * shrink
+    trees: list[Tree] = []
+    for centre in _apart(rng, size, 0.3, rng.integers(1, 3), 4 * radius):
+        cell = cortex.body(rng, centre, direction(rng), radius)
+        for _ in range(rng.integers(4)):
+            lump = centre + direction(rng)[None] * radius * rng.uniform(0.4, 1.1)
+            cell = tracts.grafted(cell, 0, tracts.chain(lump, radius * rng.uniform(0.4, 0.8)))
+        for _ in range(rng.integers(1, 3)):
+            path = tracts.walk(rng, centre, size[1] * rng.uniform(0.4, 1.2), size, 0.08)
+            cell = tracts.grafted(cell, 0, tracts.chain(path, field.radius_um))
+        trees.append(cell)
+    colours, faults = _few_colours(rng, len(trees), 0.3), _soma_faults(rng, 0.1, brightest=6)
+    return Tissue(field, trees, colours, 0.5, 0.05, 0, resampled=False, faults=faults)
+
+
+def beside_vessels(rng: Generator, shrink: float) -> Tissue:
+    """Whole cells, and blood vessels that are as long as they."""
+    tissue = large_cells(rng, 0.75 * shrink)
+    faults = {"vessels": int(rng.integers(1, 3)), "lipofuscin": int(sometimes(rng, 0.6, 4, 30))}
+    return replace(tissue, faults=tissue.faults | faults, masked=0, resampled=False)
 
 
 def with_rind(rng: Generator, tissue: Tissue) -> Tissue:

@@ -28,6 +28,8 @@ SHARES: dict[Kind, float] = {
 }
 # The share of the scenes that show the tissue's surface.
 SURFACES = 0.05
+# The share that records no voxel size, so that slices seem as close as pixels.
+UNRECORDED = 0.15
 # Its multiples spread evenly, so that any run of seeds holds each kind in its share.
 GOLDEN_RATIO = (1 + 5**0.5) / 2
 
@@ -47,14 +49,16 @@ def scene(seed: int, shrink: float = 1.0, kind: Kind | None = None) -> Simulated
     made = simulate(imaged(rng, tissue), tissue.trees, tissue.colours * brightness)
     count = len(tissue.trees) - tissue.debris
     truth = replace(made.truth, rows=chosen(made.truth.rows, made.truth.rows["neuron"] <= count))
-    return _magnified(replace(made, truth=truth, neurons=made.neurons[:count]), stated)
+    if rng.random() < UNRECORDED:
+        stated = 1 / np.array(made.settings.voxel_size_um)
+    return _magnified(replace(made, truth=truth, neurons=made.neurons[:count]), stated * np.ones(3))
 
 
-def _magnified(made: Simulated, factor: float) -> Simulated:
-    """The same pixels, with the voxel size and the trees stated `factor` times as large."""
+def _magnified(made: Simulated, factors: np.ndarray) -> Simulated:
+    """The same pixels, with the voxel size and the trees stated larger by (3,) `factors`."""
     trees = (neuron.tree for neuron in made.neurons)
-    trees = (replace(t, points=t.points * factor, radii=t.radii * factor) for t in trees)
+    trees = (replace(t, points=t.points * factors, radii=t.radii * factors[2]) for t in trees)
     neurons = [replace(neuron, tree=tree) for neuron, tree in zip(made.neurons, trees, strict=True)]
-    voxel_um = tuple(float(size * factor) for size in made.settings.voxel_size_um)
+    voxel_um = tuple((made.settings.voxel_size_um * factors).tolist())
     settings = made.settings.model_copy(update={"voxel_size_um": voxel_um})
     return replace(made, neurons=neurons, settings=settings)

@@ -14,8 +14,11 @@ from bbseg.kernels.columns import Columns
 # The most pairs in a lesson, and about how many each question to a network adds to its lessons.
 LESSON_PAIRS = {"link": 250, "join": 4000, "quality": 100}
 QUOTAS = {"link": 700, "join": 350, "quality": 600}
-# A pair weighs the root of its smaller side's voxels, up to so many.
+# A pair weighs the root of its smaller side's size, up to so many voxels.
 WEIGHTY_VOXELS = 3000
+# As in F1, size is mostly a share of a neuron's cable, so that halos do not outweigh neurites. A
+# whole neuron counts as up to so many voxels, and any voxel adds this much.
+WHOLE_VOXELS, MERE_VOXEL = 15_000, 0.1
 # A link leads onward if the way along the true tree is under so many times its length, plus this.
 DETOUR, SLACK = 1.5, 12.0
 # In a scene, links lose a mean of odds in this range, if that is positive.
@@ -50,7 +53,9 @@ class Teacher(Judge):
         self.lessons: list[Lesson] = []
 
     def notes(self, ids: np.ndarray) -> Columns:
-        return {"owned": self.owned[ids], "cable": self.cable[ids], "id": ids}
+        graph, whole = self.example.graph, self.owned.sum(axis=0).clip(max=WHOLE_VOXELS)
+        size = self.cable[ids] @ whole + (graph.voxels * (MERE_VOXEL + (graph.soma > 0)))[ids]
+        return {"owned": self.owned[ids], "cable": self.cable[ids], "size": size, "id": ids}
 
     def __call__(self, name: str, arcs: Arcs, about: Columns, pairs: np.ndarray) -> np.ndarray:
         if name != self.pupil and name in self.networks:
@@ -93,7 +98,8 @@ class Teacher(Judge):
         """Whether each link's fibres are one neuron, and whether that runs along the link."""
         fibres, trees = about["fibre"], self.example.trees
         summing = sparse.csr_array((np.ones(len(fibres), "f4"), (fibres, np.arange(len(fibres)))))
-        same, weights = _joins({n: summing @ about[n] for n in ("owned", "voxels")}, fibres[pairs])
+        summed = {name: summing @ about[name] for name in ("owned", "voxels", "size")}
+        same, weights = _joins(summed, fibres[pairs])
         ids, onward = about["id"][pairs], same[:, 0].copy()
         points, centres = self.example.point[ids], self.example.graph.centres[ids]
         known = np.flatnonzero((onward > 0) & (points >= 0).all(axis=1))
@@ -110,7 +116,7 @@ def _joins(about: Columns, pairs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Whether each pair is mostly one neuron. The truth does not say if two bits of debris are."""
     owned, voxels = about["owned"], about["voxels"]
     neuron = np.where(2 * owned.sum(axis=1) > voxels, owned.argmax(axis=1), -1)[pairs]
-    weights = np.sqrt(voxels[pairs].min(axis=1).clip(max=WEIGHTY_VOXELS) / 100)
+    weights = np.sqrt(about["size"][pairs].min(axis=1).clip(max=WEIGHTY_VOXELS) / 100)
     return (neuron[:, :1] == neuron[:, 1:]).astype(float), weights * (neuron >= 0).any(axis=1)
 
 

@@ -18,7 +18,7 @@ import numpy as np
 from examples import Example, clustered, example, followed, merged, with_halos
 from fitting import Lesson, Member, averaged, fit
 from held_out import f1_on, print_scores
-from scene_tissues import glowing_crop, stump, tangle
+from scene_tissues import bare_cells, beside_vessels, glowing_crop, stump, tangle
 from teacher import Teacher
 from threadpoolctl import threadpool_limits
 from variations import in_grey, recoloured, shares_colours, varied
@@ -37,7 +37,7 @@ ROUNDS = (
     ("join", 0.1, [Member(32, 2000)]),
     ("join", 0.2, [Member(32, 5000)]),
     ("join", 1.0, 4 * [Member(40, 16_000, 0.15, 3, 0.4)]),
-    ("quality", 0.7, 4 * [Member(48, 8000, 0.15, 1)]),
+    ("quality", 0.7, 4 * [Member(48, 8000, 0.3, 1)]),
 )
 SCENES_OF_A_SEED = 100_000
 # So many further scenes, as a share of those trained on, are scored at the end.
@@ -48,7 +48,8 @@ MOST_VARIATIONS, SUPERVOXELS = 3, 1000
 CROWDED = 2
 # The share of the scenes that the quality network also sees in one channel, and of those beside
 # which it sees another of each of these kinds.
-GREY, FURTHER = 0.25, {glowing_crop: 0.5, tangle: 0.15, stump: 0.12}
+GREY = 0.25
+FURTHER = {glowing_crop: 0.6, tangle: 0.15, stump: 0.12, bare_cells: 0.2, beside_vessels: 0.2}
 
 
 def cached_example(scene: int, options: argparse.Namespace) -> Example:

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 from examples import Example
+from scene_colours import shared_colours
 from scipy import ndimage, sparse
 from scipy.sparse.csgraph import breadth_first_order
 from scipy.spatial.distance import cdist
@@ -39,6 +40,8 @@ VEILED, MOST_VEIL, VEIL_CELL = 0.3, 1.2, 5
 # Those variations have their full size where supervoxels usually stray this far from their neuron
 # in log brightness, and in hue. So a stack's steadiness says how far to trust its colours.
 UNEVEN, UNSTEADY = 0.25, 0.04
+# The chance that a scene in colour with so many neurons gets a few new colours, which they share.
+REDYED, MANY_NEURONS = 0.4, 20
 # Hues this near are one family.
 LIKE_HUE = 0.12
 
@@ -46,6 +49,8 @@ LIKE_HUE = 0.12
 def varied(found: Example, rng: np.random.Generator) -> Example:
     if not found.owned.nnz:
         return found
+    if min(found.owned.shape[1] / MANY_NEURONS, found.graph.light.shape[1] / 3) >= 1:
+        found = _redyed(found, rng) if rng.random() < REDYED else found
     dyes = rng.choice(list(DYES), p=list(DYES.values()))
     if dyes == "as they are" and shares_colours(found) and rng.random() < WIDENED:
         return _widened(found, rng)
@@ -66,6 +71,14 @@ def in_grey(found: Example, rng: np.random.Generator) -> Example:
     """Many neurons in one channel, which is often a tangle."""
     found = recoloured(_reduced(found, rng, None), rng)
     return _mixed(found, unit(found.graph.light)[:, :, None])
+
+
+def _redyed(found: Example, rng: np.random.Generator) -> Example:
+    """Whether colours repeat is one fact for a whole scene, so it takes many scenes to learn."""
+    old = unit(found.owned.T @ found.graph.colours)
+    new = unit(shared_colours(rng, *old.shape))
+    before, after = (unit(found.owned @ each) for each in (old, new))
+    return _mixed(found, np.eye(old.shape[1]) + before[:, :, None] * (after - before)[:, None])
 
 
 def _widened(found: Example, rng: np.random.Generator) -> Example:

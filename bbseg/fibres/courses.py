@@ -7,7 +7,7 @@ from bbseg.fibres.rods import Rods
 from bbseg.kernels.vectors import dots, lengths
 
 # The traits that are averaged along an arm, after the place and before the hue.
-TRAITS = ("brightness", "brightness_square", "width", "common", "contested")
+TRAITS = ("brightness", "brightness_square", "width", "contested")
 # At the end of a fibre, the supervoxel itself is often part of another. It counts this much.
 OWN_WEIGHT = 0.3
 
@@ -17,12 +17,12 @@ def arm_values(rods: Rods, contested: np.ndarray) -> np.ndarray:
     table = rods.table
     # A soma says where an arm leads, but not how its neurite looks.
     weights = np.where(table["soma"] > 0, 1e-3, np.sqrt(table["trust"]))
-    traits = rods.brightness, rods.brightness**2, rods.width, table["common"] / rods.voxels
+    traits = rods.brightness, rods.brightness**2, rods.width
     return np.column_stack([weights, rods.centre, *traits, contested, rods.hue]).astype(np.float32)
 
 
 class Courses:
-    """Rows are arms, as from `Forest.arms`. Each of the `nodes` has its `first` and two more."""
+    """Rows are arms, as from `Forest.arms`. Each of `nodes` has an even `first`, and the next."""
 
     def __init__(
         self, forest: Forest, values: np.ndarray, nodes: np.ndarray, barred: np.ndarray
@@ -33,11 +33,11 @@ class Courses:
         nodes, barred = np.divmod(keys, len(values) + 1)
         sums, length, self.unbranched, self.end = forest.arms(nodes, barred - 1, values)
         self.first, self.length, self.in_soma = (
-            3 * rows,
+            2 * rows,
             length.clip(max=FAR),
             forest.soma[self.end],
         )
-        weight, own = np.split(values[np.repeat(nodes, 3)], [1], axis=1)
+        weight, own = np.split(values[np.repeat(nodes, 2)], [1], axis=1)
         weight = OWN_WEIGHT * weight
         places = [own[:, :3]]
         for stretch in sums.swapaxes(0, 1):

@@ -80,7 +80,6 @@ def weigh_links(
     count, touching = len(graph), graph.edges[graph.contact > 0]
     labels = components_of(forest.joints[~doubtful].T, count)
     graph = graph.with_edges(np.diff(labels[graph.edges])[:, 0] != 0)
-    fibres = {name: sums(labels, rods.table[name], count)[labels] for name in ("voxels", "soma")}
     contested = np.bincount(graph.edges.ravel(), minlength=count) > 0
     values = arm_values(rods, contested)
     tips = Tips.of(forest, values, rods, doubtful)
@@ -93,7 +92,8 @@ def weigh_links(
     links = {"pairs": graph.edges, "contact": graph.contact, "neck": graph.neck}
     # Each link is seen as if the forest did not join its ends.
     courses = Courses(forest, values, graph.edges.T.ravel(), forest.towards(graph.edges))
-    arcs = link_evidence(links, rods, courses, paths, fibres, stats)
+    fibre_voxels = sums(labels, rods.voxels, count)[labels]
+    arcs = link_evidence(links, rods, courses, paths, fibre_voxels, stats)
     odds, onward = judge("link", arcs, rods.table | {"fibre": labels}, graph.edges).T
     links = _stored(arcs, rods, graph.edges) | {"odds": odds, "onward": onward}
     links |= {"pairs": graph.edges, "contact": graph.contact.astype(np.float32)}
@@ -118,12 +118,11 @@ def _stored(arcs: Arcs, rods: Rods, pairs: np.ndarray) -> Columns:
     def sides(name: str) -> np.ndarray:
         return np.reshape(arcs.evidence[name], (2, -1))
 
-    # A branch starts at a tip, and a break has two. At a crossing, both neurites pass on.
+    # A branch starts at a tip. At a crossing, both neurites pass on.
     tips = sides("towards_middle") * np.exp(-sides("onward") / 2)
     found = {
         "gap": 2 * np.sinh(sides("gap")[0]),
         "tip": tips.max(axis=0),
-        "both_tips": tips.min(axis=0),
         "parallel": sides("straight_middle")[0],
         "local_hue": sides("near_hue")[0],
         "place": rods.centre[pairs].mean(axis=1),

@@ -24,12 +24,12 @@ HOPS = 7
 
 
 class Arms(NamedTuple):
-    """Each supervoxel has three rows: its longest arm, the one opposite, and a side branch."""
+    """Each supervoxel has two rows: its longest arm, and the one opposite."""
 
-    sums: np.ndarray  # (3n, 3, 1 + values) for each stretch: the weights, and the weighted values
-    length: np.ndarray  # (3n,) 0 if there is no such arm
-    unbranched: np.ndarray  # (3n,) its length up to the first fork
-    end: np.ndarray  # (3n,) the supervoxel at which it ends
+    sums: np.ndarray  # (2n, 3, 1 + values) for each stretch: the weights, and the weighted values
+    length: np.ndarray  # (2n,) 0 if there is no such arm
+    unbranched: np.ndarray  # (2n,) its length up to the first fork
+    end: np.ndarray  # (2n,) the supervoxel at which it ends
 
 
 class Forest:
@@ -81,9 +81,9 @@ class Forest:
         """
         order = np.argsort(self.start, kind="stable")
         firsts = np.searchsorted(self.start[order], np.arange(len(values) + 1))
-        sums = np.zeros((3 * len(nodes), 3, values.shape[1]), np.float32)
+        sums = np.zeros((2 * len(nodes), 3, values.shape[1]), np.float32)
         length, unbranched = np.zeros((2, len(sums)), np.float32)
-        found = Arms(sums, length, unbranched, np.repeat(nodes, 3).astype(np.int64))
+        found = Arms(sums, length, unbranched, np.repeat(nodes, 2).astype(np.int64))
         forest = firsts, self.end[order], self.depths[order]
         _walk(forest, values, self.soma, barred.astype(np.int64), *found)
         return found
@@ -101,18 +101,17 @@ def _walk(
     end: np.ndarray,
 ) -> None:
     firsts, others, depths = forest
-    heading, taken = np.zeros(3), np.zeros(3, np.int64)
+    heading, taken = np.zeros(3), 0
     for arm in range(len(end)):
         node, before, gone, forked = end[arm], -1, 0.0, False
-        if arm % 3 == 0:
-            taken[:] = node
+        taken = taken if arm % 2 else node
         for axis in range(3):
             # The second arm sets out away from the first.
-            heading[axis] = (arm % 3 == 1) * (values[node, 1 + axis] - values[taken[0], 1 + axis])
+            heading[axis] = values[node, 1 + axis] - values[taken, 1 + axis]
         while gone < FAR and not soma[node]:
             best, most, step, branches = -1, -9.0, 0.0, 0
             for at in range(firsts[node], firsts[node + 1]):
-                if others[at] in (before, barred[arm // 3], taken[0], taken[1]):
+                if others[at] in (before, barred[arm // 2], taken):
                     continue
                 along, squared, headed = 0.0, 1e-6, 1e-6
                 for axis in range(3):
@@ -126,8 +125,8 @@ def _walk(
                     best, most, step = others[at], merit, np.sqrt(squared)
             if best < 0:
                 break
-            if gone == 0:
-                taken[arm % 3] = best
+            if gone == 0 and arm % 2 == 0:
+                taken = best
             forked |= gone > 0 and branches > 1
             stretch = 0 if gone == 0 else (gone + step > NEAR) + (gone + step > MIDDLE)
             for axis in range(3):

@@ -18,14 +18,21 @@ LARGE_VOXELS = 1500
 # A soma has a say within so many of its radii.
 SOMA_SIGHT = 12.0
 SCALES = ("short", "middle", "long")
+# Those of the stack that bear on a link.
+TRAITS = ("channels", "brightness_step", "repeats", "specks", "somata", "greyness")
 
 
 def link_evidence(
-    links: Columns, rods: Rods, courses: Courses, paths: Paths, fibres: Columns, stats: Statistics
+    links: Columns,
+    rods: Rods,
+    courses: Courses,
+    paths: Paths,
+    fibre_voxels: np.ndarray,
+    stats: Statistics,
 ) -> Arcs:
     """On links with (m, 2) `pairs`, and a graph's `contact` and `neck`.
 
-    `fibres` has the `voxels` and `soma` of each supervoxel's fibre.
+    `fibre_voxels` are those of each supervoxel's fibre.
     """
     a, b = both_ways(links["pairs"])
     step = (rods.centre[b] - rods.centre[a]).astype(np.float32)
@@ -43,14 +50,13 @@ def link_evidence(
         "path_straight": np.where(path > 0, far / path.clip(1e-3), 0),
         "path_light": np.log1p(light.clip(max=3)),
         "aligned": np.abs(dots(axis, way)),
-        "parallel": np.abs(dots(axis, reverse(axis))),
-        **chosen(_own(rods, fibres), a),
+        **chosen(_own(rods, fibre_voxels), a),
         **rods.against(a, b),
         **rods.colours_apart(a, b, stats.how.tolerance),
         **_geometry(courses, back, way, axis, rods.centre[b]),
         **_looks(courses, back, rods, a, stats.how.tolerance),
         **_by_somata(rods, a, courses.headings[1][back], way),
-        **stats.evidence,
+        **{f"stack_{name}": stats.evidence[f"stack_{name}"] for name in TRAITS},
     }
     shorter = courses.first + (courses.length[courses.first + 1] < courses.length[courses.first])
     tips = np.where(
@@ -59,14 +65,12 @@ def link_evidence(
     return Arcs(evidence, np.unique(tips, return_inverse=True)[1])
 
 
-def _own(rods: Rods, fibres: Columns) -> Columns:
-    means = ("contrast", "slender", "flat", "ways", "uneven", "crowded", "in_soma", "speck_like")
+def _own(rods: Rods, fibre_voxels: np.ndarray) -> Columns:
+    means = ("contrast", "slender", "ways", "uneven", "crowded", "in_soma")
     found = {
         "voxels": np.log(rods.voxels),
-        "depth": np.log1p(-rods.table["most_shallow"].clip(-10)),
-        "fibre_voxels": np.log(fibres["voxels"].clip(max=LARGE_VOXELS)),
+        "fibre_voxels": np.log(fibre_voxels.clip(max=LARGE_VOXELS)),
         **{name: rods.table[name] / rods.table["trust"] for name in ("rank", "as_bright")},
-        "fibre_soma": fibres["soma"].clip(max=1),
         **{name: rods.table[name] / rods.voxels for name in means},
     }
     return {name: column.astype(np.float32) for name, column in found.items()}
@@ -76,79 +80,55 @@ def _geometry(
     courses: Courses, back: np.ndarray, way: np.ndarray, axis: np.ndarray, goal: np.ndarray
 ) -> Evidence:
     """Of the arms `back` of the arcs, and of the arms that go on past them."""
-    on, side, place = 2 * courses.first + 1 - back, courses.first + 2, courses.place[back]
+    on, place, headings = back ^ 1, courses.place[back], [each[back] for each in courses.headings]
+    heading, onward, offset = headings[1], courses.headings[1][on], (goal - place).astype("f4")
     across = reverse(place) - place
-    far = lengths(across).clip(1e-3)
-    found: Evidence = {
+    return {
         "arm": np.log1p(courses.length[back]),
         "arm_unbranched": np.log1p(courses.unbranched[back]),
         "arm_in_soma": courses.in_soma[back],
         "onward": np.log1p(courses.length[on]),
-        "onward_unbranched": np.log1p(courses.unbranched[on]),
-        "side": np.log1p(courses.length[side]),
-        "onward_in_soma": courses.in_soma[on],
-    }
-    headings = [each[back] for each in courses.headings]
-    for scale, heading in zip(SCALES, headings, strict=True):
-        found[f"towards_{scale}"] = dots(heading, way)
-        found[f"across_{scale}"] = dots(heading, across) / far
-        found[f"straight_{scale}"] = -dots(heading, reverse(heading))
-    heading, onward, offset = headings[1], courses.headings[1][on], (goal - place).astype("f4")
-    return found | {
+        **{f"straight_{n}": -dots(h, reverse(h)) for n, h in zip(SCALES, headings, strict=True)},
+        "towards_short": dots(headings[0], way),
+        "towards_middle": dots(heading, way),
+        "across": dots(heading, across) / lengths(across).clip(1e-3),
         "miss": np.log1p(lengths(offset - heading * dots(offset, heading)[:, None])),
-        "arm_miss": np.log1p(lengths(across - heading * dots(across, heading)[:, None])),
         "kinked": dots(headings[0], heading),
-        "curved": dots(headings[2], heading),
         "goes_on": -dots(heading, onward),
-        "onward_towards": dots(onward, way),
         "other_onward": -dots(heading, reverse(onward)),
-        "goes_aside": -dots(heading, courses.headings[1][side]),
-        "other_side": -dots(heading, reverse(courses.headings[1][side])),
         "other_axis": np.abs(dots(heading, reverse(axis))),
     }
 
 
 def _by_somata(rods: Rods, own: np.ndarray, heading: np.ndarray, way: np.ndarray) -> Evidence:
-    """Near a soma, stems point at it, and the rest of its colour is mostly its halo."""
+    """Near a soma, stems point at it."""
     soma, radii = (each[own] for each in rods.nearest_soma)
-    near = (1 - radii / SOMA_SIGHT).clip(0)
-    inward = unit(rods.centre[soma] - rods.centre[own]) * (near > 0)[:, None]
+    inward = unit(rods.centre[soma] - rods.centre[own]) * (radii < SOMA_SIGHT)[:, None]
     return {
         "soma_away": np.log1p(radii.clip(max=SOMA_SIGHT)),
         "soma_ahead": dots(heading, inward),
         "soma_this_way": dots(way, inward),
-        "soma_brighter": near * (rods.brightness[soma] - rods.brightness[own]),
-        "soma_hue": near * lengths(rods.hue[soma] - rods.hue[own]),
     }
 
 
 def _looks(
     courses: Courses, back: np.ndarray, rods: Rods, own: np.ndarray, tolerance: float
 ) -> Evidence:
-    trait, near, far, on = (
-        courses.trait,
-        courses.near[back],
-        courses.far[back],
-        courses.near[2 * courses.first + 1 - back],
-    )
-    found: Evidence = {name: trait(name, far) for name in ("width", "common", "contested")}
-    for name, values in (("brightness", rods.brightness), ("width", rods.width)):
-        close, wide = trait(name, near), trait(name, far)
-        found |= {
-            f"near_{name}": close - reverse(close),
-            f"far_{name}": wide - reverse(wide),
-            f"own_{name}": values[own] - close,
-            f"onward_{name}": trait(name, on) - close,
-            f"rising_{name}": close - wide,
-        }
-    found["beaded"] = np.sqrt(
-        (trait("brightness_square", far) - trait("brightness", far) ** 2).clip(0)
-    )
+    trait, near, far = courses.trait, courses.near[back], courses.far[back]
+    close, wide, width = trait("brightness", near), trait("brightness", far), trait("width", near)
+    found: Evidence = {
+        **{name: trait(name, far) for name in ("width", "contested")},
+        "near_width": width - reverse(width),
+        "near_brightness": close - reverse(close),
+        "far_brightness": wide - reverse(wide),
+        "own_brightness": rods.brightness[own] - close,
+        "onward_brightness": trait("brightness", courses.near[back ^ 1]) - close,
+        "beaded": np.sqrt((trait("brightness_square", far) - wide**2).clip(0)),
+    }
     close, wide = trait("hue", near), trait("hue", far)
     others = {
         "near_hue": (close, reverse(close)),
         "far_hue": (wide, reverse(wide)),
-        "own_hue": (close, rods.hue[own]),
         "other_hue": (close, reverse(rods.hue[own])),
         "drift": (close, wide),
     }

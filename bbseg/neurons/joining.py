@@ -18,20 +18,21 @@ from bbseg.neurons.spectral import clusters
 
 # The odds that count as even in each round. So the surest joins are made first, and what they give
 # is weighed as a whole before the doubtful ones.
-PART_LIMITS, LIMITS = (3.2, 2.3), (1.6, 1.1, 0.7, 0.4, 0.2, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
+PART_LIMITS, LIMITS = (3.2, 2.3), (1.6, 1.1, 0.7, 0.3, 0.0, 0.0, 0.0, 0.0)
 # A pair with lower odds, of its best link or of a join, is not weighed again.
 HOPELESS = -5.0
 # Two pieces are linked from these odds of a link.
-LINKED = 0.5
+LINKED = 0.8
 # Neurons grow from their roots, or opposite stems would first join each other and pass for a fibre
 # that goes by. So a stem is spared this share of the limit, and these odds: in full if it begins
 # within half of so many radii of the soma.
-STEM_SHARE, STEM, STEM_RADII = 0.6, 1.4, 10
+STEM_SHARE, STEM, STEM_RADII = 0.6, 1.2, 8
 # A wrong join of two large pieces may spoil two whole neurons, and a missed one spoils only one.
 # So they need these odds more, if they are of like size.
-WHOLES = 0.3
+WHOLES = 0.7
 # So do pieces that only their colour would join: a wrong join that nothing shows is hard to find.
-UNLINKED = 0.8
+# Linked ones need less, since a scrap is of no use by itself.
+UNLINKED, LEAN = 0.8, 0.3
 # A piece is offered so many of like colour, of each size from about its own up, in these steps.
 LIKEST, SIZE_STEP = 2, 8
 # When joins are forced, a piece goes sooner by these odds for each factor e that it is smaller.
@@ -70,7 +71,7 @@ def _caution(pieces: Pieces, stats: Statistics, limit: float) -> np.ndarray:
     linked, rooted = pieces.links["most_odds"] > LINKED, pieces.table["soma"][pieces.pairs] > 0.5
     smaller, larger = np.sort(pieces.voxels[pieces.pairs], axis=1).T
     caution = WHOLES * (smaller / LARGE_VOXELS).clip(max=1) * np.sqrt(smaller / larger)
-    caution += UNLINKED * ~linked
+    caution += np.where(linked, -LEAN, UNLINKED)
     stems = linked & (rooted[:, 0] != rooted[:, 1])
     caution[stems] -= _stem_like(pieces, stems, stats) * (STEM_SHARE * limit + STEM)
     return np.asarray(caution)

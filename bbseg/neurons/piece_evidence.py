@@ -2,11 +2,10 @@
 
 import numpy as np
 
-from bbseg.fibres.description import RAREST
 from bbseg.fibres.network import Arcs, Evidence, both_ways, reverse
 from bbseg.fibres.rods import Rods
 from bbseg.fibres.statistics import SAME_HUE, Statistics
-from bbseg.graph.colour.spread import hues, like_sums, unit
+from bbseg.graph.colour.spread import unit
 from bbseg.kernels.columns import chosen
 from bbseg.kernels.vectors import dots, lengths
 from bbseg.neurons.pieces import JUNCTION, NO_LINK, Pieces
@@ -69,36 +68,22 @@ def join_evidence(pieces: Pieces, stats: Statistics) -> Arcs:
         "other_somata": (table["family_somata"] / voxels - table["soma"]).clip(0, MANY),
     }
     form = {name: np.asarray(column, np.float32) for name, column in alone.items()}
-    both, weight, apart = (
-        voxels[a] + voxels[b],
-        links["weight"] + 1e-5,
-        rods.centre[b] - rods.centre[a],
-    )
-    # Two neurons leave a gap between their colours. One whose colour drifts leaves none.
-    between = np.zeros(len(a))
-    sized = np.flatnonzero(np.minimum(voxels[a], voxels[b]) >= stats.sizes.reliable_voxels)
-    middle = hues(rods.dye[a[sized]] + rods.dye[b[sized]])
-    amount = like_sums(middle, stats.palette, stats.amounts[:, :1], SAME_HUE)[:, 0]
-    between[sized] = np.log(amount + RAREST) - np.minimum(common[a], common[b])[sized]
-    colours = rods.colours_apart(a, b, stats.how.tolerance)
-    held = np.log(both / stats.voxels)  # high only where there are few neurons
+    weight, apart = links["weight"] + 1e-5, rods.centre[b] - rods.centre[a]
+    held = np.log((voxels[a] + voxels[b]) / stats.voxels)  # high only where there are few neurons
     shared = {
         "odds": links["most_odds"].clip(NO_LINK),
-        "touching_odds": links["most_touching"].clip(NO_LINK),
         "gap": np.arcsinh(-links["most_near"].clip(-80) / 2),
         "chance": np.log(links["chance"].clip(max=MANY_LINKS) + 0.1),
         **{f"junction_{name}": links[name] / weight for name in JUNCTION},
         "apart": np.log(lengths(apart) / rods.extent[[a, b], 2].sum(axis=0) + 0.1).clip(max=1.5),
         "parallel": np.abs(dots(rods.axis[a], rods.axis[b])),
         "held": held.clip(-3.5),
-        "joint_rest": np.clip(table["common"][[a, b]].sum(axis=0) / both - held, *REST),
         "contact": np.log1p(links["contact"]),
         "embedded": np.log(links["contact"] / np.minimum(voxels[a], voxels[b]) + 0.01),
         "likely_share": links["likely_contact"] / (links["contact"] + 1),
         "same_soma": dots(shares[a], shares[b]),
         "other_soma": form["rooted"][a] * form["rooted"][b] - dots(shares[a], shares[b]),
-        **colours,
-        "hues_between": between,
+        **rods.colours_apart(a, b, stats.how.tolerance),
     }
     # Pieces that no link joins are taken to meet between their centres.
     middle = (rods.centre[a] + rods.centre[b]) / 2
@@ -127,7 +112,6 @@ def _bearings(rods: Rods, own: np.ndarray, junction: np.ndarray) -> Evidence:
     from_soma = (junction - soma[own]) * rooted[own, None]
     outward, way = reverse(unit(from_soma)), unit(into)
     return {
-        "off_centre": (lengths(into) / extent).clip(max=4),
         "aligned": np.abs(dots(rods.axis[own], way)),
         "opposite": dots(way, reverse(way)),
         "thickens": dots(taper[own], way) / extent,

@@ -19,7 +19,7 @@ from bbseg.kernels.groups import count_of, extremes, sums
 NO_LINK = -9.0
 SHARES_AT_ONCE = 32
 # What a link says of the junction that it would make; `link_evidence` works it out.
-JUNCTION = ("onward", "tip", "both_tips", "parallel", "local_hue")
+JUNCTION = ("onward", "tip", "parallel", "local_hue")
 
 
 def grouped(table: Columns, groups: np.ndarray, count: int) -> Columns:
@@ -48,7 +48,6 @@ def link_sums(links: Columns) -> Columns:
         **{name: weight * links[name] for name in JUNCTION},
         "place": weight[:, None] * links["place"],
         "most_odds": links["odds"],
-        "most_touching": np.where(links["contact"] > 0, links["odds"], NO_LINK),
         "most_near": -links["gap"],
     }
 

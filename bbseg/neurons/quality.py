@@ -21,12 +21,12 @@ WEIGHTY = 0.3
 DOUBTS = {"grave_doubt": 0.5, "slight_doubt": 3.0}
 # As for size, all pieces beyond these deviations of position, and this branching, count alike.
 THICK, WIDE, BRANCHED = 5, 14, 700
-# A piece has a root if it has a soma or a way out of the field. Without one it holds at most this
-# share of a neuron, and so is a loose fragment.
+# A piece has a root if it has a soma or a way out of the field. Without one, a small piece holds at
+# most this share of a neuron, and so is a loose fragment. A large one's soma may have been missed.
 ROOTLESS_SHARE = 0.45
 # A piece is labelled from these odds of being neurite. To drop a large one may lose a whole cell,
 # so that needs less by the logarithm of its size, up to the second.
-NEURITE_ODDS, MOST_AT_STAKE = 1.1, 2.5
+NEURITE_ODDS, MOST_AT_STAKE = 1.1, 1.2
 # An arbor has so many times the voxels of the least neuron, and is wider than its soma.
 ARBOR_SIZES = 5
 # A cell has this contrast somewhere. Glowing tissue has less, and may hold a round lump too.
@@ -114,7 +114,6 @@ def quality_of(pieces: Pieces, stats: Statistics, judge: Judge) -> Quality:
     found = Quality(*special.expit(judge("quality", arcs, pieces.table, pairs)).T)
     if stats.evidence["stack_packed"]:  # all is cell bodies, too small to be found as somata
         return found._replace(neurite=np.ones(len(pieces)))
-    rooted = (pieces.table["soma"] > 0.5) | (
-        pieces.table["leaving"] + pieces.table["by_a_face"] > 0
-    )
+    rooted = (pieces.table["soma"] > 0.5) | (voxels > LARGE_VOXELS)
+    rooted |= pieces.table["leaving"] + pieces.table["by_a_face"] > 0
     return found._replace(share=np.where(rooted, found.share, found.share.clip(max=ROOTLESS_SHARE)))

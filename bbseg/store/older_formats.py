@@ -23,7 +23,6 @@ USUAL_CONTRAST, USUAL_NECK = 3.0, 0.8
 # Format 2's links say nothing of their junctions.
 USUAL_JUNCTION = {
     "tip": 1.0,
-    "both_tips": 0.3,
     "parallel": 0.6,
     "local_hue": -3.0,
 }

@@ -29,11 +29,10 @@ def forest():
 def test_an_arm_goes_straight_on_at_a_fork_and_not_where_it_is_barred(forest):
     values = np.column_stack([np.ones(len(PLACES)), PLACES]).astype(np.float32)
     arms = forest.arms(np.array([0, 3, 3]), np.array([-1, -1, 2]), values)
-    ends, lengths = arms.end.reshape(3, 3), arms.length.reshape(3, 3)
-    assert ends[0, 0] == 6 and lengths[0] == pytest.approx([36, 0, 0])
+    ends, lengths = arms.end.reshape(3, 2), arms.length.reshape(3, 2)
+    assert ends[0, 0] == 6 and lengths[0] == pytest.approx([36, 0])
     assert arms.unbranched[0] == pytest.approx(18)
-    assert sorted(ends[1, :2]) == [0, 6] and ends[1, 2] == 8
-    assert ends[2, :2].tolist() == [6, 8] and lengths[2, 2] == 0
+    assert sorted(ends[1]) == [0, 6] and ends[2].tolist() == [6, 8]
     assert np.flatnonzero(forest.forks).tolist() == [3]
 
 
