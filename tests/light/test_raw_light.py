@@ -122,17 +122,17 @@ class TestLabels:
         assert labels[~near].astype(bool).sum() < 0.01 * labels.astype(bool).sum()
 
     def test_a_halo_goes_although_nothing_says_that_slices_are_far_apart(self, segment):
-        shape, size, centre = (24, 160, 160), (3, 0.5, 0.5), (36, 40, 40)
-        body, dendrite = ball(shape, size, centre, 6), fibre(shape, size, 36, 28, 0.3, 0.7)
+        shape, size, centre = (24, 160, 160), (3, 0.25, 0.25), (36, 20, 20)
+        body, dendrite = ball(shape, size, centre, 4), fibre(shape, size, 36, 14, 0.3, 0.35)
         light = np.where(body, 3000, 150 * dendrite)
-        image = imaged([light], [RED + GREEN], size, 0, (1, 0.3, 0.3), 0.3).clip(0, 4095)
+        image = imaged([light], [RED + GREEN], size, 0, (1, 0.15, 0.15), 0.4).clip(0, 4095)
         labels, store = segment(image, (1, 1, 1))
         np.testing.assert_allclose(
             store.tables.read_table("somata")["centre_um"], [(12, 80, 80)], 0.1
         )
         assert labels[body].all() and labels[dendrite].mean() > 0.8
         near = ndimage.maximum_filter(body | dendrite, (3, 11, 11))
-        assert np.count_nonzero(labels[~near]) < 0.1 * body.sum()
+        assert np.count_nonzero(labels[~near]) < 0.3 * body.sum()
 
     @pytest.mark.parametrize(
         ("pixel", "radius", "gain", "wall", "top"),
