@@ -74,7 +74,9 @@ def large_cells(rng: Generator, shrink: float) -> Tissue:
     field = field.model_copy(update={"spines": spines})
     colours = _few_colours(rng, len(trees), repeating=0.16)
     # Exposure is set for the somata, so the twigs may be at the limit of what can be seen.
-    tissue = Tissue(field, trees, colours, between(rng, 0.3, 1), 0.2, 0.04 + 0.4 * (count < 3))
+    tissue = Tissue(
+        field, trees, colours, between(rng, 0.3, 1), 0.2, masked=0.04 + 0.4 * (count < 3)
+    )
     return replace(tissue, faults=faults, photons=(8, 900))
 
 

@@ -49,8 +49,9 @@ LIKE_HUE = 0.12
 def varied(found: Example, rng: np.random.Generator) -> Example:
     if not found.owned.nnz:
         return found
-    if min(found.owned.shape[1] / MANY_NEURONS, found.graph.light.shape[1] / 3) >= 1:
-        found = _redyed(found, rng) if rng.random() < REDYED else found
+    crowded, coloured = found.owned.shape[1] >= MANY_NEURONS, found.graph.light.shape[1] >= 3
+    if crowded and coloured and rng.random() < REDYED:
+        found = _redyed(found, rng)
     dyes = rng.choice(list(DYES), p=list(DYES.values()))
     if dyes == "as they are" and shares_colours(found) and rng.random() < WIDENED:
         return _widened(found, rng)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from bbseg.kernels.columns import Columns
-from bbseg.supervoxels.somata.bodies import Somata
+from bbseg.supervoxels.somata.bodies import Somata, in_radii
 from bbseg.trees.trees import Skeleton, edge_lengths
 
 # A body that the first or last slice cuts in half is a trunk on its way out if it is no wider than
@@ -72,6 +72,4 @@ def depths_in(soma: Somata, points: np.ndarray) -> np.ndarray:
     """Each point's distance from the centre, over that of the surface. Infinite without a soma."""
     if not len(soma.centre):
         return np.full(len(points), np.inf)
-    return np.asarray(
-        np.linalg.norm((points - soma.centre[0]) @ np.linalg.inv(soma.axes[0]), axis=1)
-    )
+    return in_radii(points - soma.centre[0], soma.axes[0])

@@ -14,6 +14,7 @@ from scipy.spatial import KDTree
 
 from bbseg.jit import compiled
 from bbseg.kernels.half_floats import widened
+from bbseg.kernels.vectors import lengths
 from bbseg.kernels.windows import smoothed
 from bbseg.light.calibration.survey import quantiles
 
@@ -65,7 +66,7 @@ def _even_directions() -> np.ndarray:
 
 RAYS = _even_directions()
 _PAIRS = np.triu_indices(3)
-# The length of ray u is u·Au + u·b, for an ellipsoid with the `axes` A that is b off the centre.
+# Ray u is about u·Au + u·b long, in a nearly round ellipsoid of `axes` A that is b off the centre.
 _TERMS = np.hstack([RAYS[:, _PAIRS[0]] * RAYS[:, _PAIRS[1]] * (1 + (_PAIRS[0] != _PAIRS[1])), RAYS])
 _PRODUCTS = _TERMS[:, :, None] * _TERMS[:, None]
 
@@ -88,6 +89,11 @@ class Somata(NamedTuple):
 
     def chosen(self, rows: np.ndarray) -> "Somata":
         return Somata(*(column[rows] for column in self))
+
+
+def in_radii(offsets: np.ndarray, axes: np.ndarray) -> np.ndarray:
+    """The lengths of (n, 3) `offsets` from a soma's centre, over those to its surface."""
+    return lengths(offsets @ np.linalg.inv(axes))
 
 
 def halving(sides: np.ndarray) -> np.ndarray:
@@ -164,9 +170,9 @@ def _placed(
     """The ellipsoids that were fitted to rays from `centres`, as stretched by their `frames`."""
     axes = np.zeros((len(fit), 3, 3))
     axes[:, *_PAIRS] = axes[:, *_PAIRS[::-1]] = fit[:, :-3]
-    turns, lengths, _ = np.linalg.svd(frames @ axes)
+    turns, radii, _ = np.linalg.svd(frames @ axes)
     centres = centres + np.matvec(frames, fit[:, -3:])
-    return Somata(centres, turns * lengths[:, None] @ turns.mT, colours)
+    return Somata(centres, turns * radii[:, None] @ turns.mT, colours)
 
 
 def distinct(somata: Somata) -> Somata:

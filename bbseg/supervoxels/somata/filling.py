@@ -10,7 +10,7 @@ from bbseg.kernels.neighbours import cloud_at
 from bbseg.kernels.vectors import dots, lengths
 from bbseg.supervoxels.basins.cutting import Basins, uniform
 from bbseg.supervoxels.basins.peaks import short_basins
-from bbseg.supervoxels.somata.bodies import EDGE, Somata
+from bbseg.supervoxels.somata.bodies import EDGE, Somata, in_radii
 
 # Light within this share of the wall's brightness from the soma's colour is the soma's.
 OWN_COLOUR = 0.35
@@ -69,9 +69,8 @@ def _body(
     low, high = (np.rint([centre - reach, centre + reach]) / sides).astype(int)
     box = tuple(map(slice, low.clip(0, shape), (high + 2).clip(0, shape)))
     voxels = np.mgrid[box].reshape(3, -1)
-    offsets = voxels.T * sides - centre
-    offsets += 1e-6
-    depth = lengths(offsets) * (1 / lengths(offsets @ np.linalg.inv(axes)) - 1)
+    offsets = voxels.T * sides - centre + 1e-6
+    depth = lengths(offsets) * (1 / in_radii(offsets, axes) - 1)
     inside, depth = np.ravel_multi_index(tuple(voxels[:, depth > 0]), shape), depth[depth > 0]
     found = light[rows_of(places, inside)] / np.linalg.norm(colour)
     along = found @ (colour / np.linalg.norm(colour))
