@@ -46,6 +46,9 @@ HELD_OUT = 0.04
 MOST_VARIATIONS, SUPERVOXELS = 3, 1000
 # Most variations thin a scene. The join network also sees cells of like colour so often in full.
 CROWDED = 2
+# Sparse labelling gives many stacks with one neuron or a few, in one channel. So by this chance it
+# also sees up to one of these counts in grey.
+SPARSE, FEW = 0.8, (1, 4)
 # The share of the scenes that the quality network also sees in one channel, and of those beside
 # which it sees another of each of these kinds.
 GREY = 0.25
@@ -72,6 +75,8 @@ def lessons_of(
         examples.append(merged(in_grey(whole, rng)))
     if name == "join" and shares_colours(whole):
         examples += [merged(recoloured(whole, rng)) for _ in range(CROWDED)]
+    if name == "join" and whole.owned.nnz and rng.random() < SPARSE:
+        examples.append(merged(in_grey(whole, rng, rng.choice(FEW))))
     for kind, share in FURTHER.items():
         if name == "quality" and rng.random() < share:
             examples.append(merged(with_halos(example(scene, options.shrink, kind))))

@@ -68,9 +68,9 @@ def varied(found: Example, rng: np.random.Generator) -> Example:
     return _mixed(found, unit(graph.light)[:, :, None] * gains[:, None])
 
 
-def in_grey(found: Example, rng: np.random.Generator) -> Example:
-    """Many neurons in one channel, which is often a tangle."""
-    found = recoloured(_reduced(found, rng, None), rng)
+def in_grey(found: Example, rng: np.random.Generator, most: int | None = None) -> Example:
+    """Up to `most` of the neurons in one channel. Many are often a tangle."""
+    found = recoloured(_reduced(found, rng, most), rng)
     return _mixed(found, unit(found.graph.light)[:, :, None])
 
 

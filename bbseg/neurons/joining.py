@@ -17,22 +17,21 @@ from bbseg.neurons.pieces import Pieces
 from bbseg.neurons.spectral import clusters
 
 # The odds that count as even in each round. So the surest joins are made first, and what they give
-# is weighed as a whole before the doubtful ones.
-PART_LIMITS, LIMITS = (3.2, 2.3), (1.6, 1.1, 0.7, 0.3, 0.0, 0.0, 0.0, 0.0)
+# is weighed as a whole before the doubtful ones. The last are under 0: a scrap is of no use alone.
+PART_LIMITS, LIMITS = (2.9, 2.0), (1.4, 1.0, 0.6, 0.3, 0.0, -0.3, -0.3, -0.3, -0.3)
 # A pair with lower odds, of its best link or of a join, is not weighed again.
 HOPELESS = -5.0
 # Two pieces are linked from these odds of a link.
 LINKED = 0.8
 # Neurons grow from their roots, or opposite stems would first join each other and pass for a fibre
-# that goes by. So a stem is spared this share of the limit, and these odds: in full if it begins
-# within half of so many radii of the soma.
-STEM_SHARE, STEM, STEM_RADII = 0.6, 1.2, 8
+# that goes by. So a stem is spared these odds: in full if it begins within half of so many radii
+# of the soma.
+STEM, STEM_RADII = 1.8, 8
 # A wrong join of two large pieces may spoil two whole neurons, and a missed one spoils only one.
 # So they need these odds more, if they are of like size.
-WHOLES = 0.7
+WHOLES = 0.3
 # So do pieces that only their colour would join: a wrong join that nothing shows is hard to find.
-# Linked ones need less, since a scrap is of no use by itself.
-UNLINKED, LEAN = 0.8, 0.3
+UNLINKED = 1.1
 # A piece is offered so many of like colour, of each size from about its own up, in these steps.
 LIKEST, SIZE_STEP = 2, 8
 # When joins are forced, a piece goes sooner by these odds for each factor e that it is smaller.
@@ -56,24 +55,24 @@ def join(pieces: Pieces, stats: Statistics, judge: Judge, in_part: bool = False)
     for limit in (PART_LIMITS if in_part else LIMITS) if len(pieces) else ():
         pieces = pieces if in_part else with_likest(pieces, stats)
         odds = weighed(pieces, stats, judge)
-        margins = odds - limit - (_caution(pieces, stats, limit) if judge.cautious else 0)
+        margins = odds - limit - (_caution(pieces, stats) if judge.cautious else 0)
         margins[(pieces.table["most_beyond"][pieces.pairs] > 0).all(axis=1)] = -np.inf
         step, least = clusters(pieces.pairs, margins, pieces.voxels, pieces.table["soma"])
         groups, sureness = step[groups], np.minimum(sureness, least[groups] + limit)
-        if not limit and count_of(step) == len(step):
+        if limit == LIMITS[-1] and count_of(step) == len(step):
             break
         pieces = pieces.with_pairs(odds > HOPELESS).joined(step)
     return Joined(groups, sureness)
 
 
-def _caution(pieces: Pieces, stats: Statistics, limit: float) -> np.ndarray:
-    """The (m,) odds that each pair needs beyond this round's `limit`; fewer for a stem."""
+def _caution(pieces: Pieces, stats: Statistics) -> np.ndarray:
+    """The (m,) odds that each pair needs beyond a round's limit; fewer for a stem."""
     linked, rooted = pieces.links["most_odds"] > LINKED, pieces.table["soma"][pieces.pairs] > 0.5
     smaller, larger = np.sort(pieces.voxels[pieces.pairs], axis=1).T
     caution = WHOLES * (smaller / LARGE_VOXELS).clip(max=1) * np.sqrt(smaller / larger)
-    caution += np.where(linked, -LEAN, UNLINKED)
+    caution += UNLINKED * ~linked
     stems = linked & (rooted[:, 0] != rooted[:, 1])
-    caution[stems] -= _stem_like(pieces, stems, stats) * (STEM_SHARE * limit + STEM)
+    caution[stems] -= _stem_like(pieces, stems, stats) * STEM
     return np.asarray(caution)
 
 
