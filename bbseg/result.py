@@ -15,7 +15,16 @@ from bbseg.output.report import page
 from bbseg.proofreading.opening import Snapshot, SnapshotArray, open_settled, open_whole
 from bbseg.proofreading.questions.asker import Asker
 from bbseg.proofreading.questions.question import Question
-from bbseg.proofreading.request import Action, Request, answer, command_for, on_neurons
+from bbseg.proofreading.request import (
+    Action,
+    Request,
+    answer,
+    at_points,
+    command_for,
+    on_neurons,
+    typing,
+)
+from bbseg.proofreading.seed_files import read_mended
 from bbseg.proofreading.session import editing
 from bbseg.read.in_place import with_input
 from bbseg.store.frame import first_voxel
@@ -115,30 +124,55 @@ class Result:
             By id, an object with the arrays `points` (n, 3) as z, y, x in µm, `radii` in µm, and
             `parents`, which holds each node's parent's row, or -1 for the root of a piece.
             If its `soma` is true, row 0 is the soma. `bridged` marks the nodes that were added
-            between pieces of the label.
+            between pieces of the label, and `types` holds each node's type in an SWC file.
         """
         with Snapshot.of(self._store).reading() as store:
             ids = store.supervoxels().checked_ids(neurons)
             trees = dict(skeletonise(_current_runner(), store, ids))
         return {neuron: trees[neuron] for neuron in sorted(trees)}
 
-    def questions(self, most: int = 20) -> list[Question]:
-        """Up to `most` pairs of points whose `answer` is expected to mend most, the best first."""
+    def questions(self, most: int = 20, neuron: int | None = None) -> list[Question]:
+        """Up to `most` pairs of points whose `answer` is expected to mend most, the best first.
+
+        With a `neuron`, they are about that one alone.
+        """
+        neuron = None if neuron is None else _whole(neuron, "A neuron's id")
         if (count := _whole(most, "The number of questions")) < 0:
             raise BbsegError(f"The number of questions must not be negative, but it is {most}.")
         with Snapshot.of(self._store).reading() as store:
             self._asker = self._asker or Asker(store)
-            return self._asker.questions(count)
+            return self._asker.questions(count, neuron)
 
-    def answer(self, a: Sequence[float], b: Sequence[float], same: bool) -> str:
+    def answer(self, a: Sequence[float], b: Sequence[float], same: bool | None) -> str:
         """Say whether two (z, y, x) voxels lie on the same neuron.
 
         Afterwards the labels agree with this, and with every earlier answer that it does not
         contradict. Their neurons are joined whole, or their neuron is cut between them.
+        None says that one cannot tell, and ends the questions about that place.
         """
-        if not isinstance(same, bool | np.bool_):
-            raise BbsegError(f"same must be True or False, not {same!r}.")
-        return self._edit(answer(self._store, np.array([_point(a), _point(b)]), bool(same)))
+        if not isinstance(same, bool | np.bool_ | None):
+            raise BbsegError(f"same must be True or False, or None, and not {same!r}.")
+        return self._edit(answer(self._store, np.array([_point(a), _point(b)]), same))
+
+    def trace(self, a: Sequence[float], b: Sequence[float]) -> str:
+        """Add the brightest path from the voxel `a` to `b` to the label and the tree at `a`."""
+        return self._edit_at("trace", a, b)
+
+    def set_root(self, a: Sequence[float]) -> str:
+        """Root the tree of the neuron at this (z, y, x) voxel there."""
+        return self._edit_at("root", a)
+
+    def set_soma(self, a: Sequence[float]) -> str:
+        """As `set_root`, and the label's body around that voxel becomes the soma."""
+        return self._edit_at("soma", a)
+
+    def set_type(self, a: Sequence[float], type: str) -> str:
+        """Mark the branch at this voxel, and all beyond it, as "axon", "dendrite" or "apical"."""
+        return self._edit_at(typing(type), a)
+
+    def import_swc(self, path: str | Path) -> str:
+        """Take a tree that was mended in another tool as that of the neuron on which it lies."""
+        return self._edit(Request("swc", [], [read_mended(Path(path), self._store)]))
 
     def merge(self, ids: Iterable[int]) -> str:
         """Join these neurons under the first id."""
@@ -169,6 +203,9 @@ class Result:
     def _edit_neurons(self, action: Action, ids: Iterable[int] | int) -> str:
         listed = ids if isinstance(ids, Iterable) else [ids]
         return self._edit(on_neurons(action, [_whole(each, "A neuron's id") for each in listed]))
+
+    def _edit_at(self, action: Action, *points: Sequence[float]) -> str:
+        return self._edit(at_points(self._store, action, np.array([*map(_point, points)])))
 
     def _edit(self, request: Request) -> str:
         with editing(self._store) as session:

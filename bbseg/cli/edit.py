@@ -15,6 +15,9 @@ if TYPE_CHECKING:
 
 Paths = Annotated[list[Path] | None, Parameter(consume_multiple=True, negative=())]
 Points = Annotated[tuple[str, str] | None, Parameter(allow_leading_hyphen=True, negative=())]
+Point = Annotated[str | None, Parameter(allow_leading_hyphen=True)]
+# The edits that are made at points.
+POINTED = ("move", "same", "apart", "unsure", "trace", "root", "soma", "type")
 
 
 def edit(
@@ -24,14 +27,21 @@ def edit(
     merge: str | None = None,
     split: int | None = None,
     remove: str | None = None,
-    move: Annotated[str | None, Parameter(allow_leading_hyphen=True)] = None,
+    move: Point = None,
     to: int | None = None,
     seeds: Paths = None,
     same: Points = None,
     apart: Points = None,
+    unsure: Points = None,
+    trace: Points = None,
+    root: Point = None,
+    soma: Point = None,
+    type: Points = None,
+    swc: Path | None = None,
     check: str | None = None,
     uncheck: str | None = None,
     questions: int | None = None,
+    neuron: int | None = None,
     um: Switch = False,
     undo: Switch = False,
     workers: Annotated[Workers, Parameter(help="Worker processes. Default: none.")] = None,
@@ -60,12 +70,26 @@ def edit(
         Two points, as Z,Y,X Z,Y,X, that lie on one neuron. Earlier answers are kept.
     apart
         Two points that lie on different neurons. Their label is cut between them.
+    unsure
+        Two points of which one cannot tell. That place is not asked about again.
+    trace
+        Two points. The brightest path between them joins the neuron at the first.
+    root
+        A point at which its neuron's tree is to be rooted.
+    soma
+        A point in a cell body, which becomes the soma and root of its neuron's tree.
+    type
+        axon, dendrite or apical, and then a point on the branch that is to have that type.
+    swc
+        A tree that was mended in another tool, in µm. It replaces that of its neuron.
     check
         Neurons to mark as checked, which the CSV exports.
     uncheck
         Neurons to take that mark from.
     questions
         List so many pairs of points whose --same or --apart would mend most.
+    neuron
+        The one neuron that --questions are to be about.
     um
         Points are in µm, not voxels.
     undo
@@ -79,23 +103,26 @@ def edit(
     from bbseg.workers.cluster import connect
     from bbseg.workers.runner import Runner
 
-    flags = {"merge": merge, "split": split, "remove": remove, "move": move}
-    flags |= {"check": check, "uncheck": uncheck}
+    flags = {"merge": merge, "split": split, "remove": remove, "move": move, "root": root}
+    flags |= {"soma": soma, "swc": swc and str(swc), "check": check, "uncheck": uncheck}
+    pairs = {"same": same, "apart": apart, "unsure": unsure, "trace": trace, "type": type}
     given = {name: [str(value)] for name, value in flags.items() if value is not None}
-    given |= {name: list(points) for name, points in (("same", same), ("apart", apart)) if points}
+    given |= {name: list(words) for name, words in pairs.items() if words}
     if len(given) + undo + bool(seeds and split is None) + (questions is not None) > 1:
-        raise BbsegError(
-            "Give one of --merge, --split, --remove, --move, --seeds, --same, --apart, --check, "
-            "--uncheck, --questions and --undo."
-        )
+        every = ", ".join(f"--{name}" for name in (*flags, *pairs, "seeds", "questions"))
+        raise BbsegError(f"Give one of {every} and --undo.")
     if to is not None and move is None:
         raise BbsegError("--to goes with --move Z,Y,X, which says what to move.")
-    if um and not (move or seeds or same or apart):
-        raise BbsegError("--um is the unit of --move, --seeds, --same or --apart. Give one too.")
+    if neuron is not None and questions is None:
+        raise BbsegError("--neuron goes with --questions, as in --questions 5 --neuron 14.")
+    if um and not (seeds or given.keys() & POINTED):
+        raise BbsegError("--um is the unit of points, as in --move or --seeds. Give such an edit.")
     store = open_settled(result)
     if not (given or seeds or undo):
+        asking = questions is not None
         print(
-            "\n".join(_log_lines(store) if questions is None else _question_lines(store, questions))
+            *_question_lines(store, questions or 0, neuron) if asking else _log_lines(store),
+            sep="\n",
         )
         return
     request = None if undo else _request(given, to, seeds or [], um, store)
@@ -121,13 +148,13 @@ def _log_lines(store: "Store") -> list[str]:
     ] or ["No edits yet. `bbseg edit --help` lists those you can make."]
 
 
-def _question_lines(store: "Store", most: int) -> list[str]:
+def _question_lines(store: "Store", most: int, neuron: int | None) -> list[str]:
     from bbseg.result import Result
     from bbseg.store.frame import spelled
 
     return [
         f"{spelled(question.a)} {spelled(question.b)}  {question}"
-        for question in Result(store).questions(most)
+        for question in Result(store).questions(most, neuron)
     ] or ["No questions are left."]
 
 
@@ -136,18 +163,23 @@ def _request(
 ) -> "Request":
     import numpy as np
 
-    from bbseg.proofreading.request import Request, answer, on_neurons, typed_seed
-    from bbseg.proofreading.seed_files import read_seeds
+    from bbseg.proofreading.request import Request, at_points, on_neurons, typed_seed, typing
+    from bbseg.proofreading.seed_files import read_mended, read_seeds
 
     action: Any
     action, words = next(iter(given.items()), ("seeds", []))
     if action in ("seeds", "split"):
         return Request(action, list(map(int, words)), read_seeds(files, store, um))
-    if action not in ("move", "same", "apart"):
+    if action == "swc":
+        return Request(action, [], [read_mended(Path(words[0]), store)])
+    if action not in POINTED:
         return on_neurons(action, numbers(words[0], f"--{action}", None, int))
-    points = np.array([numbers(word, f"--{action}", 3, float) for word in words])
+    flag = f"--{action}"
+    if action == "type":
+        action, words = typing(words[0]), words[1:]
+    points = np.array([numbers(word, flag, 3, float) for word in words])
     if action == "move":
         return Request(
             "move", [] if to is None else [to], [typed_seed(words[0], points, store, um)]
         )
-    return answer(store, points, action == "same", um)
+    return at_points(store, action, points, um)

@@ -1,6 +1,5 @@
 """What each edit does to the supervoxels that it concerns. Nothing here writes."""
 
-import itertools
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,25 +10,15 @@ from bbseg.files.folder import Table
 from bbseg.kernels.columns import chosen, rows_of
 from bbseg.kernels.groups import sums
 from bbseg.neurons.cutting import best_cuts, seams_of
-from bbseg.proofreading import answers, seeds
-from bbseg.proofreading.places import claims, supervoxel_at
-from bbseg.proofreading.request import Request
+from bbseg.proofreading import answers, branches, drawing, seeds
+from bbseg.proofreading.places import claims, loose_piece, supervoxel_at
+from bbseg.proofreading.plans import Plan, keep_ids, regrouping
+from bbseg.proofreading.request import DRAWINGS, Request
 from bbseg.proofreading.stored_graph import Finished
+from bbseg.store.edit_log import Log
 from bbseg.store.layout import Store
 from bbseg.store.supervoxel_table import Supervoxels
-
-
-@dataclass(frozen=True)
-class Plan:
-    rows: Table  # as they are
-    neuron: np.ndarray  # their new columns
-    confidence: np.ndarray
-    outcome: str
-    subjects: tuple[int, ...] = ()  # the supervoxels of an answer, or the neurons of a mark
-
-    @property
-    def moved(self) -> np.ndarray:
-        return np.asarray(self.neuron != self.rows["neuron"])
+from bbseg.workers.runner import Runner
 
 
 @dataclass(frozen=True)
@@ -37,10 +26,18 @@ class Planner:
     store: Store
     table: Supervoxels
     graph: Finished
-    answered: np.ndarray  # (n, 3) earlier answers, oldest first: two supervoxels, and 1 for "same"
-    new_id: int  # never used before, so that old notes and exports cannot mislead
+    log: Log
+    runner: Runner
+
+    @property
+    def new_id(self) -> int:
+        """Never used before, so that old notes and exports cannot mislead."""
+        used = (max(each.changed, default=0) for each in self.log.applied)
+        return max([self.table.highest_neuron, *used]) + 1
 
     def plan(self, request: Request) -> Plan:
+        if request.action in DRAWINGS:
+            return drawing.Pen(self.store, self.table, self.log, self.runner).plan(request)
         return getattr(self, f"_{request.action}")(request)
 
     def _assign(self, neurons: list[int], target: int, outcome: str) -> Plan:
@@ -86,7 +83,7 @@ class Planner:
         rows = chosen(rows, rows["voxels"] > 0)
         moved = self._smaller_side(rows, request)
         after = np.where(moved, self.new_id, neuron)
-        return Plan(rows, after, rows["confidence"], _regrouping(rows, after))
+        return Plan(rows, after, rows["confidence"], regrouping(rows, after))
 
     def _smaller_side(self, rows: Table, request: Request) -> np.ndarray:
         if not request.seeds:
@@ -126,6 +123,10 @@ class Planner:
     def _apart(self, request: Request) -> Plan:
         return self._answer(request, same=False)
 
+    def _unsure(self, request: Request) -> Plan:
+        ends = [supervoxel_at(self.store, seed) for seed in request.seeds]
+        return self._note("That place will not be asked about again.", ends)
+
     def _answer(self, request: Request, same: bool) -> Plan:
         ends = [supervoxel_at(self.store, seed) for seed in request.seeds]
         if ends[0] == ends[1] and not same:
@@ -136,63 +137,26 @@ class Planner:
         neurons = self.table.neurons_at(np.array(ends))
         if answers.hold(neurons[None], np.array([same]))[0]:
             return self._note("The labels already agree with that.", ends)
-        loose = [self._loose_piece(end) for end, n in zip(ends, neurons, strict=True) if not n]
+        loose = [loose_piece(self.table, e) for e, n in zip(ends, neurons, strict=True) if not n]
         rows = self.table.rows(
             np.unique(np.concatenate([self.table.of_neurons(neurons)["id"], *loose]))
         )
-        before, earlier = rows["neuron"].astype(int), rows_of(rows["id"], self.answered[:, :2])
+        before, answered = rows["neuron"].astype(int), self.log.answers()
+        earlier = rows_of(rows["id"], answered[:, :2])
         # An answer that a later edit has overruled no longer binds.
-        binding = (earlier >= 0).all(axis=1) & answers.hold(before[earlier], self.answered[:, 2])
+        binding = (earlier >= 0).all(axis=1) & answers.hold(before[earlier], answered[:, 2])
         pairs = np.vstack([earlier[binding], rows_of(rows["id"], np.array(ends))])
-        together, apart = answers.consistent(pairs, np.append(self.answered[binding, 2], same))
+        together, apart = answers.consistent(pairs, np.append(answered[binding, 2], same))
         groups = np.zeros(len(before), int)
         if len(apart):
-            groups = answers.parted(self.graph.among(rows["id"]), together, apart, self.graph.stats)
+            branch = (
+                None if same else branches.between(self.runner, self.store, rows, request, ends)
+            )
+            single = self.graph.among(rows["id"])
+            groups = answers.parted(single, together, apart, self.graph.stats, branch)
         after = keep_ids(groups + 1, before, rows["voxels"], self.new_id)
-        outcome = _regrouping(rows, after)
+        outcome = regrouping(rows, after)
         return Plan(rows, after, np.where(before, rows["confidence"], 1), outcome, tuple(ends))
-
-    def _loose_piece(self, supervoxel: int) -> np.ndarray:
-        """The unlabelled supervoxels that go with this one."""
-        (part,) = self.table.parts.holding(np.array([supervoxel]))
-        table, pieces = self.table.read(part), self.graph.loose_pieces(part)
-        own = pieces[supervoxel - table["id"][0]]
-        return np.asarray(table["id"][(pieces == own) & (table["neuron"] == 0)])
-
-
-def keep_ids(groups: np.ndarray, before: np.ndarray, voxels: np.ndarray, new_id: int) -> np.ndarray:
-    """Rename non-zero `groups` after the neurons of `before`, greatest overlap first.
-
-    A group whose main neurons' ids are given to others gets an id from `new_id` up.
-    """
-    pairs, pair = np.unique([groups, before], axis=1, return_inverse=True)
-    overlaps = np.bincount(pair.ravel(), voxels * (before > 0))
-    names, used = {0: 0}, {0}
-    greatest: dict[int, float] = {}
-    for row in np.argsort(-overlaps, kind="stable"):
-        group, neuron = pairs[:, row].tolist()
-        is_main = 2 * overlaps[row] >= greatest.setdefault(group, overlaps[row])
-        if is_main and group not in names and neuron not in used:
-            names[group] = neuron
-            used.add(neuron)
-    values, rows = np.unique(groups, return_inverse=True)
-    fresh = itertools.count(new_id)
-    return np.array([names[v] if v in names else next(fresh) for v in values.tolist()])[rows]
-
-
-def _regrouping(rows: Table, after: np.ndarray) -> str:
-    before, voxels, sentences = rows["neuron"].astype(int), rows["voxels"], []
-    for old, new in np.unique(np.column_stack([before, after])[before != after], axis=0).tolist():
-        amount = f"{voxels[(before == old) & (after == new)].sum():,} voxels"
-        if not old:
-            sentences.append(f"Gave {amount} that had no label to neuron {new}.")
-        elif (after[before == old] == new).all():
-            sentences.append(f"Merged neuron {old} into neuron {new}.")
-        elif new in before:
-            sentences.append(f"Moved {amount} from neuron {old} to neuron {new}.")
-        else:
-            sentences.append(f"Split neuron {new} ({amount}) off neuron {old}.")
-    return " ".join(sentences)
 
 
 def _listed(neurons: list[int]) -> str:

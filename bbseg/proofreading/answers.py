@@ -39,11 +39,20 @@ def vouched(single: Pieces, together: np.ndarray) -> Pieces:
 
 
 def parted(
-    single: Pieces, together: np.ndarray, apart: np.ndarray, stats: Statistics
+    single: Pieces,
+    together: np.ndarray,
+    apart: np.ndarray,
+    stats: Statistics,
+    branch: np.ndarray | None = None,
 ) -> np.ndarray:
-    """Labels from 0 for the supervoxels of one piece, cut until no pair in `apart` shares one."""
+    """Labels from 0 for the supervoxels of one piece, cut until no pair in `apart` shares one.
+
+    `branch` marks one side of the cut between the last pair, if that is known.
+    """
     single, labels = vouched(single, together), np.zeros(len(single), int)
     groups = components_of(together.T, len(single))
+    if branch is not None:
+        labels = branch[_leaders(groups, *apart[-1])].astype(int)
     for a, b in apart[::-1]:
         if labels[a] == labels[b]:
             inside = labels == labels[a]
@@ -53,13 +62,18 @@ def parted(
     return labels
 
 
+def _leaders(groups: np.ndarray, a: int, b: int) -> np.ndarray:
+    """For each supervoxel, the one of its group whose side it takes."""
+    _, leader, groups = np.unique(groups, return_index=True, return_inverse=True)
+    leader[groups[[a, b]]] = a, b
+    return np.asarray(leader[groups])
+
+
 def _side_of(single: Pieces, groups: np.ndarray, a: int, b: int, stats: Statistics) -> np.ndarray:
     """Marks one side of the best cut between two supervoxels that divides no group."""
     one = np.zeros(len(single), int)
     sides = seams_of(single, one, (a, b))
-    _, leader, groups = np.unique(groups, return_index=True, return_inverse=True)
-    leader[groups[[a, b]]] = a, b
-    sides = sides[sides[:, a] != sides[:, b]][:, leader[groups]]
+    sides = sides[sides[:, a] != sides[:, b]][:, _leaders(groups, a, b)]
 
     def holding(cut: Cuts) -> float:
         """That they are two is known, so a like colour is no reason to cut through a sure link."""

@@ -18,6 +18,7 @@ _GROUP = re.compile(r"(bbseg|labels|labels/neurons|labels/supervoxels)/zarr\.jso
 _NEURONS = "labels/neurons/zarr.json"
 TREES = "bbseg/tables/trees/"
 _NEURON_SHARD = re.compile(r"labels/neurons/\d+/c/")
+_SUPERVOXEL_SHARD = re.compile(r"labels/supervoxels/\d+/c/")
 
 
 def find_damage(store: Store) -> Damage:
@@ -30,6 +31,11 @@ def find_damage(store: Store) -> Damage:
         Log.read(store.root)
     except (MissingError, DamagedError):
         damage[LOG] = "damaged" if store.root.exists(LOG) else "missing"
+    if any(map(_SUPERVOXEL_SHARD.match, damage)) and (store.root / UNPAINTED).names():
+        # An edit that draws writes them before it records them. Their chunks have checksums.
+        damage = {
+            name: fault for name, fault in damage.items() if not _SUPERVOXEL_SHARD.match(name)
+        }
     if _NEURONS not in damage and _has_lost_notes(store):
         arrays = [each for each in pyramid_arrays(store) if each.startswith("labels/neurons/")]
         shards = (store.shard_name(each, b) for each in arrays for b in array_grid(store, each))

@@ -46,14 +46,14 @@ class Seam(NamedTuple):
     nodes: Callable[[], Witnesses]  # few seams are ever asked about
 
 
-def likely_breaks(pieces: Pieces, stats: Statistics, labelled: np.ndarray) -> Breaks:
-    """Pairs of pieces of which at least one is marked as `labelled`."""
+def likely_breaks(pieces: Pieces, stats: Statistics, worth: np.ndarray) -> Breaks:
+    """Pairs of pieces of which at least one has any `worth` as a neuron."""
     pieces = with_likest(pieces, stats)
-    wanted = labelled[pieces.pairs].any(axis=1)
+    wanted = worth[pieces.pairs].any(axis=1)
     odds, pairs = weighed(pieces, stats, Judge())[wanted], pieces.pairs[wanted]
     pairs = np.take_along_axis(pairs, np.argsort(pieces.voxels[pairs], axis=1), axis=1)
     chance, (small, large) = special.expit(odds), pieces.voxels[pairs].T
-    return Breaks(pairs, chance, chance * small / (small + 2 * large))
+    return Breaks(pairs, chance, chance * small / (small + 2 * large) * worth[pairs].max(axis=1))
 
 
 def likely_seams(

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from bbseg.errors import BbsegError, DamagedError
+from bbseg.grid import Shape
 from bbseg.kernels.columns import rows_of
 from bbseg.proofreading import changes
 from bbseg.proofreading.damage import check_repairable, find_damage, without_painting
@@ -87,12 +88,26 @@ class Snapshot:
                 ids = np.asarray(store.zarr(SUPERVOXELS)[key])
                 for step in reversed(later):
                     side: Any = "before" if step.side == "after" else "after"
-                    rows = changes.read(store, step._replace(side=side))
+                    rows, _, voxels, owners = changes.read(store, step._replace(side=side))
+                    places, inside = _places(voxels, key, store.geometry.shape)
+                    ids.flat[places], values.flat[places] = owners[inside], 0
                     at = rows_of(rows["id"], ids)
                     values[at >= 0] = rows["neuron"][at[at >= 0]]
             return values
         finally:
             store.check_current()
+
+
+def _places(voxels: np.ndarray, key: Any, shape: Shape) -> tuple[np.ndarray, np.ndarray]:
+    """The flat places of (m, 3) `voxels` in what `key` takes of an array, and which have one."""
+    taken = [np.atleast_1d(np.arange(n)[side]) for n, side in zip(shape, key, strict=True)]
+    at = np.empty((3, len(voxels)), int)
+    for axis, side in enumerate(taken):
+        position = np.full(shape[axis], -1)
+        position[side] = np.arange(len(side))
+        at[axis] = position[voxels[:, axis]]
+    inside = (at >= 0).all(axis=0)
+    return np.ravel_multi_index(tuple(at[:, inside]), [max(len(side), 1) for side in taken]), inside
 
 
 class SnapshotArray:

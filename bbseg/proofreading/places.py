@@ -12,6 +12,7 @@ from bbseg.kernels.columns import rows_by_group, rows_of
 from bbseg.proofreading.request import Seed
 from bbseg.store.frame import first_voxel, voxels_to_um
 from bbseg.store.layout import SUPERVOXELS, Store
+from bbseg.store.supervoxel_table import Supervoxels
 
 SNAP_VOXELS = 2
 # A tracing claims a supervoxel that it follows for this much of its length or of its own.
@@ -22,7 +23,7 @@ LEAST_FOLLOWED = 0.25
 class Found:
     """What lies at each of some points."""
 
-    nearest: np.ndarray  # the supervoxel there, or else the nearest within `SNAP_VOXELS`, or else 0
+    nearest: np.ndarray  # the supervoxel there, or else the nearest within `snap` voxels, or else 0
     exact: np.ndarray  # whether the point is on it
     inside: np.ndarray  # whether the point is in the result at all
 
@@ -31,16 +32,16 @@ def supervoxels_at(store: Store, points_um: Sequence[Any]) -> np.ndarray:
     return look_up(store, points_um).nearest
 
 
-def look_up(store: Store, points_um: Sequence[Any] | np.ndarray) -> Found:
+def look_up(store: Store, points_um: Sequence[Any] | np.ndarray, snap: int = SNAP_VOXELS) -> Found:
     geometry, grid = store.geometry, store.geometry.grid
     voxels, inside = _voxels(geometry, points_um)
     found, exact = np.zeros(len(voxels), np.int64), np.zeros(len(voxels), bool)
-    offsets = np.indices((2 * SNAP_VOXELS + 1,) * 3).reshape(3, -1).T - SNAP_VOXELS
-    offsets = offsets[np.linalg.norm(offsets, axis=1) <= SNAP_VOXELS]
+    offsets = np.indices((2 * snap + 1,) * 3).reshape(3, -1).T - snap
+    offsets = offsets[np.linalg.norm(offsets, axis=1) <= snap]
     offsets = offsets[np.argsort(np.linalg.norm(offsets * geometry.voxel_size_um, axis=1))]
     blocks = np.ravel_multi_index(tuple((voxels // grid.block).T), grid.counts)
     for rows in rows_by_group(np.where(inside, blocks, -1)).values():
-        box = Block.around(voxels[rows], voxels[rows] + 1).grown(SNAP_VOXELS, geometry.shape)
+        box = Block.around(voxels[rows], voxels[rows] + 1).grown(snap, geometry.shape)
         ids, start = store.read(SUPERVOXELS, box), box.start
         exact[rows] = ids[*(voxels[rows] - start).T] > 0
         for offset in offsets:
@@ -60,12 +61,16 @@ def supervoxel_at(store: Store, seed: Seed) -> int:
     (found,) = supervoxels_at(store, seed.points_um)
     if found:
         return int(found)
-    if _voxels(store.geometry, seed.points_um)[1].all():
-        raise BbsegError(
-            f"The point {seed.name} is on background, with no supervoxel within {SNAP_VOXELS} "
-            "voxels. Give Z,Y,X in voxels, or in µm with --um."
-        )
-    raise BbsegError(f"The point {seed.name} is outside the result. {_extent(store)}")
+    check_inside(store, seed)
+    raise BbsegError(
+        f"The point {seed.name} is on background, with no supervoxel within {SNAP_VOXELS} "
+        "voxels. Give Z,Y,X in voxels, or in µm with --um."
+    )
+
+
+def check_inside(store: Store, seed: Seed) -> None:
+    if not _voxels(store.geometry, seed.points_um)[1].all():
+        raise BbsegError(f"The point {seed.name} is outside the result. {_extent(store)}")
 
 
 def _extent(store: Store) -> str:
@@ -74,6 +79,14 @@ def _extent(store: Store) -> str:
     voxels = ", ".join(f"{a} to {b}" for a, b in corners.T)
     um = ", ".join(f"{a:g} to {b:g}" for a, b in voxels_to_um(store, corners).T)
     return f"Its z, y, x run from {voxels} in voxels, which is {um} in µm."
+
+
+def loose_piece(table: Supervoxels, supervoxel: int) -> np.ndarray:
+    """The unlabelled supervoxels that go with this one."""
+    (part,) = table.parts.holding(np.array([supervoxel]))
+    rows, pieces = table.read(part), table.parts.read("pieces", part)["piece"]
+    own = pieces[supervoxel - rows["id"][0]]
+    return np.asarray(rows["id"][(pieces == own) & (rows["neuron"] == 0)])
 
 
 def claims(store: Store, seeds: Sequence[Seed]) -> tuple[np.ndarray, np.ndarray]:

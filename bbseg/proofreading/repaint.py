@@ -7,6 +7,7 @@ import numpy as np
 
 from bbseg.grid import Block, Grid, level_factors
 from bbseg.kernels.columns import rows_by_group
+from bbseg.light import pyramids
 from bbseg.store.layout import Store
 from bbseg.workers.runner import Runner
 
@@ -26,6 +27,23 @@ def repaint(runner: Runner, store: Store, start: np.ndarray, stop: np.ndarray) -
         with ThreadPoolExecutor(THREADS) as pool:
             list(pool.map(partial(_repaint, store=store), jobs))
     return [store.shard_name(f"labels/neurons/{level}", box) for level, box in jobs]
+
+
+def redraw(store: Store, voxels: np.ndarray, owners: np.ndarray) -> list[str]:
+    """Give (m, 3) `voxels` to these supervoxels, at every level. Returns the files written."""
+    written, grid = [], store.geometry.grid
+    for level, factors in enumerate(level_factors(store.geometry)):
+        path, at = f"labels/supervoxels/{level}", voxels // factors
+        for rows in rows_by_group(np.ravel_multi_index((at // grid.block).T, grid.counts)).values():
+            box = Block.around(at[rows], at[rows] + 1)
+            if level:
+                ids = pyramids.shrunk(box, store, "labels/supervoxels/", level)
+            else:
+                ids = store.read(path, box)
+                ids[*(at[rows] - box.start).T] = owners[rows]
+            store.root.writable_array(path)[box.region] = ids
+            written.append(store.shard_name(path, box))
+    return written
 
 
 def _chunks(store: Store, level: int, start: np.ndarray, stop: np.ndarray) -> list[Block]:

@@ -7,8 +7,8 @@ import numpy as np
 from bbseg.errors import BbsegError
 from bbseg.files.folder import Table
 from bbseg.kernels.columns import chosen
-from bbseg.proofreading.actions import Plan
 from bbseg.proofreading.places import look_up, supervoxel_at, supervoxels_at
+from bbseg.proofreading.plans import Plan
 from bbseg.proofreading.request import MARKS, Request, Seed
 from bbseg.store.edit_log import Entry
 from bbseg.store.frame import conversion, frame_of

@@ -5,6 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from bbseg.errors import BbsegError
 from bbseg.files import disk
@@ -12,14 +13,18 @@ from bbseg.proofreading.places import look_up
 from bbseg.proofreading.request import Seed, typed_seed
 from bbseg.proofreading.seed_fit import SAMPLE_POINTS, Source, check_fit, is_clear_gain
 from bbseg.read.text.points import Points, read_points
-from bbseg.read.text.swc import SUFFIXES, Tree, noted_corner_um, read_swc
+from bbseg.read.text.swc import SUFFIXES, Tree, noted_corner_um, read_swc, read_with_types
 from bbseg.store.frame import voxels_to_um
 from bbseg.store.layout import Store
+from bbseg.trees.stage import tree_of
 from bbseg.trees.trees import cable_length, points_along
+from bbseg.workers.runner import Runner
 
 MOST_SAMPLES = 10**6
 MOST_SEEDS = 10_000
 CROPS_TRIED = 50
+# A tracing may be the tree of a neuron on which at least this share of it lies.
+LEAST_OWN = 0.1
 LEAST_NEAR_IN_EXPORT, LEAST_ON_OWN_NEURON = 0.8, 0.3
 
 
@@ -41,6 +46,15 @@ def read_seeds(paths: Sequence[Path], store: Store, in_um: bool) -> list[Seed]:
         else:
             seeds += _point_seeds(source, found.groups, store)
     return seeds
+
+
+def read_mended(path: Path, store: Store) -> Seed:
+    """A tree that is to take the place of a neuron's."""
+    tree, types = read_with_types(path)
+    placed = _placed(path, tree, store, in_um=True)
+    check_fit(store, [_source(path, placed, in_um=True)])
+    nodes = np.column_stack([tree.radii, types, tree.parents]).tolist()
+    return Seed(path.name, placed.points.round(4).tolist(), traced=True, nodes=nodes)
 
 
 def _tracings_in(folder: Path) -> list[Path]:
@@ -106,7 +120,23 @@ def _source(path: Path, found: Tree | Points, in_um: bool) -> Source:
 
 def _traced_seed(path: Path, tree: Tree, store: Store) -> Seed:
     step_um = max(min(store.geometry.voxel_size_um), cable_length(tree) / MOST_SAMPLES)
-    return Seed(path.name, points_along(tree, step_um)[0].round(4).tolist(), traced=True)
+    points = _without_bridges(points_along(tree, step_um)[0], store, step_um)
+    return Seed(path.name, points.round(4).tolist(), traced=True)
+
+
+def _without_bridges(points: np.ndarray, store: Store, step_um: float) -> np.ndarray:
+    """Where a neuron's own tree runs over other labels, a tracing that repeats it claims nothing.
+
+    Otherwise an exported tree would take whatever it crosses or passes.
+    """
+    neurons = store.supervoxels().neurons_at(look_up(store, points).nearest)
+    names, counts = np.unique(neurons[neurons > 0], return_counts=True)
+    for neuron in names[np.argsort(-counts)][: np.count_nonzero(counts > LEAST_OWN * len(points))]:
+        if own := tree_of(Runner(), store, int(neuron)):
+            repeated = KDTree(points_along(own, step_um)[0]).query(points)[0] < 0.6 * step_um
+            if repeated.mean() > 0.5:
+                return np.asarray(points[~repeated | (neurons == neuron)])
+    return points
 
 
 def _point_seeds(source: Source, groups: list[str] | None, store: Store) -> list[Seed]:

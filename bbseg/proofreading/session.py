@@ -8,22 +8,22 @@ from datetime import UTC, datetime
 from functools import cached_property
 from typing import Any
 
-import numpy as np
-
 from bbseg.errors import BbsegError, DamagedError, MissingError, StorageError
 from bbseg.files.retries import RESUME
 from bbseg.proofreading import changes, staleness
-from bbseg.proofreading.actions import Plan, Planner
+from bbseg.proofreading.actions import Planner
 from bbseg.proofreading.damage import find_damage, repair
-from bbseg.proofreading.repaint import repaint
+from bbseg.proofreading.plans import Plan
+from bbseg.proofreading.repaint import redraw, repaint
 from bbseg.proofreading.replay import remember, translate
-from bbseg.proofreading.request import ANSWERS, MARKS, Request
+from bbseg.proofreading.request import ANSWERS, DRAWINGS, MARKS, Request
 from bbseg.proofreading.stored_graph import Finished
 from bbseg.store import contents
 from bbseg.store.edit_log import CHANGES, LOG, Log, Step
 from bbseg.store.frame import frame_of
 from bbseg.store.layout import Store
 from bbseg.store.lock import locked
+from bbseg.trees import drawings
 from bbseg.workers.runner import Runner
 from bbseg.workers.tasks import known_causes
 
@@ -51,7 +51,7 @@ class Session:
         self._logged, log = "", self.recover()
         self._table.checked_ids(request.named)
         plan = self._plan(log, request)
-        if not (plan.moved.any() or request.action in ("seeds", *ANSWERS, *MARKS)):
+        if not (plan.moved.any() or request.action in ("seeds", *ANSWERS, *MARKS, *DRAWINGS)):
             raise BbsegError(f"Nothing to do: the labels are already as {command} asks.")
         asked = {"request": asdict(request), "landmarks": remember(self.store, request, plan)}
         asked["frame"] = frame_of(self.store.record())
@@ -60,6 +60,10 @@ class Session:
         if not self.store.root.exists(LOG):  # from here on, a result without one has lost it
             self.store.root.write_json(LOG, {})
         return self._confirm(log, {"add": entry, "asked": asked} | self._line(plan), plan.outcome)
+
+    def preview(self, request: Request) -> Plan:
+        """What an edit would do."""
+        return self._plan(self.recover(), request)
 
     def undo(self) -> str:
         """Take the last edit out of the table and the log."""
@@ -72,7 +76,7 @@ class Session:
             return self._confirm(log, line, said)
         if entry.change:
             step = Step(log.labels, entry.change, "before")
-            labels = self._table.fingerprint(changes.read(self.store, step))
+            labels = self._table.fingerprint(changes.read(self.store, step).rows)
             line |= {"step": step, "labels": labels}
         return self._confirm(log, line, f"Undid {entry.command}.")
 
@@ -87,9 +91,8 @@ class Session:
             self._write(log, {"restart": True, "labels": labels})
         elif step := log.step_from(labels):
             with self._writing:
-                change = changes.read(self.store, step)
-                staleness.flag_labels(self.store, self._table.rows(change["id"]))
-                self._table.change(change)
+                self._flag(change := changes.read(self.store, step))
+                self._change(change)
                 log.confirm()
         for row, entry in enumerate(log.entries):
             if entry.state == "waiting":
@@ -129,6 +132,8 @@ class Session:
             with suppress(MissingError, DamagedError):
                 if "step" in line:
                     changes.read(self.store, Step(*line["step"]))
+                if drawing := line["made"].get("drawing"):
+                    drawings.read(self.store, drawing)
                 return {name: line[name] for name in ("labels", "made", "step") if name in line}
         try:
             return self._line(self._plan(log, translate(self.store, entry)))
@@ -138,19 +143,18 @@ class Session:
             return {"labels": log.labels, "made": {"state": "set aside", "outcome": str(error)}}
 
     def _plan(self, log: Log, request: Request) -> Plan:
-        table, used = self._table, (max(each.changed, default=0) for each in log.applied)
-        highest = max([table.highest_neuron, *used])
-        return Planner(self.store, table, self.graph, log.answers(), highest + 1).plan(request)
+        return Planner(self.store, self._table, self.graph, log, self.runner).plan(request)
 
     def _line(self, plan: Plan) -> Line:
         """For the log. The rows that change are stored on the way."""
         change, before = changes.of_plan(plan), self._table.fingerprint()
-        changed = np.append(plan.rows["neuron"][plan.moved], plan.neuron[plan.moved])
         made = {"state": "applied", "outcome": plan.outcome, "subjects": list(plan.subjects)}
-        made |= {"changed": np.setdiff1d(changed, [0]).tolist(), "change": ""}
+        made |= {"changed": plan.changed, "change": ""}
+        if plan.drawing:
+            made["drawing"] = drawings.write(self.store, plan.drawing)
         if not len(change["supervoxel"]):
             return {"labels": before, "made": made}
-        after = self._table.fingerprint(changes.rows(change, "after"))
+        after = self._table.fingerprint(changes.side_of(change, "after").rows)
         name = made["change"] = f"{before}-{after}"
         (self.store.root / CHANGES).write_table(name, change)
         return {"labels": after, "made": made, "step": Step(before, name, "after")}
@@ -175,11 +179,20 @@ class Session:
         with self._writing:
             staleness.flag_report(self.store)
             if change:
-                staleness.flag_labels(self.store, self._table.rows(change["id"]))
+                self._flag(change)
             log.append(line)
             if change:
-                self._table.change(change)
+                self._change(change)
             log.confirm()
+
+    def _flag(self, change: changes.Change) -> None:
+        staleness.flag_labels(self.store, self._table.rows(change.moved), change.voxels)
+
+    def _change(self, change: changes.Change) -> None:
+        """The table comes last, since it tells whether all this has been done."""
+        if len(change.voxels):
+            contents.refresh(self.store.root, redraw(self.store, change.voxels, change.owners))
+        self._table.change(change.rows)
 
 
 @contextmanager

@@ -27,10 +27,11 @@ def report_is_stale(store: Store) -> bool:
     return not store.root.exists(REPORT) or NOTICE.encode() in store.root.read_bytes(REPORT)
 
 
-def flag_labels(store: Store, rows: Table) -> None:
-    """Note where these supervoxels lie, and keep other programs from the labels meanwhile."""
-    if (filled := rows["voxels"] > 0).any():
-        boxes = {name: rows[name][filled] for name in ("start", "stop")}
+def flag_labels(store: Store, rows: Table, voxels: np.ndarray) -> None:
+    """Note where these supervoxels and voxels lie, and keep other programs from the labels."""
+    if (filled := rows["voxels"] > 0).any() or len(voxels):
+        corners = {"start": voxels, "stop": voxels + 1}
+        boxes = {name: np.vstack([rows[name][filled], corners[name]]) for name in corners}
         (store.root / UNPAINTED).write_table(uuid.uuid4().hex, boxes)
         reason = "An edit is being written, or was interrupted. Any bbseg command completes it."
         ome.write_group(store.root / "labels/neurons", {"bbseg": {"unfinished": reason}})

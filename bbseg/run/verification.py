@@ -65,8 +65,8 @@ def mend(store: Store) -> None:
 
 
 def lost_undo_records(store: Store) -> Damage:
-    """Without one, an edit stays in the labels but cannot be undone."""
-    changes = {each.change for each in Log.read(store.root).applied if each.change}
+    """Without one, an edit stays in the labels but cannot be undone, or its tree not be made."""
+    changes = {n for each in Log.read(store.root).applied for n in (each.change, each.drawing) if n}
     return _unreadable(store, [f"{CHANGES}/{name}.npz" for name in changes])
 
 

@@ -48,9 +48,11 @@ class Entry:
     _asked: bytes
     state: Literal["applied", "waiting", "set aside"] = "waiting"
     outcome: str = ""
-    subjects: list[int] = field(default_factory=list)  # an answer's supervoxels, a mark's neurons
+    # The supervoxels of an answer or a drawing, or the neurons of a mark.
+    subjects: list[int] = field(default_factory=list)
     changed: list[int] = field(default_factory=list)  # the neurons that gained or lost anything
     change: str = ""
+    drawing: str = ""  # the name of its table for the trees
     # Each time that it was applied: the line, by the fingerprint of the table before it.
     history: dict[str, dict[str, Any]] = field(default_factory=dict)
 

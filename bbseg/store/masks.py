@@ -54,6 +54,13 @@ def labelled_in(
     return tuple(map(np.concatenate, zip(*found, strict=True)))
 
 
+def middles(rows: Table) -> np.ndarray:
+    """A place in each of these supervoxels, or in format 1 the middle of its box."""
+    return np.asarray(
+        rows["anchor"] if "anchor" in rows else (rows["start"] + rows["stop"] - 1) / 2
+    )
+
+
 def points_in(store: Store, rows: Table, count: int) -> np.ndarray:
     """Up to `count` voxels that are spread evenly through these rows of the supervoxel table."""
     total = rows["voxels"].cumsum()

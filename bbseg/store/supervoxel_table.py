@@ -15,8 +15,8 @@ from bbseg.store.summary import summarise, totals
 
 NAME = "supervoxels"
 INDEX = f"{OTHERS}/neurons"
-# What an edit can change.
-EDITED = ("neuron", "confidence")
+# What an edit can change: any, and one that adds voxels.
+EDITED, SHAPE = ("neuron", "confidence"), ("voxels", "start", "stop")
 # So many parts' tables are kept in memory, and so many more of their neuron columns.
 KEPT_TABLES, KEPT_COLUMNS = 16, 32
 
@@ -107,14 +107,14 @@ class Supervoxels:
         return neurons
 
     def fingerprint(self, change: Table | None = None) -> str:
-        """Of the table as it is, or as it would be with the EDITED columns of these rows."""
+        """Of the table as it is, or as it would be with the given columns of these rows."""
         prints = self.index["fingerprint"].tolist()
         for part, table in self._changed(change) if change else ():
             prints[part] = _fingerprint(table)
         return str(prints[0]) if len(prints) == 1 else _digest(["".join(prints).encode()])
 
     def change(self, change: Table) -> None:
-        """Store the EDITED columns of these rows. Doing it twice does no harm."""
+        """Store the given columns of these rows. Doing it twice does no harm."""
         index = dict(self.index)
         prints = index.pop("fingerprint")
         entries = {part: self.write(part, table) for part, table in self._changed(change)}
@@ -128,7 +128,7 @@ class Supervoxels:
     def _changed(self, change: Table) -> Iterator[tuple[int, Table]]:
         for part, at in self.parts.holding(change["id"]).items():
             table = self.read(part)
-            for name in EDITED:
+            for name in change.keys() - {"id"}:
                 table[name] = table[name].copy()
                 table[name][change["id"][at] - self.parts.firsts[part] - 1] = change[name][at]
             yield part, table
@@ -146,7 +146,7 @@ def _entry(part: int, table: Table) -> Table:
 
 
 def _fingerprint(table: Table) -> str:
-    stored = _stored({name: table[name] for name in (*EDITED, "voxels", "start", "stop")})
+    stored = _stored({name: table[name] for name in (*EDITED, *SHAPE)})
     return _digest(column.tobytes() for column in stored.values())
 
 

@@ -1,7 +1,9 @@
 """Trees that have been traced are kept in the result, until their neuron changes."""
 
 import hashlib
+from collections import defaultdict
 from contextlib import suppress
+from typing import Any
 from zipfile import BadZipFile
 
 import numpy as np
@@ -9,41 +11,52 @@ import numpy as np
 import bbseg
 from bbseg.errors import BbsegError
 from bbseg.files.folder import Folder
-from bbseg.kernels.columns import rows_by_group
+from bbseg.kernels.columns import chosen, rows_by_group
+from bbseg.read.text.swc import Tree
 from bbseg.store.layout import Store
 from bbseg.store.supervoxel_table import Supervoxels
-from bbseg.trees.trees import Skeleton
+from bbseg.trees.drawings import Drawings
+from bbseg.trees.trees import Skeleton, untyped
 
 # A tree that cannot be read is traced again, and a result may be one that cannot be written to.
 MISHAPS = (BbsegError, OSError, ValueError, KeyError, EOFError, BadZipFile)
 
 
 class KeptTrees:
-    """Of these `neurons`, as `table` has them."""
+    """Of these `neurons`, as `table` has them. What is kept lacks what users have drawn."""
 
     def __init__(self, store: Store, table: Supervoxels, neurons: np.ndarray) -> None:
-        self._folder = _folder(store)
+        self._folder, self.drawings = _folder(store), Drawings(store, table, neurons)
         self._names = set(self._folder.names())
         painted = store.record().get("stages", {}).get("paint", {}).get("key")
         start = repr((bbseg.__version__, painted, store.geometry)).encode()
-        digests = {neuron: hashlib.sha256(start) for neuron in neurons.tolist()}
+        digests = defaultdict[int, Any](lambda: hashlib.sha256(start))
         for part in table.each_of(neurons):
+            part = chosen(part, ~np.isin(part["id"], self.drawings.replaced))
             for neuron, rows in rows_by_group(part["neuron"]).items():
                 for name in ("id", "voxels", "start", "stop", "colour"):
                     digests[neuron].update(part[name][rows].tobytes())
         self._keys = {neuron: digest.hexdigest() for neuron, digest in digests.items()}
 
     def read(self, neuron: int) -> Skeleton | None:
+        """With its drawings, or None if it must be traced."""
+        if neuron not in self._keys:
+            return self.drawings.applied(neuron, None)
+        traced = self._traced(neuron)
+        return traced and self.drawings.applied(neuron, traced)
+
+    def _traced(self, neuron: int) -> Skeleton | None:
         if f"{neuron}.npz" in self._names:
             with suppress(*MISHAPS):
                 found = self._folder.read_table(neuron)
                 if found["key"] == self._keys[neuron]:
-                    shape = found["points"], found["radii"], found["parents"]
-                    return Skeleton(*shape, soma=bool(found["soma"]), bridged=found["bridged"])
+                    tree = Tree(found["points"], found["radii"], found["parents"])
+                    return untyped(tree, bool(found["soma"]), found["bridged"])
         return None
 
     def write(self, neuron: int, tree: Skeleton) -> None:
         columns = vars(tree) | {"key": self._keys[neuron]}
+        del columns["types"]
         with suppress(*MISHAPS):
             self._folder.write_table(neuron, {n: np.asarray(c) for n, c in columns.items()})
 

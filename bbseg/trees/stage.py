@@ -11,8 +11,10 @@ from bbseg.errors import BbsegError
 from bbseg.grid import Block
 from bbseg.kernels.columns import Columns, chosen, rows_by_group, stacked
 from bbseg.read.in_place import with_input
+from bbseg.read.text.swc import Tree
 from bbseg.store.layout import Store
 from bbseg.store.masks import points_in
+from bbseg.store.supervoxel_table import Supervoxels
 from bbseg.trees import bodies
 from bbseg.trees.batches import Shares, gathered
 from bbseg.trees.field import Field
@@ -20,7 +22,7 @@ from bbseg.trees.kept import KeptTrees
 from bbseg.trees.radii import radii_um
 from bbseg.trees.ridges import SMOOTHING_PIXELS, Canvas
 from bbseg.trees.tracing import trace
-from bbseg.trees.trees import Skeleton
+from bbseg.trees.trees import Skeleton, untyped
 from bbseg.workers.runner import Runner
 
 HALO = 16  # in working voxels; neighbours find the same ridge in neurites up to about this thick
@@ -51,28 +53,44 @@ def skeletonise(
         return
     if (store := with_input(store)).input_trouble:
         raise BbsegError(f"Trees are traced in the image. {store.input_trouble}")
-    field = Field.of(store)
-    in_block, margin = partial(_ridges, field=field), 4 * max(field.bins)
+    field, drawings = Field.of(store), kept.drawings
+    in_block = partial(_ridges, field=field, replaced=drawings.replaced)
+    margin = 4 * max(field.bins)
     for batch in gathered(runner, store, np.array(left), "ridges", in_block, margin, BATCH_VOXELS):
         # An edit that came in between must not be kept under the name of what was before it.
         sound = {n: all(share["labels"] == labels for share in shares) for n, shares in batch}
         specks = {n for n, shares in batch if not any(len(share["light"]) for share in shares)}
-        yield from ((n, _speck(store, table.of_neurons(np.array([n])))) for n in sorted(specks))
+        for neuron in sorted(specks):
+            speck = None if drawings.is_imported(neuron) else _speck(store, table, neuron)
+            yield neuron, drawings.applied(neuron, speck)
         traced = [item for item in batch if item[0] not in specks]
         for neuron, tree in runner.map("skeletons", _tree, traced, field):
             store.check_current()
             if sound[neuron]:
                 kept.write(neuron, tree)
-            yield neuron, tree
+            yield neuron, drawings.applied(neuron, tree)
 
 
-def _ridges(block: Block, neurons: np.ndarray, field: Field) -> dict[int, Columns]:
+def tree_of(runner: Runner, store: Store, neuron: int) -> Skeleton | None:
+    """None if it cannot be traced, since the image is out of reach."""
+    neurons = np.array([neuron])
+    if tree := KeptTrees(store, store.supervoxels(), neurons).read(neuron):
+        return tree
+    if (store := with_input(store)).input_trouble:
+        return None
+    return dict(skeletonise(runner, store, neurons))[neuron]
+
+
+def _ridges(
+    block: Block, neurons: np.ndarray, field: Field, replaced: np.ndarray
+) -> dict[int, Columns]:
     """Also the rows of the `somata` that a neuron fills, and the `labels` that were seen."""
     core, table = field.within(block), field.store.supervoxels()
     if not all(core.shape):
         return {}
     box = core.grown(HALO, field.shape)
-    voxels, supervoxels, owners = field.labelled(table, box, neurons)
+    labelled = field.labelled(table, box, neurons)
+    voxels, supervoxels, owners = (each[~np.isin(labelled[1], replaced)] for each in labelled)
     if not len(voxels):
         return {}
     box = Block.around(voxels, voxels + 1).grown(HALO, field.shape).common(box)
@@ -111,9 +129,9 @@ def _tree(item: Shares, field: Field) -> tuple[int, Skeleton]:
     return neuron, replace(tree, points=tree.points + field.origin_um)
 
 
-def _speck(store: Store, rows: Columns) -> Skeleton:
+def _speck(store: Store, table: Supervoxels, neuron: int) -> Skeleton:
     """Two blocks can each place the only peak of a speck on the other's side of the seam."""
-    geometry = store.geometry
+    geometry, rows = store.geometry, table.of_neurons(np.array([neuron]))
     points = points_in(store, rows, 1) * geometry.voxel_size_um + geometry.origin_um
     radii = np.array([min(geometry.voxel_size_um) / 2])
-    return Skeleton(points, radii, np.array([-1]), soma=False, bridged=np.array([False]))
+    return untyped(Tree(points, radii, np.array([-1])))

@@ -5,6 +5,7 @@ import numpy as np
 from bbseg.grid import Shape
 from bbseg.kernels.columns import Columns, chosen
 from bbseg.kernels.groups import best_rows
+from bbseg.read.text.swc import Tree
 from bbseg.supervoxels.somata.bodies import Somata
 from bbseg.trees.bridges import Reader, bridged, gaps_in
 from bbseg.trees.forests import Forest, components, graph_of
@@ -12,7 +13,7 @@ from bbseg.trees.loops import untangled
 from bbseg.trees.pruning import DIM
 from bbseg.trees.ridge_graph import RidgeGraph
 from bbseg.trees.ridges import FAINTEST
-from bbseg.trees.trees import Skeleton
+from bbseg.trees.trees import Skeleton, untyped
 
 # A neurite leaves the field if its end's surface is within so many voxels of a face. A stack that
 # is only a few times as thin has no faces along that axis.
@@ -137,4 +138,4 @@ def _skeleton(graph: RidgeGraph, forest: Forest) -> Skeleton:
     order = np.lexsort((forest.trees, -sizes))
     parents = np.append(np.argsort(order), -1)[forest.parents[order]]
     soma, bridges = bool(centre.any()), nodes["bridged"][order]
-    return Skeleton(shapes[order, :3], shapes[order, 3], parents, soma, bridges)
+    return untyped(Tree(shapes[order, :3], shapes[order, 3], parents), soma, bridges)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 
-from bbseg.read.text.swc import Tree
+from bbseg.read.text.swc import DENDRITE, NEURITES, SOMA, Tree
 
 # What `measure` gives, with each column's type.
 MEASURES = {
@@ -17,6 +17,7 @@ MEASURES = {
     "longest_path_um": float,
     "bridged_um": float,
     **dict.fromkeys(("soma_z_um", "soma_y_um", "soma_x_um", "soma_radius_um"), float),
+    **{f"{name}_length_um": float for name in NEURITES},
 }
 
 
@@ -26,6 +27,15 @@ class Skeleton(Tree):
 
     soma: bool  # whether row 0 is a soma, at its centre and with its radius
     bridged: np.ndarray  # whether each node lies on a path between two pieces of the label
+    types: np.ndarray  # each node's in an SWC file
+
+
+def untyped(tree: Tree, soma: bool = False, bridged: np.ndarray | None = None) -> Skeleton:
+    """With every neurite as a dendrite."""
+    types = np.full(len(tree.parents), DENDRITE)
+    types[: int(soma)] = SOMA
+    bridged = np.zeros(len(types), bool) if bridged is None else bridged
+    return Skeleton(tree.points, tree.radii, tree.parents, soma, bridged, types)
 
 
 def edge_lengths(tree: Tree) -> np.ndarray:
@@ -55,6 +65,7 @@ def measure(tree: Skeleton) -> dict[str, float]:
         paths[np.isfinite(paths)].max(),
         lengths @ tree.bridged,
         *soma,
+        *(lengths @ (tree.types == kind) for kind in NEURITES.values()),
     )
     return {name: kind(value) for (name, kind), value in zip(MEASURES.items(), values, strict=True)}
 
@@ -69,6 +80,7 @@ def separate(tree: Skeleton) -> list[Skeleton]:
             np.maximum(tree.parents[a:b] - a, -1),
             tree.soma and a == 0,
             tree.bridged[a:b],
+            tree.types[a:b],
         )
         for a, b in zip(starts, [*starts[1:], None], strict=True)
     ]
@@ -76,6 +88,11 @@ def separate(tree: Skeleton) -> list[Skeleton]:
 
 def points_along(tree: Tree, step: float) -> tuple[np.ndarray, np.ndarray]:
     """Points at most `step` apart along the cable, and the length that each stands for."""
+    return samples_along(tree, step)[:2]
+
+
+def samples_along(tree: Tree, step: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """As `points_along`, and for each point the node on whose edge to its parent it lies."""
     nodes = np.arange(len(tree.parents))
     parents = np.where(tree.parents < 0, nodes, tree.parents)
     lengths = edge_lengths(tree)
@@ -83,4 +100,4 @@ def points_along(tree: Tree, step: float) -> tuple[np.ndarray, np.ndarray]:
     edge = np.repeat(nodes, counts)
     share = (np.arange(len(edge)) - (np.cumsum(counts) - counts)[edge] + 0.5) / counts[edge]
     points = tree.points[edge] + share[:, None] * (tree.points[parents] - tree.points)[edge]
-    return points, (lengths / counts)[edge]
+    return points, (lengths / counts)[edge], edge

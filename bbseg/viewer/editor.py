@@ -7,6 +7,7 @@ import numpy as np
 
 from bbseg.errors import BbsegError
 from bbseg.files.folder import Table
+from bbseg.kernels.columns import chosen
 from bbseg.output.report import page
 from bbseg.proofreading.questions.asker import Asker
 from bbseg.proofreading.request import Request, command_for
@@ -14,6 +15,7 @@ from bbseg.proofreading.session import Session, editing
 from bbseg.proofreading.staleness import report_is_stale
 from bbseg.store.edit_log import Log
 from bbseg.store.layout import Store
+from bbseg.store.masks import middles
 from bbseg.store.supervoxel_table import Supervoxels
 from bbseg.workers.runner import Runner
 
@@ -23,7 +25,10 @@ class News(NamedTuple):
 
     message: str
     table: Supervoxels
-    neurons: Table  # the summary, with the column `checked`
+    neurons: (
+        Table  # the summary, with the columns `checked` and `version`, which each change alters
+    )
+    drawings: tuple[str, ...]
 
 
 class Editor:
@@ -47,6 +52,17 @@ class Editor:
     def edit(self, request: Request) -> News:
         return self._news(self._editor().apply(request, command_for(request)))
 
+    def preview(self, request: Request) -> tuple[np.ndarray, str]:
+        """A voxel of each supervoxel that an edit would move, and how much that is."""
+        try:
+            plan = self._editor().preview(request)
+        except BbsegError:  # the edit itself will say why
+            return np.empty((0, 3)), ""
+        rows = chosen(plan.rows, plan.moved & (plan.rows["voxels"] > 0))
+        share = rows["voxels"].sum() / max(plan.rows["voxels"].sum(), 1)
+        action = "M would join" if request.action == "same" else "X would cut off"
+        return middles(rows), f"{action} the dotted part, {share:.0%} of the whole." * bool(share)
+
     def undo(self) -> News:
         return self._news(self._editor().undo())
 
@@ -67,6 +83,11 @@ class Editor:
         return self._session
 
     def _news(self, message: str) -> News:
-        table, checked = self.store.supervoxels(), Log.read(self.store.root).checked()
-        neurons = table.summary()
-        return News(message, table, neurons | {"checked": np.isin(neurons["neuron"], [*checked])})
+        table, log = self.store.supervoxels(), Log.read(self.store.root)
+        neurons, versions = table.summary(), dict[int, int]()
+        for entry in log.applied:
+            for neuron in entry.changed:
+                versions[neuron] = hash((versions.get(neuron), entry.change, entry.drawing))
+        neurons["checked"] = np.isin(neurons["neuron"], [*log.checked()])
+        neurons["version"] = np.array([versions.get(n, 0) for n in neurons["neuron"].tolist()], int)
+        return News(message, table, neurons, tuple(e.drawing for e in log.applied if e.drawing))

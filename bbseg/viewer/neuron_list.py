@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 from qtpy.QtCore import QAbstractTableModel, QItemSelection, QItemSelectionModel, Qt, Signal
-from qtpy.QtGui import QColor
+from qtpy.QtGui import QColor, QMouseEvent
 from qtpy.QtWidgets import QHeaderView, QTableView
 
 from bbseg.files.folder import Table
@@ -63,6 +63,14 @@ class NeuronList(QTableView):
         header.setSortIndicatorShown(True)
         header.sortIndicatorChanged.connect(lambda *_: self.fill(self._rows.table))
         self.selectionModel().selectionChanged.connect(self._tell)
+
+    def selectionCommand(self, index: Any, event: Any = None) -> Any:
+        """Shift adds one neuron, as it does in the image, and not a range."""
+        flags = QItemSelectionModel.SelectionFlag
+        if isinstance(event, QMouseEvent) and event.modifiers() & Qt.KeyboardModifier.ShiftModifier:
+            pressed = event.type() == QMouseEvent.Type.MouseButtonPress
+            return flags.Toggle | flags.Rows if pressed else flags.NoUpdate
+        return super().selectionCommand(index, event)
 
     def listed(self) -> list[int]:
         return list(map(int, self._rows.table["neuron"]))

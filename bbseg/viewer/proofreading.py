@@ -22,6 +22,8 @@ from qtpy.QtWidgets import (
 )
 
 from bbseg.output.export.files import Export
+from bbseg.proofreading.request import typing
+from bbseg.read.text.swc import NEURITES
 from bbseg.viewer.neuron_list import NeuronList
 from bbseg.viewer.proofreader import Proofreader
 
@@ -29,6 +31,8 @@ NO_RESULT = "Drop a result of bbseg on this window, or make one with Plugins > b
 INVITATION = "bbseg can show you where it is least sure."
 HINT = "Click a neuron to select it, and Shift-click a second point."
 ASKING_HINT = "Drag to turn the view. L hides the labels, and Esc shows the slices here."
+REPLIES = ("Same", "Different", "Unsure")
+ONLY_LOOKING = ("Next", "Alone", "Slices", "Labels", "Tips", "Export")
 EXPORTS = {
     "csv": ("Table (CSV)…", "neurons.csv"),
     "swc": ("Skeletons (SWC)…", ""),
@@ -61,22 +65,37 @@ class ProofreadingPanel(QWidget):
         replies = (
             ("Same", "S", partial(reader.reply, True), "a and b lie on one neuron"),
             ("Different", "D", partial(reader.reply, False), "a and b lie on different neurons"),
-            ("Next", "N", reader.ask, "Show the next question"),
+            ("Unsure", "K", partial(reader.reply, None), "Cannot tell; ask no more about this"),
+            ("Next", "N", reader.ask, "Show the next question, of the selected neuron if any"),
         )
-        layout.addLayout(self._buttons(*replies))
+        layout.addLayout(self._buttons(2, *replies))
         layout.addWidget(self.list, stretch=1)
         actions = (
-            ("Alone", "A", reader.show_alone, "Show the selected neurons alone, in 3-D"),
+            ("Alone", "A", reader.show_alone, "Show the selected neurons in 3-D"),
             ("Slices", "Esc", reader.back, "Back to the whole stack; again to select nothing"),
             ("Labels", "L", reader.scene.toggle_labels, "Hide or show the labels"),
             ("Merge", "M", reader.merge, "Join the selected neurons"),
             ("Cut", "X", reader.cut, "Divide a neuron between the points a and b"),
+            ("Trace", "T", reader.trace, "Add the brightest path from a to b"),
+            ("Root", "O", partial(reader.mark, "root"), "Root the tree at the last click"),
+            ("Soma", "B", partial(reader.mark, "soma"), "Make the cell body there the root"),
+            ("Tips", "W", reader.walk, "Walk to the selected neuron's next open tip"),
+            *(
+                (
+                    name.title(),
+                    str(kind),
+                    partial(reader.mark, typing(name)),
+                    "From the last click outwards",
+                )
+                for name, kind in NEURITES.items()
+            ),
             ("Remove", "R", reader.remove, "Erase the selected neurons"),
             ("Checked", "C", reader.toggle_checked, "Mark the selected neurons; the CSV has it"),
             ("Undo", "U", reader.undo, "Take back the last edit"),
+            ("Import", "I", self._import, "Take in an SWC file that was mended in another tool"),
         )
-        grid = self._buttons(*actions)
-        grid.addWidget(self._export_button(), 2, 2)
+        grid = self._buttons(3, *actions)
+        grid.addWidget(self._export_button(), *divmod(len(actions), 3))
         layout.addLayout(grid)
         layout.addWidget(self.message)
 
@@ -88,7 +107,7 @@ class ProofreadingPanel(QWidget):
         reader.question_changed.connect(self._show_question)
         self._show_question()
 
-    def _buttons(self, *rows: tuple[str, str, Callable[[], None], str]) -> QGridLayout:
+    def _buttons(self, across: int, *rows: tuple[str, str, Callable[[], None], str]) -> QGridLayout:
         grid = QGridLayout()
         for number, (name, key, action, tip) in enumerate(rows):
             button = self.buttons[name] = QPushButton(f"{name} ({key})")
@@ -96,7 +115,7 @@ class ProofreadingPanel(QWidget):
             button.setFocusPolicy(Qt.FocusPolicy.NoFocus)
             button.clicked.connect(lambda _=False, action=action: action())
             QShortcut(QKeySequence(key), self, activated=button.click, autoRepeat=False)
-            grid.addWidget(button, *divmod(number, 3))
+            grid.addWidget(button, *divmod(number, across))
         return grid
 
     def _export_button(self) -> QPushButton:
@@ -105,6 +124,10 @@ class ProofreadingPanel(QWidget):
         for kind, (title, _) in EXPORTS.items():
             menu.addAction(title, partial(self._export, kind))
         return button
+
+    def _import(self) -> None:
+        if path := QFileDialog.getOpenFileName(self, "A mended tree", "", "*.swc *.eswc")[0]:
+            self.reader.import_swc(Path(path))
 
     def _export(self, kind: str) -> None:
         title, name = EXPORTS[kind]
@@ -120,7 +143,7 @@ class ProofreadingPanel(QWidget):
         self.list.fill(self.reader.neurons)
         self.refusal.setText(refusal := self.reader.editor.refusal)
         self.refusal.setVisible(bool(refusal))
-        for name in ("Merge", "Cut", "Remove", "Checked", "Undo"):
+        for name in self.buttons.keys() - {*REPLIES, *ONLY_LOOKING}:
             self.buttons[name].setEnabled(not refusal)
 
     def _show_question(self) -> None:
@@ -130,7 +153,7 @@ class ProofreadingPanel(QWidget):
         if self.message.text() in (HINT, ASKING_HINT):
             self.message.setText(ASKING_HINT if reader.asking else HINT)
         self.buttons["Next"].setText("Skip (N)" if reader.asking else "Ask me (N)")
-        for name in ("Same", "Different"):
+        for name in REPLIES:
             self.buttons[name].setEnabled(bool(reader.question) and not reader.editor.refusal)
 
 

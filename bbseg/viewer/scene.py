@@ -8,12 +8,11 @@ import numpy as np
 from napari.layers import Labels, Layer
 
 from bbseg.grid import Block
+from bbseg.viewer import picking
 from bbseg.viewer.closeups import Closeup
 from bbseg.viewer.source import Source, label_colours
 
-# A click counts for the nearest supervoxel within this many pixels of the screen.
-SLACK_PIXELS = 8
-MARK_VOXELS = 5
+MARK_VOXELS, DOT_VOXELS = 5, 2.5
 MARK_TEXT = {"string": "{name}", "color": "white", "size": 16, "translation": [0, -3, 2]}
 
 
@@ -37,12 +36,24 @@ class Scene:
             blending="translucent_no_depth",
             units=self.source.units,
         )
-        self._marks.editable = False
+        self._dots = viewer.add_points(
+            ndim=3,
+            name="preview",
+            face_color="yellow",
+            border_width=0,
+            size=DOT_VOXELS * min(self.source.store.geometry.voxel_size_um),
+            blending="translucent_no_depth",
+            units=self.source.units,
+        )
+        self._marks.editable = self._dots.editable = False
         viewer.layers.selection.active = labels
 
     def refresh(self) -> None:
         """After an edit."""
         self.labels.refresh()
+        if closeup := self.closeup:  # a path may have been drawn
+            ids = self.source.supervoxels(closeup.level, closeup.box)
+            self.closeup, self._ids = closeup._replace(supervoxels=ids), np.flatnonzero(ids)
         self._paint_closeup()
 
     def select(self, neurons: Sequence[int]) -> None:
@@ -55,6 +66,12 @@ class Scene:
         self._marks.data = self.source.to_um(np.reshape(voxels, (-1, 3)))
         self._marks.features = {"name": np.array(["a", "b", "?"])[: len(self._marks.data)]}
         self._marks.selected_data = set()
+
+    def dot(self, voxels: np.ndarray) -> None:
+        """Show what an edit would move."""
+        if len(voxels) or len(self._dots.data):
+            self._dots.data = self.source.to_um(voxels)
+            self._dots.selected_data = set()
 
     def go_to(self, voxel: np.ndarray) -> None:
         place = self.source.to_um(voxel)
@@ -105,54 +122,23 @@ class Scene:
 
     def close(self) -> None:
         self.back_to_slices()
-        self._remove([self._marks])
+        self._remove([self._marks, self._dots])
 
-    def supervoxel_at(self, event: Any) -> int:
-        """Under a mouse event, or 0."""
-        if self.closeup:
-            return self._along_ray(self.closeup, event)
-        if self.viewer.dims.ndisplay == 3:
-            level = len(self.source.factors) - 1
-            box = Block(0, (0, 0, 0), self.source.shape(level))
-            return self._along_ray(
-                Closeup(level, box, np.empty(0), self.source.supervoxels(level, box)), event
-            )
-        level = int(self.labels.data_level)
-        placing = self.source.placing(level)
-        voxel = np.rint((event.position[-3:] - placing["translate"]) / placing["scale"]).astype(int)
-        reach = np.ceil(SLACK_PIXELS / self.viewer.scene.camera.zoom / placing["scale"]).astype(int)
-        reach[self.viewer.dims.not_displayed[-1] - self.viewer.dims.ndim] = 0
-        box = Block.around(voxel[None] - reach, voxel[None] + reach + 1).grown(
-            0, self.source.shape(level)
-        )
-        if min(box.shape) < 1:
-            return 0
-        ids = self.source.supervoxels(level, box)
-        filled = np.argwhere(ids)
-        apart = np.linalg.norm((filled + box.start - voxel) * placing["scale"], axis=1)
-        return int(ids[*filled[apart.argmin()]]) if len(filled) else 0
-
-    def _along_ray(self, closeup: Closeup, event: Any) -> int:
-        placing, filled = (
-            self.source.placing(closeup.level, closeup.box.start),
-            np.argwhere(closeup.supervoxels),
-        )
-        offsets = filled * placing["scale"] + placing["translate"] - event.position[-3:]
-        aside = np.linalg.norm(np.cross(offsets, event.view_direction[-3:]), axis=1)
-        if (
-            not len(aside)
-            or aside.min() > SLACK_PIXELS / self.viewer.scene.camera.zoom + placing["scale"].max()
-        ):
-            return 0
-        hit = np.flatnonzero(aside <= aside.min() + placing["scale"].min() / 2)
-        return int(
-            closeup.supervoxels[*filled[hit[(offsets[hit] @ event.view_direction[-3:]).argmin()]]]
-        )
+    def pick(self, event: Any) -> picking.Pick | None:
+        """What is under a mouse event."""
+        viewer, source, volume = self.viewer, self.source, self.closeup
+        if viewer.dims.ndisplay == 2:
+            return picking.in_slice(viewer, source, int(self.labels.data_level), event)
+        if volume is None:
+            level = len(source.factors) - 1
+            box = Block(0, (0, 0, 0), source.shape(level))
+            volume = Closeup(level, box, np.empty(0), source.supervoxels(level, box))
+        return picking.in_volume(viewer, source, volume, self._selected, event)
 
     def _add(self, closeup: Closeup, labels: np.ndarray, placing: dict[str, Any]) -> None:
         viewer = self.viewer
         self._remove(self._added)
-        on_top = [layer for layer in (self._trees, self._marks) if layer in viewer.layers]
+        on_top = [each for each in (self._trees, self._dots, self._marks) if each in viewer.layers]
         self._hidden += [each for each in viewer.layers if each.visible and each not in on_top]
         for layer in self._hidden:
             layer.visible = False

@@ -6,15 +6,20 @@ import napari
 import numpy as np
 
 from bbseg.files.folder import Table
+from bbseg.read.text.swc import APICAL, AXON
 from bbseg.store.ome import neuron_colours
 from bbseg.trees.kept import KeptTrees
 from bbseg.trees.stage import skeletonise
+from bbseg.trees.trees import Skeleton
 from bbseg.viewer.source import Source
 from bbseg.workers.runner import Runner
 
 # Edited neurons are drawn, and then the surest, up to so many voxels in all.
 DRAWN_VOXELS = 3_000_000
-Key = tuple[int, int]  # a neuron and its voxels, which change with any edit of it
+Key = tuple[int, int]  # a neuron and its version
+# Other nodes have their neuron's colour.
+TYPE_COLOURS = {AXON: (1, 1, 1), APICAL: (1, 0.6, 0.1)}
+ROOT_VOXELS = 3  # the least reach of the cross on a root
 
 
 class Skeletons:
@@ -39,7 +44,7 @@ class Skeletons:
         """Show those `alone`, or as many as may be if it is None; but none that has changed."""
         if not neurons:
             return
-        keys = list(zip(neurons["neuron"].tolist(), neurons["voxels"].tolist(), strict=True))
+        keys = list(zip(neurons["neuron"].tolist(), neurons["version"].tolist(), strict=True))
         if self._unedited is None:
             self._unedited = set(keys)
         if alone is None:
@@ -58,23 +63,33 @@ class Skeletons:
         return [key for key in self._wanted if key not in self._known]
 
     def compute(self, keys: list[Key]) -> dict[Key, np.ndarray]:
-        """Each skeleton as (n, 2, 3) starts and steps. Tracing takes a pass over its blocks."""
-        geometry, summary, found = self.store.geometry, self.store.supervoxels().summary(), {}
-        sizes = dict(zip(summary["neuron"].tolist(), summary["voxels"].tolist(), strict=True))
-        # A later edit may have changed some already.
-        neurons = np.array(sorted(n for n, voxels in keys if sizes.get(n) == voxels), np.int64)
+        """Each skeleton as (n, 3, 3) starts, steps and colours. Tracing reads its blocks."""
+        table, versions = self.store.supervoxels(), dict(keys)
+        # A later edit may have removed some already.
+        neurons, found = np.intersect1d(table.checked_ids(), list(versions)), {}
         if self.store.input_trouble:  # which the user has been told
-            kept = KeptTrees(self.store, self.store.supervoxels(), neurons)
+            kept = KeptTrees(self.store, table, neurons)
             neurons = neurons[[bool(kept.read(neuron)) for neuron in neurons.tolist()]]
-            found = dict.fromkeys(keys, np.empty((0, 2, 3)))
+            found = dict.fromkeys(keys, np.empty((0, 3, 3)))
         for neuron, tree in skeletonise(Runner(), self.store, neurons):
-            points = (tree.points - geometry.origin_um) / geometry.voxel_size_um
-            starts, ends = points[tree.parents >= 0], points[tree.parents[tree.parents >= 0]]
-            found[neuron, sizes[neuron]] = np.stack([starts, ends - starts], axis=1)
+            found[neuron, versions[neuron]] = self._vectors(neuron, tree)
         return found
 
+    def _vectors(self, neuron: int, tree: Skeleton) -> np.ndarray:
+        geometry, below = self.store.geometry, tree.parents >= 0
+        points = (tree.points - geometry.origin_um) / geometry.voxel_size_um
+        colours = np.tile((1 + neuron_colours([neuron]) / 255) / 2, (len(points), 1))
+        for kind, colour in TYPE_COLOURS.items():
+            colours[tree.types == kind] = colour
+        cable = np.stack([points, points[tree.parents] - points, colours], axis=1)[below]
+        reach = max(tree.radii[0] / geometry.voxel_size_um[2] * tree.soma, ROOT_VOXELS)
+        arms = reach / 2**0.5 * np.array([(0, 1, 1), (0, 1, -1)])
+        cross = np.stack([points[0] - arms, 2 * arms, colours[[0, 0]]], axis=1)
+        return np.concatenate([cable, cross])
+
     def add(self, found: dict[Key, np.ndarray]) -> None:
-        self._known |= found
+        # Edits may have come in between, and an undo would bring back the old key.
+        self._known |= {key: vectors for key, vectors in found.items() if key in self._wanted}
         self._draw()
 
     def _draw(self) -> None:
@@ -82,8 +97,7 @@ class Skeletons:
         # napari fails if a hidden layer's vectors become fewer.
         if not self.layer.visible or self._drawn == shown:
             return
-        self._drawn, vectors = shown, [self._known[key] for key in shown]
-        self.layer.data = np.concatenate([np.empty((0, 2, 3)), *vectors])
-        if len(self.layer.data):
-            colours = neuron_colours([neuron for neuron, _ in shown]) / 255
-            self.layer.edge_color = np.repeat((1 + colours) / 2, [*map(len, vectors)], axis=0)
+        vectors = np.concatenate([np.empty((0, 3, 3)), *(self._known[key] for key in shown)])
+        self._drawn, self.layer.data = shown, vectors[:, :2]
+        if len(vectors):
+            self.layer.edge_color = vectors[:, 2]

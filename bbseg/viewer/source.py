@@ -14,6 +14,7 @@ from bbseg.read.in_place import with_input
 from bbseg.store.header import read_header
 from bbseg.store.layout import Store
 from bbseg.store.ome import neuron_colours
+from bbseg.store.supervoxel_table import Supervoxels
 from bbseg.viewer.arrays import Chunks, Lazy
 
 LayerData = tuple[Any, dict[str, Any], str]
@@ -31,10 +32,17 @@ class Source:
         if (store := with_input(store)).input_trouble:
             show_warning(f"Only the labels and a coarse image are shown. {store.input_trouble}")
         self.store, self.table, self.chunks = store, store.supervoxels(), Chunks(store)
+        self._labels, self._drawings = Chunks(store), tuple[str, ...]()
         self.factors = np.array(level_factors(store.geometry))
         attributes = read_header(store.root) or {}
         channels = attributes["ome" if store.copied else "bbseg"]["omero"]["channels"]
         self.windows = [channel["window"] for channel in channels]
+
+    def follow(self, table: Supervoxels, drawings: tuple[str, ...]) -> None:
+        """After an edit. One that adds or takes back a drawing may change the supervoxels."""
+        if drawings != self._drawings:
+            self._labels = Chunks(self.store)
+        self.table, self._drawings = table, drawings
 
     def light(self, channel: int, level: int, box: Block) -> np.ndarray:
         if self.store.input_trouble and not self.store.holds_level(self.factors[level]):
@@ -42,7 +50,7 @@ class Source:
         return self.chunks.read(str(level), (channel,), box)
 
     def supervoxels(self, level: int, box: Block) -> np.ndarray:
-        return self.chunks.read(f"labels/supervoxels/{level}", (), box)
+        return self._labels.read(f"labels/supervoxels/{level}", (), box)
 
     def neurons(self, level: int, box: Block) -> np.ndarray:
         return self.table.neurons_at(self.supervoxels(level, box))

@@ -11,8 +11,8 @@ from fake_result import bars, labels, paint_result, whole_table, without_doubts 
 from bbseg import BbsegError, open_result
 from bbseg.cli.edit import edit
 from bbseg.files.folder import Folder
-from bbseg.proofreading.actions import keep_ids
 from bbseg.proofreading.places import claims
+from bbseg.proofreading.plans import keep_ids
 from bbseg.proofreading.request import Request
 from bbseg.proofreading.seed_files import read_seeds
 from bbseg.proofreading.session import Session, after_rerun

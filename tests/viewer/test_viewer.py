@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 import tifffile
 import zarr
+from clicking import LEFT, PATIENCE_MS, PLAIN, SHIFT, User
 from fake_result import labels
 from qtpy.QtCore import QMimeData, QPoint, QPointF, Qt, QUrl
 from qtpy.QtGui import QDropEvent
@@ -26,12 +27,6 @@ from bbseg.store.lock import locked
 
 (A1, A2), (B1, B2), (C1, _) = POINTS
 CORNER = (1, 2, 3)
-PATIENCE_MS = 120_000
-LEFT, SHIFT, PLAIN = (
-    Qt.MouseButton.LeftButton,
-    Qt.KeyboardModifier.ShiftModifier,
-    Qt.KeyboardModifier.NoModifier,
-)
 
 
 @pytest.fixture(scope="module")
@@ -43,44 +38,6 @@ def original(tmp_path_factory):
 @pytest.fixture
 def store(original, tmp_path):
     return open_store(shutil.copytree(original, tmp_path / "r.ome.zarr"))
-
-
-class User:
-    """Points are voxels of the whole stack."""
-
-    def __init__(self, viewer, qtbot):
-        self.viewer, self.qtbot = viewer, qtbot
-        self.dock = viewer.window.add_plugin_dock_widget("bbseg", "Proofread")[1]
-        self.canvas = viewer.window._qt_viewer.canvas
-        self.wait(lambda: self.dock.panel and self.dock.panel.reader.neurons)
-        self.panel, self.reader = self.dock.panel, self.dock.panel.reader
-
-    def wait(self, condition):
-        self.qtbot.waitUntil(lambda: bool(condition()), timeout=PATIENCE_MS)
-
-    def press(self, key):
-        self.qtbot.keyClick(self.canvas.native, key)
-        self.wait(lambda: not self.reader.busy)
-
-    def click(self, voxel, modifier=PLAIN):
-        place, camera = np.multiply(voxel, SIZE_UM), self.viewer.scene.camera
-        if self.viewer.dims.ndisplay == 2:
-            self.viewer.dims.set_point(0, place[0])
-        y, x = (place[1:] - camera.center[1:]) * camera.zoom
-        at = self.canvas.native.rect().center() + QPoint(round(x), round(y))
-        self.qtbot.wait(450)  # or it would be a double click
-        self.qtbot.mouseClick(self.canvas.native, LEFT, modifier, at)
-
-    def click_row(self, row, modifier=PLAIN):
-        table = self.panel.list
-        at = table.visualRect(table.model().index(row, 1)).center()
-        self.qtbot.mouseClick(table.viewport(), LEFT, modifier, at)
-
-    def sees(self, *voxels):
-        """The labels in the slice on the screen."""
-        self.viewer.dims.set_point(0, voxels[0][0] * SIZE_UM[0])
-        shown = self.viewer.layers["neurons"]._slice.image.raw
-        return [int(shown[y - CORNER[1], x - CORNER[2]]) for _, y, x in voxels]
 
 
 @pytest.fixture
@@ -218,6 +175,15 @@ def test_each_question_is_shown_and_takes_one_key(user, store):
     assert len({first, second, third}) == 3 and len(user.panel.list.listed()) <= 3
     commands = [entry.command.split()[0] for entry in Log.read(store.root).entries]
     assert commands == ["--merge", "--apart", "--same"]
+
+
+def test_shift_in_the_list_adds_one_neuron_and_no_range(user):
+    first, _, last = user.panel.list.listed()
+    user.click_row(0)
+    user.click_row(2, SHIFT)
+    assert user.reader.selected == [first, last]
+    user.click_row(0, SHIFT)
+    assert user.reader.selected == [last]
 
 
 def test_an_answer_that_fails_says_why_and_leaves_the_question_open(user, store):

@@ -44,7 +44,7 @@ def noise_left(store: Store, box: Block, settings: Settings) -> np.ndarray:
     """The noise field of each channel of the denoised image, at the patches that cover `box`."""
     field = calibrate.noise_at(store, box)
     if mixing := settings.correction.mixing:
-        shares = _unmixing(np.array(mixing), calibrate.measured(store).noise.gain) ** 2
+        shares = unmixing(np.array(mixing), calibrate.measured(store).noise.gain) ** 2
         return np.sqrt(np.tensordot(shares, field**2, 1)).clip(fields.QUIETEST)
     return field
 
@@ -147,7 +147,7 @@ def _denoise(
     if around is not None:
         halos.remove_halos(light, scaling[0], around * scaled[:, None, None, None], shot)
     light = alignment.apply_shifts(light, measured.shifts - _whole(measured.shifts), box.start[0])
-    return np.tensordot(_unmixing(np.array(mixing), gain), light, 1) if mixing else light
+    return np.tensordot(unmixing(np.array(mixing), gain), light, 1) if mixing else light
 
 
 def maxima(store: Store, block: Block, light: np.ndarray) -> Table:
@@ -161,7 +161,7 @@ def maxima(store: Store, block: Block, light: np.ndarray) -> Table:
     return projections.maxima(stack, box, tuple(planes)) | {"channels": channels}
 
 
-def _unmixing(mixing: np.ndarray, gain: np.ndarray) -> np.ndarray:
+def unmixing(mixing: np.ndarray, gain: np.ndarray) -> np.ndarray:
     """The matrix from scaled channels to dyes, scaled so that it leaves the noise's size alone."""
     matrix = np.linalg.inv(mixing) * np.divide(1, gain, out=np.zeros_like(gain), where=gain > 0)
     return (matrix / np.linalg.norm(matrix, axis=1, keepdims=True).clip(1e-30)).astype(np.float32)

@@ -17,7 +17,7 @@ from bbseg.output.export.meshes import meshes
 from bbseg.output.export.table import neuron_table, write_csv
 from bbseg.output.export.tiff import write_labels, write_masked
 from bbseg.proofreading.opening import Snapshot
-from bbseg.read.text.swc import DENDRITE, corner_note, write_swc
+from bbseg.read.text.swc import corner_note, write_swc
 from bbseg.store.layout import Store
 from bbseg.trees.kept import KeptTrees
 from bbseg.trees.stage import skeletonise
@@ -131,15 +131,16 @@ class Export:
         self, folder: Path, neuron: int, tree: Skeleton, zero_um: np.ndarray
     ) -> None:
         header = [f"Neuron {neuron}, segmented by bbseg", "Units: micrometres (um)"]
-        header.append("Axon and dendrites are not told apart: every neurite has type 3")
+        header.append("Every neurite has type 3, unless it has been marked otherwise")
         if zero_um.any():
             tree = replace(tree, points=tree.points - zero_um)
             header.append(corner_note(zero_um))
         if not self.one_tree_per_file:
-            write_swc(folder / f"neuron_{neuron}.swc", tree, header, DENDRITE, tree.soma)
+            write_swc(folder / f"neuron_{neuron}.swc", tree, header, tree.types, tree.soma)
             return
         for number, piece in enumerate(separate(tree), start=1):
-            write_swc(folder / f"neuron_{neuron}_{number}.swc", piece, header, DENDRITE, piece.soma)
+            path = folder / f"neuron_{neuron}_{number}.swc"
+            write_swc(path, piece, header, piece.types, piece.soma)
 
     def _box(self, store: Store) -> Block:
         if not (self.crop and self.neurons):

@@ -7,11 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bbseg.files.folder import Table
 from bbseg.graph.edges import adjacency
-from bbseg.kernels.columns import rows_of
+from bbseg.kernels.columns import chosen, rows_of
 from bbseg.kernels.groups import sums
 from bbseg.proofreading import answers, doubts
-from bbseg.proofreading.questions.breaks import LOOSE, PieceGraph
+from bbseg.proofreading.questions.breaks import PieceGraph
 from bbseg.proofreading.questions.question import Question
 from bbseg.proofreading.stored_graph import Finished
 from bbseg.store.edit_log import Log
@@ -25,6 +26,8 @@ from bbseg.workers.runner import Runner
 TRIED_SUPERVOXELS = 40_000
 # A question that is expected to gain less of a neuron's F1 is not worth a user's time.
 LEAST_GAIN = 5e-4
+# Where a user cannot tell, nothing is asked within so many voxel sides.
+UNCLEAR_REACH = 30.0
 
 
 class Doubt(NamedTuple):
@@ -36,6 +39,13 @@ class Doubt(NamedTuple):
 
 def _loss(doubt: Doubt) -> float:
     return -doubt.gain
+
+
+def _worth(summary: Table, neuron: int | None) -> Table:
+    """The rows that are worth mending, with that `worth` from 0 to 1."""
+    if neuron:
+        return chosen(summary, summary["neuron"] == neuron) | {"worth": np.ones(1)}
+    return summary | {"worth": summary["confidence"]}
 
 
 class Asker:
@@ -51,33 +61,45 @@ class Asker:
         if len((table := self.store.supervoxels()).checked_ids()):
             self.pieces.refresh(runner, table)
 
-    def questions(self, most: int) -> list[Question]:
-        """The most useful first."""
-        table = self.store.supervoxels()
-        if not len(table.checked_ids()):
+    def questions(self, most: int, neuron: int | None = None) -> list[Question]:
+        """The most useful first: for the whole result, or for one `neuron`."""
+        table, log = self.store.supervoxels(), Log.read(self.store.root)
+        if not len(table.checked_ids(None if neuron is None else [neuron])):
             return []
         self.pieces.refresh(Runner(), table)
-        answered = Log.read(self.store.root).answers()
+        answered, worth = log.answers(), _worth(table.summary(), neuron)
         asked = {frozenset(pair) for pair in answered[:, :2].tolist()}
         answered = answered[answers.hold(table.neurons_at(answered[:, :2]), answered[:, 2])]
         together, apart = (answered[answered[:, 2] == same, :2] for same in (1, 0))
-        seams = sorted(self._all_seams(table, together), key=_loss)
+        unsure = np.array([e.subjects for e in log.applied if e.action == "unsure"], int)
+        unsure = unsure.reshape(-1, 2)
+        unclear = self.graph.among(np.unique(unsure)).rods.centre if len(unsure) else None
+        first, second = table.neurons_at(unsure).T
+        worth_cutting = chosen(
+            worth, ~np.isin(worth["neuron"], first[first == second]) | bool(neuron)
+        )
+        seams = sorted(self._all_seams(table, together, worth_cutting), key=_loss)
+        breaks = self._breaks(table, np.vstack([apart, unsure]), worth)
         found: list[Question] = []
-        for doubt in heapq.merge(self._breaks(table, apart), seams, key=_loss):
+        for doubt in heapq.merge(breaks, seams, key=_loss):
             if len(found) == most or doubt.gain < LEAST_GAIN:
                 break
             ids = doubt.among[[*doubt.nodes()]].tolist()
-            if frozenset(ids[:2]) not in asked:
+            if frozenset(ids[:2]) not in asked and not self._is_near(ids, unclear):
                 asked.add(frozenset(ids[:2]))
                 found.append(self._question(table, ids, doubt.chance))
         return found
 
-    def _breaks(self, table: Supervoxels, apart: np.ndarray) -> Iterator[Doubt]:
+    def _is_near(self, ids: list[int], places: np.ndarray | None) -> bool:
+        if places is None:
+            return False
+        centres = self.graph.among(np.unique(ids[2:])).rods.centre
+        return bool(np.linalg.norm(centres[:, None] - places, axis=2).min() < UNCLEAR_REACH)
+
+    def _breaks(self, table: Supervoxels, apart: np.ndarray, worth: Table) -> Iterator[Doubt]:
         names, pieces = self.pieces.pieces()
-        pairs, chance, gain = doubts.likely_breaks(pieces, self.graph.stats, names < LOOSE)
-        summary = table.summary()
-        # Mending a speck or a packed bundle gives no good neuron.
-        gain *= np.append(summary["confidence"], 0)[rows_of(summary["neuron"], names[pairs])].max(1)
+        values = np.append(worth["worth"], 0)[rows_of(worth["neuron"], names)]
+        pairs, chance, gain = doubts.likely_breaks(pieces, self.graph.stats, values)
         settled = {frozenset(pair) for pair in self.pieces.names_at(table, apart).tolist()}
         for row in np.argsort(-gain, kind="stable")[: np.count_nonzero(gain >= LEAST_GAIN)]:
             if frozenset(pair := names[pairs[row]].tolist()) in settled:
@@ -90,8 +112,8 @@ class Asker:
                 nodes = partial(doubts.witnesses, among, exposed, one, other)
                 yield Doubt(gain[row], chance[row], ids, nodes)
 
-    def _all_seams(self, table: Supervoxels, together: np.ndarray) -> list[Doubt]:
-        summary, vouched = table.summary(), table.neurons_at(together[:, 0])
+    def _all_seams(self, table: Supervoxels, together: np.ndarray, summary: Table) -> list[Doubt]:
+        vouched = table.neurons_at(together[:, 0])
         order = np.argsort(summary["confidence"], kind="stable")
         order = order[summary["supervoxels"][order] <= TRIED_SUPERVOXELS]
         order = order[summary["supervoxels"][order].cumsum() <= TRIED_SUPERVOXELS]
@@ -100,21 +122,25 @@ class Asker:
             row[0]: (*row, *together[vouched == row[0]].ravel().tolist())
             for row in zip(*columns, strict=True)
         }
-        self._seams = {key: self._seams[key] for key in keys.values() if key in self._seams}
+        self._seams = {k: s for k, s in self._seams.items() if keys.get(k[0], k) == k}
         if new := [neuron for neuron, key in keys.items() if key not in self._seams]:
             found: dict[int, list[Doubt]] = {neuron: [] for neuron in new}
             rows = table.of_neurons(np.array(new))
             ids, (names, labels) = rows["id"], np.unique(rows["neuron"], return_inverse=True)
             single, known = self.graph.among(ids), rows_of(ids, together)
             known, exposed = known[(known >= 0).all(axis=1)], self._exposed(table, ids)
-            worth = summary["confidence"][rows_of(summary["neuron"], names)]
             for piece, seam in doubts.likely_seams(
                 single, labels, known, exposed, self.graph.stats
             ):
-                doubt = Doubt(seam.gain * worth[piece], seam.chance, ids, seam.nodes)
+                doubt = Doubt(seam.gain, seam.chance, ids, seam.nodes)
                 found[int(names[piece])].append(doubt)
             self._seams |= {keys[neuron]: seams for neuron, seams in found.items()}
-        return [doubt for seams in self._seams.values() for doubt in seams]
+        worth = dict(zip(summary["neuron"].tolist(), summary["worth"].tolist(), strict=True))
+        return [
+            doubt._replace(gain=doubt.gain * worth[neuron])
+            for neuron, key in keys.items()
+            for doubt in self._seams[key]
+        ]
 
     def _exposed(self, table: Supervoxels, ids: np.ndarray) -> np.ndarray:
         """Each supervoxel's contact with other neurons in its part; infinite if it is empty."""

@@ -12,6 +12,7 @@ _ROLES = {
     "growth": ("growth", "slope", "gradient", "drift", "per", "slice"),
     "channel": ("channel", "chan", "ch", "c"),
     "node": ("n", "node", "sample", "id", "index"),
+    "type": ("type", "label", "structure"),
     "radius": ("radius", "r"),
     "parent": ("parent", "pid", "p"),
 }

@@ -10,11 +10,12 @@ import numpy as np
 from bbseg.errors import BbsegError
 from bbseg.read.text.columns import axis_columns, role_column
 from bbseg.read.text.decoding import Limit, read_text
-from bbseg.read.text.rows import read_rows
+from bbseg.read.text.rows import as_number, read_rows
 
 SUFFIXES = (".swc", ".eswc")  # Vaa3D's extended SWC only adds columns
 LIMIT = Limit(128, 1_000_000, "Resample the tracing, or save each neuron in a file of its own.")
-UNDEFINED, SOMA, DENDRITE = 0, 1, 3  # types of node
+UNDEFINED, SOMA, AXON, DENDRITE, APICAL = range(5)  # types of node
+NEURITES = {"axon": AXON, "dendrite": DENDRITE, "apical": APICAL}
 # MorphIO wants a soma's points exactly a radius apart. Multiples of this survive text and float32.
 EXACT_UM = 1 / 16
 _COLUMNS = "id, type, x, y, z, radius, parent"
@@ -32,6 +33,11 @@ class Tree:
 
 def read_swc(path: str | Path) -> Tree:
     """Read nodes in any order, with any numbering and any number of roots."""
+    return read_with_types(path)[0]
+
+
+def read_with_types(path: str | Path) -> tuple[Tree, np.ndarray]:
+    """A type that is no small whole number counts as undefined."""
     rows = read_rows(path, LIMIT, f"SWC nodes ({_COLUMNS})")
     lines = rows.lines
     for line, cells in zip(lines, rows.cells, strict=True):
@@ -39,11 +45,15 @@ def read_swc(path: str | Path) -> Tree:
             raise BbsegError(
                 f"{path}, line {line}: {len(cells)} values, but a node has 7 ({_COLUMNS})."
             )
-    table = rows.numbers(_columns(rows.header))
+    table = rows.numbers(columns := _columns(rows.header))
+    named = role_column(rows.header, "type", columns)
+    types = np.array([as_number(cell) for cell in rows.texts(1 if named is None else named)])
+    types = np.where(np.isin(types, range(256)) & (1 not in columns or named is not None), types, 0)
     parents = _parent_rows(table[:, 4].tolist(), table[:, 5].tolist(), lines, path)
     order = np.array(_parents_first(parents, lines, path))
     new_rows = np.append(np.argsort(order), -1)  # the extra entry keeps a root's -1
-    return Tree(table[order, :3], table[order, 3], new_rows[np.array(parents)[order]])
+    tree = Tree(table[order, :3], table[order, 3], new_rows[np.array(parents)[order]])
+    return tree, types[order].astype(np.int64)
 
 
 def corner_note(corner_um: np.ndarray) -> str:
@@ -113,10 +123,10 @@ def write_swc(
     path: str | Path,
     tree: Tree,
     header_lines: Iterable[str] = (),
-    kind: int = UNDEFINED,
+    kind: int | np.ndarray = UNDEFINED,
     soma: bool = False,
 ) -> None:
-    """Write nodes numbered from 1, of the SWC type `kind`, below a commented header.
+    """Write nodes numbered from 1, of the SWC type or types `kind`, below a commented header.
 
     If the first is a `soma`, it takes NeuroMorpho.Org's form: the centre, and two children that
     are a radius away along y.
