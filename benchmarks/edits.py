@@ -11,8 +11,11 @@ import statistics
 import tempfile
 import time
 from collections import defaultdict
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
+
+import numpy as np
 
 import bbseg
 from bbseg.store.layout import open_store
@@ -32,6 +35,25 @@ def from_python(path, timed):
         ):
             timed(edit, getattr(result, edit), argument)
             timed("undo", result.undo)
+    table = result.table(skeletons=False)
+    surest = table["neuron"][np.argsort(-table["confidence"] * (table["kind"] == "neuron"))]
+    for neuron, tree in result.skeletons(surest[:ROUNDS]).items():
+        # A tip, and a place 15 voxels from it, both in the label.
+        nodes = np.flatnonzero(~tree.bridged)
+        voxels = np.rint((tree.points[nodes] - result.origin_um) / result.voxel_size_um).astype(int)
+        voxels = voxels[result.neurons.vindex[*voxels.T].compute() == neuron] + result.first_voxel
+        a = voxels[-1]
+        b = voxels[np.abs(np.linalg.norm(voxels - a, axis=1) - 15).argmin()]
+        for name, edit in {
+            "cut": partial(result.answer, a, b, False),
+            "trace": partial(result.trace, a, 3 * a - 2 * b),
+            "root": partial(result.set_root, a),
+            "soma": partial(result.set_soma, a),
+            "type": partial(result.set_type, a, "axon"),
+        }.items():
+            with suppress(bbseg.BbsegError):  # a path may lead out of the stack
+                timed(name, edit)
+                timed("undo", result.undo)
     for _ in range(2 * ROUNDS):
         (question,) = timed("next question", result.questions, 1)
         timed("answer", result.answer, question.a, question.b, len(set(question.neurons)) > 1)

@@ -104,7 +104,7 @@ def edit(
     from bbseg.workers.runner import Runner
 
     flags = {"merge": merge, "split": split, "remove": remove, "move": move, "root": root}
-    flags |= {"soma": soma, "swc": swc and str(swc), "check": check, "uncheck": uncheck}
+    flags |= {"soma": soma, "swc": str(swc) if swc else None, "check": check, "uncheck": uncheck}
     pairs = {"same": same, "apart": apart, "unsure": unsure, "trace": trace, "type": type}
     given = {name: [str(value)] for name, value in flags.items() if value is not None}
     given |= {name: list(words) for name, words in pairs.items() if words}

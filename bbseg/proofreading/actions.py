@@ -150,7 +150,9 @@ class Planner:
         groups = np.zeros(len(before), int)
         if len(apart):
             branch = (
-                None if same else branches.between(self.runner, self.store, rows, request, ends)
+                None
+                if same
+                else branches.between(self.runner, self.store, rows, request, np.array(ends))
             )
             single = self.graph.among(rows["id"])
             groups = answers.parted(single, together, apart, self.graph.stats, branch)

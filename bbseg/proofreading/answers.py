@@ -1,15 +1,21 @@
 """Labels that agree with a user's answers: pairs of nodes that are one neuron, or are not."""
 
+from collections.abc import Iterator
+
 import numpy as np
+from scipy.sparse.csgraph import minimum_spanning_tree
 
 from bbseg.fibres.network import Judge
 from bbseg.fibres.statistics import Statistics
 from bbseg.graph.spectral.partitions import components_of
 from bbseg.neurons.cutting import Cuts, judged, seams_of
 from bbseg.neurons.pieces import NO_LINK, Pieces
+from bbseg.trees.forests import Forest, graph_of
 
 # The log odds of a link that a user has vouched for.
 VOUCHED = 9.0
+# Beside the seams, a cut is tried at so many of the weakest links between its two points.
+WEAKEST = 3
 
 
 def hold(neurons: np.ndarray, same: np.ndarray) -> np.ndarray:
@@ -69,10 +75,24 @@ def _leaders(groups: np.ndarray, a: int, b: int) -> np.ndarray:
     return np.asarray(leader[groups])
 
 
+def _at_weakest_links(single: Pieces, a: int, b: int) -> Iterator[np.ndarray]:
+    """The sides beyond the least likely links on the likeliest way from `a` to `b`."""
+    odds, count = single.links["most_odds"].clip(NO_LINK), len(single)
+    spanning = minimum_spanning_tree(graph_of(single.pairs, count, odds.max(initial=0) + 1 - odds))
+    forest = Forest.along(np.transpose(spanning.nonzero()), np.array([a]), count)
+    way = np.flatnonzero(forest.gains(forest.rows == b))
+    doubts = (spanning + spanning.T)[forest.rows[way]][:, forest.rows[way]].diagonal(1)
+    for first in way[1:][np.argsort(-doubts, kind="stable")[:WEAKEST]]:
+        side = np.zeros(count, bool)
+        side[forest.rows] = ~forest.reached(np.arange(len(forest.rows)) != first)
+        yield side
+
+
 def _side_of(single: Pieces, groups: np.ndarray, a: int, b: int, stats: Statistics) -> np.ndarray:
     """Marks one side of the best cut between two supervoxels that divides no group."""
     one = np.zeros(len(single), int)
     sides = seams_of(single, one, (a, b))
+    sides = np.vstack([sides, *_at_weakest_links(single, a, b)])
     sides = sides[sides[:, a] != sides[:, b]][:, _leaders(groups, a, b)]
 
     def holding(cut: Cuts) -> float:

@@ -6,10 +6,12 @@ from scipy.spatial import KDTree
 from bbseg.files.folder import Table
 from bbseg.kernels.columns import rows_of
 from bbseg.kernels.vectors import lengths
+from bbseg.proofreading.additions import LIKE_HUE
 from bbseg.proofreading.request import Request
 from bbseg.store.layout import Store
 from bbseg.store.masks import middles
 from bbseg.trees import shaping
+from bbseg.trees.colours import unit
 from bbseg.trees.field import Field
 from bbseg.trees.stage import tree_of
 from bbseg.trees.trees import Skeleton, edge_lengths
@@ -20,7 +22,7 @@ POINTED_PIXELS = 40
 
 
 def between(
-    runner: Runner, store: Store, rows: Table, request: Request, ends: list[int]
+    runner: Runner, store: Store, rows: Table, request: Request, ends: np.ndarray
 ) -> np.ndarray | None:
     """Marks the second point's side among the `rows` of one neuron, if the points say where.
 
@@ -32,7 +34,8 @@ def between(
         return None
     if not (tree := tree_of(runner, store, int(rows["neuron"][0]))):
         return None
-    if (side := _side(tree, points, most_um)) is None:
+    alike = np.linalg.norm(np.subtract(*unit(rows["colour"][at]))) < LIKE_HUE
+    if (side := _side(tree, points, most_um, alike)) is None:
         return None
     places = middles(rows) * store.geometry.voxel_size_um + store.geometry.origin_um
     branch = side[KDTree(tree.points).query(places)[1]]
@@ -42,13 +45,21 @@ def between(
     return np.asarray(branch)
 
 
-def _side(tree: Skeleton, points: np.ndarray, most_um: float) -> np.ndarray | None:
-    """Marks the second point's nodes, after a cut just beyond the fork that is midway."""
+def _side(tree: Skeleton, points: np.ndarray, most_um: float, alike: bool) -> np.ndarray | None:
+    """Marks the second point's nodes, after a cut just beyond the fork that is midway.
+
+    A bridge between points that are not `alike` in colour is no fork: there the colours decide.
+    """
     a, b = (_ancestors(tree, shaping.nearest_node(tree, point)) for point in points)
     # Each stands for the edge to its parent.
     way = np.setxor1d(a, b)
     steps = edge_lengths(tree)[way] * (tree.parents[way] >= tree.soma)
-    if a[-1] != b[-1] or not len(way) or steps.sum() > most_um:
+    if (
+        a[-1] != b[-1]
+        or not len(way)
+        or steps.sum() > most_um
+        or (tree.bridged[way].any() and not alike)
+    ):
         return None
     upper = tree.points[tree.parents[way]]
     uneven = np.abs(lengths(upper - points[0]) - lengths(upper - points[1]))

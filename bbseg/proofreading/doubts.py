@@ -81,8 +81,8 @@ def likely_seams(
                 met.add(key)
                 share = single.voxels[halves[0]].sum() / single.voxels[rows].sum()
                 chance = float(trust[piece] * special.expit(-odds[piece]))
-                nodes = partial(witnesses, single, exposed, *halves, across, far=True)
-                yield piece, Seam(chance * share**0.25, chance, nodes)
+                nodes = partial(witnesses, single, exposed, *halves, across)
+                yield piece, Seam(chance * share**0.5 / 2, chance, nodes)
 
 
 def witnesses(
@@ -91,11 +91,9 @@ def witnesses(
     one: np.ndarray,
     other: np.ndarray,
     tried: np.ndarray | bool = True,
-    far: bool = False,
 ) -> Witnesses:
     """Of two sets of nodes. `exposed` is each node's contact with other neurons, or infinity if it
-    has no voxels. With `far`, the first set is asked about at its far end, in case it is a mix.
-    Only the links that are marked as `tried` can lead from one set to the other."""
+    has no voxels. Only the links that are marked as `tried` can lead from one set to the other."""
     rows, centres = np.flatnonzero(np.broadcast_to(tried, len(single.pairs))), single.rods.centre
     pairs, links = single.pairs[rows], chosen(single.links, rows)
     inside, outside = (np.isin(pairs, each) for each in (one, other))
@@ -109,8 +107,7 @@ def witnesses(
     ends, contact = pairs[across].ravel(), np.repeat(links["contact"][across], 2)
     exposed = exposed + sums(ends, contact, len(exposed))
     from_a, from_b = lengths(centres[one] - centres[a]), lengths(centres[other] - centres[b])
-    reach = max(WITNESS_REACH, far * 0.8 * from_a.max())
-    first = _witness(single, one, exposed[one], from_a / reach)
+    first = _witness(single, one, exposed[one], from_a / WITNESS_REACH)
     return Witnesses(first, _witness(single, other, exposed[other], from_b / WITNESS_REACH), a, b)
 
 

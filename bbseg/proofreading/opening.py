@@ -106,7 +106,7 @@ def _places(voxels: np.ndarray, key: Any, shape: Shape) -> tuple[np.ndarray, np.
         position = np.full(shape[axis], -1)
         position[side] = np.arange(len(side))
         at[axis] = position[voxels[:, axis]]
-    inside = (at >= 0).all(axis=0)
+    inside = np.flatnonzero((at >= 0).all(axis=0))
     return np.ravel_multi_index(tuple(at[:, inside]), [max(len(side), 1) for side in taken]), inside
 
 

@@ -134,7 +134,9 @@ def grafted(tree: Skeleton, path: Skeleton, reach: np.ndarray) -> Skeleton:
         grown = rooted(grown, path.points[-1])  # the trunk goes on
     if kind != DENDRITE:  # a piece that the path has reached takes its type
         onward = beyond(grown, nearest_node(grown, path.points[len(path.points) // 2]))
-        grown = replace(grown, types=np.where(onward & (grown.types == DENDRITE), kind, grown.types))
+        grown = replace(
+            grown, types=np.where(onward & (grown.types == DENDRITE), kind, grown.types)
+        )
     return _evened(grown)
 
 

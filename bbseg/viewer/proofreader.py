@@ -73,6 +73,7 @@ class Proofreader(QObject):
     def choose(self, neurons: list[int]) -> None:
         """From the list. The view follows."""
         self._stop_asking()
+        self.said.emit("")
         self._select(neurons, [])
         if neurons and self.scene.closeup:
             self.show_alone()
@@ -153,6 +154,7 @@ class Proofreader(QObject):
         if self.question:
             self._skipped.add((self.question.a, self.question.b))
         if not self.asking:
+            self.said.emit("")
             self._focus = self.selected[0] if len(self.selected) == 1 else None
         self.asking = True
         self._ask_anew()

@@ -31,6 +31,7 @@ NO_RESULT = "Drop a result of bbseg on this window, or make one with Plugins > b
 INVITATION = "bbseg can show you where it is least sure."
 HINT = "Click a neuron to select it, and Shift-click a second point."
 ASKING_HINT = "Drag to turn the view. L hides the labels, and Esc shows the slices here."
+Button = tuple[str, str, Callable[[], None], str]  # its name, key, action and tip
 REPLIES = ("Same", "Different", "Unsure")
 ONLY_LOOKING = ("Next", "Alone", "Slices", "Labels", "Tips", "Export")
 EXPORTS = {
@@ -70,7 +71,7 @@ class ProofreadingPanel(QWidget):
         )
         layout.addLayout(self._buttons(2, *replies))
         layout.addWidget(self.list, stretch=1)
-        actions = (
+        actions: tuple[Button, ...] = (
             ("Alone", "A", reader.show_alone, "Show the selected neurons in 3-D"),
             ("Slices", "Esc", reader.back, "Back to the whole stack; again to select nothing"),
             ("Labels", "L", reader.scene.toggle_labels, "Hide or show the labels"),
@@ -107,7 +108,7 @@ class ProofreadingPanel(QWidget):
         reader.question_changed.connect(self._show_question)
         self._show_question()
 
-    def _buttons(self, across: int, *rows: tuple[str, str, Callable[[], None], str]) -> QGridLayout:
+    def _buttons(self, across: int, *rows: Button) -> QGridLayout:
         grid = QGridLayout()
         for number, (name, key, action, tip) in enumerate(rows):
             button = self.buttons[name] = QPushButton(f"{name} ({key})")

@@ -18,7 +18,7 @@ from bbseg.workers.runner import Runner
 DRAWN_VOXELS = 3_000_000
 Key = tuple[int, int]  # a neuron and its version
 # Other nodes have their neuron's colour.
-TYPE_COLOURS = {AXON: (1, 1, 1), APICAL: (1, 0.6, 0.1)}
+TYPE_COLOURS = {AXON: (1, 0, 1), APICAL: (1, 0.6, 0.1)}
 ROOT_VOXELS = 3  # the least reach of the cross on a root
 
 

@@ -102,7 +102,9 @@ def test_a_dim_axon_is_traced_through_another_neuron_and_undone_exactly(result):
     run("verify", result.location)
     result.undo()
     result.undo()
-    assert np.array_equal(labels(store), old) and np.array_equal(np.asarray(result.supervoxels), supervoxels)
+    assert np.array_equal(labels(store), old) and np.array_equal(
+        np.asarray(result.supervoxels), supervoxels
+    )
     np.testing.assert_equal(whole_table(store), table)
     np.testing.assert_equal(vars(tree_at(result)), vars(before))
 

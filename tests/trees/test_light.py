@@ -139,7 +139,9 @@ def test_a_soma_that_the_run_has_found_is_the_root_of_its_neuron(skeleton_of, ce
     tree = skeleton_of(ball(start, 4) | tube(start, (20, 32, 95), 1.5), tables={"somata": soma})
     assert tree.soma == own
     if own:
-        assert [*measure(tree).values()][-4:] == pytest.approx([*centre, 4])
+        assert [n for name, n in measure(tree).items() if "soma" in name] == pytest.approx(
+            [*centre, 4]
+        )
 
 
 @pytest.mark.parametrize(("stop", "soma"), [(85, True), (95, False)], ids=["inside", "leaving"])

@@ -69,6 +69,7 @@ def test_tips_are_walked_and_a_dim_axon_is_traced_from_one(user):
         user.click(corner, SHIFT)
         user.press("t")
     user.press(Qt.Key.Key_Escape)
+    user.viewer.reset_view()
     user.click(DIM[3], SHIFT)
     user.press("t")
     assert commands(user) == ["--trace"] * 3
@@ -92,12 +93,12 @@ def test_root_soma_types_and_an_import_take_a_key_each(user, original, tmp_path,
         user.press(key)
     assert commands(user) == [*["--type"] * 3, "--root", "--soma"]
     starts, colours = drawn(user)
-    assert (starts[(colours == 1).all(axis=1), 1] >= FORK[1] - 2).sum() > 20
+    assert (starts[(colours == (1, 0, 1)).all(axis=1), 1] >= FORK[1] - 2).sum() > 20
     main(["export", original, "--swc", str(tmp_path)])
     path = tmp_path / f"neuron_{user.sees(SOMA)[0]}.swc"
     monkeypatch.setattr(QFileDialog, "getOpenFileName", lambda *_: (str(path), ""))
     user.press("i")
-    assert commands(user)[-1] == "--swc" and not (drawn(user)[1] == 1).all(axis=1).any()
+    assert commands(user)[-1] == "--swc" and not (drawn(user)[1] == (1, 0, 1)).all(axis=1).any()
 
 
 def test_the_selected_neurons_questions_come_first_and_can_be_left_open(user):
@@ -109,9 +110,11 @@ def test_the_selected_neurons_questions_come_first_and_can_be_left_open(user):
     user.press("n")
     assert not user.reader.question or green in user.reader.question.neurons
     user.press(Qt.Key.Key_Escape)
+    user.viewer.reset_view()
+    (red,) = user.sees(SOMA)
     user.click(SOMA)
     user.press("n")
     asked = user.reader.question
-    assert user.sees(SOMA)[0] in asked.neurons
+    assert red in asked.neurons
     user.press("k")
     assert commands(user)[-1] == "--unsure" and user.reader.question != asked

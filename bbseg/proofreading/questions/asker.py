@@ -26,6 +26,11 @@ from bbseg.workers.runner import Runner
 TRIED_SUPERVOXELS = 40_000
 # A question that is expected to gain less of a neuron's F1 is not worth a user's time.
 LEAST_GAIN = 5e-4
+# A label is the more worth mending the purer it is between these, as bundles are not.
+PURITIES = 0.6, 0.9
+HOPEFUL = 0.2  # a confidence
+# Where supervoxels touch so many others on average, no one can tell the fibres apart.
+PACKED = 7.0
 # Where a user cannot tell, nothing is asked within so many voxel sides.
 UNCLEAR_REACH = 30.0
 
@@ -45,7 +50,14 @@ def _worth(summary: Table, neuron: int | None) -> Table:
     """The rows that are worth mending, with that `worth` from 0 to 1."""
     if neuron:
         return chosen(summary, summary["neuron"] == neuron) | {"worth": np.ones(1)}
-    return summary | {"worth": summary["confidence"]}
+    order = np.argsort(summary["voxels"])
+    sure = summary["confidence"][order].cumsum()
+    usual = summary["voxels"][order[np.searchsorted(sure, sure[-1] / 2)]]
+    pure = np.interp(summary["pure"] / summary["voxels"], PURITIES, (0, 1))
+    whole = summary["share"].clip(max=1) * (summary["voxels"] / usual).clip(max=1)
+    # Half of a neuron has a low confidence, but debris and scattered specks have next to none.
+    hopeful = (summary["confidence"] / HOPEFUL).clip(max=1) * (summary["kind"] != "cell body")
+    return summary | {"worth": pure * hopeful * np.sqrt(whole)}
 
 
 class Asker:
@@ -85,10 +97,18 @@ class Asker:
             if len(found) == most or doubt.gain < LEAST_GAIN:
                 break
             ids = doubt.among[[*doubt.nodes()]].tolist()
-            if frozenset(ids[:2]) not in asked and not self._is_near(ids, unclear):
+            hidden = self._is_near(ids, unclear) or (not neuron and self._is_packed(ids))
+            if frozenset(ids[:2]) not in asked and not hidden:
                 asked.add(frozenset(ids[:2]))
                 found.append(self._question(table, ids, doubt.chance))
         return found
+
+    def _is_packed(self, ids: list[int]) -> bool:
+        parts, touching = self.store.parts, 0
+        for part, at in parts.holding(np.array(ids)).items():
+            rows = np.array(ids)[at] - 1 - parts.firsts[part]
+            touching += int((self.graph.graph(part).edges[..., None] == rows).sum())
+        return touching > PACKED * len(ids)
 
     def _is_near(self, ids: list[int], places: np.ndarray | None) -> bool:
         if places is None:

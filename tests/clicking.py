@@ -49,5 +49,7 @@ class User:
     def sees(self, *voxels):
         """The labels in the slice on the screen."""
         self.viewer.dims.set_point(0, voxels[0][0] * self.size_um[0])
-        shown = self.viewer.layers["neurons"]._slice.image.raw
-        return [int(shown[y - self.corner[1], x - self.corner[2]]) for _, y, x in voxels]
+        self.viewer.screenshot(flash=False)  # drawing chooses the part that is read
+        layer = self.viewer.layers["neurons"]
+        at = np.subtract(voxels, self.corner + layer.corner_pixels[0] * layer.multiscale)
+        return layer._slice.image.raw[*at[:, 1:].T].tolist()
