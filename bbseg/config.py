@@ -33,9 +33,11 @@ class Scale(Section):
 
 
 class Correction(Section):
-    """Channel alignment and unmixing."""
+    """Registration, unmixing, and what else makes a stack a plain one."""
 
-    align: bool = True
+    align: bool = True  # the channels, and the slices
+    invert: bool = True  # if the neurons are dark on a bright ground
+    erase_scale_bars: bool = True
     shifts_voxels: tuple[tuple[float, ...], ...] | None = None
     mixing: tuple[tuple[float, ...], ...] | None = None
 
@@ -117,7 +119,7 @@ class Settings(Section):
 
 PAPER: dict[str, dict[str, Any]] = {
     "scale": {"bin_voxels": (1, 1, 1), "even_stripes": False},
-    "correction": {"align": False},
+    "correction": {"align": False, "invert": False, "erase_scale_bars": False},
     "calibration": {"units": "range"},
     "denoising": {"method": "builtin", "sigma": 1 / 8},
     "supervoxels": {

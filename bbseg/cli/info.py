@@ -1,5 +1,6 @@
 """`bbseg info`."""
 
+import math
 from typing import TYPE_CHECKING
 
 from bbseg.cli.input_options import InputFlags
@@ -53,8 +54,7 @@ def _print_quality(quality: "Quality") -> None:
             f"{channel.noise:.4g}",
             f"{channel.signal_to_noise:.1f}",
             f"{channel.saturation:.1%}",
-            ", ".join(f"{voxels:+z.2f}" for voxels in channel.shift_voxels[:3]),
-            f"{channel.shift_voxels[3]:+z.4f}",
+            *_shift_cells(channel.shift_voxels),
         ]
         for channel in quality.channels
     ]
@@ -68,6 +68,12 @@ def _print_quality(quality: "Quality") -> None:
     print()
     for line in quality.advice or ["none; the sampled tiles show no problem."]:
         print(f"Advice: {line}")
+
+
+def _shift_cells(shift: tuple[float, ...]) -> list[str]:
+    if math.isnan(shift[0]):
+        return ["not measured", ""]
+    return [", ".join(f"{voxels:+z.2f}" for voxels in shift[:3]), f"{shift[3]:+z.4f}"]
 
 
 def _print_table(rows: list[list[str]], align: str) -> None:

@@ -21,7 +21,7 @@ class InputFlags:
     time: int | None = None
     """Time point, from 0, in a file with several."""
     scene: str | None = None
-    """Scene, tile or array, by number from 0 or by name, in a file with several."""
+    """Scene, tile or array, by number from 0 or by name, in a file with several; or all."""
     roi: str | None = None
     """Part to read, as Z0:Z1,Y0:Y1,X0:X1 in voxels; an omitted bound is the stack's edge."""
 

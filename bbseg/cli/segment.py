@@ -7,6 +7,7 @@ from cyclopts import Parameter
 
 from bbseg.cli.input_options import InputFlags
 from bbseg.cli.options import Scheduler, Slurm, Switch, Workers, numbers
+from bbseg.errors import BbsegError
 from bbseg.workers.launch import warm_up
 
 _CORRECTION = Parameter(group="Corrections")
@@ -15,7 +16,7 @@ _CORRECTION = Parameter(group="Corrections")
 def segment(
     input: str,
     /,
-    *,
+    *more: str,
     output: Annotated[str, Parameter(alias="-o")],
     neurons: int | None = None,
     preset: Literal["auto", "paper"] | None = None,
@@ -34,7 +35,7 @@ def segment(
     overwrite: Switch = False,
     dry_run: Switch = False,
 ) -> None:
-    """Segment a stack into neurons.
+    """Segment a stack into neurons, or several.
 
     The same command resumes an interrupted run. After a change of settings, it runs only the
     stages that depend on them.
@@ -43,8 +44,10 @@ def segment(
     ----------
     input
         A file, folder, quoted glob pattern or URL.
+    more
+        Further stacks. Each gets a result of its own.
     output
-        Path or URL of the result, such as out.ome.zarr.
+        Path or URL of the result, such as out.ome.zarr; for several stacks or scenes, a folder.
     neurons
         How many neurons there are. Default: estimated.
     preset
@@ -54,7 +57,7 @@ def segment(
     denoiser
         Default: bilateral. builtin is bbseg's own BM4D, and bm4d the third-party package.
     align
-        Estimate and undo shifts between channels. Default: on.
+        Register the channels and the slices. Default: on.
     shifts
         Text file of known shifts in voxels, a row for each channel.
     unmix
@@ -75,9 +78,11 @@ def segment(
     if not (scheduler or slurm or dry_run):
         warm_up("bbseg.run.run")
 
+    from bbseg.output.report.overview import PAGE
     from bbseg.run import messages
     from bbseg.run.run import Run
     from bbseg.run.settings import resolve_settings
+    from bbseg.run.study import Study, members_of
     from bbseg.store.layout import open_store
     from bbseg.workers.cluster import check_choice
 
@@ -95,9 +100,21 @@ def segment(
         keep_intermediates=False if drop_intermediates else None,
         copy_input=False if no_copy else None,
     )
-    run = Run.prepare(input, output, settings, overwrite)
-    if dry_run:
+    if members := members_of([input, *more], output, settings.input.scene):
+        study = Study(members, output, settings, overwrite)
+        runs, failures = list(study.runs.values()), study.failures
+        if not dry_run:
+            study.execute(workers, scheduler, slurm)
+            print(f"Overview: {study.folder.url}/{PAGE}")
+    else:
+        runs, failures = [Run.prepare(input, output, settings, overwrite)], {}
+        if not dry_run:
+            runs[0].execute(workers, scheduler, slurm)
+            print(messages.summary(open_store(output)))
+    for run in runs if dry_run else ():
         print(messages.dry_run(run.stack, run.store, run.plan(), workers, scheduler, slurm))
-        return
-    run.execute(workers, scheduler, slurm)
-    print(messages.summary(open_store(output)))
+    if failures:
+        raise BbsegError(
+            f"{len(failures)} of {len(members)} stacks failed: {', '.join(failures)}. "
+            "The same command tries them again, and leaves the others as they are."
+        )

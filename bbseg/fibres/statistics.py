@@ -50,6 +50,7 @@ class Statistics:
     contrasts: np.ndarray  # of the neurites, as logarithms, at each of RANKS
     how: Clustering
     sizes: Sizes
+    body: float = 0.0  # the voxels of a usual cell body, if the stack shows nothing else
 
     @classmethod
     def of(cls, table: Columns, how: Clustering, sizes: Sizes) -> "Statistics":

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bbseg.grid import TILE, Block, Region, Shape
+from bbseg.config import Correction
+from bbseg.grid import TILE, Block, Grid, Region, Shape
 from bbseg.light.calibration.alignment import displacements, estimate_shifts
 from bbseg.light.calibration.channels import (
     CONSTANT,
@@ -17,11 +18,15 @@ from bbseg.light.calibration.channels import (
 from bbseg.light.calibration.noise import Noise, measure_noise
 from bbseg.light.calibration.survey import Cells, quantiles, survey
 from bbseg.light.calibration.tiles import box_means, sample_tiles
+from bbseg.light.correcting.corrections import Corrections
+from bbseg.light.correcting.stage import in_samples
 from bbseg.store.tiles import read_tiles
 
 TILES = 24
 # Tiles that fall on padding are drawn again, up to so many times in all.
 DRAWS = 4
+# Registration needs a wider view.
+WIDE_SAMPLE, WIDE_SAMPLES = (32, 256, 256), 4
 # In deviations of the noise: the mean of a 2×2×2 box is signal above this.
 SIGNAL = 2.0
 FEWEST_BOXES = 20
@@ -42,7 +47,7 @@ class Channel:
     noise: float  # 0 for a dead channel
     signal_to_noise: float  # of the brightest structures
     saturation: float  # the share of the signal's voxels that are clipped
-    shift_voxels: tuple[float, ...]  # (z, y, x) at the first slice, then z's growth a slice
+    shift_voxels: tuple[float, ...]  # (z, y, x) at the first slice, then z's growth; NaN if unknown
 
 
 @dataclass(frozen=True)
@@ -63,10 +68,14 @@ def assess(
 ) -> Quality:
     """Measure a stack of `shape` (z, y, x last), of which `read(region)` gives all channels.
 
-    Reading is no dearer for a whole `block` than for several of its tiles. If the channels were
-    `chosen`, all are taken for neuron labels.
+    Reading is no dearer for a whole `block` than for several of its tiles. If a run has `chosen` the
+    channels, all are taken for neuron labels, and `read` gives them with its corrections.
     """
     blocks, tiles, missing = _sample(read, shape[-3:], block)
+    found, advice, shape = Corrections.none(len(names)), list[str](), shape[-3:]
+    if not chosen:
+        found, advice = _faults(read, shape, names, blocks, tiles)
+        tiles = [found.read(lambda b: read(b.region), b, shape) for b in blocks] if found else tiles
     surveys = [survey(tile)[1] for tile in tiles]
     cells = Cells.joined([each.chosen(np.ones(each.peak.shape[1:], bool)) for each in surveys])
     noise = measure_noise(cells, tiles)
@@ -77,10 +86,12 @@ def assess(
     labels = np.isin(np.arange(len(names)), list(others), invert=True)
     signals = [noise.signal(tile) for tile in tiles]
     means = box_means(signals)
-    shifts = np.zeros((len(names), 4))
+    shifts = np.where(labels[:, None], np.zeros(4), np.nan)
     if labels.sum() > 1:
         depths = [(b.start[0] + b.stop[0] - 1) / 2 for b in blocks]
         shifts[labels] = estimate_shifts([signal[labels] for signal in signals], depths)
+    middles = found.shifts(shape)
+    shifts[:, 1:3] += np.column_stack([middles.imag, middles.real])
     channels = tuple(
         Channel(
             name,
@@ -93,7 +104,6 @@ def assess(
         for c, name in enumerate(names)
     )
     correlation = _correlation(means)
-    advice = []
     for c, channel in enumerate(channels):
         if c in others:
             remedy = "" if others[c] == CONSTANT else " unless --channels names it"
@@ -127,6 +137,28 @@ def _sample(
             break
     blocks, tiles = map(list, zip(*found or first, strict=True))
     return blocks, tiles, missing
+
+
+def _faults(
+    read: Callable[[Region], np.ndarray],
+    shape: Shape,
+    names: Sequence[str],
+    blocks: list[Block],
+    tiles: list[np.ndarray],
+) -> tuple[Corrections, list[str]]:
+    """What a run would correct, as seen around the tiles that vary most, and advice on it."""
+    order = np.argsort(
+        [
+            -np.nan_to_num(tile[:, ::2, ::2, ::2], posinf=0, neginf=0).std(dtype=float)
+            for tile in tiles
+        ]
+    )
+    grid = Grid(shape, WIDE_SAMPLE)
+    boxes = dict.fromkeys(grid.covering(blocks[k].start, blocks[k].stop)[0] for k in order)
+    sampled = list(boxes)[:WIDE_SAMPLES]
+    found, jittery = in_samples([read(box.region) for box in sampled], sampled, Correction())
+    faults = [*found.described(names, shape), *["The slices jitter"] * jittery]
+    return found, [f"{fault}. bbseg segment corrects this." for fault in faults]
 
 
 def _background_advice(
@@ -194,7 +226,12 @@ def _channel_advice(channel: Channel, dtype: np.dtype, depth: int) -> Iterator[s
             "colour of bright neurites. Lower the gain or the laser power."
         )
     ends = displacements(np.array([channel.shift_voxels]), np.array([0, depth - 1]))
-    if (largest := np.linalg.norm(ends, axis=-1).max()) > LARGE_SHIFT_VOXELS:
+    if ratio and np.isnan(ends).any():
+        yield (
+            f"The shift of {name} could not be measured, since it shares too little with the other "
+            "channels. If they may be out of register, give --shifts."
+        )
+    elif (largest := np.linalg.norm(ends, axis=-1).max()) > LARGE_SHIFT_VOXELS:
         yield (
             f"{name} is shifted by up to {largest:.1f} voxels from the others. "
             "bbseg segment corrects this unless it is given --no-align."

@@ -10,6 +10,7 @@ from bbseg.kernels.vectors import lengths
 from bbseg.proofreading.places import look_up, loose_piece
 from bbseg.proofreading.plans import Plan, regrouping
 from bbseg.store.edit_log import Log
+from bbseg.store.frame import steadied
 from bbseg.store.supervoxel_table import Supervoxels
 from bbseg.trees.colours import unit
 from bbseg.trees.field import Field
@@ -37,11 +38,12 @@ class Additions:
         store = self.field.store
         points, steps, nodes = samples_along(branches, min(store.geometry.voxel_size_um) / 2)
         points, steps, nodes = (column[steps > 0] for column in (points, steps, nodes))
+        points = steadied(store, points, back=True)
         found, ending = look_up(store, points), []
         ids, inverse = np.unique(found.nearest * found.exact, return_inverse=True)
         followed = np.bincount(inverse, steps, len(ids))
         if end is not None:
-            ending = look_up(store, end[None]).nearest.tolist()
+            ending = look_up(store, steadied(store, end[None], back=True)).nearest.tolist()
         joining = [np.empty(0, int), *self._joining(ids, followed, ending)]
         rows = self.table.rows(np.union1d(owners, gained := np.concatenate(joining)))
         after = np.where(np.isin(rows["id"], gained), self.neuron, rows["neuron"])

@@ -8,6 +8,7 @@ from bbseg.kernels.columns import rows_of
 from bbseg.kernels.vectors import lengths
 from bbseg.proofreading.additions import LIKE_HUE
 from bbseg.proofreading.request import Request
+from bbseg.store.frame import steadied
 from bbseg.store.layout import Store
 from bbseg.store.masks import middles
 from bbseg.trees import shaping
@@ -28,16 +29,21 @@ def between(
 
     `ends` are the points' supervoxels.
     """
-    points, at = np.array([seed.points_um[0] for seed in request.seeds]), rows_of(rows["id"], ends)
+    points, at = (
+        steadied(store, [seed.points_um[0] for seed in request.seeds]),
+        rows_of(rows["id"], ends),
+    )
     most_um = POINTED_PIXELS * Field.of(store).size_um[1:].min()
     if np.linalg.norm(points[0] - points[1]) > most_um or rows["soma"][at].all():
         return None
     if not (tree := tree_of(runner, store, int(rows["neuron"][0]))):
         return None
     alike = np.linalg.norm(np.subtract(*unit(rows["colour"][at]))) < LIKE_HUE
-    if (side := _side(tree, points, most_um, alike)) is None:
+    if (side := _side(tree, points, most_um, bool(alike))) is None:
         return None
-    places = middles(rows) * store.geometry.voxel_size_um + store.geometry.origin_um
+    places = steadied(
+        store, middles(rows) * store.geometry.voxel_size_um + store.geometry.origin_um
+    )
     branch = side[KDTree(tree.points).query(places)[1]]
     if tree.soma:
         branch[rows["soma"] & (lengths(places - tree.points[0]) < tree.radii[0])] = side[0]

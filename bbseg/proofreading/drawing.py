@@ -19,6 +19,7 @@ from bbseg.proofreading.request import Request, Seed
 from bbseg.read.in_place import with_input
 from bbseg.read.text.swc import Tree
 from bbseg.store.edit_log import Log
+from bbseg.store.frame import steadied
 from bbseg.store.layout import SECOND_OWNERS, Store
 from bbseg.store.older_formats import settings_of
 from bbseg.store.supervoxel_table import Supervoxels
@@ -51,11 +52,14 @@ class Pen:
             return self._import(*request.seeds)
         return self._mark(request.action, *request.seeds)
 
+    def _steady(self, *seeds: Seed) -> np.ndarray:
+        return steadied(self.store, [point for seed in seeds for point in seed.points_um])
+
     def _owner(self, seed: Seed) -> tuple[int, int]:
         """The supervoxel and the neuron at a point. The last path may end within another neuron."""
         supervoxel, geometry = 0, self.store.geometry
         for last in [entry for entry in self.log.applied if entry.action == "trace"][-1:]:
-            voxel = np.subtract(seed.points_um[0], geometry.origin_um) / geometry.voxel_size_um
+            voxel = (self._steady(seed)[0] - geometry.origin_um) / geometry.voxel_size_um
             if math.dist(drawings.read(self.store, last.drawing)["points"][-1], voxel) <= 1:
                 supervoxel = last.subjects[0]
         supervoxel = supervoxel or self._meant(seed)
@@ -75,11 +79,11 @@ class Pen:
         if not (neurons := self.table.neurons_at(ids)).all() or neurons[0] == neurons[1]:
             return first
         trees = [tree_of(self.runner, self.store, neuron) for neuron in neurons.tolist()]
-        apart = [lengths(t.points - seed.points_um).min() if t else np.inf for t in trees]
+        apart = [lengths(t.points - self._steady(seed)).min() if t else np.inf for t in trees]
         return int(ids[np.argmin(apart)])
 
     def _mark(self, action: str, seed: Seed) -> Plan:
-        (supervoxel, neuron), point, radius = self._owner(seed), np.array(seed.points_um[0]), 0.0
+        (supervoxel, neuron), point, radius = self._owner(seed), self._steady(seed)[0], 0.0
         outcome = f"Marked the branch of neuron {neuron} at {seed.name} as {action}."
         if action == "root":
             outcome = f"Neuron {neuron} now has its root at {seed.name}."
@@ -111,7 +115,7 @@ class Pen:
             raise BbsegError(f"Paths are traced in the image. {store.input_trouble}")
         check_inside(store, stop)
         field, (supervoxel, neuron) = Field.of(store), self._owner(start)
-        points = self._path(field, np.array([start.points_um[0], stop.points_um[0]]), neuron)
+        points = self._path(field, self._steady(start, stop), neuron)
         radius = radii_um(field.thin_um[1:], field.thin_um, field.size_um[1:].min(), 0)
         path = untyped(Tree(points, radius.repeat(len(points)), np.arange(len(points)) - 1))
         owners = np.full(len(points), supervoxel)
@@ -148,10 +152,10 @@ class Pen:
 
     def _import(self, seed: Seed) -> Plan:
         radii, types, parents = np.transpose(seed.nodes)
-        read = untyped(Tree(np.array(seed.points_um), radii.clip(0), parents.astype(int)))
+        read = untyped(Tree(self._steady(seed), radii.clip(0), parents.astype(int)))
         tree = shaping.with_plain_soma(replace(read, types=types.astype(int)))
-        field, ids = Field.of(self.store), look_up(self.store, tree.points).nearest
-        neuron, old = self._mended(seed, tree)
+        ids = look_up(self.store, steadied(self.store, tree.points, back=True)).nearest
+        field, (neuron, old) = Field.of(self.store), self._mended(seed, ids)
         owners = _spread(tree, ids * (self.table.neurons_at(ids) == neuron))
         pixel_um = field.size_um[1:].min()
         known = points_along(old, pixel_um)[0]
@@ -169,9 +173,9 @@ class Pen:
         drawing = drawings.table_of(self.store, tree, owners, replaces=replaces)
         return replace(plan, subjects=tuple(np.unique(owners).tolist()), drawing=drawing)
 
-    def _mended(self, seed: Seed, tree: Skeleton) -> tuple[int, Skeleton]:
-        """The neuron on which most of the nodes lie, and its present tree."""
-        neurons = self.table.neurons_at(look_up(self.store, tree.points).nearest)
+    def _mended(self, seed: Seed, ids: np.ndarray) -> tuple[int, Skeleton]:
+        """The neuron that has most of the nodes' supervoxels, and its present tree."""
+        neurons = self.table.neurons_at(ids)
         if not neurons.any():
             raise BbsegError(f"{seed.name} lies on no neuron. SWC files are read in µm.")
         names, counts = np.unique(neurons[neurons > 0], return_counts=True)

@@ -14,7 +14,7 @@ from bbseg.proofreading.request import Seed, typed_seed
 from bbseg.proofreading.seed_fit import SAMPLE_POINTS, Source, check_fit, is_clear_gain
 from bbseg.read.text.points import Points, read_points
 from bbseg.read.text.swc import SUFFIXES, Tree, noted_corner_um, read_swc, read_with_types
-from bbseg.store.frame import voxels_to_um
+from bbseg.store.frame import steadied, voxels_to_um
 from bbseg.store.layout import Store
 from bbseg.trees.stage import tree_of
 from bbseg.trees.trees import cable_length, points_along
@@ -76,13 +76,17 @@ def _check_count(seeds: int) -> None:
 def _placed(path: Path, found: Tree | Points, store: Store, in_um: bool) -> Tree | Points:
     """Many tools ignore a file's origin, and count µm from the corner of what they show."""
     if isinstance(found, Tree):
-        found = replace(found, points=found.points + noted_corner_um(path))
+        # bbseg's own trees are steady, and one that was traced on slices that jitter is not.
+        frames = [given := found.points + noted_corner_um(path), steadied(store, given, back=True)]
+        if not np.array_equal(given, frames[1]):
+            frames.sort(key=lambda points: -look_up(store, points).exact.sum())
+        found = replace(found, points=frames[0])
     source = _source(path, found, in_um)
     if not source.in_um:
         return found
     sample = source.points[:: len(source.points) // SAMPLE_POINTS + 1]
-    given = look_up(store, sample).exact.sum()
-    if not is_clear_gain(given, len(sample), len(sample)):
+    hit = look_up(store, sample).exact.sum()
+    if not is_clear_gain(hit, len(sample), len(sample)):
         return found
     neurons, starts = _crops_around(store, sample)
     corners = [voxels_to_um(store, np.zeros(3)), store.geometry.origin_um, *starts]
@@ -96,7 +100,7 @@ def _placed(path: Path, found: Tree | Points, store: Store, in_um: bool) -> Tree
     owners = store.supervoxels().neurons_at(nearest[2:])
     hits[2:] *= (owners == neurons[:, None]).mean(axis=1) > LEAST_ON_OWN_NEURON
     best = hits.argmax()
-    is_moved = is_clear_gain(given, hits[best], len(sample))
+    is_moved = is_clear_gain(hit, hits[best], len(sample))
     return replace(found, points=found.points + corners[best]) if is_moved else found
 
 
@@ -133,6 +137,7 @@ def _without_bridges(points: np.ndarray, store: Store, step_um: float) -> np.nda
     names, counts = np.unique(neurons[neurons > 0], return_counts=True)
     for neuron in names[np.argsort(-counts)][: np.count_nonzero(counts > LEAST_OWN * len(points))]:
         if own := tree_of(Runner(), store, int(neuron)):
+            own = replace(own, points=steadied(store, own.points, back=True))
             repeated = KDTree(points_along(own, step_um)[0]).query(points)[0] < 0.6 * step_um
             if repeated.mean() > 0.5:
                 return np.asarray(points[~repeated | (neurons == neuron)])

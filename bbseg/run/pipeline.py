@@ -33,7 +33,7 @@ def _tables(*names: str) -> str:
 
 _PAINTED = _tables("supervoxels", "neurons", "footprints", "projections")
 STAGES = (
-    Stage("scale", scale.run, ("scale",), _tables("scale", "extent")),
+    Stage("scale", scale.run, ("scale", "correction"), _tables("scale", "extent", "corrections")),
     Stage("calibrate", calibrate.run, ("correction",), _tables("calibration")),
     Stage(
         "denoise",

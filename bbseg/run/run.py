@@ -2,7 +2,7 @@
 
 import re
 import time
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -90,8 +90,9 @@ class Run:
         scheduler: str | None = None,
         slurm: str | Path | None = None,
         embedded: bool = False,
+        shared: Runner | None = None,
     ) -> None:
-        """Bring the result up to date. The arguments are those of `connect`."""
+        """Bring the result up to date: on a `shared` runner, or as `connect` takes the rest."""
         check_choice(workers, scheduler, slurm)
         root = self.store.root
         is_new = root.local and not root.exists()
@@ -105,9 +106,8 @@ class Run:
                 if plan.left:
                     wanted = self._needs(plan, claim)
                     # An earlier result stays as it is until there are workers to replace it.
-                    with connect(
-                        workers, scheduler, slurm, needs=wanted, embedded=embedded
-                    ) as runner:
+                    own = connect(workers, scheduler, slurm, needs=wanted, embedded=embedded)
+                    with nullcontext(shared) if shared else own as runner:
                         self._run(runner, plan)
                 else:
                     note_input(plan.store, describe_input(self.stack, self.settings, plan.voxels))

@@ -28,6 +28,23 @@ def voxels_to_um(store: "Store", voxels: np.ndarray) -> np.ndarray:
     return (voxels - first_voxel(store)) * geometry.voxel_size_um + geometry.origin_um
 
 
+def displacements(store: "Store") -> np.ndarray:
+    """The (z, 3) voxels by which each slice lies off the steady frame, in which trees are."""
+    found = np.zeros((store.geometry.shape[0], 3), int)
+    if store.tables.exists("corrections.npz"):
+        slices = store.tables.read_table("corrections", ["slices"])["slices"]
+        found[store.table("extent")["start"][0] :][: len(slices), 1:] = slices
+    return found
+
+
+def steadied(store: "Store", points_um: Any, back: bool = False) -> np.ndarray:
+    """(n, 3) points in the image as they lie among the trees, or the way `back`."""
+    geometry, points = store.geometry, np.asarray(points_um, float)
+    z = np.rint((points[:, 0] - geometry.origin_um[0]) / geometry.voxel_size_um[0])
+    moves = displacements(store)[z.clip(0, geometry.shape[0] - 1).astype(int)]
+    return np.asarray(points + (1 if back else -1) * moves * geometry.voxel_size_um)
+
+
 def frame_of(record: dict[str, Any]) -> Frame:
     """What ties a point in µm to a voxel of the input."""
     geometry, chosen = record["geometry"], record["settings"]["input"]

@@ -59,7 +59,7 @@ class Store:
         return self.root / "bbseg/tables"
 
     def table(self, name: str) -> Table:
-        """The `extent`, `scale`, `calibration` or `somata`, of a result of any format."""
+        """The `extent`, `scale`, `calibration`, `facts` or `somata`, of a result of any format."""
         return older_formats.whole_table(self.tables, name, self.geometry)
 
     @property

@@ -43,6 +43,7 @@ def whole_table(tables: Folder, name: str, geometry: Geometry) -> Table:
     count = geometry.channels
     plain: dict[str, dict[str, Any]] = {
         "extent": {"start": (0, 0, 0), "stop": geometry.shape},
+        "facts": {"body": 0.0},
         "scale": {"bins": (1, 1, 1), "width_um": np.zeros(3), "stripes": 0},
         "somata": {
             "centre_um": np.empty((0, 3)),
@@ -55,6 +56,7 @@ def whole_table(tables: Folder, name: str, geometry: Geometry) -> Table:
             "shot": np.zeros(count),
             "cut": np.zeros(count, bool),
             "shifts": np.zeros((count, 4)),
+            "bleed": np.zeros((count, count)),
             "channels": np.arange(count),
         },
     }

@@ -49,6 +49,7 @@ def summarise(totalled: Columns) -> Columns:
     table = _by_neuron(totalled)
     table = chosen(table, table["voxels"] > 0)
     bare = table["body"] > BARE_BODY * (table["stop"] - table["start"]).prod(axis=1, dtype=float)
+    bare |= table["body"] == table["voxels"]
     tangled, fragment = table["pure"] < LEAST_PURITY * table["voxels"], table["share"] < 0.5
     return table | {
         "kind": np.select([bare, tangled, fragment], list(KINDS)[1:], "neuron"),

@@ -5,11 +5,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from bbseg.grid import Block, Grid, Shape
+from bbseg.kernels.vectors import within
 from bbseg.light import extent
 from bbseg.light.calibration import alignment
+from bbseg.light.calibration.markers import without_bleed
+from bbseg.light.correcting import stage as correcting
 from bbseg.light.scale import stage as scale
 from bbseg.sizes import LEAST_WIDTH
-from bbseg.store.layout import IMAGE, Store
+from bbseg.store.frame import displacements
+from bbseg.store.layout import Store
 from bbseg.store.masks import labelled_in
 from bbseg.store.supervoxel_table import Supervoxels
 from bbseg.supervoxels.somata.bodies import Somata
@@ -28,6 +32,9 @@ class Field:
     shot: np.ndarray
     shifts: np.ndarray  # in the input's voxels
     thin_um: np.ndarray  # how deep and how wide the thinner neurites look
+    moves: np.ndarray  # each slice's off the steady frame, which the grid follows
+    bleed: np.ndarray  # (channels, all) the shares of markers' light that each sees
+    ground: np.ndarray  # the background of all channels
 
     @classmethod
     def of(cls, store: Store) -> "Field":
@@ -42,7 +49,9 @@ class Field:
             thin_um = LEAST_WIDTH * np.multiply(bins, store.geometry.voxel_size_um)[[0, 2]]
         # Around a masked neuron, the zeros are background, and their border no edge of the field.
         inner = store if found["cut"].any() else extent.inside(store)
-        return cls(store, inner, bins, channels, level, gain, shot, shifts, thin_um)
+        inner = extent.inside(store) if correcting.corrections_of(store) else inner
+        others = displacements(store), found["bleed"][channels], found["level"]
+        return cls(store, inner, bins, channels, level, gain, shot, shifts, thin_um, *others)
 
     @property
     def shape(self) -> Shape:
@@ -84,10 +93,11 @@ class Field:
         if bins.max() > 1:
             light = scale.read_binned(self.inner, box, tuple(bins.tolist()))
         else:
-            light = self.inner.read(IMAGE, box).astype(np.float32)
+            light = correcting.reader(self.inner)(box).astype(np.float32)
             if not np.isfinite(light.max()):
                 light[np.isinf(light)] = np.nan
-        light = light[self.channels] if len(self.channels) < len(light) else light
+        if len(self.channels) < len(light):
+            light = np.array(without_bleed(light, self.channels, self.bleed, self.ground))
         light -= self.level.astype(np.float32)[:, None, None, None]
         np.fmax(light, 0, out=light)  # also where there is no data
         light *= self.gain.astype(np.float32)[:, None, None, None]
@@ -102,5 +112,8 @@ class Field:
         A voxel may come many times, and one that is shared at a crossing comes for both neurons.
         """
         fine = box.finer(self.bins).grown(0, self.inner.geometry.shape).shifted(self.inner.corner)
-        voxels, ids, owners = labelled_in(self.store, table, neurons, fine, shared=True)
-        return voxels // self.bins + box.start, ids, owners
+        near = fine.grown(np.abs(self.moves).max(axis=0).tolist(), self.store.geometry.shape)
+        voxels, ids, owners = labelled_in(self.store, table, neurons, near, shared=True)
+        voxels = voxels - self.moves[voxels[:, 0] + near.start[0]] + near.start - fine.start
+        inside = within(voxels, (0, 0, 0), fine.shape)
+        return voxels[inside] // self.bins + box.start, ids[inside], owners[inside]

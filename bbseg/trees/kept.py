@@ -15,6 +15,7 @@ from bbseg.kernels.columns import chosen, rows_by_group
 from bbseg.read.text.swc import Tree
 from bbseg.store.layout import Store
 from bbseg.store.supervoxel_table import Supervoxels
+from bbseg.trees.balls import balls
 from bbseg.trees.drawings import Drawings
 from bbseg.trees.trees import Skeleton, untyped
 
@@ -27,7 +28,7 @@ class KeptTrees:
 
     def __init__(self, store: Store, table: Supervoxels, neurons: np.ndarray) -> None:
         self._folder, self.drawings = _folder(store), Drawings(store, table, neurons)
-        self._names = set(self._folder.names())
+        self._names, self._balls = set(self._folder.names()), balls(store, table, neurons)
         painted = store.record().get("stages", {}).get("paint", {}).get("key")
         start = repr((bbseg.__version__, painted, store.geometry)).encode()
         digests = defaultdict[int, Any](lambda: hashlib.sha256(start))
@@ -42,7 +43,7 @@ class KeptTrees:
         """With its drawings, or None if it must be traced."""
         if neuron not in self._keys:
             return self.drawings.applied(neuron, None)
-        traced = self._traced(neuron)
+        traced = self._balls.get(neuron) or self._traced(neuron)
         return traced and self.drawings.applied(neuron, traced)
 
     def _traced(self, neuron: int) -> Skeleton | None:

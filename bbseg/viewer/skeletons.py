@@ -7,6 +7,7 @@ import numpy as np
 
 from bbseg.files.folder import Table
 from bbseg.read.text.swc import APICAL, AXON
+from bbseg.store.frame import steadied
 from bbseg.store.ome import neuron_colours
 from bbseg.trees.kept import KeptTrees
 from bbseg.trees.stage import skeletonise
@@ -77,7 +78,9 @@ class Skeletons:
 
     def _vectors(self, neuron: int, tree: Skeleton) -> np.ndarray:
         geometry, below = self.store.geometry, tree.parents >= 0
-        points = (tree.points - geometry.origin_um) / geometry.voxel_size_um
+        points = (
+            steadied(self.store, tree.points, back=True) - geometry.origin_um
+        ) / geometry.voxel_size_um
         colours = np.tile((1 + neuron_colours([neuron]) / 255) / 2, (len(points), 1))
         for kind, colour in TYPE_COLOURS.items():
             colours[tree.types == kind] = colour

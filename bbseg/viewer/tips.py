@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from bbseg.store.frame import steadied
 from bbseg.store.layout import Store
 from bbseg.trees.shaping import sections
 from bbseg.trees.stage import tree_of
@@ -21,7 +22,7 @@ def open_tips(store: Store, neuron: int, visited: list[np.ndarray]) -> np.ndarra
     is_end = children == (tree.parents < 0)
     is_end[0] &= not tree.soma
     stretches = np.bincount(section, edge_lengths(tree))[section[is_end]]
-    ends = tree.points[is_end][np.argsort(-stretches, kind="stable")]
+    ends = steadied(store, tree.points[is_end][np.argsort(-stretches, kind="stable")], back=True)
     voxels = np.rint((ends - geometry.origin_um) / geometry.voxel_size_um).astype(int)
     room = np.minimum(voxels, np.subtract(geometry.shape, 1) - voxels)
     leaving = (room < NEAR_VOXELS)[:, np.greater(geometry.shape, 4 * NEAR_VOXELS)].any(axis=1)

@@ -1,15 +1,32 @@
 """Telling the user how far a run is: bars on a terminal, plain lines in a log."""
 
+import re
 import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 
 LINE_INTERVAL_S = 15.0
+ROUTINE = re.compile(r"Input: |Disk: |\w+: (done in|\d+ of)")
+_STACK: ContextVar[str] = ContextVar("stack", default="")
 
 
 def say(text: str) -> None:
-    print(text, file=sys.stderr, flush=True)
+    if not (stack := _STACK.get()):
+        print(text, file=sys.stderr, flush=True)
+    elif not ROUTINE.match(text):
+        print(f"{stack}: {text}\n", end="", file=sys.stderr, flush=True)
+
+
+@contextmanager
+def quietly(stack: str) -> Iterator[None]:
+    """For one of several stacks that run at once: this thread names it, and shows no progress."""
+    token = _STACK.set(stack)
+    try:
+        yield
+    finally:
+        _STACK.reset(token)
 
 
 def duration(seconds: float) -> str:
@@ -22,7 +39,7 @@ def duration(seconds: float) -> str:
 @contextmanager
 def counting(title: str, total: int, done: int = 0) -> Iterator[Callable[[], None]]:
     """Gives a function to call each time one more of `total` tasks is done."""
-    if not sys.stderr.isatty():
+    if not sys.stderr.isatty() or _STACK.get():
         yield _Lines(title, total, done).advance
         return
     from rich import progress

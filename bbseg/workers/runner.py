@@ -42,7 +42,11 @@ class Runner:
         self._watch = watch
         self._pauses = client and Pauses(client)
         self._watched = time.monotonic()
-        self._window = WINDOW
+        self._window, self._interrupted = WINDOW, False
+
+    def interrupt(self) -> None:
+        """Have every thread that uses this runner stop, as Ctrl-C stops the main one."""
+        self._interrupted = True
 
     def call(self, function: Callable[..., T], *args: Any) -> T:
         """`function(*args)` as one task."""
@@ -145,6 +149,8 @@ class Runner:
             values.cancel()
 
     def _keep_watch(self) -> None:
+        if self._interrupted:
+            raise KeyboardInterrupt
         if time.monotonic() - self._watched >= WATCH_INTERVAL_S:
             self._window = max(WINDOW, 4 * self._watch())
             if self._pauses:

@@ -10,7 +10,7 @@ from bbseg.light.calibration.alignment import apply_shifts, displacements, estim
 def estimated(stack):
     blocks = list(Grid(stack.shape[1:], (32, 64, 64)))
     depths = [(block.start[0] + block.stop[0] - 1) / 2 for block in blocks]
-    return estimate_shifts([stack[:, *block.region] for block in blocks], depths)
+    return np.nan_to_num(estimate_shifts([stack[:, *block.region] for block in blocks], depths))
 
 
 def one_shifted(shift, channels=3):

@@ -26,6 +26,8 @@ SMALLEST_SHIFT_VOXELS = 0.1
 def estimate_shifts(tiles: Sequence[np.ndarray], depths: Sequence[float]) -> np.ndarray:
     """Each channel's shift from the channels' median; exactly 0 where the evidence is weak.
 
+    A channel that has too little in common with any other to tell gets NaN.
+
     Parameters
     ----------
     tiles
@@ -36,11 +38,11 @@ def estimate_shifts(tiles: Sequence[np.ndarray], depths: Sequence[float]) -> np.
     shifts = np.zeros((len(tiles[0]), 4))
     patches = Patches.richest(tiles, depths) if len(shifts) > 1 else None
     if patches is None:
-        return shifts
+        return shifts + (np.nan if len(shifts) > 1 else 0)
     shifts = _measure(patches, shifts)
     # A window pulls a large shift towards 0, so measure again with windows that follow it.
-    if np.abs(displacements(shifts, patches.depths)).max() > 0.7:
-        shifts = _measure(patches, shifts)
+    if (np.abs(displacements(shifts, patches.depths)) > 0.7).any():
+        shifts = _measure(patches, np.nan_to_num(shifts))
     return shifts
 
 
@@ -66,6 +68,7 @@ def _measure(patches: Patches, guess: np.ndarray) -> np.ndarray:
         ):
             shifts[:, k] = _reconcile(np.array(links), value, error, smallest[k])
     shifts[:, 0] -= shifts[:, 3] * middle
+    shifts[~np.reshape(links, (-1, channels)).any(axis=0)] = np.nan
     return shifts
 
 

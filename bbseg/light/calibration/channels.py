@@ -9,6 +9,7 @@ from scipy import ndimage
 from bbseg.grid import TILE
 from bbseg.kernels.groups import sums
 from bbseg.kernels.windows import sliding, smoothed
+from bbseg.light.calibration.markers import repeats, shows_only_spots
 from bbseg.light.calibration.noise import STANDS_OUT, Noise, contrast_of
 from bbseg.light.calibration.survey import Cells, quantiles
 
@@ -18,6 +19,9 @@ EMPTY = "shows nothing above its noise and texture, like an unused channel or tr
 BROAD = "is bright throughout the tissue, like a neuropil stain or transmitted light"
 UNCLEAR = "is bright in places, but shows no neurites there"
 ROUND = "shows only round bodies, like a nuclear stain"
+SPOTS = "shows only scattered spots, like a synaptic marker"
+REPEATED = "only repeats another, as in grey that is saved as RGB"
+MARKERS = (ROUND, SPOTS)
 
 FEWEST_OBJECT_CELLS = 3
 # In deviations: light above this is well clear of the noise.
@@ -60,7 +64,7 @@ def constant_channels(noise: Noise) -> dict[int, str]:
 
 def left_out_warning(name: str, why: str) -> str:
     said = f"Channel '{name}' {why}, so it is left out."
-    if why == CONSTANT:
+    if why in (CONSTANT, REPEATED):
         return said
     if why == EMPTY:
         return f"{said} To use it all the same, name it in --channels."
@@ -97,9 +101,15 @@ def other_channels(
     if not left:
         return constant
     if len(left) > 1:
+        found |= dict.fromkeys(repeats(tiles, left), REPEATED)
+        left = [c for c in left if c not in found]
+    if len(left) > 1:
         smooth = [ndimage.uniform_filter(noise.signal(tile)[left], (1, 1, 3, 3)) for tile in tiles]
         channels = [[tile[k] for tile in smooth] for k in range(len(left))]
         found |= {left[k]: ROUND for k in _nuclear(channels, voxel_size_um)}
+        spotted = [c for c, own in zip(left, channels, strict=True) if shows_only_spots(own)]
+        if set(left) - {*spotted, *found}:
+            found |= dict.fromkeys(spotted, SPOTS)
     return dict(sorted(found.items()))
 
 

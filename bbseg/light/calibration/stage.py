@@ -14,6 +14,7 @@ from bbseg.light import pyramids
 from bbseg.light.calibration import fields
 from bbseg.light.calibration.alignment import estimate_shifts
 from bbseg.light.calibration.channels import (
+    MARKERS,
     constant_channels,
     left_out_warning,
     object_counts,
@@ -21,6 +22,7 @@ from bbseg.light.calibration.channels import (
     richest_tiles,
 )
 from bbseg.light.calibration.fields import Background
+from bbseg.light.calibration.markers import bleed_of, without_bleed
 from bbseg.light.calibration.noise import Noise, cell_noise, contrast_of, measure_noise
 from bbseg.light.calibration.shot import shot_slopes
 from bbseg.light.calibration.survey import CELL, PATCH, Cells, survey
@@ -53,6 +55,8 @@ class Measured:
     channels: np.ndarray
     noise: Noise
     shifts: np.ndarray  # in working voxels
+    bleed: np.ndarray  # the share of each of all channels that it sees
+    ground: np.ndarray  # the background of all channels
 
 
 def run(runner: Runner, store: Store, settings: Settings) -> None:
@@ -127,7 +131,8 @@ def patches_at_once(geometry: Geometry) -> Shape:
 def measured(store: Store) -> Measured:
     table: dict[str, Any] = store.tables.read_table("calibration")
     channels, shifts = table.pop("channels"), table.pop("shifts") / (*store.bins, 1)
-    return Measured(channels, Noise(**table).of_channels(channels), shifts[channels])
+    others = shifts[channels], table.pop("bleed")[channels], table["level"]
+    return Measured(channels, Noise(**table).of_channels(channels), *others)
 
 
 def used_channels(store: Store) -> np.ndarray:
@@ -261,6 +266,14 @@ def _conclude(store: Store, settings: Settings) -> None:
     elif settings.preset != "paper":  # so that no label depends on the order in the file
         channels = channels[np.argsort(-richest["richness"].sum(axis=0)[channels], kind="stable")]
 
+    bleed = np.zeros((geometry.channels, geometry.channels))
+    for marker in (c for c, why in others.items() if why in MARKERS):
+        light = [noise.signal(tile) * noise.sigma[:, None, None, None] for tile in tiles]
+        bleed[channels, marker] = bleed_of(light, marker)[channels]
+    for c, marker in np.argwhere(bleed).tolist():
+        seen = f"Channel '{geometry.channel_names[c]}' sees {bleed[c, marker]:.0%} of"
+        store.warn("calibrate", f"{seen} '{geometry.channel_names[marker]}'. That is corrected.")
+    tiles = [np.array(without_bleed(tile, everything, bleed, noise.level)) for tile in tiles]
     signals = [noise.signal(tile)[channels] for tile in tiles]
     noise.shot[channels] = shot_slopes(signals)
     shifts = np.zeros((geometry.channels, 4))
@@ -269,7 +282,7 @@ def _conclude(store: Store, settings: Settings) -> None:
         shifts[:, 0] += shifts[:, 3] * store.corner[0]
     elif settings.correction.align and len(channels) > 1:
         depths = [(tile.start[0] + tile.stop[0] - 1) / 2 for tile in places]
-        shifts[channels] = estimate_shifts(signals, depths) * (*store.bins, 1)
+        shifts[channels] = np.nan_to_num(estimate_shifts(signals, depths)) * (*store.bins, 1)
     store.tables.write_table(
-        "calibration", {**asdict(noise), "channels": channels, "shifts": shifts}
+        "calibration", {**asdict(noise), "channels": channels, "shifts": shifts, "bleed": bleed}
     )

@@ -11,8 +11,10 @@ from bbseg.kernels import half_floats
 from bbseg.light import extent, projections
 from bbseg.light.calibration import alignment, fields
 from bbseg.light.calibration import stage as calibrate
+from bbseg.light.calibration.markers import without_bleed
 from bbseg.light.calibration.survey import PATCH
 from bbseg.light.copying.maxima import greatest_along_axes
+from bbseg.light.correcting.stage import corrections_of
 from bbseg.light.denoising import halos
 from bbseg.light.denoising.denoise import HALO, HALOS, denoise_block
 from bbseg.store.layout import IMAGE, Store
@@ -68,7 +70,9 @@ def denoised(store: Store, box: Block, settings: Settings) -> np.ndarray | None:
     for slab in Grid(lit.shape, (-(-lit.shape[0] // slabs), *lit.shape[1:])):
         if part := slab.shifted(lit.start).near(*worth):
             context, near = _surroundings(part, measured, shape, settings)
-            raw = [image[c][near.within(read)] for c in measured.channels]
+            raw = without_bleed(
+                image[:, *near.within(read)], measured.channels, measured.bleed, measured.ground
+            )
             own = _aligned(raw, near, context, background.covering(near), measured)
             patches = context.coarser(PATCH).within(background.patches)
             glow = None if around is None else around[:, *patches]
@@ -84,8 +88,9 @@ def _worth_denoising(
     box: Block, store: Store, measured: calibrate.Measured, settings: Settings
 ) -> tuple[np.ndarray, np.ndarray, int]:
     """The (n, 3) corners of boxes, and a margin around those."""
-    # Zeros are a measurement of their own only where the background lies below them.
-    if (measured.noise.level < 0).any():
+    # Zeros are a measurement of their own only where the background lies below them. Corrections
+    # may have moved the data.
+    if (measured.noise.level < 0).any() or corrections_of(store):
         return np.array([box.start]), np.array([box.stop]), 0
     shape = store.geometry.shape
     margin = max(alignment.halo(measured.shifts, shape[0]))

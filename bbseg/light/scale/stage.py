@@ -1,11 +1,10 @@
-"""Choosing the working grid, and writing the image on it if it is binned or has stripes.
+"""Choosing the working grid, and writing the image on it if it is binned or corrected.
 
 From calibration to clustering, stages see the `working` store as if it were the stack.
 """
 
 from collections.abc import Iterable
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
@@ -13,6 +12,7 @@ from bbseg.config import Settings
 from bbseg.grid import Block, Grid, Shape, default_block
 from bbseg.kernels.binning import binned, binned_box
 from bbseg.light import extent, projections
+from bbseg.light.correcting import stage as correcting
 from bbseg.light.scale import stripes
 from bbseg.light.scale.widths import crests, thin_widths
 from bbseg.sizes import Sizes, bins_for
@@ -26,6 +26,8 @@ SAMPLE, SAMPLES = (32, 192, 192), 8
 def run(runner: Runner, store: Store, settings: Settings) -> None:
     if not store.work("scale").exists("chosen"):
         boxes = runner.call(_rich_boxes, store)
+        correcting.measure(runner, store, settings.correction, boxes, SAMPLES)
+        boxes = boxes[:SAMPLES]
         found = runner.gather([runner.submit(_crests, box, store) for box in boxes])
         runner.call(_choose, store, settings, boxes, thin_widths(np.concatenate(found)))
     inner, work = working(store), store.work("scale")
@@ -40,7 +42,7 @@ def working(store: Store) -> Store:
     inner = extent.inside(store)
     table, geometry = store.table("scale"), inner.geometry
     bins = tuple(table["bins"].tolist())
-    if max(bins) == 1 and not table["stripes"]:
+    if max(bins) == 1 and not table["stripes"] and not correcting.corrections_of(store):
         return replace(inner, geometry=replace(geometry, block=_even(geometry.block)))
     shape = Grid(geometry.shape, bins).counts
     geometry = replace(
@@ -82,30 +84,31 @@ def described(store: Store) -> str:
 
 
 def read_binned(store: Store, box: Block, bins: Shape) -> np.ndarray:
-    """`box` of the image as it is when binned."""
+    """`box` of the image as it is when corrected and binned."""
     geometry = store.geometry
-    return binned_box(partial(store.read, IMAGE), geometry.channels, geometry.grid, box, bins)
+    return binned_box(correcting.reader(store), geometry.channels, geometry.grid, box, bins)
 
 
 def _rich_boxes(store: Store) -> list[Block]:
+    """They tile the box that holds data, and the richest comes first."""
     extent.find(store)
     inner = extent.inside(store)
     shape = np.array(inner.geometry.shape)
     sides = -(-shape // np.rint(shape / SAMPLE).clip(1).astype(int))
     boxes = list(Grid(inner.geometry.shape, tuple(sides.tolist())))
     light = projections.light_in(store, [box.shifted(inner.corner) for box in boxes])
-    return [boxes[k] for k in np.argsort(-light, kind="stable")[:SAMPLES]]
+    return [boxes[k] for k in np.argsort(-light, kind="stable")]
 
 
 def _crests(box: Block, store: Store) -> np.ndarray:
-    return crests(extent.inside(store).read(IMAGE, box))
+    return crests(correcting.reader(extent.inside(store))(box))
 
 
 def _choose(store: Store, settings: Settings, boxes: list[Block], widths: np.ndarray) -> None:
     inner, axis, model = extent.inside(store), 0, np.empty((0, 2))
     bins = settings.scale.bin_voxels or bins_for(widths, inner.geometry.shape)
     if settings.scale.even_stripes:
-        tiles = [binned(inner.read(IMAGE, box), bins) for box in boxes[: SAMPLES // 2]]
+        tiles = [binned(correcting.reader(inner)(box), bins) for box in boxes[: SAMPLES // 2]]
         if axis := stripes.striped_axis(tiles):
             model = stripes.shot_model(tiles, axis)
     table = {"bins": bins, "width_um": widths * store.geometry.voxel_size_um, "stripes": axis}

@@ -9,6 +9,7 @@ from bbseg.graph.edges import adjacency
 from bbseg.graph.tables import Graph
 from bbseg.grid import Block
 from bbseg.kernels.columns import chosen, stacked
+from bbseg.neurons.cell_bodies import SMALLEST, likeness
 from bbseg.neurons.joining import join, joined_down_to
 from bbseg.neurons.quality import certainty, quality_of, worth_a_label
 from bbseg.neurons.stage.rounds import Round, Rounds, by_name, joins
@@ -24,6 +25,11 @@ NOTABLE = 0.05
 def find_neurons(region: Block, round_: Round) -> Table:
     """Join fibres into neurons, and drop debris."""
     (names, before), stats = round_.pieces(region), round_.stats()
+    if stats.body:
+        kept = (before.voxels >= SMALLEST * stats.body) | (before.table["most_beyond"] > 0)
+        return joins(
+            names, before, np.where(kept, kept.cumsum() - 1, -1), np.full(len(names), np.inf)
+        )
     groups, sureness = join(before, stats, round_.judge)
     pieces = before.joined(groups)
     kept = pieces.voxels >= stats.sizes.least_neuron_voxels
@@ -60,8 +66,10 @@ def _judge_neurons(region: Block, round_: Round) -> Table:
     """Of the pieces of this level. Confidence and share are per unit of a sum."""
     names, pieces = round_.pieces(region)
     f1 = share = purity = voxels = pieces.voxels
-    if len(names):
-        _, f1, share, purity = quality_of(pieces, round_.stats(), round_.judge)
+    if (stats := round_.stats()).body:
+        f1, share, purity = likeness(voxels, stats.body), np.ones(len(names)), np.ones(len(names))
+    elif len(names):
+        _, f1, share, purity = quality_of(pieces, stats, round_.judge)
     found = {"name": names, "voxels": voxels, "purity": purity}
     found |= {"confidence": f1 * voxels / pieces.table["certainty"], "share": share / voxels}
     return chosen(found, pieces.table["most_beyond"] == 0)
@@ -104,4 +112,4 @@ def _label(box: Block, round_: Round) -> None:
     rods = Rods(table)
     found["colour"] = rods.colour * fading_at(rods.centre, stats.fading, stats.middle)
     found |= {name: found[name].astype(np.float32) for name in found.keys() - {"neuron"}}
-    parts.write("clusters", box.index, found)
+    parts.write("clusters", box.index, found | {"body": np.array(stats.body > 0)})

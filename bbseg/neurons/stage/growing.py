@@ -1,5 +1,6 @@
 """Learning the statistics of the stack from a sample, and following the fibres in each part."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +14,8 @@ from bbseg.graph.tables import Graph
 from bbseg.grid import Block
 from bbseg.kernels.columns import chosen
 from bbseg.kernels.contacts import relative_sides
-from bbseg.light.scale.stage import sizes_in
+from bbseg.light.scale.stage import sizes_in, width_um
+from bbseg.neurons.cell_bodies import cell_bodies, usual_body
 from bbseg.neurons.joining import join
 from bbseg.neurons.pieces import JUNCTION, Pieces, firmness, link_sums
 from bbseg.neurons.stage.rounds import Round, Rounds
@@ -76,6 +78,8 @@ def _learn(round_: Round) -> None:
     stats = measure_statistics(
         graph, float(voxels), bool(packed), round_.settings.clustering, sizes
     )
+    if (packed or not width_um(store)) and stats.how.affinity == "learned":
+        stats = replace(stats, body=usual_body(graph, bool(packed), sizes.least_neuron_voxels))
     store.tables.write_table("facts", stats.table())
     store.work("cluster").write_bytes("learned", b"")
 
@@ -85,6 +89,8 @@ def grow_part(box: Block, round_: Round) -> Table:
     view, stats = _view(box, round_), round_.stats()
     graph, ids, table, own = view
     fibres, links = _follow(view, stats, round_.judge)
+    if stats.body:
+        return _take_cell_bodies(box, round_, view, links)
     least = min(stats.sizes.reliable_voxels / 2, stats.sizes.least_neuron_voxels)
     grown = np.bincount(fibres, graph.voxels) >= least
     rows, going = np.where(grown, grown.cumsum() - 1, -1)[fibres], grown[fibres]
@@ -104,6 +110,18 @@ def grow_part(box: Block, round_: Round) -> Table:
         "level": levels[labels[own]],
         "sureness": sureness,
     }
+
+
+def _take_cell_bodies(box: Block, round_: Round, view: View, links: Table) -> Table:
+    """A cell on a border is seen whole from both parts, which name it after its lowest id."""
+    labels, regions = cell_bodies(view.graph)[1], round_.regions
+    _keep(box, round_, view, links, labels)
+    apart = regions.level_between(box.index, round_.store.parts.part_of(view.ids + 1))
+    names, levels = np.full(len(labels), view.ids.max(initial=0)), np.zeros(len(labels), np.int8)
+    np.minimum.at(names, labels, view.ids)
+    np.maximum.at(levels, labels, apart.astype(np.int8))
+    own = labels[view.own]
+    return {"piece": names[own], "level": levels[own], "sureness": np.full(len(own), np.inf, "f4")}
 
 
 def take_paper_cut(box: Block, round_: Round) -> Table:

@@ -11,13 +11,15 @@ import numpy as np
 
 from bbseg.errors import BbsegError
 from bbseg.files import disk
-from bbseg.files.folder import Folder
+from bbseg.files.folder import Folder, Table
 from bbseg.grid import Block
+from bbseg.kernels.columns import rows_of
 from bbseg.output.export.meshes import meshes
 from bbseg.output.export.table import neuron_table, write_csv
 from bbseg.output.export.tiff import write_labels, write_masked
 from bbseg.proofreading.opening import Snapshot
 from bbseg.read.text.swc import corner_note, write_swc
+from bbseg.store.edit_log import Log
 from bbseg.store.layout import Store
 from bbseg.trees.kept import KeptTrees
 from bbseg.trees.stage import skeletonise
@@ -26,6 +28,7 @@ from bbseg.workers.runner import Runner
 
 SWC_NAME = re.compile(r"neuron_(\d+)(_\d+)?\.swc")
 MESH_NAME = re.compile(r"neuron_(\d+)\.ply")
+MASK_NAME = re.compile(r"neuron_(\d+)\.tif")
 
 
 @dataclass(frozen=True)
@@ -40,16 +43,18 @@ class Export:
     one_tree_per_file: bool = False
     crop: bool = False
     meshes: Path | None = None
+    masks: Path | None = None
+    checked: bool = False  # only those that are marked so
 
     def check(self, store: Store, overwrite: bool) -> None:
         """Refuse at once whatever would otherwise fail, or destroy a file, after long work."""
         files = [path for path in (self.tiff, self.masked, self.csv) if path]
-        # Skeletons and meshes may share a folder.
-        folders = {path.resolve(): path for path in (self.swc, self.meshes) if path}
+        # Skeletons, meshes and masks may share a folder.
+        folders = {path.resolve(): path for path in (self.swc, self.meshes, self.masks) if path}
         targets = [*(path.resolve() for path in files), *folders]
         if not targets:
             raise BbsegError(
-                "Say what to export: --swc or --meshes DIR, or --tiff, --masked or --csv FILE."
+                "Say what to export: --swc, --meshes or --masks DIR, or --tiff, --masked or --csv FILE."
             )
         if len(set(targets)) < len(targets):
             raise BbsegError("Two exports have the same path. Give each its own.")
@@ -63,7 +68,8 @@ class Export:
         for path in files:
             if disk.is_folder(path):
                 raise BbsegError(f"{path} is a folder. Give the name of a file to write.")
-        for path in [*files, *self._old(self.swc, SWC_NAME), *self._old(self.meshes, MESH_NAME)]:
+        kinds = (self.swc, SWC_NAME), (self.meshes, MESH_NAME), (self.masks, MASK_NAME)
+        for path in [*files, *(old for kind in kinds for old in self._old(*kind))]:
             if disk.status(path) and not overwrite:
                 raise BbsegError(f"{path} exists. Add --overwrite, or give another path.")
         for folder in [*(path.parent for path in files), *folders.values()]:
@@ -80,15 +86,14 @@ class Export:
         """Whether there are meshes to make, or trees that have yet to be traced."""
         if self.meshes or not (self.swc or self.csv):
             return bool(self.meshes)
-        table = store.supervoxels()
-        neurons = table.checked_ids(self.neurons)
-        return not all(map(KeptTrees(store, table, neurons).read, neurons.tolist()))
+        neurons = self._neurons(store)
+        return not all(map(KeptTrees(store, store.supervoxels(), neurons).read, neurons.tolist()))
 
     def write(self, runner: Runner, store: Store) -> Iterator[str]:
         """Write each export, and say so when it is done. All are of one state of the labels."""
         reading, geometry = Snapshot.of(store).reading, store.geometry
         with reading():
-            neurons, box = store.supervoxels().checked_ids(self.neurons), self._box(store)
+            neurons, box = self._neurons(store), self._box(store)
         count = f"{len(neurons)} neuron{'s' * (len(neurons) != 1)}"
         corner_um = geometry.origin_um + np.multiply(box.start, geometry.voxel_size_um)
         # SNT takes no origin from a TIFF, so a pair for tracing counts from the TIFF's corner.
@@ -98,28 +103,51 @@ class Export:
             (self.masked, write_masked, corner_um - zero_um),
         ):
             if path:
-                with _drafts(path.parent) as drafts, reading():
+                with drafts_in(path.parent) as drafts, reading():
                     write(drafts / path.name, store, neurons, box, origin_um)
                 yield f"Wrote {count} to {path}"
         shapes = {}
         if self.swc:
             # A neuron that has since been merged away must not linger among the new files.
-            with _drafts(self.swc, self._old(self.swc, SWC_NAME)) as drafts, reading():
+            with drafts_in(self.swc, self._old(self.swc, SWC_NAME)) as drafts, reading():
                 for neuron, tree in skeletonise(runner, store, neurons):
                     self._write_skeleton(drafts, neuron, tree, zero_um)
                     shapes[neuron] = measure(tree)
             frame = f", counted from the corner of {self.masked}" * bool(zero_um.any())
             yield f"Wrote {count} to {self.swc}{frame}"
         if self.meshes:
-            with _drafts(self.meshes, self._old(self.meshes, MESH_NAME)) as drafts, reading():
+            with drafts_in(self.meshes, self._old(self.meshes, MESH_NAME)) as drafts, reading():
                 for neuron, mesh in meshes(runner, store, neurons):
                     (drafts / f"neuron_{neuron}.ply").write_bytes(mesh)
             yield f"Wrote {count} to {self.meshes}"
+        if self.masks:
+            with drafts_in(self.masks, self._old(self.masks, MASK_NAME)) as drafts, reading():
+                summary = store.supervoxels().summary()
+                for row in rows_of(summary["neuron"], neurons)[:, None]:
+                    own, box = (
+                        summary["neuron"][row],
+                        Block.around(summary["start"][row], summary["stop"][row]),
+                    )
+                    corner_um = geometry.origin_um + np.multiply(box.start, geometry.voxel_size_um)
+                    write_labels(drafts / f"neuron_{own[0]}.tif", store, own, box, corner_um)
+            yield f"Wrote {count} to {self.masks}"
         if self.csv:
-            with _drafts(self.csv.parent) as drafts, reading():
-                shapes = shapes or {n: measure(t) for n, t in skeletonise(runner, store, neurons)}
-                write_csv(drafts / self.csv.name, neuron_table(store, neurons, shapes))
+            with drafts_in(self.csv.parent) as drafts, reading():
+                table = (
+                    neuron_table(store, neurons, shapes) if shapes else self.table(runner, store)
+                )
+                write_csv(drafts / self.csv.name, table)
             yield f"Wrote {count} to {self.csv}"
+
+    def table(self, runner: Runner, store: Store) -> Table:
+        with Snapshot.of(store).reading():
+            neurons = self._neurons(store)
+            shapes = {n: measure(tree) for n, tree in skeletonise(runner, store, neurons)}
+            return neuron_table(store, neurons, shapes)
+
+    def _neurons(self, store: Store) -> np.ndarray:
+        ids = store.supervoxels().checked_ids(self.neurons)
+        return ids[np.isin(ids, [*Log.read(store.root).checked()])] if self.checked else ids
 
     def _old(self, folder: Path | None, name: re.Pattern[str]) -> list[Path]:
         """The files of an earlier export that this one replaces."""
@@ -151,7 +179,7 @@ class Export:
 
 
 @contextmanager
-def _drafts(folder: Path, replaced: Sequence[Path] = ()) -> Iterator[Path]:
+def drafts_in(folder: Path, replaced: Sequence[Path] = ()) -> Iterator[Path]:
     """A place to write files that then move into `folder`, so none is ever seen half written."""
     with tempfile.TemporaryDirectory(prefix=".bbseg-export-", dir=folder) as name:
         yield Path(name)

@@ -82,11 +82,9 @@ def _write(
         resolution=(1 / x_um, 1 / y_um),
         metadata=metadata,
     )
-    # Whole blocks, since a voxel that a neuron only shares may lie outside its boxes.
-    for block in (store.geometry.grid[part.index] for part in blocks_of(store, neurons)):
+    # Not just its parts of the blocks, since a voxel that a neuron only shares may lie outside its boxes.
+    for block in (box.common(geometry.grid[part.index]) for part in blocks_of(store, neurons)):
         points, found = values(block)
-        points = points + block.start - box.start
-        inside = ((points >= 0) & (points < box.shape)).all(axis=1)
-        z, y, x = points[inside].T
-        stack[z, :, y, x] = found[inside]
+        z, y, x = (points + block.start - box.start).T
+        stack[z, :, y, x] = found
     stack.flush()

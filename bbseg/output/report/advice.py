@@ -2,7 +2,10 @@
 
 import numpy as np
 
+from bbseg.grid import Block
+from bbseg.light import extent
 from bbseg.light.calibration.stage import used_channels
+from bbseg.light.correcting.stage import corrections_of, reader
 from bbseg.read.in_place import with_input
 from bbseg.store.layout import IMAGE, Store
 from bbseg.workers.runner import Runner
@@ -24,12 +27,17 @@ def _assess(store: Store) -> tuple[str, ...]:
     """The run has chosen its channels, and has warned of those that it left out."""
     from bbseg.light.check import assess
 
-    image = store.array(IMAGE)
+    image, corrected = store.array(IMAGE), bool(corrections_of(store))
+    inner = extent.inside(store)
+    shape = inner.geometry.shape if corrected else image.shape
     geometry, used = store.geometry, np.sort(used_channels(store))
     names = [geometry.channel_names[c] for c in used]
 
     def read(box: tuple[slice, ...]) -> np.ndarray:
+        if corrected:
+            start, stop = np.array([(side.start, side.stop) for side in box]).T
+            return reader(inner)(Block.around(start[None], stop[None]))[used]
         return np.asarray(image[:, *box][used])
 
     size_um, block = geometry.voxel_size_um, store.chunk(IMAGE)
-    return assess(read, image.shape, image.dtype, names, size_um, block, chosen=True).advice
+    return assess(read, shape, image.dtype, names, size_um, block, chosen=True).advice

@@ -6,6 +6,7 @@ import numpy as np
 
 from bbseg.files.folder import Table
 from bbseg.kernels.columns import chosen, stacked
+from bbseg.light.projections import palette, to_bytes
 from bbseg.output.report.pictures import label_colours
 from bbseg.store.layout import Store
 
@@ -35,13 +36,20 @@ def colour_space(store: Store, neurons: Table) -> dict[str, Any]:
     plane -= (plane.min(axis=0) + plane.max(axis=0)) / 2
     at = (SIDE / 2 + plane / max(np.abs(plane).max(), 1e-9) * (SIDE / 2 - MARGIN)).round(1)
     owners = np.concatenate([neurons["neuron"], dots["neuron"]])
-    marks = list(zip(owners.tolist(), label_colours(owners), *at.T.tolist(), strict=True))
+    # Clones are told by colour, so a cell body is drawn in its own.
+    rgb = neurons["colour"].clip(0) @ palette(len(names))
+    seen = to_bytes(rgb / rgb.max(axis=1, keepdims=True).clip(1e-12))
+    fills = list(label_colours(owners))
+    for row in np.flatnonzero(neurons["kind"] == "cell body"):
+        fills[row] = f"#{seen[row].tobytes().hex()}"
+    marks = list(zip(owners.tolist(), fills, *at.T.tolist(), strict=True))
+    bodies = set(neurons["neuron"][neurons["kind"] == "cell body"].tolist())
     longest = np.linalg.norm(directions, axis=1).max(initial=1e-9)
     ends = (SIDE / 2 + directions / longest * (SIDE / 2 - MARGIN)).round(1)
     return {
         "side": SIDE,
         "neurons": marks[: len(neurons["neuron"])],
-        "dots": marks[len(neurons["neuron"]) :],
+        "dots": [mark for mark in marks[len(neurons["neuron"]) :] if mark[0] not in bodies],
         "channels": list(zip(names, *ends.T.tolist(), strict=False)),
     }
 

@@ -32,7 +32,7 @@ from bbseg.trees.trees import Skeleton, measure
 from bbseg.workers.progress import duration, say
 from bbseg.workers.runner import Runner
 
-MOST_NEURONS = 1000
+MOST_NEURONS, MOST_PLOTTED = 1000, 10_000
 MOST_QUESTIONS = 12
 # In working voxels. Tracing more would hold up the end of a run. Of a result with more, the surest
 # neurons are traced until this share of that is reached. An export traces the rest.
@@ -41,8 +41,6 @@ TRACED_VOXELS, SAMPLED = 400_000, 0.15
 
 def build(runner: Runner, store: Store) -> None:
     """Write the page. It reads the voxels around the questions, and traces what has changed."""
-    import jinja2
-
     if trouble := (store := with_input(store)).input_trouble:
         trouble = f"New trees and the pictures of the questions are left out. {trouble}"
         say(f"Warning: {trouble}")
@@ -61,7 +59,8 @@ def build(runner: Runner, store: Store) -> None:
     with ThreadPoolExecutor(4) as pool:
         asking = pool.submit(_questions, runner, asker, store)
         advice = pool.submit(advice_on_image, runner, store)
-        plot = pool.submit(runner.call, colour_space, store, neurons) if len(order) else None
+        plotted = chosen(summary, order[:MOST_PLOTTED])
+        plot = pool.submit(runner.call, colour_space, store, plotted) if len(order) else None
         drawing, trees, shapes = pool.submit(pictures.draw, store, *reduced), {}, {}
         for neuron, tree in _trees(runner, store, neurons):
             shapes[neuron] = measure(tree)
@@ -70,11 +69,8 @@ def build(runner: Runner, store: Store) -> None:
     size_um = np.multiply(geometry.shape, geometry.voxel_size_um)
     seconds = {stage: s for stage, s in record["timings"].items() if stage != "report"}
     total = sum(seconds.values())
-    template = resources.files(__package__).joinpath("page.html").read_text(encoding="utf-8")
-    environment = jinja2.Environment(
-        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
-    )
-    page = environment.from_string(template).render(
+    page = rendered(
+        "page.html",
         name=store.root.url.rsplit("/", 1)[-1],
         result=quote(store.root.url),
         geometry=geometry,
@@ -98,7 +94,17 @@ def build(runner: Runner, store: Store) -> None:
         settings=list(_flattened({"source": record["input"]["source"], **record["settings"]})),
         timings=[(stage, duration(s)) for stage, s in [*seconds.items(), ("total", total)]],
     )
-    store.root.write_bytes(REPORT, page.encode(errors="replace"))
+    store.root.write_bytes(REPORT, page)
+
+
+def rendered(template: str, /, **values: Any) -> bytes:
+    import jinja2
+
+    text = resources.files(__package__).joinpath(template).read_text(encoding="utf-8")
+    environment = jinja2.Environment(
+        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    return environment.from_string(text).render(**values).encode(errors="replace")
 
 
 def _trees(runner: Runner, store: Store, neurons: Table) -> Iterator[tuple[int, Skeleton]]:

@@ -57,7 +57,7 @@ def _worth(summary: Table, neuron: int | None) -> Table:
     whole = summary["share"].clip(max=1) * (summary["voxels"] / usual).clip(max=1)
     # Half of a neuron has a low confidence, but debris and scattered specks have next to none.
     hopeful = (summary["confidence"] / HOPEFUL).clip(max=1) * (summary["kind"] != "cell body")
-    return summary | {"worth": pure * hopeful * np.sqrt(whole)}
+    return chosen(summary | {"worth": (worth := pure * hopeful * np.sqrt(whole))}, worth > 0)
 
 
 class Asker:

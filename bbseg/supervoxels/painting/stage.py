@@ -14,6 +14,7 @@ from bbseg.kernels.vectors import lengths, within
 from bbseg.light import extent, projections
 from bbseg.light.calibration.stage import used_channels
 from bbseg.light.scale import stage as scale
+from bbseg.store.frame import displacements
 from bbseg.store.layout import NEURONS, SECOND_OWNERS, SUPERVOXELS, Store
 from bbseg.supervoxels.foreground import WIDEST_HALO, read_foreground
 from bbseg.supervoxels.painting import footprints, unlabelled
@@ -87,7 +88,9 @@ def _paint(
     if not (part := extent.overlap(block, extent.inside(store))):
         return {}
     margin = (SWEEPS + 1 if spread else 0) + (max(inner.bins) > 1)
-    context = part.coarser(inner.bins).grown(margin, inner.geometry.shape)
+    moves, shape = displacements(store)[inner.corner[0] :], inner.geometry.shape
+    steady = part.grown(np.abs(moves).max(axis=0).tolist(), extent.inside(store).geometry.shape)
+    context = steady.coarser(inner.bins).grown(margin, shape)
     places, voxel_keys, colours, _ = read_foreground(inner, context)
     lit = np.column_stack(np.unravel_index(places, context.shape))
     keys, basins = np.unique(voxel_keys, return_inverse=True)
@@ -108,6 +111,8 @@ def _paint(
 
     voxels, own = spread_out(lit, context.shape, neurons, inner.bins)
     voxels += context.finer(inner.bins).start
+    if moves.any():
+        voxels += moves[voxels[:, 0].clip(max=len(moves) - 1)]
     inside = within(voxels, part.start, part.stop)
     voxels, own = voxels.compress(inside, axis=0) + inner.corner, own[inside]
     ids, colours = rows["supervoxel"][basins[own]], colours.take(own, axis=0)
@@ -127,6 +132,7 @@ def _write_tables(box: Block, store: Store, inner: Store) -> Table:
     work, clusters = store.work("paint"), store.parts.read("clusters", box.index)
     first, count = store.parts.firsts[box.index] + 1, len(clusters["neuron"])
     near = inner.in_input(box.grown(WIDEST_HALO + 1, inner.geometry.shape))
+    near = near.grown(np.abs(displacements(store)).max(axis=0).tolist(), store.geometry.shape)
     blocks = [block.index for block in store.geometry.grid.covering(near.start, near.stop)]
     span = range(first, first + count)
     prints = (footprints.among((work / "footprints").read_table(k), span) for k in blocks)
@@ -142,7 +148,7 @@ def _write_tables(box: Block, store: Store, inner: Store) -> Table:
         "confidence": clusters["confidence"].astype(np.float32),
         "share": clusters["share"].astype(np.float32),
         "purity": clusters["purity"].astype(np.float32),
-        "soma": found["soma"] > 0,
+        "soma": (found["soma"] > 0) | clusters.get("body", False),
         "colour": found["colour"],
     }
     for name in ("voxels", "start", "stop", "anchor"):

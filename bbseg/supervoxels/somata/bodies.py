@@ -53,6 +53,9 @@ ROUNDS = 3
 # Most peaks are bits of neurite. A fit under this share of the least radius is not refined, nor
 # one with an axis under this length.
 EARLY_RADIUS, THINNEST = 0.75, 0.6
+# A loop of neurites is a wall around a middle with under this share of its light. It can pass for a
+# hollow soma in a plane, and if it is this oblong and under such a share of the rays are seen.
+HOLLOW, HOLLOW_ELONGATION, WELL_SEEN = 0.25, 1.7, 0.8
 # A body is flat if it is under this share as deep as wide.
 FLAT = 0.5
 
@@ -65,6 +68,8 @@ def _even_directions() -> np.ndarray:
 
 
 RAYS = _even_directions()
+_AZIMUTHS = np.arctan2(RAYS[:, 1], RAYS[:, 2])
+IN_SLICE = np.column_stack([0 * _AZIMUTHS, np.sin(_AZIMUTHS), np.cos(_AZIMUTHS)])
 _PAIRS = np.triu_indices(3)
 # Ray u is about u·Au + u·b long, in a nearly round ellipsoid of `axes` A that is b off the centre.
 _TERMS = np.hstack([RAYS[:, _PAIRS[0]] * RAYS[:, _PAIRS[1]] * (1 + (_PAIRS[0] != _PAIRS[1])), RAYS])
@@ -125,20 +130,29 @@ def _halve(bits: np.ndarray, deep: int, means: np.ndarray) -> None:
 
 
 def find_somata(
-    image: np.ndarray, coarse: np.ndarray, sides: np.ndarray, threshold: float, thin: float
+    image: np.ndarray,
+    coarse: np.ndarray,
+    sides: np.ndarray,
+    threshold: float,
+    thin: float,
+    planar: bool = False,
 ) -> Somata:
     """Those with radii within RADII, in denoised float16 (c, z, y, x) light. One may come twice.
 
     `coarse` is that light `halved`, `sides` are a voxel's, in pixels, `threshold` is the least
-    light of the foreground, and `thin` the width of thin neurites.
+    light of the foreground, and `thin` the width of thin neurites. A stack that is `planar` is
+    thinner than a soma, so all rays are cast within the slice, and a disc counts as a ball.
     """
     bits = np.ascontiguousarray(image).view(np.uint16)
     centres = _peaks(image, coarse, sides, threshold)
     centres = centres[_enclosed(bits, sides, centres, LEAST_CONTRAST * threshold)]
     frames, guess = np.tile(np.eye(3), (len(centres), 1, 1)), None
     for turn in range(ROUNDS):
-        profiles, colours = _profiles(bits, sides, centres, frames, smooth=turn > 0)
+        steps = RAY_STEP * (IN_SLICE if planar else RAYS) @ frames / sides
+        profiles, colours = _profiles(bits, centres / sides, steps, smooth=turn > 0)
         fit, fitting = _ellipsoids(profiles, guess)
+        if planar:  # nothing can be said of z
+            fit[:, [1, 2, 6]] = 0
         seen = ~np.isnan(_light_at(profiles, fit, 1 + FIT))
         found = _placed(fit, centres, frames, colours)
         hopeful = fitting.sum(axis=1) > LEAST_FITTING * (turn + 1) / ROUNDS * seen.sum(axis=1)
@@ -153,7 +167,11 @@ def find_somata(
     short, long = np.linalg.eigvalsh(found.axes[:, 1:, 1:]).T
     gentle = np.interp(fitting.mean(axis=1), NEARLY_ALL, (LEAST_FALL[0], GENTLE_FALL))
     huge = (found.radius / (HUGE * thin)).clip(1)
+    middle, wall = (quantiles(_light_at(profiles, fit, m), (0.5,))[0] for m in (0.2, WALL))
+    least, _, most = np.linalg.eigvalsh(found.axes).T
+    doubtful = planar | ((seen.mean(axis=1) < WELL_SEEN) & (most > HOLLOW_ELONGATION * least))
     signs = (
+        ~(doubtful & (middle < HOLLOW * wall)),
         hopeful & (found.radius >= RADII[0]) & (found.radius <= RADII[1]),
         np.linalg.norm(colours, axis=1) > LEAST_CONTRAST * threshold * huge,
         seen.mean(axis=1) > limit(LEAST_SEEN),
@@ -253,18 +271,17 @@ def _enclosed(bits: np.ndarray, sides: np.ndarray, centres: np.ndarray, least: f
 
 
 def _profiles(
-    bits: np.ndarray, sides: np.ndarray, centres: np.ndarray, frames: np.ndarray, smooth: bool
+    bits: np.ndarray, centres: np.ndarray, steps: np.ndarray, smooth: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     """(n, rays, steps) light of each wall's colour, over the wall's; and those (n, c) colours.
 
-    The rays are stretched by (n, 3, 3) `frames`. The wall is the brightest place on a usual one.
+    `centres` and the (n, rays, 3) `steps` are in voxels. The wall is the brightest place on a usual one.
     The light is NaN outside the image.
     Unless it is to be `smooth`, it is that of the nearest voxels, which is far quicker.
     """
-    steps = RAY_STEP * RAYS @ frames / sides
     profiles = np.empty((len(centres), len(RAYS), round(REACH / RAY_STEP)), np.float32)
     colours = np.empty((len(centres), len(bits)))
-    _cast(bits, centres / sides, steps, smooth, profiles, colours)
+    _cast(bits, centres, steps, smooth, profiles, colours)
     return profiles, colours
 
 

@@ -31,6 +31,9 @@ from bbseg.supervoxels.somata.filling import with_somata
 from bbseg.supervoxels.stitching.seams import KEY_SHIFT
 from bbseg.workers.runner import Runner
 
+# A stack with no more slices, such as of a culture, is searched slice by slice.
+FEW_SLICES = 7
+
 
 def run(runner: Runner, store: Store, settings: Settings) -> None:
     """`store` is the working store. The smallest have been found as the light was denoised."""
@@ -58,6 +61,10 @@ def somata_near(store: Store, box: Block) -> Somata:
     somata = Somata(centre, table["axes_um"], table["colour"])
     reach = np.abs(somata.axes).sum(axis=2)
     return somata.chosen(((centre > -reach) & (centre < box.shape * size_um + reach)).all(axis=1))
+
+
+def _is_planar(store: Store) -> bool:
+    return store.geometry.shape[0] <= FEW_SLICES
 
 
 def _origin_um(store: Store) -> np.ndarray:
@@ -120,7 +127,7 @@ def search(
     if RADII[1] * size_um[2] < soma_radii_um(thin_um)[0]:
         return {}
     thin = max(thin_um, store.geometry.voxel_size_um[2]) / size_um[2]
-    centre, axes, colour = find_somata(light, coarse, sides, threshold, thin)
+    centre, axes, colour = find_somata(light, coarse, sides, threshold, thin, _is_planar(store))
     voxel = centre / sides + box.start
     found = Somata(view.geometry.origin_um + voxel * size_um, axes * size_um[2], colour)
     # A little beyond the block too, since its neighbour may place the same centre on this side.
@@ -161,5 +168,8 @@ def _fill(block: Block, store: Store, settings: Settings) -> None:
     )
     filling = lengths(after.colours) / threshold
     contrast = np.where(earlier >= 0, np.append(contrast, 0)[earlier], filling)
-    shares = np.append(size_um.prod() / somata.volume, 0)[bodies]
+    volumes = somata.volume
+    if _is_planar(store):
+        volumes = volumes.clip(max=np.pi * somata.radius**2 * store.geometry.shape[0] * size_um[0])
+    shares = np.append(size_um.prod() / volumes, 0)[bodies]
     write_basins(store, "denoise/somata", block, after, contrast, shares)

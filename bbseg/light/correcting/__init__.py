@@ -1,0 +1,1 @@
+"""Making an odd stack a plain one: fluorescent, steady, in register and without drawings."""
