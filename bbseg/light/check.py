@@ -68,8 +68,8 @@ def assess(
 ) -> Quality:
     """Measure a stack of `shape` (z, y, x last), of which `read(region)` gives all channels.
 
-    Reading is no dearer for a whole `block` than for several of its tiles. If a run has `chosen` the
-    channels, all are taken for neuron labels, and `read` gives them with its corrections.
+    Reading is no dearer for a whole `block` than for several of its tiles. If a run has `chosen`
+    the channels, all are taken for neuron labels, and `read` gives them with its corrections.
     """
     blocks, tiles, missing = _sample(read, shape[-3:], block)
     found, advice, shape = Corrections.none(len(names)), list[str](), shape[-3:]

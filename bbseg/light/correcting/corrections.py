@@ -89,7 +89,8 @@ class Corrections:
         for name, shift, b in zip(names, self.shifts(shape), self.placing[:, 1], strict=True):
             if shift or b:
                 said = f"Channel '{name}' lies {shift.imag:+z.1f} and {shift.real:+z.1f} pixels off"
-                turn = f", is turned by {np.angle(1 + b, deg=True):+z.2f}° and magnified {abs(1 + b):.3f} times"
+                degrees, times = np.angle(1 + b, deg=True), abs(1 + b)
+                turn = f", is turned by {degrees:+z.2f}° and magnified {times:.3f} times"
                 yield f"{said} in y and x{turn * bool(b)}"
 
 

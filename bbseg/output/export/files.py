@@ -54,7 +54,8 @@ class Export:
         targets = [*(path.resolve() for path in files), *folders]
         if not targets:
             raise BbsegError(
-                "Say what to export: --swc, --meshes or --masks DIR, or --tiff, --masked or --csv FILE."
+                "Say what to export: --swc, --meshes or --masks DIR, or --tiff, --masked or --csv "
+                "FILE."
             )
         if len(set(targets)) < len(targets):
             raise BbsegError("Two exports have the same path. Give each its own.")

@@ -82,7 +82,7 @@ def _write(
         resolution=(1 / x_um, 1 / y_um),
         metadata=metadata,
     )
-    # Not just its parts of the blocks, since a voxel that a neuron only shares may lie outside its boxes.
+    # A voxel that a neuron only shares may lie outside its supervoxels' boxes.
     for block in (box.common(geometry.grid[part.index]) for part in blocks_of(store, neurons)):
         points, found = values(block)
         z, y, x = (points + block.start - box.start).T

@@ -275,8 +275,8 @@ def _profiles(
 ) -> tuple[np.ndarray, np.ndarray]:
     """(n, rays, steps) light of each wall's colour, over the wall's; and those (n, c) colours.
 
-    `centres` and the (n, rays, 3) `steps` are in voxels. The wall is the brightest place on a usual one.
-    The light is NaN outside the image.
+    `centres` and the (n, rays, 3) `steps` are in voxels. The wall is the brightest place on a usual
+    ray. The light is NaN outside the image.
     Unless it is to be `smooth`, it is that of the nearest voxels, which is far quicker.
     """
     profiles = np.empty((len(centres), len(RAYS), round(REACH / RAY_STEP)), np.float32)
