@@ -55,14 +55,16 @@ class Pen:
     def _steady(self, *seeds: Seed) -> np.ndarray:
         return steadied(self.store, [point for seed in seeds for point in seed.points_um])
 
-    def _owner(self, seed: Seed) -> tuple[int, int]:
+    def _owner(self, seed: Seed, on_tree: bool = False) -> tuple[int, int]:
         """The supervoxel and the neuron at a point. The last path may end within another neuron."""
         supervoxel, geometry = 0, self.store.geometry
         for last in [entry for entry in self.log.applied if entry.action == "trace"][-1:]:
             voxel = (self._steady(seed)[0] - geometry.origin_um) / geometry.voxel_size_um
             if math.dist(drawings.read(self.store, last.drawing)["points"][-1], voxel) <= 1:
                 supervoxel = last.subjects[0]
-        supervoxel = supervoxel or self._meant(seed)
+        supervoxel = supervoxel or (
+            self._meant(seed) if on_tree else supervoxel_at(self.store, seed)
+        )
         if not (neuron := int(self.table.neurons_at(np.array([supervoxel]))[0])):
             raise BbsegError(
                 f"The point {seed.name} is on light that has no label. Choose one on a neuron, or "
@@ -83,7 +85,7 @@ class Pen:
         return int(ids[np.argmin(apart)])
 
     def _mark(self, action: str, seed: Seed) -> Plan:
-        (supervoxel, neuron), point, radius = self._owner(seed), self._steady(seed)[0], 0.0
+        (supervoxel, neuron), point, radius = self._owner(seed, True), self._steady(seed)[0], 0.0
         outcome = f"Marked the branch of neuron {neuron} at {seed.name} as {action}."
         if action == "root":
             outcome = f"Neuron {neuron} now has its root at {seed.name}."

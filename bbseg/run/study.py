@@ -50,7 +50,8 @@ def members_of(sources: Sequence[str], output: str, scene: int | str | None) -> 
         for name, source in zip(_names(sources), sources, strict=True)
         for number in (_scenes(source) if splitting else [None])
     ]
-    return found if len(found) > 1 or scene == ALL_SCENES else []
+    is_study = len(found) > 1 or scene == ALL_SCENES
+    return found if is_study or (not is_one_result and overview.is_in(output)) else []
 
 
 def _scenes(source: str) -> list[int | None]:
@@ -82,11 +83,9 @@ class Study:
     def __init__(
         self, members: list[Member], output: str, settings: Settings, overwrite: bool
     ) -> None:
-        self.folder, self.runs, self.failures = (
-            Folder.at(output),
-            dict[str, Run](),
-            dict[str, str](),
-        )
+        self.folder = Folder.at(output)
+        self.runs: dict[str, Run] = {}
+        self.failures: dict[str, str] = {}
         overview.check_room(self.folder)
         for name, source, scene in members:
             chosen = settings.input.scene if scene is None else scene

@@ -10,6 +10,7 @@ import numpy as np
 from napari.layers import Labels
 from qtpy.QtCore import QObject, QTimer, Signal
 
+from bbseg.kernels.columns import chosen
 from bbseg.output.export.files import Export
 from bbseg.proofreading.questions.question import Question
 from bbseg.proofreading.request import Action, Request, answer, at_points, on_neurons
@@ -321,8 +322,12 @@ class Proofreader(QObject):
         if not len(tips := open_tips(self.store, neuron, self._visited)):
             return None
         rows = self.store.supervoxels().of_neurons(np.array([neuron]))
-        nearest = rows["id"][np.linalg.norm(middles(rows) - tips[0], axis=1).argmin()]
-        pick = Pick(tips[0], tips[0], int(nearest))
+        # The tip itself may lie in another's label, which a path from there would join.
+        apart = np.linalg.norm(middles(rows) - tips[0], axis=1)
+        row = chosen(rows, np.where(rows["voxels"], apart, np.inf).argmin(keepdims=True))
+        own = points_in(self.store, row, 1000)
+        nearest = own[np.linalg.norm(own - tips[0], axis=1).argmin()]
+        pick = Pick(tips[0], nearest, int(row["id"][0]))
         return neuron, pick, len(tips) - 1, closeups.tip(self.source, tips[0])
 
     def _show_tip(self, found: tuple[int, Pick, int, closeups.Closeup] | None) -> None:
@@ -331,7 +336,7 @@ class Proofreader(QObject):
             self.said.emit("No open tips are left. W starts again.")
             return
         neuron, pick, left, closeup = found
-        self._visited.append(pick.voxel)
+        self._visited.append(pick.light)
         self._select([neuron], [pick])
         self._show_closeup(closeup)
         self.scene.go_to(pick.voxel)

@@ -66,6 +66,7 @@ def test_a_bad_stack_is_reported_and_the_same_command_resumes(tmp_path, capsys):
     ) and "./%3Da%20_b_.ome.zarr/report.html" in page.read_text("utf-8")
     done = (out / "=a _b_.ome.zarr" / "report.html").stat().st_mtime_ns
     save(bad, cell.stack()[:2])
+    run("segment", bad, "-o", out, "--workers", 1)  # one more for a study that is there
     run("segment", bad, good, "-o", out, "--workers", 1)
     assert (out / "=a _b_.ome.zarr" / "report.html").stat().st_mtime_ns == done
     assert "Failed." not in page.read_text("utf-8") and page.read_text("utf-8").count("<img") == 2

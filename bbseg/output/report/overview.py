@@ -24,6 +24,11 @@ def results_in(folder: Folder) -> list[str]:
     return sorted(name.removesuffix(ENDING) for name in folder.names() if name.endswith(ENDING))
 
 
+def is_in(location: str) -> bool:
+    """Whether this is the folder of a study."""
+    return bool(location.strip()) and Folder.at(location).exists(PAGE)
+
+
 def check_room(folder: Folder) -> None:
     if folder.exists("zarr.json") or folder.exists(".zgroup"):
         raise BbsegError(f"{folder.url} is a Zarr image. Give a plain folder for several results.")

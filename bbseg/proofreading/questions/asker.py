@@ -29,8 +29,9 @@ LEAST_GAIN = 5e-4
 # A label is the more worth mending the purer it is between these, as bundles are not.
 PURITIES = 0.6, 0.9
 HOPEFUL = 0.2  # a confidence
-# Where supervoxels touch so many others on average, no one can tell the fibres apart.
-PACKED = 7.0
+# Where supervoxels touch so many others on average, no one can tell the fibres apart. Such
+# places come last, unless there are very many, as all are in a thick dendrite.
+PACKED, PASSED_OVER = 7.0, 12
 # Where a user cannot tell, nothing is asked within so many voxel sides.
 UNCLEAR_REACH = 30.0
 
@@ -87,21 +88,20 @@ class Asker:
         unsure = unsure.reshape(-1, 2)
         unclear = self.graph.among(np.unique(unsure)).rods.centre if len(unsure) else None
         first, second = table.neurons_at(unsure).T
-        worth_cutting = chosen(
-            worth, ~np.isin(worth["neuron"], first[first == second]) | bool(neuron)
-        )
-        seams = sorted(self._all_seams(table, together, worth_cutting), key=_loss)
+        open_ = ~np.isin(worth["neuron"], first[first == second]) | bool(neuron)
+        seams = sorted(self._all_seams(table, together, chosen(worth, open_)), key=_loss)
         breaks = self._breaks(table, np.vstack([apart, unsure]), worth)
-        found: list[Question] = []
+        clear, packed = list[tuple[list[int], float]](), list[tuple[list[int], float]]()
         for doubt in heapq.merge(breaks, seams, key=_loss):
-            if len(found) == most or doubt.gain < LEAST_GAIN:
+            if len(clear) == most or len(packed) > most + PASSED_OVER or doubt.gain < LEAST_GAIN:
                 break
             ids = doubt.among[[*doubt.nodes()]].tolist()
-            hidden = self._is_near(ids, unclear) or (not neuron and self._is_packed(ids))
-            if frozenset(ids[:2]) not in asked and not hidden:
+            if frozenset(ids[:2]) not in asked and not self._is_near(ids, unclear):
                 asked.add(frozenset(ids[:2]))
-                found.append(self._question(table, ids, doubt.chance))
-        return found
+                (packed if not neuron and self._is_packed(ids) else clear).append(
+                    (ids, doubt.chance)
+                )
+        return [self._question(table, *each) for each in [*clear, *packed][:most]]
 
     def _is_packed(self, ids: list[int]) -> bool:
         parts, touching = self.store.parts, 0
