@@ -33,6 +33,7 @@ def test_table_and_skeletons_describe_the_same_neurons(store):
     assert set(table) - set(quick) == {
         *("cable_length_um", "branch_points", "pieces", "tips", "longest_path_um", "bridged_um"),
         *("soma_z_um", "soma_y_um", "soma_x_um", "soma_radius_um"),
+        *("axon_length_um", "dendrite_length_um", "apical_length_um"),
     }
     assert list(result.skeletons([2])) == [2]
     with pytest.raises(BbsegError, match="no neuron 4"):

@@ -51,6 +51,7 @@ class Example:
     graph: Graph
     geometry: Geometry  # of the working grid
     packed: bool
+    width_um: np.ndarray  # of the thinner neurites
     owned: sparse.csr_array  # (nodes, neurons) voxels; the rest of a node is debris
     cable: sparse.csr_array  # (nodes, neurons) share of each neuron's centre line
     trees: Tree  # of all neurons, in the graph's lengths
@@ -99,11 +100,12 @@ def example(seed: int, shrink: float, kind: Kind | None = None) -> Example:
         part, basins = whole_basins(inner, tables)
         places, keys, *_ = read_foreground(inner, Block(0, (0, 0, 0), inner.geometry.shape))
         packed = bool(calibrate.measured(inner).noise.packed)
+        width_um = store.table("scale")["width_um"]
     nodes = np.full(inner.geometry.shape, -1, np.int32)
     nodes.flat[places] = basins[np.unique(keys, return_inverse=True)[1]]
     owned, cable = _owners(made, inner, nodes, len(part.graph))
     on_trees = _on_trees(made, inner, part.graph, owned)
-    return Example(part.graph, inner.geometry, packed, owned, cable, *on_trees)
+    return Example(part.graph, inner.geometry, packed, width_um, owned, cable, *on_trees)
 
 
 def merged(found: Example) -> Example:
@@ -177,6 +179,7 @@ def clustered(found: Example, judge: Judge) -> np.ndarray:
     store = Store(TablesInMemory("", {}), found.geometry)
     store.tables.write_table("parts", {name: np.array(column) for name, column in box.items()})
     store.tables.write_table("calibration", {"packed": np.array(found.packed)})
+    store.tables.write_table("scale", {"width_um": found.width_um})
     store.parts.write("graph", 0, found.graph.table())
     store.work("merge/loose").write_table(0, {"loose": np.empty((0, 5), int)})
     cluster.run(Runner(), store, Settings(), judge)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from bbseg.fibres.rods import ball_radius
 from bbseg.graph.agglomeration import agglomerate
 from bbseg.graph.colour.spread import unit
 from bbseg.graph.tables import AXIS_PAIRS, Graph
@@ -11,22 +12,32 @@ from bbseg.kernels.vectors import lengths
 # nearly as round as they were apart. Two balls that touch have 0.46.
 LIKE_HUE, ROUND, NEARLY = 0.3, 0.75, 0.97
 # A stack is one of cell bodies if it has so many lumps of this roundness. Unless they are packed,
-# under this share of them may go on in a like lump, as the bits of a thick neurite do.
-FEWEST, LEAST_ROUND, GOING_ON = 20, 0.5, 0.5
+# under this share of them may go on in a like lump, as beads and bits of neurite do, and they
+# hold the last share of the voxels.
+FEWEST, LEAST_ROUND, GOING_ON, MOSTLY = 20, 0.5, 0.5, 0.7
+# Crests run through cells that touch, too. Those are no neurites if a cell is under so many times
+# as wide.
+WIDTHS = 4.0
 # A lump under this share of the usual cell is a rim, or neuropil.
 SMALLEST = 0.2
 
 
-def usual_body(sample: Graph, packed: bool, least_voxels: int) -> float:
-    """The voxels of a usual cell body, or 0 unless this sample shows those and nothing else."""
+def usual_body(sample: Graph, packed: bool, least_voxels: int, width: float) -> float:
+    """The voxels of a usual cell body, or 0 unless this sample shows those and nothing else.
+
+    `width` is that of the crests that were taken for neurites, in voxel sides, or 0.
+    """
     lumps = cell_bodies(sample)[0]
     columns = [lumps.voxels, _roundness(lumps.voxels, lumps.voxels * lumps.axes[1].sum(axis=1))]
     weights = lengths(lumps.light)
     voxels, roundness = np.quantile(columns, 0.5, 1, weights=weights, method="inverted_cdf")
     large = lumps.voxels > voxels / 2
-    going_on = np.unique(lumps.edges[large[lumps.edges].all(axis=1) & (_unlikeness(lumps) < 1)])
-    many = large.sum() >= FEWEST and voxels >= least_voxels and roundness > LEAST_ROUND
-    return float(voxels * (many and (packed or len(going_on) < GOING_ON * large.sum())))
+    going_on = large[np.unique(lumps.edges[_unlikeness(lumps) < 1])].sum()
+    apart = going_on < GOING_ON * large.sum() and voxels >= least_voxels
+    apart &= lumps.voxels[large].sum() > MOSTLY * lumps.voxels.sum()
+    bare = not width or 2 * ball_radius(voxels) < WIDTHS * width
+    many = large.sum() >= FEWEST and roundness > LEAST_ROUND
+    return float(voxels * (many and (packed or (apart and bare))))
 
 
 def cell_bodies(graph: Graph) -> tuple[Graph, np.ndarray]:

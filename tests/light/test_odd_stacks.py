@@ -14,6 +14,7 @@ from bbseg.grid import Block
 from bbseg.light.correcting import jitter
 from bbseg.light.correcting.corrections import Corrections
 from bbseg.light.correcting.placing import find_placing
+from bbseg.light.correcting.polarity import white_levels
 from bbseg.simulation.memory import simulate
 from bbseg.simulation.scoring import score
 from bbseg.simulation.settings import Microscope, Simulation
@@ -163,6 +164,13 @@ def test_jitter_leaves_trees_steady_and_labels_on_the_inputs_voxels(arbors, tmp_
     assert np.array_equal(np.asarray(odd.neurons), before)
 
 
+def test_a_dense_stain_is_inverted_and_glowing_tissue_with_an_edge_is_not(arbors):
+    stain = (arbors.image.max(axis=0, keepdims=True) - np.median(arbors.image)).clip(0)
+    assert white_levels([noisy(200 * np.exp(-stain / np.quantile(stain, 0.99)))]).all()
+    glow = np.where(np.arange(160) > 50, 200.0, 0)
+    assert not white_levels([noisy(glow + 30 * stain / stain.max())]).any()
+
+
 def test_a_corrected_box_is_that_of_the_corrected_whole():
     rng = np.random.default_rng(0)
     image = rng.integers(1, 200, (2, 6, 40, 50)).astype(np.uint8)
@@ -177,6 +185,17 @@ def test_a_corrected_box_is_that_of_the_corrected_whole():
     )
     np.testing.assert_array_equal(part, whole[:, 2:5, 23:40, 7:21])
     assert np.isnan(whole[0, :, 20:22, 14:26]).all() and np.isfinite(whole[0, :, 4:12, 4:40]).all()
+
+
+def test_large_boutons_on_thin_axons_are_no_cell_bodies(tmp_path):
+    empty = np.ones((24, 100, 200), bool)
+    empty[12, 10::20, 10::16] = False
+    light = 60.0 * (ndimage.distance_transform_edt(empty) < 4)
+    for first in (10, 11):
+        light[11:14, first::20] = light[11:14, first::20].clip(25)
+    image = noisy(ndimage.gaussian_filter(light, 0.7)[None])
+    table = bbseg.segment(image, tmp_path / "r", voxel_size=(0.3, 0.3, 0.3)).table()
+    assert table["cable_length_um"].sum() > 200 and len(table["neuron"]) < 10
 
 
 @pytest.mark.parametrize("cells", [100, 300])

@@ -53,6 +53,15 @@ def test_a_thick_dendrite_is_no_soma(mask):
     assert not len(somata_in(mask, COARSE).centre)
 
 
+def test_a_loop_of_neurites_in_a_single_slice_is_no_soma():
+    disc, counts = ellipsoid((99, 7, 7))[20:21], []
+    for mask in (disc, disc & ~ellipsoid((99, 5, 5))[20:21]):
+        image = ndimage.gaussian_filter(mask * 50.0, 0.6)[None].astype(np.float16)
+        found = find_somata(image, halved(image, SIDES), SIDES, 2.25, COARSE, planar=True)
+        counts.append(len(distinct(found).centre))
+    assert counts == [1, 0]
+
+
 def test_an_oval_is_a_soma_only_if_it_is_far_wider_than_a_bouton():
     oval = ellipsoid((5, 4.5, 9.5))
     assert [len(somata_in(oval, thin).centre) for thin in (FINE, COARSE)] == [0, 1]

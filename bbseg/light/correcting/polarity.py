@@ -4,9 +4,9 @@ import numpy as np
 from scipy import ndimage
 
 EXTREME = 0.001  # the share of the voxels that stand for the darkest and the brightest
-# The darkest lie so many times as far from the ground as the brightest, and thin structures the
-# second. Holes and edges in glowing tissue are dark too, but are not thin.
-DARKER, THINNER = 2.0, 1.5
+# The darkest lie so many times as far from the ground as the brightest, and thin structures have
+# this share of that. Holes and edges in glowing tissue are dark too, but are not thin.
+DARKER, THIN_SHARE = 3.5, 0.3
 THIN_PIXELS = 15
 
 
@@ -27,11 +27,8 @@ def white_levels(samples: list[np.ndarray]) -> np.ndarray:
     white, varies = np.median(grounds, axis=0), dark + bright > 0
     if not (varies.any() and ((dark > DARKER * bright) & (white > 0))[varies].all()):
         return 0 * white
-    grooves, ridges = (
-        _extremes([tophat(plane, (1, THIN_PIXELS, THIN_PIXELS)) for plane in smooth])
-        for tophat in (ndimage.black_tophat, ndimage.white_tophat)
-    )
-    return np.asarray(white * (grooves > THINNER * ridges)[varies].all())
+    grooves = _extremes([ndimage.black_tophat(p, (1, THIN_PIXELS, THIN_PIXELS)) for p in smooth])
+    return np.asarray(white * (grooves > THIN_SHARE * dark)[varies].all())
 
 
 def _extremes(planes: list[np.ndarray]) -> np.ndarray:

@@ -78,8 +78,10 @@ def _learn(round_: Round) -> None:
     stats = measure_statistics(
         graph, float(voxels), bool(packed), round_.settings.clustering, sizes
     )
-    if (packed or not width_um(store)) and stats.how.affinity == "learned":
-        stats = replace(stats, body=usual_body(graph, bool(packed), sizes.least_neuron_voxels))
+    if stats.how.affinity == "learned":
+        width = width_um(store) / np.cbrt(np.prod(store.geometry.voxel_size_um))
+        body = usual_body(graph, bool(packed), sizes.least_neuron_voxels, width)
+        stats = replace(stats, body=body)
     store.tables.write_table("facts", stats.table())
     store.work("cluster").write_bytes("learned", b"")
 
