@@ -75,6 +75,21 @@ def test_a_later_format_opens_whole_asks_questions_and_takes_edits(tmp_path, ver
     result.update_report()
 
 
+def test_format_4_opens_with_what_was_drawn_and_undoes_it(tmp_path):
+    """Three tubes. The third has a traced end, a root and a type, and is marked as checked."""
+    shutil.unpack_archive(STORED / "format-4.zip", tmp_path / "old.ome.zarr")
+    result = bbseg.open_result(tmp_path / "old.ome.zarr")
+    arrays = result.image, result.neurons, result.supervoxels
+    assert [checksum(a) for a in arrays] == [4178925071, 595750237, 1736192802]
+    table = result.table()
+    assert table["checked"].tolist() == [0, 0, 1]
+    assert table["axon_length_um"] == pytest.approx([0, 0, 27], abs=1.5)
+    assert result.skeletons([3])[3].points[0] == pytest.approx([6, 4.5, 2.5], abs=1)
+    for _ in range(4):
+        result.undo()
+    assert not np.asarray(result.neurons)[:, :14, 44:].any()
+
+
 def test_the_settings_of_format_1_are_still_accepted(format_1):
     record = json.loads(Path(format_1, "zarr.json").read_text())["attributes"]["bbseg"]
     assert Settings(**record["settings"]).clustering.reliable_voxels == 50

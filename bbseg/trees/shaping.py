@@ -19,6 +19,8 @@ DRAWN, TRACED, BRIDGED = 0.0, 1.0, 3.0
 CROSSING = 4
 # A twig that is shorter, such as a spine, has the type of the branch that bears it.
 TWIG_UM = 5.0
+# A root that is asked for so near to an end is put there, and leaves no stub.
+AT_END_UM = 1.5
 
 
 def nearest_node(tree: Skeleton, point: np.ndarray) -> int:
@@ -53,7 +55,10 @@ def typed(tree: Skeleton, point: np.ndarray, kind: int) -> Skeleton:
 
 def rooted(tree: Skeleton, point: np.ndarray) -> Skeleton:
     """At the node nearest to `point`. A soma elsewhere becomes an ordinary node."""
-    if root := nearest_node(tree, point):
+    root, ends = nearest_node(tree, point), _forest(tree).ends
+    if len(near := ends[lengths(tree.points[ends] - point) < AT_END_UM]):
+        root = nearest_node(tree, tree.points[near[lengths(tree.points[near] - point).argmin()]])
+    if root:
         return _evened(_assembled(_nodes(tree), _forest(tree).edges, root, soma=False))
     return tree
 
