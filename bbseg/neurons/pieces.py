@@ -99,7 +99,7 @@ class Pieces:
         return self.with_pairs((first == second) & (first >= 0))
 
     def with_pairs(self, kept: np.ndarray) -> "Pieces":
-        """With only the pairs in a mask."""
+        """With only the pairs in a mask, or in these rows."""
         return replace(self, pairs=self.pairs[kept], links=chosen(self.links, kept))
 
 

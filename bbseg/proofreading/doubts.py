@@ -23,6 +23,8 @@ REASSURED = 0.8
 # What lies right at a doubtful place is often a blend, or on the wrong side. So a witness is about
 # this many voxel sides from it, and within about this distance of the hue there.
 WITNESS_REACH, WITNESS_HUE = 25.0, 0.05
+# So many pairs are weighed at most, those with most at stake, which bounds the memory.
+MOST_PAIRS = 60_000
 
 
 class Breaks(NamedTuple):
@@ -47,13 +49,16 @@ class Seam(NamedTuple):
 
 
 def likely_breaks(pieces: Pieces, stats: Statistics, worth: np.ndarray) -> Breaks:
-    """Pairs of pieces of which at least one has any `worth` as a neuron."""
+    """Pairs of pieces. Their gain counts as much as the `worth` of the better of each two."""
     pieces = with_likest(pieces, stats)
-    wanted = worth[pieces.pairs].any(axis=1)
-    odds, pairs = weighed(pieces, stats, Judge())[wanted], pieces.pairs[wanted]
+    small, large = np.sort(pieces.voxels[pieces.pairs], axis=1).T
+    stakes = small / (small + 2 * large) * worth[pieces.pairs].max(axis=1)
+    if len(stakes) > MOST_PAIRS:
+        kept = np.sort(np.argsort(-stakes, kind="stable")[:MOST_PAIRS])
+        pieces, stakes = pieces.with_pairs(kept), stakes[kept]
+    chance, pairs = special.expit(weighed(pieces, stats, Judge())), pieces.pairs
     pairs = np.take_along_axis(pairs, np.argsort(pieces.voxels[pairs], axis=1), axis=1)
-    chance, (small, large) = special.expit(odds), pieces.voxels[pairs].T
-    return Breaks(pairs, chance, chance * small / (small + 2 * large) * worth[pairs].max(axis=1))
+    return Breaks(pairs, chance, chance * stakes)
 
 
 def likely_seams(
