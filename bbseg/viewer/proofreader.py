@@ -324,7 +324,7 @@ class Proofreader(QObject):
         rows = self.store.supervoxels().of_neurons(np.array([neuron]))
         # The tip itself may lie in another's label, which a path from there would join.
         apart = np.linalg.norm(middles(rows) - tips[0], axis=1)
-        row = chosen(rows, np.where(rows["voxels"], apart, np.inf).argmin(keepdims=True))
+        row = chosen(rows, np.argsort(np.where(rows["voxels"], apart, np.inf))[:1])
         own = points_in(self.store, row, 1000)
         nearest = own[np.linalg.norm(own - tips[0], axis=1).argmin()]
         pick = Pick(tips[0], nearest, int(row["id"][0]))
