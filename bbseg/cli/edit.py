@@ -119,11 +119,10 @@ def edit(
         raise BbsegError("--um is the unit of points, as in --move or --seeds. Give such an edit.")
     store = open_settled(result)
     if not (given or seeds or undo):
-        asking = questions is not None
-        print(
-            *_question_lines(store, questions or 0, neuron) if asking else _log_lines(store),
-            sep="\n",
+        lines = (
+            _log_lines(store) if questions is None else _question_lines(store, questions, neuron)
         )
+        print("\n".join(lines))
         return
     request = None if undo else _request(given, to, seeds or [], um, store)
     words = [word for name, values in given.items() for word in (f"--{name}", *values)]

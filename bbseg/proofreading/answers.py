@@ -84,7 +84,7 @@ def _at_weakest_links(single: Pieces, a: int, b: int) -> Iterator[np.ndarray]:
     doubts = (spanning + spanning.T)[forest.rows[way]][:, forest.rows[way]].diagonal(1)
     for first in way[1:][np.argsort(-doubts, kind="stable")[:WEAKEST]]:
         side = np.zeros(count, bool)
-        side[forest.rows] = ~forest.reached(np.arange(len(forest.rows)) != first)
+        side[forest.rows] = forest.beyond(first)
         yield side
 
 

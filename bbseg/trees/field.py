@@ -5,12 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from bbseg.grid import Block, Grid, Shape
+from bbseg.kernels.binning import binned_box
 from bbseg.kernels.vectors import within
 from bbseg.light import extent
 from bbseg.light.calibration import alignment
 from bbseg.light.calibration.markers import without_bleed
 from bbseg.light.correcting import stage as correcting
-from bbseg.light.scale import stage as scale
+from bbseg.light.correcting.corrections import Reader
 from bbseg.sizes import LEAST_WIDTH
 from bbseg.store.frame import displacements
 from bbseg.store.layout import Store
@@ -32,6 +33,7 @@ class Field:
     shot: np.ndarray
     shifts: np.ndarray  # in the input's voxels
     thin_um: np.ndarray  # how deep and how wide the thinner neurites look
+    read: Reader  # of the corrected image in `inner`
     moves: np.ndarray  # each slice's off the steady frame, which the grid follows
     bleed: np.ndarray  # (channels, all) the shares of markers' light that each sees
     ground: np.ndarray  # the background of all channels
@@ -48,9 +50,10 @@ class Field:
         if not thin_um.all():
             thin_um = LEAST_WIDTH * np.multiply(bins, store.geometry.voxel_size_um)[[0, 2]]
         # Around a masked neuron, the zeros are background, and their border no edge of the field.
-        inner = store if found["cut"].any() else extent.inside(store)
-        inner = extent.inside(store) if correcting.corrections_of(store) else inner
-        others = displacements(store), found["bleed"][channels], found["level"]
+        corrections = correcting.corrections_of(store)
+        inner = store if found["cut"].any() and not corrections else extent.inside(store)
+        read = correcting.reader(inner, corrections)
+        others = read, displacements(store), found["bleed"][channels], found["level"]
         return cls(store, inner, bins, channels, level, gain, shot, shifts, thin_um, *others)
 
     @property
@@ -91,9 +94,12 @@ class Field:
         """
         bins = np.multiply(self.bins, coarser)
         if bins.max() > 1:
-            light = scale.read_binned(self.inner, box, tuple(bins.tolist()))
+            geometry = self.inner.geometry
+            light = binned_box(
+                self.read, geometry.channels, geometry.grid, box, tuple(bins.tolist())
+            )
         else:
-            light = correcting.reader(self.inner)(box).astype(np.float32)
+            light = self.read(box).astype(np.float32)
             if not np.isfinite(light.max()):
                 light[np.isinf(light)] = np.nan
         if len(self.channels) < len(light):

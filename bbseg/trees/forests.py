@@ -52,6 +52,10 @@ class Forest:
         """Which nodes are `kept`, as all their ancestors are."""
         return np.asarray(_reached(self.parents, kept.copy()))
 
+    def beyond(self, node: int) -> np.ndarray:
+        """Marks a node and all that hang from it."""
+        return ~self.reached(np.arange(len(self.rows)) != node)
+
     @cached_property
     def edges(self) -> np.ndarray:
         """(m, 2) children and their parents."""

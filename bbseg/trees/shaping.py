@@ -31,7 +31,7 @@ def nearest_node(tree: Skeleton, point: np.ndarray) -> int:
 
 def beyond(tree: Skeleton, node: int) -> np.ndarray:
     """Marks a node and all that hang from it."""
-    return ~_forest(tree).reached(np.arange(len(tree.parents)) != node)
+    return _forest(tree).beyond(node)
 
 
 def sections(tree: Skeleton) -> np.ndarray:

@@ -24,28 +24,16 @@ class Scene:
         self._selected: tuple[int, ...] = ()
         self._added: list[Layer] = []
         self._hidden: list[Layer] = []
-        self._marks = viewer.add_points(
-            ndim=3,
-            name="marks",
+        self._marks = self._add_points(
+            "marks",
+            MARK_VOXELS,
             features={"name": np.empty(0, str)},
             text=MARK_TEXT,
             face_color="transparent",
             border_color="white",
             border_width=0.15,
-            size=MARK_VOXELS * min(self.source.store.geometry.voxel_size_um),
-            blending="translucent_no_depth",
-            units=self.source.units,
         )
-        self._dots = viewer.add_points(
-            ndim=3,
-            name="preview",
-            face_color="yellow",
-            border_width=0,
-            size=DOT_VOXELS * min(self.source.store.geometry.voxel_size_um),
-            blending="translucent_no_depth",
-            units=self.source.units,
-        )
-        self._marks.editable = self._dots.editable = False
+        self._dots = self._add_points("preview", DOT_VOXELS, face_color="yellow", border_width=0)
         viewer.layers.selection.active = labels
 
     def refresh(self) -> None:
@@ -134,6 +122,13 @@ class Scene:
             box = Block(0, (0, 0, 0), source.shape(level))
             volume = Closeup(level, box, np.empty(0), source.supervoxels(level, box))
         return picking.in_volume(viewer, source, volume, self._selected, event)
+
+    def _add_points(self, name: str, voxels: float, **look: Any) -> Any:
+        size = voxels * min(self.source.store.geometry.voxel_size_um)
+        look |= {"blending": "translucent_no_depth", "units": self.source.units}
+        layer = self.viewer.add_points(ndim=3, name=name, size=size, **look)
+        layer.editable = False
+        return layer
 
     def _add(self, closeup: Closeup, labels: np.ndarray, placing: dict[str, Any]) -> None:
         viewer = self.viewer

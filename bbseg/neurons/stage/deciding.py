@@ -112,4 +112,4 @@ def _label(box: Block, round_: Round) -> None:
     rods = Rods(table)
     found["colour"] = rods.colour * fading_at(rods.centre, stats.fading, stats.middle)
     found |= {name: found[name].astype(np.float32) for name in found.keys() - {"neuron"}}
-    parts.write("clusters", box.index, found | {"body": np.array(stats.body > 0)})
+    parts.write("clusters", box.index, found)

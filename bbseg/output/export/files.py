@@ -13,7 +13,6 @@ from bbseg.errors import BbsegError
 from bbseg.files import disk
 from bbseg.files.folder import Folder, Table
 from bbseg.grid import Block
-from bbseg.kernels.columns import rows_of
 from bbseg.output.export.meshes import meshes
 from bbseg.output.export.table import neuron_table, write_csv
 from bbseg.output.export.tiff import write_labels, write_masked
@@ -124,11 +123,8 @@ class Export:
         if self.masks:
             with drafts_in(self.masks, self._old(self.masks, MASK_NAME)) as drafts, reading():
                 summary = store.supervoxels().summary()
-                for row in rows_of(summary["neuron"], neurons)[:, None]:
-                    own, box = (
-                        summary["neuron"][row],
-                        Block.around(summary["start"][row], summary["stop"][row]),
-                    )
+                for own in neurons[:, None]:
+                    box = _around(summary, own)
                     corner_um = geometry.origin_um + np.multiply(box.start, geometry.voxel_size_um)
                     write_labels(drafts / f"neuron_{own[0]}.tif", store, own, box, corner_um)
             yield f"Wrote {count} to {self.masks}"
@@ -174,9 +170,12 @@ class Export:
     def _box(self, store: Store) -> Block:
         if not (self.crop and self.neurons):
             return Block(0, (0, 0, 0), store.geometry.shape)
-        summary = store.supervoxels().summary()
-        rows = np.isin(summary["neuron"], self.neurons)
-        return Block.around(summary["start"][rows], summary["stop"][rows])
+        return _around(store.supervoxels().summary(), np.array(self.neurons))
+
+
+def _around(summary: Table, neurons: np.ndarray) -> Block:
+    rows = np.isin(summary["neuron"], neurons)
+    return Block.around(summary["start"][rows], summary["stop"][rows])
 
 
 @contextmanager

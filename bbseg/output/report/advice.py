@@ -27,7 +27,7 @@ def _assess(store: Store) -> tuple[str, ...]:
     """The run has chosen its channels, and has warned of those that it left out."""
     from bbseg.light.check import assess
 
-    image, corrected = store.array(IMAGE), bool(corrections_of(store))
+    image, corrected = store.array(IMAGE), corrections_of(store)
     inner = extent.inside(store)
     shape = inner.geometry.shape if corrected else image.shape
     geometry, used = store.geometry, np.sort(used_channels(store))
@@ -36,7 +36,7 @@ def _assess(store: Store) -> tuple[str, ...]:
     def read(box: tuple[slice, ...]) -> np.ndarray:
         if corrected:
             start, stop = np.array([(side.start, side.stop) for side in box]).T
-            return reader(inner)(Block.around(start[None], stop[None]))[used]
+            return reader(inner, corrected)(Block.around(start[None], stop[None]))[used]
         return np.asarray(image[:, *box][used])
 
     size_um, block = geometry.voxel_size_um, store.chunk(IMAGE)

@@ -148,7 +148,7 @@ def _write_tables(box: Block, store: Store, inner: Store) -> Table:
         "confidence": clusters["confidence"].astype(np.float32),
         "share": clusters["share"].astype(np.float32),
         "purity": clusters["purity"].astype(np.float32),
-        "soma": (found["soma"] > 0) | clusters.get("body", False),
+        "soma": (found["soma"] > 0) | (store.table("facts")["body"] > 0),
         "colour": found["colour"],
     }
     for name in ("voxels", "start", "stop", "anchor"):
